@@ -1,0 +1,95 @@
+"""Sample sizes that depend on the iteration alone."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from mcem_jax import checks
+from mcem_jax.core.method import Draws, Iteration, Size
+from mcem_jax.core.sample import Sampler
+from mcem_jax.model.problem import Problem
+from mcem_jax.node import static
+
+
+class _Scheduled(Draws):
+    def at(self, index: Array) -> Any:
+        """The size in iteration `index`, counted from 0."""
+        raise NotImplementedError
+
+    def _whole(self, index: Array) -> Array:
+        return jnp.ceil(jnp.clip(self.at(index), 1, 2.0**61) - 1e-9).astype(int)
+
+    def first(self, problem: Problem, sampler: Sampler) -> Array:
+        return self._whole(jnp.array(0))
+
+    def next(self, iteration: Iteration, state: Any) -> Size:
+        return Size(self._whole(iteration.index + 1))
+
+
+class Fixed(_Scheduled):
+    """The same number of draws in every iteration."""
+
+    draws: int
+
+    def __post_init__(self) -> None:
+        checks.whole("draws", self.draws)
+
+    def at(self, index: Array) -> Any:
+        return self.draws
+
+
+class Polynomial(_Scheduled):
+    """mₜ = `start` + `scale` t to the `power`. For a power above 1, Σ 1/mₜ is finite."""
+
+    start: int = 100
+    scale: float = 1.0
+    power: float = 2.0
+
+    def __post_init__(self) -> None:
+        checks.whole("start", self.start)
+        checks.between("scale", self.scale)
+        checks.between("power", self.power)
+
+    def at(self, index: Array) -> Any:
+        return self.start + self.scale * (1.0 * index) ** self.power
+
+
+class Geometric(_Scheduled):
+    """mₜ = `start` times `ratio` to the power t."""
+
+    start: int = 100
+    ratio: float = 1.1
+
+    def __post_init__(self) -> None:
+        checks.whole("start", self.start)
+        checks.between("ratio", self.ratio, 1)
+
+    def at(self, index: Array) -> Any:
+        return self.start * self.ratio ** (1.0 * index)
+
+
+class Schedule(_Scheduled):
+    """mₜ = `function(t)`, rounded up, for a JAX function of the iteration t = 0, 1, …"""
+
+    function: Callable[[Array], Any] = static()
+
+    def __post_init__(self) -> None:
+        if not callable(self.function):
+            raise ValueError(f"a Schedule needs a function of the iteration, not {self.function!r}")
+
+    def at(self, index: Array) -> Any:
+        return self.function(index)
+
+
+class NoDraws(Draws):
+    """The rule for exact EM."""
+
+    needs_draws = False
+
+    def first(self, problem: Problem, sampler: Sampler) -> int:
+        return 0
+
+    def next(self, iteration: Iteration, state: Any) -> Size:
+        return Size(iteration.draws)

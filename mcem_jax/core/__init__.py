@@ -1,0 +1,1 @@
+"""What the four kinds of part share: their interfaces, the sample, and sums over it."""

@@ -1,0 +1,38 @@
+"""Helpers for code that runs alone or as one lane of a `vmap` over replicates."""
+
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+T = TypeVar("T")
+
+
+@jax.custom_batching.custom_vmap
+def most(count: Array) -> Array:
+    """`count`, or under `vmap` its greatest value over the lanes.
+
+    A loop bounded by this keeps one counter for all lanes, so a `cond` on the counter stays a
+    real branch and a buffer indexed by it is updated in place.
+    """
+    return count
+
+
+@most.def_vmap
+def _most_over_lanes(size: int, batched: Any, count: Array) -> tuple[Array, bool]:
+    return most(jnp.max(count, axis=0)), False
+
+
+def choose(condition: Any, yes: T, no: T) -> T:
+    """`jnp.where` over two pytrees."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+
+
+def zeros_like(shapes: T) -> T:
+    """Zeros for a pytree of arrays or of shapes from `jax.eval_shape`."""
+    return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
+
+
+def add(left: T, right: T) -> T:
+    return jax.tree.map(jnp.add, left, right)

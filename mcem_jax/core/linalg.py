@@ -1,0 +1,85 @@
+"""Linear algebra on one small matrix for each level, and on information matrices.
+
+Blocks are (dim, dim, levels). Small ones are written out elementwise, which is far faster than
+a library call for each level.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+_WRITTEN_OUT = 4
+
+
+def apply(blocks: Array, vectors: Array) -> Array:
+    """Multiply each level's block into `vectors`, (dim, levels, ...)."""
+    if len(blocks) > _WRITTEN_OUT:
+        return jnp.einsum("ijl,jl...->il...", blocks, vectors)
+    blocks = blocks.reshape(blocks.shape + (1,) * (vectors.ndim - 2))
+    terms = [blocks[:, j] * vectors[j] for j in range(len(vectors))]
+    return sum(terms[1:], terms[0])
+
+
+def multiply(left: Array, right: Array) -> Array:
+    """The product of each level's two blocks."""
+    return apply(left, right.swapaxes(1, 2)).swapaxes(1, 2)
+
+
+def diagonal(blocks: Array) -> Array:
+    """(dim, levels)."""
+    return blocks[0] if len(blocks) == 1 else jnp.diagonal(blocks).T
+
+
+def inverse_root(precision: Array) -> Array:
+    """Triangular F with F Fᵀ the inverse of each block.
+
+    A block that is not positive definite is replaced by the size of its diagonal.
+    """
+    dim = len(precision)
+    size = jnp.abs(diagonal(precision))
+    plain = jax.lax.rsqrt(jnp.where((size > 0) & (size < jnp.inf), size, 1.0))
+    if dim == 1:
+        return plain[None]
+    if dim <= _WRITTEN_OUT:
+        # Gram-Schmidt on the unit vectors, in the inner product of the precision.
+        columns: list[Array] = []
+        for j in range(dim):
+            column = jnp.broadcast_to(np.eye(dim)[:, j, None], size.shape)
+            for earlier in columns:
+                column = column - earlier * (earlier * precision[j]).sum(0)
+            columns.append(column * jax.lax.rsqrt((column * precision[j]).sum(0)))
+        root = jnp.stack(columns, axis=1)
+    else:
+        lower = jnp.linalg.cholesky(precision.transpose(2, 0, 1))
+        identity = jnp.broadcast_to(jnp.eye(dim), lower.shape)
+        root = jax.scipy.linalg.solve_triangular(lower, identity, lower=True).transpose(2, 1, 0)
+    return jnp.where(jnp.isfinite(root).all((0, 1)), root, jnp.eye(dim)[..., None] * plain)
+
+
+class Spectrum(NamedTuple):
+    """A symmetric matrix M, scaled to free it of units: `basis.T @ M @ basis = diag(values)`."""
+
+    values: Array
+    basis: Array
+
+    @classmethod
+    def of(cls, matrix: Array, sizes: Array) -> "Spectrum":
+        """Decompose after dividing each row and column by the square root of its size."""
+        scale = jax.lax.rsqrt(jnp.where(sizes > 1e-280, sizes, 1.0))
+        scaled = matrix * scale * scale[:, None]
+        values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(scaled), scaled, 0.0))
+        return cls(values, vectors * scale[:, None])
+
+    def inverse(self, reciprocals: Array) -> Array:
+        """The matrix with this basis and these reciprocal eigenvalues."""
+        return (self.basis * reciprocals) @ self.basis.T
+
+
+def safe_inverse(information: Array) -> Array:
+    """A positive semidefinite inverse: eigenvalues by their size, null directions left out."""
+    spectrum = Spectrum.of(information, jnp.abs(jnp.diag(information)))
+    sizes = jnp.abs(spectrum.values)
+    return spectrum.inverse(jnp.where(sizes > 1e-12, 1 / sizes, 0.0))

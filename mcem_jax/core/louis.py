@@ -1,0 +1,145 @@
+"""The observed-data score and information from one pass over a sample.
+
+Fisher's identity gives the score as E[∇ℓc], and Louis's gives the information as
+E[-∇²ℓc] - Var[∇ℓc]. Where the sampler has a geometry, ℓc is that of latents which follow the
+parameters, and both terms are far less noisy.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mcem_jax.core.geometry import Geometry, over_parameters
+from mcem_jax.core.sample import Block, Sample
+from mcem_jax.model.problem import Latents
+
+BATCHES = 4
+_THINNING = 4  # a chain's Hessian is taken this rarely: it is costly and need not be as precise
+
+
+class Moments(NamedTuple):
+    score: Array
+    noise: Array  # the score's Monte Carlo covariance
+    batches: Array  # (BATCHES, P, P): the information from each quarter of the sample
+    missing: Array  # Var[∇ℓc]
+    loglik: Array  # meaningful if the sampler is normalised
+    loglik_variance: Array
+    share: Array  # the least share, over units, of draws that count by Kish's formula
+
+    @property
+    def information(self) -> Array:
+        return self.batches.mean(0)
+
+
+class _Sums(NamedTuple):
+    shift: Array  # (units,): weights are relative to exp(shift)
+    weights: Array  # (units, streams)
+    squares: Array  # (units,)
+    scores: Array  # (P, units, streams)
+    complete: Array  # (BATCHES, P, P)
+    missing: Array  # (BATCHES, P, P)
+    counts: Array  # (2, BATCHES): the blocks in `complete` and in `missing`
+
+
+def _derivatives(
+    sample: Sample, geometry: Geometry | None, z: Latents, weights: Array, hessian: bool
+) -> tuple[Array, Array]:
+    """Each draw's score, (P, units, width), and the weighted sum of negative Hessians."""
+    problem, size = sample.problem, len(sample.theta)
+    origin = jnp.zeros(size)
+
+    def density(delta: Array) -> Array:
+        if geometry is None:
+            return problem.log_density(sample.theta + delta, z)
+        u, log_jacobian = geometry.follow(problem, z, delta)
+        return problem.log_density(sample.theta + delta, u) + log_jacobian[:, None]
+
+    def with_gradient(delta: Array) -> tuple[Array, Array]:
+        values, pull_back = jax.vjp(density, delta)
+        return values, pull_back(-weights.astype(values.dtype))[0]
+
+    def along(unit: Array) -> tuple[Array, Array]:
+        if hessian:
+            return jax.jvp(with_gradient, (origin,), (unit,))[1]
+        return jax.jvp(density, (origin,), (unit,))[1], origin
+
+    return over_parameters(along, size, problem.work * sample.width)
+
+
+def moments(sample: Sample, geometry: Geometry | None) -> Moments:
+    """Stream the sample once, with latents that follow θ along `geometry` if there is one."""
+    sampler, size, units = sample.sampler, len(sample.theta), sample.problem.units
+
+    def visit(sums: _Sums, block: Block, index: Array, state: Any) -> _Sums:
+        top = block.log_weights.max(1)
+        top = jnp.where(top == -jnp.inf, -1e30, top)
+        raw = jnp.exp(block.log_weights - top[:, None])
+        weights = raw / jnp.maximum(raw.sum(1, keepdims=True), 1)
+        curved = index % _THINNING == 0 if sampler.chains else jnp.array(True)
+        if sampler.chains:
+            scores, complete = jax.lax.cond(
+                curved,
+                lambda: _derivatives(sample, geometry, block.u, weights, True),
+                lambda: _derivatives(sample, geometry, block.u, weights, False),
+            )
+        else:
+            scores, complete = _derivatives(sample, geometry, block.u, weights, True)
+        scores = jnp.where(raw > 0, scores, 0)
+
+        # The streams of one block are independent, so its own variance is free of any
+        # autocorrelation.
+        spread = scores - (weights * scores).sum(-1, keepdims=True)
+        unbiased = weights
+        if not sampler.stratified:
+            unbiased /= jnp.maximum(1 - (weights**2).sum(1, keepdims=True), 0.1)
+        missing = _products(unbiased * spread, spread)
+
+        shift = jnp.maximum(sums.shift, top)
+        old, new = jnp.exp(sums.shift - shift), jnp.exp(top - shift)
+        batch = jnp.arange(BATCHES) == index * BATCHES // jnp.maximum(sample.blocks, 1)
+        return _Sums(
+            shift,
+            old[:, None] * sums.weights + new[:, None] * sample.by_stream(raw),
+            old**2 * sums.squares + new**2 * (raw**2).sum(1),
+            old[:, None] * sums.scores + new[:, None] * sample.by_stream(raw * scores),
+            sums.complete + jnp.where(batch[:, None, None], complete, 0),
+            sums.missing + jnp.where(batch[:, None, None], missing, 0),
+            sums.counts + jnp.stack([batch & curved, batch]),
+        )
+
+    matrices, streams = jnp.zeros((BATCHES, size, size)), jnp.zeros((units, sample.streams))
+    scores = jnp.zeros((size, *streams.shape))
+    counts = jnp.zeros((2, BATCHES))
+    empty = _Sums(jnp.full(units, -1e30), streams, streams[:, 0], scores, matrices, matrices, counts)
+    sums = sample.stream(visit, empty)
+
+    total = sums.weights.sum(1)
+    weights, totals = sums.weights / total[:, None], sums.scores / total[:, None]
+    score, noise = sample.error(totals, weights)
+    correction = sample.streams / (sample.streams - 1)
+    variance = correction * ((weights - 1 / sample.streams) ** 2).sum()
+    # A ratio of sums is biased by its denominator's noise, and over many units the bias adds up
+    # faster than the noise does. These are the first-order corrections.
+    score += correction * (weights * (totals - totals.sum(-1, keepdims=True) * weights)).sum((1, 2))
+    loglik = (sums.shift + jnp.log(total / sample.draws)).sum() + variance / 2
+
+    complete = _batch_means(sums.complete, sums.counts[0])
+    missing = _batch_means(sums.missing, sums.counts[1])
+    batches = (complete + complete.swapaxes(1, 2)) / 2 - missing
+    share = (total**2 / sums.squares).min() / sample.draws
+    return Moments(score, noise, batches, missing.mean(0), loglik, variance, share)
+
+
+def _products(left: Array, right: Array) -> Array:
+    """The sum over units and draws of each pair's product."""
+    if len(left) <= 4:
+        return (left[:, None] * right).sum(2).astype(float).sum(-1)
+    return jnp.einsum("pus,qus->pq", left.astype(float), right.astype(float))
+
+
+def _batch_means(sums: Array, counts: Array) -> Array:
+    """Each batch's mean; a batch with no block takes the mean of all."""
+    counts = counts[:, None, None]
+    return jnp.where(counts > 0, sums / jnp.maximum(counts, 1), sums.sum(0) / counts.sum())

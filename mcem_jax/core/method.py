@@ -1,0 +1,233 @@
+"""A method, and the interfaces of its other three parts."""
+
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax import checks
+from mcem_jax.core import q_function
+from mcem_jax.core.sample import Sample, Sampler
+from mcem_jax.model.problem import Problem
+from mcem_jax.node import Node
+from mcem_jax.status import Status
+
+
+class Report(NamedTuple):
+    """What a Newton step knows of the maximum. Matrices are in free coordinates."""
+
+    cov: Array  # the inverse of the observed information
+    noise: Array  # the Monte Carlo covariance of the estimate
+    missing: Array  # the posterior covariance of the complete-data score
+    loglik: Array
+    loglik_variance: Array
+    distance: Array  # the length of a full Newton step, in standard errors
+    distance_noise: Array  # what Monte Carlo error alone would make it
+    mcse: Array  # the greatest MCSE of a parameter, in its standard errors
+    se_noise: Array  # the greatest relative Monte Carlo error of a standard error; NaN if unknown
+    draws: Array  # the draws behind the estimate
+    ess: Array
+    rhat: Array
+    share: Array  # see `Moments.share`
+    pinned: Array  # (P,): -1 or 1 where a coordinate is held at an edge, else 0
+    suspect: Array  # the coordinate to blame if the fit fails
+    finite: Array  # the last sample gave finite sums
+    accepted: Array  # the last step did not lower the likelihood
+    settled: Array  # the quadratic model is exact to within Monte Carlo error
+    definite: Array  # the information is positive definite beyond its noise
+    singular: Array  # the information is singular to within rounding
+    growth: Array  # the greatest and least ratio of a standard error to its last value
+    collapsing: Array  # the likelihood rises without limit toward an edge
+    length: Array  # the proposed step, in units that ignore correlations
+
+    @classmethod
+    def blank(cls, size: int) -> "Report":
+        matrix, flag = jnp.zeros((size, size)), jnp.array(False)
+        fields = dict.fromkeys(cls._fields, jnp.zeros(()))
+        fields |= dict.fromkeys(("cov", "noise", "missing"), matrix)
+        fields |= dict.fromkeys(
+            ("finite", "accepted", "settled", "definite", "singular", "collapsing"), flag
+        )
+        fields.update(pinned=jnp.zeros(size, int), suspect=jnp.array(0), growth=jnp.zeros(2))
+        return cls(**fields)
+
+
+class Step(NamedTuple):
+    """The outcome of an M-step."""
+
+    theta: Array  # where to sample next
+    state: Any
+    estimate: Array | None = None  # the estimate so far, if that is not `theta`
+    report: Report | None = None
+    restarted: Array | bool = False
+
+
+class Update(Node):
+    """An M-step. A subclass needs only `step`."""
+
+    streams: ClassVar[bool] = False  # it makes the sample's one pass itself
+    reports: ClassVar[bool] = False  # its steps carry a `Report`
+    needs_draws: ClassVar[bool] = True
+
+    def resolve(self, problem: Problem, sampler: Sampler) -> "Update":
+        """The update to use for this problem. Raises `ValueError` if it cannot work."""
+        return self
+
+    def init(self, problem: Problem, theta: Array) -> Any:
+        return ()
+
+    def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
+        """The next θ from a sample at `sample.theta`; iterations count from 0."""
+        raise NotImplementedError
+
+    def gains(self, iterations: int) -> np.ndarray:
+        """How much of an EM step each iteration takes. The MCSE is worked out from this."""
+        return np.ones(iterations)
+
+    def averaging(self, iterations: int) -> np.ndarray:
+        """The weight of each iterate in the estimate."""
+        return 1.0 * (np.arange(iterations) == iterations - 1)
+
+
+class Iteration:
+    """One iteration as the rules see it. A quantity that no rule reads is never computed."""
+
+    def __init__(self, index: Array, sample: Sample, step: Step) -> None:
+        self.index, self.sample, self.draws = index, sample, sample.draws
+        self.old, self.new, self.step = sample.theta, step.theta, step
+
+    @property
+    def report(self) -> Report:
+        assert self.step.report is not None
+        return self.step.report
+
+    @cached_property
+    def gain(self) -> tuple[Array, Array]:
+        """ΔQ and its Monte Carlo standard error."""
+        return q_function.gain(self.sample, self.old, self.new)
+
+    @cached_property
+    def information(self) -> Array:
+        """-∇²Qₘ at the new estimate."""
+        return q_function.expand(self.sample, self.new).information
+
+    @cached_property
+    def score_moments(self) -> tuple[Array, Array]:
+        """See `q_function.score_moments`; at the new estimate."""
+        return q_function.score_moments(self.sample, self.new)
+
+
+class Rule(Node):
+    """What sample-size rules and stopping rules share."""
+
+    needs_draws: ClassVar[bool] = True  # it makes no sense for exact EM
+    needs_passes: ClassVar[bool] = False  # it goes over the sample again
+    needs_report: ClassVar[bool] = False
+
+    def init(self, problem: Problem, theta: Array) -> Any:
+        return ()
+
+
+class Size(NamedTuple):
+    """The outcome of a sample-size rule."""
+
+    draws: Array
+    state: Any = ()
+    repeat: Array | bool = False  # discard the update, extend the same sample, and update again
+
+
+class Draws(Rule):
+    """A sample-size rule."""
+
+    def first(self, problem: Problem, sampler: Sampler) -> Array | int:
+        raise NotImplementedError
+
+    def next(self, iteration: Iteration, state: Any) -> Size:
+        raise NotImplementedError
+
+
+class Stop(Rule):
+    """A stopping rule."""
+
+    interrupts: ClassVar[bool] = False  # it may stop an iteration that is still being extended
+
+    def check(self, iteration: Iteration, state: Any) -> tuple[Array, Any]:
+        """A `Status` code, `RUNNING` to go on, and the next state."""
+        raise NotImplementedError
+
+    def length(self) -> int:
+        """The iterations of a fixed schedule, or 0."""
+        return 0
+
+
+def stop_if(condition: Array, status: Status = Status.CONVERGED) -> Array:
+    return jnp.where(condition, int(status), int(Status.RUNNING))
+
+
+class Method(Node):
+    """Four parts that run through one loop, and two budgets.
+
+    Attributes:
+        sampler: the E-step, from `mc.samplers`.
+        update: the M-step, from `mc.updates`.
+        draws: the sample-size rule, from `mc.control`.
+        stop: the stopping rule, from `mc.control`.
+        max_iterations: by default 500, or the length of a fixed schedule.
+        max_draws: the most draws behind one estimate: one iteration's sample, or for Newton
+            steps all the samples pooled. By default 2,000,000, or no limit for a fixed schedule.
+    """
+
+    sampler: Sampler
+    update: Update
+    draws: Draws
+    stop: Stop
+    max_iterations: int | None = None
+    max_draws: int | None = None
+
+    def __post_init__(self) -> None:
+        kinds = {
+            "sampler": (Sampler, "samplers"),
+            "update": (Update, "updates"),
+            "draws": (Draws, "control"),
+            "stop": (Stop, "control"),
+        }
+        for name, (kind, module) in kinds.items():
+            if not isinstance(part := getattr(self, name), kind):
+                raise ValueError(
+                    f"{name} must be a {kind.__name__}, such as those in mc.{module}, not {part!r}"
+                )
+        for name in ("max_iterations", "max_draws"):
+            if getattr(self, name) is not None:
+                checks.whole(name, getattr(self, name))
+        update = type(self.update).__name__
+        for rule in (self.sampler, self.draws, self.stop):
+            name = type(rule).__name__
+            if isinstance(rule, Rule) and rule.needs_report and not self.update.reports:
+                raise ValueError(
+                    f"{name} needs the observed information, which {update} does not compute; "
+                    "use mc.updates.Newton()"
+                )
+            if rule.needs_passes and self.update.streams:
+                raise ValueError(
+                    f"{name} goes over the sample of an EM step again, which {update} does not "
+                    "keep; use an EM update such as mc.updates.Maximize()"
+                )
+
+    def resolve(self, problem: Problem) -> "Method":
+        """The method with every choice made for this problem."""
+        sampler = self.sampler.resolve(problem)
+        update = self.update.resolve(problem, sampler)
+        for part in (update, self.draws, self.stop):
+            if part.needs_draws and not sampler.has_draws:
+                raise ValueError(f"{type(part).__name__} needs draws, and exact EM makes none")
+        if sampler.has_draws and not self.draws.needs_draws:
+            raise ValueError(f"{type(sampler).__name__} needs a rule that gives it a sample size")
+        length = self.stop.length()
+        return self.replace(
+            sampler=sampler,
+            update=update,
+            max_iterations=self.max_iterations or length or 500,
+            max_draws=self.max_draws or (2**62 if length else 2_000_000),
+        )

@@ -1,0 +1,240 @@
+"""The E-step's interface, and the sample that it hands to the other parts."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mcem_jax.core.geometry import Geometry
+from mcem_jax.core.lanes import add, choose, most, zeros_like
+from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.node import Node
+from mcem_jax.status import Status
+
+T = TypeVar("T")
+
+_STORED_VALUES = 2**20  # how much of a sample is kept; the rest is drawn again from its keys
+
+
+class Block(NamedTuple):
+    """A fixed number of weighted draws."""
+
+    u: Latents  # (dim, levels, width) for each term
+    log_weights: Array  # (units, width); each unit's weights are normalised on their own
+
+
+class Sampler(Node):
+    """An E-step. A subclass needs only `draw`; its state is any pytree.
+
+    Draw i of every block belongs to stream i mod `streams`, and streams are independent: they
+    are the chains, or the randomisations. Monte Carlo errors come from their spread.
+    """
+
+    reads_data: ClassVar[bool] = False  # it calls users' functions on `problem.data`
+    chains: ClassVar[bool] = False  # successive blocks are correlated
+    stratified: ClassVar[bool] = False  # the draws within a block are balanced, not independent
+    weighted: ClassVar[bool] = False  # the draws have unequal weights
+    normalised: ClassVar[bool] = False  # the mean weight estimates the likelihood
+    least_share: ClassVar[float] = 0.0  # weights are bad below this effective share of draws
+    needs_passes: ClassVar[bool] = False  # it needs the sample to be kept
+    has_draws: ClassVar[bool] = True
+
+    def resolve(self, problem: Problem) -> "Sampler":
+        """The sampler to use for this problem. Raises `ValueError` if it cannot work."""
+        return self
+
+    def fallback(self, problem: Problem, status: Status) -> "Sampler | None":
+        """The sampler to start again with after a run that ended in `status`, if any."""
+        return None
+
+    @property
+    def precision(self) -> str:
+        """The floating-point type of the draws."""
+        return "float64"
+
+    def width(self, problem: Problem) -> int:
+        """The draws in a block: many for a small problem, few where memory counts."""
+        return min(max(2**16 // problem.work, 16), 128)
+
+    def streams(self, problem: Problem) -> int:
+        return self.width(problem)
+
+    def least_blocks(self, problem: Problem) -> int:
+        """The fewest blocks that give a usable Newton step."""
+        return 16 if self.chains else 4
+
+    def init(self, problem: Problem, theta: Array, key: Array) -> Any:
+        return ()
+
+    def prepare(self, problem: Problem, theta: Array, state: Any) -> Any:
+        """Adapt the state to a new θ, once in each iteration."""
+        return state
+
+    def warmup(self, state: Any) -> Array | int:
+        """The blocks to draw and drop first. They have negative indices."""
+        return 0
+
+    def draw(
+        self, problem: Problem, theta: Array, state: Any, key: Array, index: Array
+    ) -> tuple[Any, Block]:
+        """The next state and block number `index`. `key` is new for each block."""
+        raise NotImplementedError
+
+    def sample_key(self, state: Any, key: Array) -> Array:
+        """The key of this iteration's sample; a sampler that reuses one returns an old key."""
+        return key
+
+    def carry_over(self, sample: "Sample") -> Any:
+        """The state for the next iteration."""
+        return sample.end
+
+    def geometry(self, state: Any) -> Geometry | None:
+        """The posterior's shape, if the latents should follow the parameters."""
+        return None
+
+    def height(self, state: Any) -> Array | None:
+        """A rough log-likelihood, if there is one, by which to refuse a ruinous step."""
+        return None
+
+    def position(self, problem: Problem, state: Any) -> Latents | None:
+        """One typical draw, at which the engine checks that float32 was accurate enough."""
+        return None
+
+    def reuses(self, state: Any) -> Array | bool:
+        """Whether this iteration's draws are those of the last."""
+        return False
+
+
+class _Store(NamedTuple):
+    blocks: Block  # the first blocks, stacked
+    resume: Any  # the sampler's state after them
+    log_totals: Array  # (units,)
+    effective: Array  # (units,): Kish's effective number of draws
+
+
+class Sample:
+    """One iteration's draws at θ: a stream of blocks that is never held whole.
+
+    `stream` makes the one pass that a sample allows. After `keep`, `fold` and `mean` make any
+    number, from a store of the first blocks and by drawing the others again.
+    """
+
+    def __init__(
+        self, problem: Problem, sampler: Sampler, theta: Array, state: Any, key: Array, draws: Array
+    ) -> None:
+        self.problem, self.sampler, self.theta = problem, sampler, theta
+        self.start, self.end, self.draws = state, state, draws
+        self.key = sampler.sample_key(state, key)
+        self.width, self.streams = sampler.width(problem), sampler.streams(problem)
+        self.blocks = -(-draws // self.width)
+
+    def _draw(self, state: Any, index: Array) -> tuple[Any, Block]:
+        key = jax.random.fold_in(self.key, index.astype(jnp.uint32))
+        new, block = self.sampler.draw(self.problem, self.theta, state, key, index)
+        wanted = index * self.width + jnp.arange(self.width) < self.draws
+        active = (index < self.blocks) & (index >= -self.sampler.warmup(self.start))
+        log_weights = jnp.where(wanted, block.log_weights, -jnp.inf).astype(self.problem.dtype)
+        return choose(active, new, state), Block(block.u, log_weights)
+
+    def stream(self, visit: Callable[[T, Block, Array, Any], T], carry: T) -> T:
+        """Fold `visit(carry, block, index, state)` over the blocks, and set `end`.
+
+        Under `vmap` a lane with few draws also visits blocks beyond its own, with no weight.
+        """
+        warmup = self.sampler.warmup(self.start)
+        warms = not isinstance(warmup, int) or warmup > 0
+
+        def step(index: Array, both: tuple[Any, T]) -> tuple[Any, T]:
+            state, block = self._draw(both[0], index)
+            if not warms:
+                return state, visit(both[1], block, index, state)
+            visited = jax.lax.cond(
+                index >= 0, lambda carry: visit(carry, block, index, state), lambda c: c, both[1]
+            )
+            return state, visited
+
+        first = -most(jnp.asarray(warmup, int))
+        self.end, carry = jax.lax.fori_loop(first, most(self.blocks), step, (self.start, carry))
+        return carry
+
+    def keep(self) -> Self:
+        """Make the first pass, which normalises the weights and stores the first blocks."""
+        problem = self.problem
+        room = max(_STORED_VALUES // ((problem.dimension + problem.units) * self.width), 1)
+        shapes = [(term.space.size, term.levels) for term in problem.terms]
+
+        def stack(*shape: int) -> Array:
+            return jnp.zeros((room, *shape, self.width), problem.dtype)
+
+        def visit(store: _Store, block: Block, index: Array, state: Any) -> _Store:
+            def put(stacked: Array, new: Array) -> Array:
+                at = jnp.minimum(index, room - 1)
+                return stacked.at[at].set(jnp.where(index < room, new, stacked[at]))
+
+            shift = jnp.maximum(store.log_totals, block.log_weights.max(1))
+            shift = jnp.where(shift > -jnp.inf, shift, 0)
+            weights = jnp.exp(block.log_weights - shift[:, None].astype(problem.dtype))
+            before = jnp.exp(store.log_totals - shift)
+            total = before + weights.sum(1)
+            squares = before**2 / store.effective + (weights**2).sum(1)
+            return _Store(
+                jax.tree.map(put, store.blocks, block),
+                choose(index < room, state, store.resume),
+                shift + jnp.log(total),
+                jnp.where(total > 0, total**2 / squares, 1),
+            )
+
+        empty = Block(tuple(stack(*shape) for shape in shapes), stack(problem.units))
+        ones = jnp.ones(problem.units)
+        self.store = self.stream(visit, _Store(empty, self.start, -jnp.inf * ones, ones))
+        return self
+
+    def fold(self, visit: Callable[[T, Latents, Array, Array], T], carry: T) -> T:
+        """Fold `visit(carry, u, weights, index)`. Each unit's weights sum to 1 over the sample."""
+        store = self.store
+        room = len(store.blocks.log_weights)
+
+        def step(index: Array, both: tuple[Any, T]) -> tuple[Any, T]:
+            state, block = jax.lax.cond(
+                index < room,
+                lambda state: (state, jax.tree.map(lambda stack: stack[index], store.blocks)),
+                lambda state: self._draw(state, index),
+                both[0],
+            )
+            shift = store.log_totals[:, None].astype(self.problem.dtype)
+            return state, visit(both[1], block.u, jnp.exp(block.log_weights - shift), index)
+
+        return jax.lax.fori_loop(0, most(self.blocks), step, (store.resume, carry))[1]
+
+    def total(self, function: Callable[[Latents, Array], T]) -> T:
+        """The sum over blocks of `function(u, weights)`, in float64."""
+        function = jax.jit(function)  # so that finding its shapes and using it trace it once
+        first = jax.tree.map(lambda stack: stack[0], self.store.blocks)
+        zeros = jax.tree.map(lambda z: z.astype(float), zeros_like(jax.eval_shape(function, *first)))
+        return self.fold(lambda total, u, weights, _: add(total, function(u, weights)), zeros)
+
+    def by_stream(self, values: Array) -> Array:
+        """Sum the last axis, a block's draws, within each stream."""
+        return values.reshape(*values.shape[:-1], -1, self.streams).sum(-2).astype(float)
+
+    def error(self, totals: Array, weights: Array) -> tuple[Array, Array]:
+        """A vector of weighted means summed over units, and its Monte Carlo covariance.
+
+        `totals` (k, units, streams) and `weights` (units, streams) are each stream's sums of
+        weight times value and of weight, with each unit's weights normalised.
+        """
+        means = totals.sum(-1)
+        residuals = (totals - means[..., None] * weights).reshape(len(totals), -1)
+        streams = jnp.clip(self.draws, 2, self.streams)
+        return means.sum(-1), residuals @ residuals.T * streams / (streams - 1)
+
+    def estimate(self, function: Callable[[Latents], Array]) -> tuple[Array, Array]:
+        """`error` for `function(u)`, which has shape (k, units, width)."""
+
+        def sums(u: Latents, weights: Array) -> tuple[Array, Array]:
+            weighted = jnp.where(weights > 0, weights * function(u).astype(float), 0)
+            return self.by_stream(weighted), self.by_stream(weights)
+
+        return self.error(*self.total(sums))

@@ -1,0 +1,67 @@
+"""The figures of a fit that cost a run of their own, computed when they are first used."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcem_jax.core import programs
+from mcem_jax.core.sample import Sampler
+from mcem_jax.inference import effects, loglik
+from mcem_jax.model.problem import Bound
+from mcem_jax.results.fit import Effects
+from mcem_jax.results.record import Record
+from mcem_jax.samplers import Auto, Sitewise
+from mcem_jax.samplers.auto import chain_for
+
+
+class Deferred:
+    """The source of one fit's log-likelihood, effects and Pareto k."""
+
+    def __init__(self, bind: Callable[[], Bound], record: Record, seed: int, index: int) -> None:
+        self._bind, self._record, self._seed, self._index = bind, record, seed, index
+
+    @cached_property
+    def bound(self) -> Bound:
+        return self._bind()
+
+    def _arguments(self, purpose: int, chains: bool) -> tuple[Any, Sampler, np.ndarray, np.ndarray]:
+        problem = self.bound.problem
+        sampler: Any = chain_for(problem).resolve(problem) if chains else Auto().resolve(problem)
+        if not isinstance(sampler, Sitewise):
+            narrow = self._record["float32"][0] and sampler.precision == "float32"
+            sampler = sampler.replace(dtype="float32" if narrow else "float64", follow=False)
+        key = programs.keys(self._seed, [self._index], purpose)[0]
+        return problem, sampler, self._record["free"][0], key
+
+    def loglik(self) -> tuple[float, float]:
+        with programs.settings():
+            return loglik.annealed(*self._arguments(1, True))
+
+    def pareto_k(self) -> float:
+        if self._record["chains"][0]:
+            return np.nan
+        with programs.settings():
+            arguments = self._arguments(2, False)
+            if not arguments[1].weighted:
+                return np.nan
+            levels = max(map(len, self.bound.labels.values()), default=1)
+            return float(effects.pareto_k(*arguments)[:levels].max())
+
+    def effects(self) -> dict[str, Effects]:
+        with programs.settings():
+            means, sds = effects.posterior(*self._arguments(3, self._record["chains"][0]))
+        found, design = {}, self.bound.design
+        for name in means:
+            labels = self.bound.labels.get(name)
+            if design is not None:
+                labels = design.labels(name)
+            real = slice(None) if labels is None else slice(len(labels))
+            mean, sd = jax.tree.map(lambda x, at=real: x[at] if x.ndim else x, (means[name], sds[name]))
+            if isinstance(mean, dict):
+                found |= {f"{name}.{part}": Effects(labels, mean[part], sd[part]) for part in mean}
+            else:
+                found[name] = Effects(labels, mean, sd, design and design.effect_columns(name))
+        return found

@@ -1,0 +1,70 @@
+"""The options that `fit` and `fit_many` share, checked and put together."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcem_jax import checks, methods
+from mcem_jax.control import Precision, ToPrecision
+from mcem_jax.core.method import Method
+from mcem_jax.model.models import Hierarchical, Model
+from mcem_jax.model.problem import Bound
+
+
+class _Default(float):
+    """A default that can be told from the same number given on purpose."""
+
+
+PRECISION = _Default(0.01)
+
+
+class Request(NamedTuple):
+    model: Model | Hierarchical
+    method: Method
+    seed: int
+    start: Any
+
+    @classmethod
+    def of(
+        cls,
+        model: Any,
+        method: Method | str | None,
+        seed: int,
+        start: Any,
+        precision: float,
+        **budgets: int | None,
+    ) -> "Request":
+        if not isinstance(model, Model | Hierarchical):
+            raise ValueError(
+                f"model must come from mc.Model, mc.Hierarchical or mc.glmm, not {model!r}"
+            )
+        checks.whole("seed", seed, 0)
+        if method is None or isinstance(method, str):
+            method = methods.named(method or "auto")
+        if not isinstance(method, Method):
+            raise ValueError(f"method must be a preset's name or an mc.Method, not {method!r}")
+        if not isinstance(precision, _Default):
+            if not isinstance(method.stop, Precision):
+                raise ValueError(
+                    f"precision belongs to the default method; this one stops by "
+                    f"{type(method.stop).__name__}, so set that rule's own tolerance"
+                )
+            method = method.replace(stop=Precision(precision))
+            if isinstance(method.draws, ToPrecision):
+                method = method.replace(draws=ToPrecision(precision))
+        for name, value in budgets.items():
+            if value is not None:
+                checks.whole(name, value)
+                method = method.replace(**{name: value})
+        return cls(model, method, int(seed), start)
+
+    def bind(self, data: Any, padding: str = "fine") -> Bound:
+        return self.model.bind(data, "none" if self.method.sampler.reads_data else padding)
+
+    def starting(self, bound: Bound, start: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The start in free coordinates, and which of them a second start may change."""
+        space = bound.problem.space
+        if bound.design is not None:  # a formula's default start comes from its data
+            return space.start(start, bound.start), np.zeros(space.size, bool)
+        chosen = space.start(start, np.full(space.size, np.nan))
+        return np.where(np.isnan(chosen), bound.start, chosen), np.isnan(chosen)

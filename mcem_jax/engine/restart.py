@@ -1,0 +1,49 @@
+"""A second start, for a model whose default start was too far off to leave."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax.core.method import Method
+from mcem_jax.core.programs import as_key
+from mcem_jax.model.problem import Problem
+
+_SIZES = np.logspace(-4, 7, 45)
+_REALS = np.concatenate([-_SIZES, _SIZES])
+_LOGS = np.linspace(-3, 18, len(_REALS))
+_LOGITS = np.linspace(-2, 2, len(_REALS))
+
+
+def search(method: Method, problem: Problem, theta: Array, key: Array, movable: Array) -> Array:
+    """Improve the complete-data density one coordinate at a time, over every order of magnitude.
+
+    The latents are held at one random draw, so that symmetric components come apart.
+    """
+    edges = problem.space.edges.sum(1)[:, None]
+    grids = jnp.asarray(np.where(edges == 0, _REALS, np.where(edges == 1, _LOGS, _LOGITS)))
+    u = []
+    keys = jax.random.split(as_key(key), len(problem.terms))
+    for own, term, first in zip(keys, problem.terms, problem.first_latents(theta), strict=True):
+        index, low, high = term.space.integers
+        random = jax.random.uniform(own, first.shape)
+        # Only a short range is taken for labels; a long one is a count with limits of its own.
+        labels = low[:, None, None] + jnp.floor(random[index] * (high - low + 1)[:, None, None])
+        labels = jnp.where((high - low < 16)[:, None, None], labels, first[index])
+        u.append((first + 2 * random - 1).at[index].set(labels))
+
+    def height(theta: Array) -> Array:
+        total = lambda theta: problem.log_density(theta, tuple(u)).sum()  # noqa: E731
+        value, slope = jax.value_and_grad(total)(theta)
+        # Where the density has stopped responding to a parameter, no method can move it.
+        responsive = jnp.abs(slope) * jnp.maximum(jnp.abs(theta), 1e-4) > 1e-4
+        score = value - 1e6 * (movable & ~responsive).sum() * (1 + jnp.abs(value))
+        return jnp.where(jnp.isfinite(value + slope.sum()), score, -jnp.inf)
+
+    def improve(step: Array, theta: Array) -> Array:
+        index = step % len(theta)
+        values = jnp.append(theta[index], grids[index])
+        heights = jax.lax.map(lambda value: height(theta.at[index].set(value)), values)
+        return jnp.where(movable[index], theta.at[index].set(values[heights.argmax()]), theta)
+
+    return jax.lax.fori_loop(0, 4 * len(theta), improve, jnp.where(movable & (theta == 0), 0.5, theta))

@@ -1,0 +1,1 @@
+"""What follows a run: checks, Monte Carlo errors, the log-likelihood and the effects."""

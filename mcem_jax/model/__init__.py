@@ -1,0 +1,1 @@
+"""Supports, densities, models, and a model bound to its data."""

@@ -1,0 +1,182 @@
+"""Normalised log-densities, elementwise, written to be fast and stable under autodiff.
+
+Each works in the precision of its floating-point arguments.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import gammaln, log_ndtr
+from jax.typing import ArrayLike
+
+__all__ = [
+    "bernoulli_logit",
+    "beta",
+    "binomial_cloglog",
+    "binomial_logit",
+    "binomial_probit",
+    "exponential",
+    "gamma",
+    "lognormal",
+    "multivariate_normal",
+    "negative_binomial_log",
+    "normal",
+    "ordered_logit",
+    "poisson_log",
+    "softplus",
+    "student_t",
+]
+
+_HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+def _floats(*values: ArrayLike) -> list[Array]:
+    dtype = jnp.result_type(*values, float)
+    if floats := [v for v in values if jnp.issubdtype(jnp.result_type(v), jnp.floating)]:
+        dtype = jnp.result_type(*floats)
+    return [jnp.asarray(value, dtype) for value in values]
+
+
+@jax.custom_jvp
+def _sigmoid(x: Array) -> Array:
+    return 1 / (1 + jnp.exp(-x))
+
+
+@_sigmoid.defjvp
+def _sigmoid_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    value = _sigmoid(*primals)
+    return value, tangents[0] * (value * (1 - value))
+
+
+@jax.custom_jvp
+def _softplus(x: Array) -> Array:
+    # log(1 + e) = 2 atanh(e / (2 + e)). Its series vectorises, where XLA's log1p does not.
+    small = jnp.exp(-jnp.abs(x))
+    ratio = small / (2 + small)
+    square, terms = ratio * ratio, 16 if x.dtype == jnp.float64 else 7
+    series: Any = 2 / (2 * terms - 1)
+    for k in reversed(range(terms - 1)):
+        series = series * square + 2 / (2 * k + 1)
+    return jnp.maximum(x, 0) + ratio * series
+
+
+@_softplus.defjvp
+def _softplus_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return _softplus(*primals), tangents[0] * _sigmoid(*primals)
+
+
+def softplus(x: ArrayLike) -> Array:
+    """log(1 + exp(x)), with derivatives much cheaper than those of `jax.nn.softplus`."""
+    return _softplus(*_floats(x))
+
+
+def _log_choose(n: Array, y: Array) -> Array:
+    return gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
+
+
+def normal(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
+    """Normal with a mean and a standard deviation."""
+    x, mean, sd = _floats(x, mean, sd)
+    z = (x - mean) * (1 / sd)
+    return -0.5 * z * z - (jnp.log(sd) + _HALF_LOG_TWO_PI)
+
+
+def lognormal(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
+    """The density of x where log x is normal with this mean and standard deviation."""
+    log_x = jnp.log(_floats(x, mean, sd)[0])
+    return normal(log_x, mean, sd) - log_x
+
+
+def student_t(x: ArrayLike, df: ArrayLike, center: ArrayLike, scale: ArrayLike) -> Array:
+    """Student's t with `df` degrees of freedom, shifted and scaled."""
+    x, df, center, scale = _floats(x, df, center, scale)
+    constant = gammaln((df + 1) / 2) - gammaln(df / 2) - 0.5 * jnp.log(df * math.pi * scale**2)
+    return constant - (df + 1) / 2 * jnp.log1p(((x - center) / scale) ** 2 / df)
+
+
+def multivariate_normal(x: ArrayLike, mean: ArrayLike, cov: ArrayLike) -> Array:
+    """Normal in k dimensions, the last axis of `x`, with one k by k covariance matrix."""
+    x, mean, cov = _floats(x, mean, cov)
+    root = jnp.linalg.cholesky(cov)
+    whiten = jax.scipy.linalg.solve_triangular(root, jnp.eye(len(cov), dtype=cov.dtype), lower=True)
+    z = jnp.sum(whiten * (x - mean)[..., None, :], axis=-1)
+    return -0.5 * jnp.sum(z * z, axis=-1) - jnp.sum(jnp.log(jnp.diag(root)) + _HALF_LOG_TWO_PI)
+
+
+def gamma(x: ArrayLike, shape: ArrayLike, rate: ArrayLike) -> Array:
+    """Gamma with mean shape / rate."""
+    x, shape, rate = _floats(x, shape, rate)
+    return (shape - 1) * jnp.log(x) - rate * x + (shape * jnp.log(rate) - gammaln(shape))
+
+
+def exponential(x: ArrayLike, rate: ArrayLike) -> Array:
+    """Exponential with mean 1 / rate."""
+    x, rate = _floats(x, rate)
+    return jnp.log(rate) - rate * x
+
+
+def beta(x: ArrayLike, a: ArrayLike, b: ArrayLike) -> Array:
+    """Beta with mean a / (a + b)."""
+    x, a, b = _floats(x, a, b)
+    constant = gammaln(a + b) - gammaln(a) - gammaln(b)
+    return (a - 1) * jnp.log(x) + (b - 1) * jnp.log1p(-x) + constant
+
+
+def bernoulli_logit(y: ArrayLike, eta: ArrayLike) -> Array:
+    """y is 0 or 1, with log-odds `eta`."""
+    y, eta = _floats(y, eta)
+    return -_softplus((1 - 2 * y) * eta)
+
+
+def binomial_logit(y: ArrayLike, n: ArrayLike, eta: ArrayLike) -> Array:
+    """y successes in n trials, with log-odds `eta`."""
+    y, n, eta = _floats(y, n, eta)
+    # Counting the rarer outcome keeps the gradient accurate when every trial succeeds.
+    flip = 2 * y > n
+    rarer, eta = jnp.where(flip, n - y, y), jnp.where(flip, -1, 1).astype(eta.dtype) * eta
+    return rarer * eta - n * _softplus(eta) + _log_choose(n, y)
+
+
+def binomial_probit(y: ArrayLike, n: ArrayLike, eta: ArrayLike) -> Array:
+    """y successes in n trials, each with probability Φ(eta)."""
+    y, n, eta = _floats(y, n, eta)
+    return y * log_ndtr(eta) + (n - y) * log_ndtr(-eta) + _log_choose(n, y)
+
+
+def binomial_cloglog(y: ArrayLike, n: ArrayLike, eta: ArrayLike) -> Array:
+    """y successes in n trials, each with probability 1 - exp(-exp(eta))."""
+    y, n, eta = _floats(y, n, eta)
+    inside = jnp.clip(eta, -16, 6)
+    success = jnp.log(-jnp.expm1(-jnp.exp(inside))) + jnp.minimum(eta - inside, 0)
+    return y * success - (n - y) * jnp.exp(jnp.minimum(eta, 60)) + _log_choose(n, y)
+
+
+def poisson_log(y: ArrayLike, eta: ArrayLike) -> Array:
+    """A count with mean exp(eta)."""
+    y, eta = _floats(y, eta)
+    return y * eta - jnp.exp(eta) - gammaln(y + 1)
+
+
+def negative_binomial_log(y: ArrayLike, eta: ArrayLike, theta: ArrayLike) -> Array:
+    """A count with mean μ = exp(eta) and variance μ + μ² / theta."""
+    y, eta, theta = _floats(y, eta, theta)
+    # log Γ(y + θ) - log Γ(θ) - y log θ cancels badly for a large θ, so Stirling takes over there.
+    large = theta > 100
+    small, big = jnp.where(large, 1, theta), jnp.where(large, theta, 100)
+    direct = gammaln(y + small) - gammaln(small) - y * jnp.log(small)
+    stirling = (y + big - 0.5) * jnp.log1p(y / big) - y - y / (12 * big * (y + big))
+    constant = jnp.where(large, stirling, direct) - gammaln(y + 1)
+    return y * eta - (y + theta) * _softplus(eta - jnp.log(theta)) + constant
+
+
+def ordered_logit(y: ArrayLike, eta: ArrayLike, thresholds: ArrayLike) -> Array:
+    """Category y in 0..k, where P(y <= j) = expit(thresholds[j] - eta) for k rising thresholds."""
+    eta, thresholds = _floats(eta, thresholds)
+    y, k = jnp.asarray(y, int), len(thresholds)
+    lower, upper = thresholds[jnp.maximum(y - 1, 0)], thresholds[jnp.minimum(y, k - 1)]
+    inner = (y > 0) & (y < k)
+    gap = jnp.where(inner, jnp.log(-jnp.expm1(-jnp.where(inner, upper - lower, 1))), 0)
+    return gap - (y > 0) * _softplus(lower - eta) - (y < k) * _softplus(eta - upper)

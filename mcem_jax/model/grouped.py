@@ -1,0 +1,157 @@
+"""The problem of a hierarchical model: rows that are independent given their levels' effects."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax.model.problem import Latents, Problem, over_levels, scalar
+from mcem_jax.model.space import Space
+from mcem_jax.model.supports import real
+from mcem_jax.node import static
+
+
+@dataclass(frozen=True, init=False)
+class Effect:
+    """The distribution of one level's effect.
+
+    Args:
+        log_density: `(params, u) -> float`, the normalised log-density of one level's effect.
+        latent: the support of `u`, or a dict of supports.
+        sample: `(key, params) -> u`, needed only for prior proposals and simulation.
+    """
+
+    log_density: Callable[..., Any]
+    space: Space
+    sample: Callable[..., Any] | None
+
+    def __init__(
+        self,
+        log_density: Callable[..., Any],
+        *,
+        latent: Any = real(),  # noqa: B008 - supports are immutable
+        sample: Callable[..., Any] | None = None,
+    ) -> None:
+        if not callable(log_density) or not (sample is None or callable(sample)):
+            raise ValueError("an Effect's log_density and sample must be functions")
+        vars(self).update(log_density=log_density, space=Space.of(latent, "latent"), sample=sample)
+
+    def shown(self, params: dict[str, Array], u: Any) -> Any:
+        """The effect as a fit reports it."""
+        return u
+
+
+class GroupedProblem(Problem):
+    """Rows laid out by `layout.arrange`, and one term for each grouping."""
+
+    log_lik: Callable[..., Any] = static()
+    priors: tuple[Effect, ...] = static()
+    rows: dict[str, Array]  # (width, tiles, ...)
+    used: Array | None
+    codes: tuple[Array, ...] | None
+    counts: Array | None  # the real levels of each term, where there may be spare ones
+
+    def astype(self, dtype: str) -> Self:
+        # JAX takes the log of an int32 in float32 and of an int64 in float64.
+        kinds = {"f": dtype, "i": dtype.replace("float", "int")}
+        rows = {name: value.astype(kinds[value.dtype.kind]) for name, value in self.rows.items()}
+        return self.replace(dtype=dtype, rows=rows)
+
+    def _row_terms(self, theta: Array, u: Latents) -> Array:
+        """(tiles, draws): the log-likelihood of each tile."""
+        params, values = self.params(theta), {}
+        for index, (term, free) in enumerate(zip(self.terms, u, strict=True)):
+            value = over_levels(term.space.constrain)(free)
+            if self.codes is not None:
+                value = _gather(value, self.codes[index])
+            values[term.name] = value
+
+        def one(effects: dict[str, Any], row: dict[str, Array]) -> Array:
+            return scalar(self.log_lik(params, effects, row), "log_lik").astype(self.dtype)
+
+        tiles = jax.vmap(jax.vmap(one, (-1, None)), (-2, 0))
+        width = len(self.used) if self.used is not None else len(next(iter(self.rows.values())))
+        terms = jax.vmap(tiles, (None, 0), axis_size=width)(values, self.rows)
+        if self.used is not None:
+            terms = jnp.where(self.used[..., None], terms, 0)
+        return terms.sum(0)
+
+    def likelihood(self, theta: Array, u: Latents, term: int) -> Array:
+        """(levels, draws): the log-likelihood of each level's rows."""
+        tiles = self._row_terms(theta, u)
+        if self.codes is None:
+            return tiles
+        levels = self.terms[term].levels
+        return jax.ops.segment_sum(
+            tiles, self.codes[term], levels, indices_are_sorted=term == 0, mode="promise_in_bounds"
+        )
+
+    def prior(self, theta: Array, u: Latents, term: int) -> Array:
+        """(levels, draws): the log-density of each level's effect, in free coordinates."""
+        params, space = self.params(theta), self.terms[term].space
+        name = f"the log_density of effect {self.terms[term].name!r}"
+
+        def one(free: Array) -> Array:
+            value = self.priors[term].log_density(params, space.constrain(free))
+            return (scalar(value, name) + space.log_jacobian(free)).astype(self.dtype)
+
+        values = jax.vmap(jax.vmap(one, -1), -2)(u[term])
+        if self.counts is None:
+            return values
+        # A spare level has a proper density free of θ, so it integrates to 1 and moves nothing.
+        _, low, high = space.integers
+        reals = np.flatnonzero(space.continuous)
+        constant = float(np.log(high - low + 1).sum()) + len(reals) * math.log(2 * math.pi) / 2
+        squares = u[term] ** 2 if len(reals) == space.size else u[term][reals] ** 2
+        real_level = jnp.arange(len(values))[:, None] < self.counts[term]
+        return jnp.where(real_level, values, -0.5 * squares.sum(0) - constant)
+
+    def conditional(self, theta: Array, u: Latents, term: int) -> Array:
+        return self.likelihood(theta, u, term) + self.prior(theta, u, term)
+
+    def log_density(self, theta: Array, u: Latents) -> Array:
+        if len(self.terms) == 1:
+            return self.conditional(theta, u, 0)
+        pieces = [self._row_terms(theta, u), *(self.prior(theta, u, t) for t in range(len(u)))]
+        totals = [_long_sum(piece) for piece in pieces]
+        return sum(totals[1:], totals[0])[None]
+
+    def natural(self, u: Latents) -> dict[str, Any]:
+        pairs = zip(self.terms, u, strict=True)
+        return {term.name: jax.vmap(term.space.constrain, 1)(free) for term, free in pairs}
+
+    def free(self, natural: Any) -> Latents:
+        return tuple(jax.vmap(t.space.unconstrain, 0, 1)(natural[t.name]) for t in self.terms)
+
+    def effects(self, theta: Array, u: Latents) -> dict[str, Any]:
+        params, values = self.params(theta), self.natural(u)
+        return {
+            term.name: jax.vmap(prior.shown, (None, 0))(params, values[term.name])
+            for term, prior in zip(self.terms, self.priors, strict=True)
+        }
+
+    def draw_prior(self, theta: Array, key: Array, term: int, draws: int) -> Array:
+        """(dim, levels, draws): draws from one effect's own distribution."""
+        params, sample = self.params(theta), self.priors[term].sample
+        assert sample is not None
+
+        def one(key: Array) -> Array:
+            return self.terms[term].space.unconstrain(sample(key, params)).astype(self.dtype)
+
+        keys = jax.random.split(key, (self.terms[term].levels, draws))
+        return jax.vmap(jax.vmap(one, 0, -1), 0, -2)(keys)
+
+
+def _gather(values: Any, codes: Array) -> Any:
+    return jax.tree.map(lambda value: value.at[..., codes, :].get(mode="promise_in_bounds"), values)
+
+
+def _long_sum(terms: Array) -> Array:
+    """Sum over the first axis: short runs in the terms' own precision, then in float64."""
+    run = math.gcd(len(terms), 32)
+    return terms.reshape(-1, run, terms.shape[-1]).sum(1).astype(float).sum(0)

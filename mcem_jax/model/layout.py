@@ -1,0 +1,62 @@
+"""Arranging rows so that sums over a level's rows are dense and shapes repeat.
+
+With one grouping, each level's rows are cut into tiles of equal width, so arrays are
+(width, tiles) and memory follows the rows however unequal the levels. Levels of equal size
+take one tile each and need no scatter. With several groupings the width is 1.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Layout(NamedTuple):
+    source: np.ndarray  # (width, tiles): the row in each slot; a spare slot repeats a real row
+    used: np.ndarray | None  # (width, tiles): False in spare slots; None if there are none
+    codes: tuple[np.ndarray, ...] | None  # (tiles,) for each grouping; None if tile i is level i
+    levels: tuple[int, ...]  # for each grouping, spare levels included
+
+
+def round_up(count: int, bits: int) -> int:
+    """The next number with at most `bits` significant binary digits, or a power of 2 for 0."""
+    step = 1 << max((count - 1).bit_length() - bits, 0)
+    return -(-count // step) * step
+
+
+def arrange(codes: list[np.ndarray], counts: list[int], padding: str) -> Layout:
+    """Lay out rows with these level codes.
+
+    `padding` is "none" for exact numbers of levels, "fine" to round sizes up by at most a
+    quarter, and "coarse" for powers of 2, which lets data sets of unequal size share a batch.
+    """
+    rows, bits = len(codes[0]), {"none": 64, "fine": 3, "coarse": 0}[padding]
+    if len(codes) > 1:
+        # A sampler may join all levels in one vector, so the number of spare levels decides
+        # the random numbers and must not depend on the batch.
+        levels = tuple(round_up(count, bits if padding == "none" else 4) for count in counts)
+        order = np.lexsort(codes[::-1])
+        source = np.pad(order, (0, round_up(rows, bits and bits + 2) - rows), mode="edge")
+        used = np.arange(len(source)) < rows
+        spread = tuple(code[source].astype(np.int32) for code in codes)
+        return Layout(source[None], used[None], spread, levels)
+
+    (code,), (count,) = codes, counts
+    order = np.argsort(code, kind="stable")
+    sizes = np.bincount(code, minlength=count)
+    if padding != "coarse" and sizes.min() == sizes.max():
+        return Layout(order.reshape(count, -1).T, None, None, (count,))
+
+    # The shape depends on the numbers of rows and levels alone, not on how rows fall in levels.
+    level_slots, row_slots = round_up(count, bits), round_up(rows, bits)
+    width = int(np.clip(row_slots // level_slots // 3, 1, 32))
+    tiles = (row_slots + level_slots * (width - 1)) // width
+    needed = -(-sizes // width)
+    rank = np.arange(rows) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+    slots = np.repeat(np.cumsum(needed) - needed, sizes) * width + rank
+    position = np.zeros(tiles * width, np.int64)
+    position[slots] = np.arange(rows)
+    used = np.zeros(tiles * width, bool)
+    used[slots] = True
+    source = order[np.maximum.accumulate(position)].reshape(tiles, width).T
+    owner = code[source[0]].astype(np.int32)
+    return Layout(source, used.reshape(tiles, width).T, (owner,), (level_slots,))

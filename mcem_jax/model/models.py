@@ -1,0 +1,259 @@
+"""The two ways to write a model, and how each takes its data."""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax.model import columns
+from mcem_jax.model.closed_forms import ClosedForms
+from mcem_jax.model.grouped import Effect, GroupedProblem
+from mcem_jax.model.layout import Layout, arrange, round_up
+from mcem_jax.model.problem import Bound, JointProblem, Term
+from mcem_jax.model.space import Space
+from mcem_jax.model.table import Table
+
+
+class _Model:
+    """What both kinds of model hold."""
+
+    def __init__(self, density: Any, name: str, params: Any, closed: ClosedForms | None) -> None:
+        if not callable(density):
+            raise ValueError(f"{name} must be a function, not {density!r}")
+        if not (closed is None or isinstance(closed, ClosedForms)):
+            raise ValueError(f"closed must be an mc.ClosedForms, not {closed!r}")
+        self.params = params
+        self.space = params if isinstance(params, Space) else Space.of(params, "params")
+        self.closed = closed or ClosedForms()
+        if self.space.bare:
+            raise ValueError("params must be a dict of supports, such as {'mu': mc.real()}")
+        if not self.space.continuous.all():
+            raise ValueError("params cannot be integers: mc.integer is for latents only")
+
+    def simulator(self, data: Any, params: Any) -> Callable[[Array], Any]:
+        """A JAX function from a key to a new data set on the design of `data`, for `fit_many`."""
+        return self._simulator(_arrays(data), params)
+
+    def _simulator(self, data: Any, params: Any) -> Callable[[Array], Any]:
+        if (simulate := self.closed.simulate) is None:
+            raise ValueError("simulating needs a model with mc.ClosedForms(simulate=...)")
+        self.space.check_whole(params)
+        values = {name: np.asarray(value, float) for name, value in params.items()}
+        return lambda key: simulate(key, *jax.tree.map(jnp.asarray, (values, data)))
+
+
+class Model(_Model):
+    """Any missing-data model.
+
+    Args:
+        log_joint: `(params, u, data) -> float`, log f(y, u; θ) with its constants.
+        params: a dict of supports.
+        latent: a support or a dict of supports, or a function of the data that returns either.
+        closed: what the model knows in closed form.
+        observations: the sample size for BIC, or a function of the data that returns it. By
+            default it is the longest first axis in the data.
+    """
+
+    def __init__(
+        self,
+        log_joint: Callable[..., Any],
+        *,
+        params: Any,
+        latent: Any,
+        closed: ClosedForms | None = None,
+        observations: int | Callable[[Any], int] | None = None,
+    ) -> None:
+        super().__init__(log_joint, "log_joint", params, closed)
+        self.log_joint, self.latent, self.observations = log_joint, latent, observations
+        if not callable(latent):
+            Space.of(latent, "latent")
+
+    def bind(self, data: Any, padding: str = "fine") -> Bound:
+        """Check the data and join them to the model. The data of a `Model` are never padded."""
+        data = _arrays(data)
+        latent = Space.of(self.latent(data) if callable(self.latent) else self.latent, "latent")
+        leaves = jax.tree.leaves(data)
+        lengths = [len(leaf) for leaf in leaves if leaf.ndim]
+        if lengths and not max(lengths):
+            raise ValueError("the data have no rows")
+        problem = JointProblem(
+            space=self.space,
+            terms=(Term("latent", latent, 1),),
+            closed=self.closed,
+            work=round_up(max([latent.size, *(leaf.size for leaf in leaves)]), 0),
+            dtype="float64",
+            data=data,
+            log_joint=self.log_joint,
+        )
+        if latent.continuous.all() and latent.size > 32:
+            problem = problem.replace(separable=bool(_is_separable(problem)))
+        size = self.observations(data) if callable(self.observations) else self.observations
+        return Bound(problem, np.zeros(self.space.size), size or max(lengths, default=None), {})
+
+
+def _arrays(data: Any) -> Any:
+    """A pytree of checked NumPy arrays. A list of numbers is one array, a frame is a dict."""
+    if hasattr(data, "columns"):
+        data = {name: columns.read(data, name) for name in columns.names_of(data)}
+
+    def is_array(node: Any) -> bool:
+        while isinstance(node, list) and node:
+            node = node[0]
+            if isinstance(node, int | float):
+                return True
+        return False
+
+    def check(path: Any, leaf: Any) -> np.ndarray:
+        return columns.numbers(np.asarray(leaf), f"data{jax.tree_util.keystr(path)}")
+
+    data = jax.tree.map_with_path(check, data, is_leaf=is_array)
+    return Table(data) if type(data) is dict else data
+
+
+@jax.jit
+def _is_separable(problem: JointProblem) -> Array:
+    """Whether a NaN in one latent reaches no other latent's gradient, tried at a few places."""
+    size = problem.dimension
+    marked = np.arange(size)[:, None, None] == np.linspace(0, size - 1, 7).astype(int)
+    theta = jnp.zeros(problem.space.size)
+    slope = jax.grad(lambda u: problem.log_density(theta, (u,)).sum())
+    _, change = jax.jvp(slope, (jnp.zeros(marked.shape),), (jnp.where(marked, jnp.nan, 0.0),))
+    return jnp.all(jnp.isnan(change) == marked)
+
+
+class Hierarchical(_Model):
+    """Rows that are independent given the effects of their groups.
+
+    Args:
+        log_lik: `(params, u, row) -> float`, the log-density of one row. `u[name]` is the effect
+            of the row's level in that grouping, and `row[column]` is its value in that column.
+        effects: an `Effect` for each column of labels. Several give nested or crossed effects.
+        params: a dict of supports.
+        closed: what the model knows in closed form.
+    """
+
+    def __init__(
+        self,
+        log_lik: Callable[..., Any],
+        *,
+        effects: Mapping[str, Effect],
+        params: Any,
+        closed: ClosedForms | None = None,
+    ) -> None:
+        super().__init__(log_lik, "log_lik", params, closed)
+        if not isinstance(effects, Mapping) or not effects:
+            raise ValueError("effects must map at least one column of labels to an mc.Effect")
+        for name, effect in effects.items():
+            if not isinstance(effect, Effect):
+                raise ValueError(f"effects[{name!r}] must be an mc.Effect, not {effect!r}")
+        self.log_lik, self.effects = log_lik, dict(effects)
+
+    def bind(self, data: Any, padding: str = "fine") -> Bound:
+        """Check the data and join them to the model; `layout.arrange` explains `padding`."""
+        names = columns.names_of(data)
+        for name in self.effects:
+            if name not in names:
+                raise columns.missing_column(name, names)
+        table = {name: columns.read(data, name) for name in names}
+        kinds = tuple((name, c.dtype.kind in "biu", c.shape[1:]) for name, c in table.items())
+        wanted = _columns_used(self.log_lik, self.space, tuple(self.effects.items()), kinds)
+        rows = columns.common_length({name: table[name] for name in (*self.effects, *wanted)})
+        values = {name: columns.numbers(table[name], f"column {name!r}") for name in wanted}
+
+        if self.closed.used_in_fitting:
+            padding = "none"
+        labels, codes, layout = _grouped({name: table[name] for name in self.effects}, padding)
+        visible = _visible(table, labels, codes) if padding == "none" else None
+        padded = layout.used is not None
+        problem = GroupedProblem(
+            space=self.space,
+            terms=tuple(
+                Term(name, effect.space, levels)
+                for (name, effect), levels in zip(self.effects.items(), layout.levels, strict=True)
+            ),
+            closed=self.closed if padding == "none" else ClosedForms(),
+            work=round_up(rows, 0),
+            dtype="float64",
+            data=visible,
+            log_lik=self.log_lik,
+            priors=tuple(self.effects.values()),
+            rows={name: column[layout.source] for name, column in values.items()},
+            used=layout.used,
+            codes=layout.codes,
+            counts=np.array([len(levels) for levels in labels.values()]) if padded else None,
+        )
+        return Bound(problem, np.zeros(self.space.size), rows, labels)
+
+    def simulator(self, data: Any, params: Any) -> Callable[[Array], Any]:
+        table = {name: columns.read(data, name) for name in columns.names_of(data)}
+        labels, codes, _ = _grouped({name: table[name] for name in self.effects}, "none")
+        return self._simulator(_visible(table, labels, codes), params)
+
+
+def _visible(table: dict[Any, np.ndarray], labels: dict[str, Any], codes: dict[str, Any]) -> Table:
+    """The data as closed forms see them."""
+    rows = len(next(iter(codes.values())))
+    numeric = {
+        name: columns.numbers(column, name, finite=False)
+        for name, column in table.items()
+        if column.dtype.kind in "biuf" and len(column) == rows
+    }
+    return Table(numeric | codes, {name: len(levels) for name, levels in labels.items()})
+
+
+_Grouping = tuple[dict[str, np.ndarray], dict[str, np.ndarray], Layout]
+
+
+def _grouped(groups: dict[str, np.ndarray], padding: str) -> _Grouping:
+    """Labels, codes and layout. The data sets of a study mostly share them, so a few are kept."""
+    if all(g.dtype.kind in "iuU" and g.ndim == 1 and g.nbytes < 2**17 for g in groups.values()):
+        return _remembered(tuple((n, g.dtype, g.tobytes()) for n, g in groups.items()), padding)
+    return _group(groups, padding)
+
+
+@lru_cache(maxsize=32)
+def _remembered(groups: tuple[tuple[str, Any, bytes], ...], padding: str) -> _Grouping:
+    return _group({name: np.frombuffer(raw, dtype) for name, dtype, raw in groups}, padding)
+
+
+def _group(groups: dict[str, np.ndarray], padding: str) -> _Grouping:
+    labels, codes = {}, {}
+    for name, column in groups.items():
+        labels[name], codes[name] = columns.factorize(column, name)
+    return labels, codes, arrange(list(codes.values()), list(map(len, labels.values())), padding)
+
+
+@lru_cache(maxsize=256)
+def _columns_used(
+    log_lik: Callable[..., Any],
+    space: Space,
+    effects: tuple[tuple[str, Effect], ...],
+    kinds: tuple[tuple[Any, bool, tuple[int, ...]], ...],
+) -> tuple[Any, ...]:
+    """The columns that `log_lik` reads, found by tracing it. Other columns may hold anything."""
+    seen = set()
+
+    class Recording(Table):
+        def __getitem__(self, name: Any) -> Any:
+            seen.add(name)
+            return super().__getitem__(name)
+
+        def get(self, name: Any, default: Any = None) -> Any:
+            return self[name] if name in self else default
+
+    def trace() -> None:
+        row = Recording({n: jnp.zeros(shape, int if whole else float) for n, whole, shape in kinds})
+        u = {name: effect.space.constrain(jnp.zeros(effect.space.size)) for name, effect in effects}
+        log_lik(space.constrain(jnp.zeros(space.size)), u, row)
+
+    try:
+        jax.eval_shape(trace)
+    except KeyError as error:
+        raise ValueError(f"log_lik asks for {error}, which is not in params or effects") from error
+    if not seen:
+        raise ValueError("log_lik reads no column; it should use row[name] for the response")
+    return tuple(name for name, _, _ in kinds if name in seen)

@@ -1,0 +1,146 @@
+"""A model bound to one data set: all that the engine knows of either.
+
+Latents are a tuple with one array (dim, levels, draws) for each term, in free coordinates.
+Draws come last, where the work vectorises. A *unit* is a set of latents independent of the
+rest given the data: a level if there is one grouping, and otherwise everything.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax.model.closed_forms import ClosedForms
+from mcem_jax.model.space import Space
+from mcem_jax.node import Node, static
+
+Latents = tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class Term:
+    """`levels` independent copies of the latents in `space`."""
+
+    name: str
+    space: Space
+    levels: int
+
+
+def over_levels(function: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    """Map a function of one level's draw over the last two axes of its input and output."""
+    return jax.vmap(jax.vmap(function, -1, -1), -2, -2)
+
+
+def scalar(value: Any, name: str) -> Array:
+    """The result of a user's density, which must be one number."""
+    if value is None or isinstance(value, dict | tuple | list) or jnp.shape(value) != ():
+        found = f"shape {value.shape}" if hasattr(value, "shape") else type(value).__name__
+        raise ValueError(f"{name} must return a scalar, but it returned {found}; sum its terms")
+    return jnp.asarray(value)
+
+
+class Problem(Node):
+    """The interface, with the parts common to both kinds of model."""
+
+    space: Space = static()
+    terms: tuple[Term, ...] = static()
+    closed: ClosedForms = static()
+    work: int = static()  # rough cost of one density evaluation in rows; a power of 2
+    dtype: str = static()
+    data: Any  # what closed forms and users' samplers receive
+
+    @property
+    def units(self) -> int:
+        return self.terms[0].levels if len(self.terms) == 1 else 1
+
+    @property
+    def dimension(self) -> int:
+        return sum(term.space.size * term.levels for term in self.terms)
+
+    @property
+    def has_integers(self) -> bool:
+        return not all(term.space.continuous.all() for term in self.terms)
+
+    @property
+    def has_reals(self) -> bool:
+        return any(term.space.continuous.any() for term in self.terms)
+
+    def astype(self, dtype: str) -> Self:
+        """The problem with its densities evaluated in `dtype`."""
+        return self.replace(dtype=dtype)
+
+    def params(self, theta: Array) -> dict[str, Array]:
+        return jax.tree.map(lambda value: value.astype(self.dtype), self.space.constrain(theta))
+
+    def log_density(self, theta: Array, u: Latents) -> Array:
+        """(units, draws): log f(y, u; θ) of each unit, with the latents' log-Jacobian."""
+        raise NotImplementedError
+
+    def conditional(self, theta: Array, u: Latents, term: int) -> Array:
+        """(levels, draws): the parts of the log-density that involve each level of one term."""
+        return self.log_density(theta, u)
+
+    def natural(self, u: Latents) -> Any:
+        """One draw, with arrays (dim, levels), as closed forms and users' samplers see it."""
+        raise NotImplementedError
+
+    def free(self, natural: Any) -> Latents:
+        """The inverse of `natural`."""
+        raise NotImplementedError
+
+    def effects(self, theta: Array, u: Latents) -> dict[str, Any]:
+        """One draw as a fit reports it."""
+        return self.natural(u)
+
+    def first_latents(self, theta: Array) -> Latents:
+        """Somewhere to begin: zeros, with integers at the middle or an end if that is possible."""
+        tries = []
+        for term in self.terms:
+            index, low, high = term.space.integers
+            values = np.zeros((term.space.size, 1, 3))
+            values[index, 0] = np.column_stack([(low + high) // 2, high, low])
+            tries.append(jnp.broadcast_to(values, (term.space.size, term.levels, 3)))
+        if not self.has_integers:
+            return tuple(values[..., :1] for values in tries)
+        possible = jnp.isfinite(self.log_density(theta, tuple(tries)))
+        choice = jnp.argmax(possible, axis=1)[None, :, None]
+        return tuple(jnp.take_along_axis(values, choice, axis=2) for values in tries)
+
+
+class Bound(NamedTuple):
+    """A problem with the facts about its data that stay on the host."""
+
+    problem: Problem
+    start: np.ndarray  # the default start, in free coordinates
+    observations: int | None
+    labels: dict[str, np.ndarray]  # the levels of each grouping
+    design: Any = None  # what a formula model needs to describe and extend its fit
+
+
+class JointProblem(Problem):
+    """An unstructured model: one term with one level."""
+
+    log_joint: Callable[..., Any] = static()
+    separable: bool = static(default=False)  # the latents seem independent of one another
+
+    def log_density(self, theta: Array, u: Latents) -> Array:
+        params, latent = self.params(theta), self.terms[0].space
+
+        def one(free: Array) -> Array:
+            value = self.log_joint(params, latent.constrain(free), self.data)
+            return scalar(value, "log_joint") + latent.log_jacobian(free)
+
+        return jax.vmap(one, -1)(u[0][:, 0])[None].astype(self.dtype)
+
+    def natural(self, u: Latents) -> Any:
+        return self.terms[0].space.constrain(u[0][:, 0])
+
+    def free(self, natural: Any) -> Latents:
+        return (self.terms[0].space.unconstrain(natural)[:, None],)
+
+    def effects(self, theta: Array, u: Latents) -> dict[str, Any]:
+        return {"latent": self.natural(u)} if self.terms[0].space.bare else self.natural(u)

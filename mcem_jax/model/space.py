@@ -1,0 +1,183 @@
+"""Named supports joined into one vector of free coordinates."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax import checks
+from mcem_jax.model.supports import Integer, Simplex, Support
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One named support. With `scalars`, users see its elements under those names instead."""
+
+    name: str
+    support: Support
+    scalars: tuple[str, ...] | None = None
+
+
+@dataclass(frozen=True)
+class Space:
+    """The parameters of a model, or the latents of one level.
+
+    `bare` means that the user gave one support and not a dict of them.
+    """
+
+    entries: tuple[Entry, ...]
+    bare: bool = False
+
+    @classmethod
+    def of(cls, supports: Any, argument: str) -> "Space":
+        """The space of a support or a dict of supports, given by the user as `argument`."""
+        if isinstance(supports, Support):
+            return cls((Entry(argument, supports),), bare=True)
+        if not isinstance(supports, Mapping) or not supports:
+            raise ValueError(f"{argument} must be a dict of supports, such as {{'mu': mc.real()}}")
+        for name, support in supports.items():
+            if not isinstance(name, str) or not isinstance(support, Support):
+                raise ValueError(
+                    f"{argument}[{name!r}] must have a text name and a support such as mc.real()"
+                )
+        return cls(tuple(Entry(name, support) for name, support in supports.items()))
+
+    @cached_property
+    def size(self) -> int:
+        return sum(entry.support.size for entry in self.entries)
+
+    def _slices(self) -> Iterator[tuple[Entry, slice]]:
+        first = 0
+        for entry in self.entries:
+            yield entry, slice(first, first + entry.support.size)
+            first += entry.support.size
+
+    def constrain(self, free: Array) -> Any:
+        """What a density receives."""
+        values = {e.name: e.support.constrain(free[part]) for e, part in self._slices()}
+        return values[self.entries[0].name] if self.bare else values
+
+    def unconstrain(self, values: Any) -> Array:
+        """The inverse of `constrain`, for traced values."""
+        pieces = []
+        for entry in self.entries:
+            value = jnp.asarray(values if self.bare else values[entry.name], float)
+            if value.shape != entry.support.shape:
+                raise ValueError(
+                    f"{entry.name!r} must have shape {entry.support.shape}, not {value.shape}"
+                )
+            pieces.append(entry.support.unconstrain(value))
+        return jnp.concatenate(pieces)
+
+    def log_jacobian(self, free: Array) -> Array:
+        terms = [entry.support.log_jacobian(free[part]) for entry, part in self._slices()]
+        return sum(terms[1:], terms[0])
+
+    def report(self, free: Array) -> Array:
+        """Every element that users read, in one vector ordered as `shapes`."""
+        return jnp.concatenate([e.support.report(free[at]).ravel() for e, at in self._slices()])
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """The names that users see, with their shapes."""
+        shapes: dict[str, tuple[int, ...]] = {}
+        for entry in self.entries:
+            if entry.scalars is None:
+                shapes[entry.name] = entry.support.shape
+            else:
+                shapes.update(dict.fromkeys(entry.scalars, ()))
+        return shapes
+
+    @cached_property
+    def bounds(self) -> np.ndarray:
+        """(2, elements): the range of each reported element."""
+        ranges = [np.reshape(entry.support.bounds(), (2, -1)) for entry in self.entries]
+        return np.concatenate(ranges, axis=1)
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """(size, 2): see `Support.edges`."""
+        return np.concatenate([entry.support.edges() for entry in self.entries])
+
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """(size,): the reported element that each coordinate mainly sets."""
+        first, owners = 0, []
+        for entry in self.entries:
+            owners.append(first + entry.support.owners())
+            first += entry.support.bounds()[0].size
+        return np.concatenate(owners)
+
+    @cached_property
+    def owns_edge(self) -> np.ndarray:
+        """(size,): whether pinning a coordinate takes the standard error from its owner.
+
+        In a simplex it may not: the owner can be a weight that takes all the rest.
+        """
+        flags = [[not isinstance(e.support, Simplex)] * e.support.size for e in self.entries]
+        return np.concatenate(flags)
+
+    @cached_property
+    def integers(self) -> np.ndarray:
+        """(3, sites): the coordinate, least value and greatest value of each integer element."""
+        sites = [
+            (index, entry.support.low, entry.support.high)
+            for entry, part in self._slices()
+            if isinstance(entry.support, Integer)
+            for index in range(part.start, part.stop)
+        ]
+        return np.array(sites, int).reshape(-1, 3).T
+
+    @cached_property
+    def continuous(self) -> np.ndarray:
+        """(size,): whether each coordinate is continuous."""
+        return ~np.isin(np.arange(self.size), self.integers[0])
+
+    def start(self, given: Any, default: np.ndarray, argument: str = "start") -> np.ndarray:
+        """Free coordinates for a user's whole or partial dict, with the rest from `default`."""
+        if given is None:
+            return default
+        if not isinstance(given, Mapping):
+            raise ValueError(f"{argument} must be a dict of parameter values, not {given!r}")
+        for name in given:
+            checks.one_of(f"parameter in {argument}:", name, self.shapes)
+        free = default.copy()
+        for entry, part in self._slices():
+            names = [name for name in entry.scalars or (entry.name,) if name in given]
+            if not names:
+                continue
+            values = {name: self._checked(given[name], name, argument) for name in names}
+            if entry.scalars is None:
+                value = values[entry.name]
+            else:
+                value = np.array(entry.support.report(jnp.asarray(default[part])))
+                for name in names:
+                    value.flat[entry.scalars.index(name)] = values[name]
+            if not entry.support.contains(value):
+                shown = ", ".join(f"{name!r} = {values[name].tolist()}" for name in names)
+                raise ValueError(f"{argument} has {shown}, which is not strictly in its support")
+            free[part] = entry.support.unconstrain(value)
+        return free
+
+    def check_whole(self, params: Any) -> None:
+        """Require a value of the right shape, edges allowed, for every parameter."""
+        for name in params:
+            checks.one_of("parameter", name, self.shapes)
+        if missing := [name for name in self.shapes if name not in params]:
+            raise ValueError(f"params has no value for {missing}")
+        flat = np.concatenate([self._checked(params[n], n, "params").ravel() for n in self.shapes])
+        if not np.all((self.bounds[0] <= flat) & (flat <= self.bounds[1])):
+            raise ValueError(f"params has a value outside its support: {params}")
+
+    def _checked(self, value: Any, name: str, argument: str) -> np.ndarray:
+        shape = self.shapes[name]
+        try:
+            return np.broadcast_to(np.asarray(value, float), shape)
+        except (TypeError, ValueError):
+            raise ValueError(
+                f"{argument}[{name!r}] must be numbers of shape {shape}, not {value!r}"
+            ) from None

@@ -1,0 +1,249 @@
+"""The sets that parameters and latents live in, each with a map from free coordinates."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax import checks
+
+
+def _xp(value: Any) -> Any:
+    """NumPy for NumPy input, so that checking a start compiles nothing."""
+    return np if isinstance(value, np.ndarray | np.generic) else jnp
+
+
+@dataclass(frozen=True)
+class Support:
+    """Real arrays of one shape, and the base of every other support."""
+
+    shape: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        for length in self.shape:
+            checks.whole("each length in the shape of a support", length)
+
+    @property
+    def size(self) -> int:
+        """The number of free coordinates."""
+        return math.prod(self.shape)
+
+    def constrain(self, free: Array) -> Array:
+        """The value that a density receives, from `size` free coordinates."""
+        return free.reshape(self.shape)
+
+    def report(self, free: Array) -> Array:
+        """The value that a user reads."""
+        return self.constrain(free)
+
+    def unconstrain(self, value: Any) -> Any:
+        """The inverse of `report`."""
+        return value.reshape(-1)
+
+    def log_jacobian(self, free: Array) -> Array:
+        """log |d value / d free|, over the value's independent elements."""
+        return jnp.zeros((), free.dtype)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value of each element."""
+        return np.full(self.shape, -np.inf), np.full(self.shape, np.inf)
+
+    def contains(self, value: np.ndarray) -> bool:
+        """Whether `value` lies strictly inside."""
+        low, high = self.bounds()
+        return bool(np.all((low < value) & (value < high)))
+
+    def edges(self) -> np.ndarray:
+        """(size, 2): whether a coordinate at -∞, and at +∞, is an edge where a maximum can lie."""
+        return np.zeros((self.size, 2), bool)
+
+    def owners(self) -> np.ndarray:
+        """(size,): the element of the value that each coordinate mainly sets."""
+        return np.arange(self.size)
+
+
+@dataclass(frozen=True)
+class Interval(Support):
+    """Elements between two ends, one of which may be infinite."""
+
+    low: float
+    high: float
+
+    @property
+    def _two_sided(self) -> bool:
+        return math.isfinite(self.high - self.low)
+
+    def constrain(self, free: Array) -> Array:
+        free = free.reshape(self.shape)
+        if self._two_sided:
+            return self.low * jax.nn.sigmoid(-free) + self.high * jax.nn.sigmoid(free)
+        return self.low + jnp.exp(free) if math.isfinite(self.low) else self.high - jnp.exp(free)
+
+    def unconstrain(self, value: Any) -> Any:
+        log, value = _xp(value).log, value.reshape(-1)
+        if self._two_sided:
+            return log(value - self.low) - log(self.high - value)
+        return log(value - self.low if math.isfinite(self.low) else self.high - value)
+
+    def log_jacobian(self, free: Array) -> Array:
+        if self._two_sided:
+            width = math.log(self.high - self.low)
+            return jnp.sum(width + jax.nn.log_sigmoid(free) + jax.nn.log_sigmoid(-free))
+        return jnp.sum(free)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.full(self.shape, self.low), np.full(self.shape, self.high)
+
+    def edges(self) -> np.ndarray:
+        return np.tile([True, self._two_sided], (self.size, 1))
+
+
+@dataclass(frozen=True)
+class Integer(Support):
+    """Whole numbers from `low` to `high`. The coordinates hold the numbers themselves."""
+
+    low: int
+    high: int
+
+    def constrain(self, free: Array) -> Array:
+        return free.reshape(self.shape).astype(int)
+
+
+@dataclass(frozen=True)
+class Simplex(Support):
+    """Positive weights that sum to 1, by breaking a stick; free zeros give equal weights."""
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] - 1
+
+    def _log_pieces(self, free: Array) -> tuple[Array, Array]:
+        logits = free - np.log(np.arange(self.size, 0, -1)).astype(free.dtype)
+        rests = jax.nn.log_sigmoid(-logits)
+        taken = jnp.pad(jax.nn.log_sigmoid(logits), (0, 1))
+        return taken + jnp.pad(jnp.cumsum(rests), (1, 0)), rests
+
+    def constrain(self, free: Array) -> Array:
+        return jnp.exp(self._log_pieces(free)[0])
+
+    def unconstrain(self, value: Any) -> Any:
+        xp = _xp(value)
+        rests = xp.cumsum(value[::-1])[::-1][1:]
+        return xp.log(value[:-1] / rests * np.arange(self.size, 0, -1))
+
+    def log_jacobian(self, free: Array) -> Array:
+        pieces, rests = self._log_pieces(free)
+        return jnp.sum(pieces[:-1] + rests)
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.zeros(self.shape), np.ones(self.shape)
+
+    def contains(self, value: np.ndarray) -> bool:
+        return super().contains(value) and abs(value.sum() - 1) < 1e-6
+
+    def edges(self) -> np.ndarray:
+        return np.ones((self.size, 2), bool)
+
+
+@dataclass(frozen=True)
+class Covariance(Support):
+    """Positive definite matrices, from log SDs and then atanh partial correlations.
+
+    In these coordinates every singular matrix is some coordinate at infinity.
+    """
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * (self.shape[0] + 1) // 2
+
+    def correlation_root(self, free: Array) -> Array:
+        """The lower Cholesky factor of the correlation matrix."""
+        k = self.shape[0]
+        angles = iter(free[k:])
+        rows = []
+        for i in range(k):
+            row, rest = [], jnp.ones((), free.dtype)
+            for _ in range(i):
+                angle = next(angles)
+                row.append(rest * jnp.tanh(angle))
+                rest = rest / jnp.cosh(jnp.clip(angle, -80, 80))
+            rows.append(jnp.pad(jnp.stack([*row, rest]), (0, k - i - 1)))
+        return jnp.stack(rows)
+
+    def root(self, free: Array) -> Array:
+        """The lower Cholesky factor of the covariance matrix."""
+        return jnp.exp(free[: self.shape[0], None]) * self.correlation_root(free)
+
+    def constrain(self, free: Array) -> Array:
+        root = self.root(free)
+        return root @ root.T
+
+    def unconstrain(self, value: Any) -> Any:
+        xp = _xp(value)
+        sd = xp.sqrt(xp.diag(value))
+        root = xp.linalg.cholesky(value / xp.outer(sd, sd))
+        below = np.tril_indices(self.shape[0], -1)
+        used = xp.cumsum(root**2, axis=1) - root**2
+        return xp.concatenate([xp.log(sd), xp.arctanh(root[below] / xp.sqrt(1 - used[below]))])
+
+    def log_jacobian(self, free: Array) -> Array:
+        k = self.shape[0]
+        powers = (k - np.tril_indices(k, -1)[1]).astype(free.dtype)
+        scales = k * math.log(2) + (k + 1) * jnp.sum(free[:k])
+        return scales - jnp.sum(powers * jnp.log(jnp.cosh(free[k:])))
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.where(np.eye(self.shape[0]), 0.0, -np.inf), np.full(self.shape, np.inf)
+
+    def contains(self, value: np.ndarray) -> bool:
+        symmetric = np.isfinite(value).all() and np.allclose(value, value.T)
+        return bool(symmetric and np.linalg.eigvalsh(value)[0] > 0)
+
+    def edges(self) -> np.ndarray:
+        return np.column_stack([np.ones(self.size, bool), np.arange(self.size) >= self.shape[0]])
+
+    def owners(self) -> np.ndarray:
+        k = self.shape[0]
+        rows, columns = np.tril_indices(k, -1)
+        return np.concatenate([np.arange(k) * (k + 1), rows * k + columns])
+
+
+def real(*shape: int) -> Support:
+    """Any real numbers."""
+    return Support(shape)
+
+
+def positive(*shape: int) -> Support:
+    """Numbers above 0."""
+    return Interval(shape, 0.0, math.inf)
+
+
+def interval(low: float, high: float, *shape: int) -> Support:
+    """Numbers between `low` and `high`; either end may be infinite."""
+    if np.ndim(low) or np.ndim(high) or not low < high:
+        raise ValueError(f"interval needs two numbers with low < high, not {low!r} and {high!r}")
+    if low == -math.inf and high == math.inf:
+        return real(*shape)
+    return Interval(shape, float(low), float(high))
+
+
+def simplex(k: int) -> Support:
+    """`k` positive weights that sum to 1."""
+    checks.whole("the length k of a simplex", k, 2)
+    return Simplex((k,))
+
+
+def covariance(k: int) -> Support:
+    """A `k` by `k` positive definite matrix."""
+    return Covariance((k, k))
+
+
+def integer(low: int, high: int, *shape: int) -> Support:
+    """Whole numbers from `low` to `high`, both included. For latents only."""
+    if not (float(low).is_integer() and float(high).is_integer() and low <= high):
+        raise ValueError(f"integer needs whole numbers with low <= high, not {low!r} and {high!r}")
+    return Integer(shape, int(low), int(high))

@@ -1,0 +1,247 @@
+"""The result of one fit."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mcem_jax import checks
+from mcem_jax.results import intervals, storage, summary
+from mcem_jax.results.record import Header, Record
+from mcem_jax.results.text import Text, inert
+from mcem_jax.status import ADVICE, SUCCESSES, Status
+
+
+@dataclass(frozen=True)
+class Trace:
+    """The path of a fit. `params` has the start in row 0; the others have a row an iteration."""
+
+    params: dict[str, np.ndarray]
+    draws: np.ndarray
+    mcse: np.ndarray  # the greatest MCSE in standard errors; NaN except for Newton steps
+    restarts: np.ndarray  # of stable MCEM, so far
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Posterior means and SDs at the estimate. For a grouping, levels are on the first axis."""
+
+    labels: np.ndarray | None
+    mean: np.ndarray
+    sd: np.ndarray
+    columns: list[str] | None = None  # a formula's names for the second axis
+
+    def __getitem__(self, label: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The mean and the SD of one level."""
+        known = [] if self.labels is None else list(self.labels)
+        if label not in known:
+            raise KeyError(f"no level {label!r}; {checks.suggestion(label, known)}")
+        return self.mean[known.index(label)], self.sd[known.index(label)]
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each level."""
+        import pandas as pd
+
+        rows = len(self.mean) if self.mean.ndim else 1
+        mean, sd = self.mean.reshape(rows, -1), self.sd.reshape(rows, -1)
+        names = self.columns or range(mean.shape[1])
+        tags = [""] if mean.shape[1] == 1 else [f" {name}" for name in names]
+        columns = {f"mean{tag}": mean[:, j] for j, tag in enumerate(tags)}
+        return pd.DataFrame(columns | {f"sd{t}": sd[:, j] for j, t in enumerate(tags)}, self.labels)
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How the Monte Carlo went. A figure that does not apply is NaN."""
+
+    sampler: str
+    ess: float  # independent draws that would give the least precise parameter its MCSE
+    rhat: float  # of the chains' scores in the last iteration of the default method
+    missing_information: float  # the greatest fraction, for the latents as the method used them
+    newton_distance: float  # how far a Newton step would still move the estimate, in SEs
+
+
+class Estimates:
+    """What `Fit` and `Fits` share: `Fits` has a leading axis of replicates."""
+
+    _header: Header
+    _record: Record
+    _rows: Any
+
+    @cached_property
+    def _se(self) -> np.ndarray:
+        return np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1))
+
+    @cached_property
+    def params(self) -> dict[str, np.ndarray]:
+        """The estimates, on the natural scale."""
+        return self._header.split(self._record["params"][self._rows].copy())
+
+    @cached_property
+    def se(self) -> dict[str, np.ndarray]:
+        """Standard errors from the observed information; NaN for an estimate on an edge."""
+        return self._header.split(self._se.copy())
+
+    @cached_property
+    def mcse(self) -> dict[str, np.ndarray]:
+        """Monte Carlo standard errors: how much the estimates vary from seed to seed."""
+        return self._header.split(self._record["mcse"][self._rows].copy())
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The covariance of the estimates, in the order of `names`."""
+        return self._record["cov"][self._rows].copy()
+
+    @property
+    def names(self) -> list[str]:
+        """A name for each scalar in `params`."""
+        return list(self._header.elements)
+
+    @property
+    def n_params(self) -> int:
+        return self._header.free
+
+    def confint(self, level: float = 0.95) -> dict[str, np.ndarray]:
+        """Wald intervals that stay inside the supports; the last axis is (lower, upper)."""
+        ends = intervals.wald(self._record["params"][self._rows], self._se, self._header.bounds, level)
+        split = self._header.split(np.moveaxis(ends, -1, 0))
+        return {name: np.moveaxis(pair, 0, -1) for name, pair in split.items()}
+
+    def summary(self) -> Text:
+        raise NotImplementedError
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+
+class Fit(Estimates):
+    """An estimate with its standard errors, Monte Carlo errors and verdict."""
+
+    _rows = 0
+
+    def __init__(self, header: Header, record: Record, deferred: Any = None) -> None:
+        self._header, self._record, self._deferred = header, record, deferred
+
+    @staticmethod
+    def of(header: Header, record: Record, deferred: Any, design: Any) -> "Fit":
+        """A `Fit`, or the richer kind that a formula's design makes."""
+        return Fit(header, record, deferred) if design is None else design.fit(header, record, deferred)
+
+    @property
+    def status(self) -> str:
+        return Status(self._record["status"][0]).name.lower()
+
+    @property
+    def converged(self) -> bool:
+        return self.status in SUCCESSES
+
+    @property
+    def message(self) -> str:
+        """For a fit that failed, the parameter at fault and what to try; else empty."""
+        name = self._header.elements[self._record["suspect"][0]]
+        return ADVICE.get(self.status, "").format(name=repr(inert(name)))
+
+    @property
+    def iterations(self) -> int:
+        return int(self._record["iterations"][0])
+
+    @property
+    def n_obs(self) -> int:
+        """The rows used, or 0 if a `Model`'s data have none."""
+        return int(self._record["observations"][0])
+
+    @cached_property
+    def _likelihood(self) -> tuple[float, float]:
+        record = self._record
+        usable = self.status not in ("non_finite", "diverged")
+        if np.isnan(record["loglik"][0]) and usable and self._deferred is not None:
+            record["loglik"][0], record["loglik_mcse"][0] = self._deferred.loglik()
+        return float(record["loglik"][0]), float(record["loglik_mcse"][0])
+
+    @property
+    def loglik(self) -> float:
+        """The log-likelihood at the estimate, with every constant. After a fit by Markov chains it
+        is computed on first use."""
+        return self._likelihood[0]
+
+    @property
+    def loglik_mcse(self) -> float:
+        return self._likelihood[1]
+
+    @property
+    def aic(self) -> float:
+        return 2 * self.n_params - 2 * self.loglik
+
+    @property
+    def bic(self) -> float:
+        return self.n_params * math.log(self.n_obs or math.nan) - 2 * self.loglik
+
+    @cached_property
+    def trace(self) -> Trace:
+        record = self._record
+        return Trace(
+            self._header.split(record["trace_params"]),
+            record["trace_draws"][1:],
+            record["trace_mcse"][1:],
+            np.cumsum(record["trace_restarted"][1:]),
+        )
+
+    @cached_property
+    def diagnostics(self) -> Diagnostics:
+        names = ("sampler", "ess", "rhat", "missing_information", "newton_distance")
+        return Diagnostics(*(self._record[name][0].item() for name in names))
+
+    @cached_property
+    def effects(self) -> dict[str, Effects]:
+        """The latents' posterior means and SDs, by grouping or by name; computed on first use."""
+        if self._deferred is None:
+            raise ValueError("a saved batch holds no effects; save a single replicate to keep them")
+        return self._deferred.effects()
+
+    @cached_property
+    def pareto_k(self) -> float:
+        """The heaviest tail among the units' importance weights; above 0.7 is unreliable. NaN for
+        chains. Computed on first use."""
+        return math.nan if self._deferred is None else self._deferred.pareto_k()
+
+    def summary(self) -> Text:
+        """The estimates, the verdict and the diagnostics, as text."""
+        return Text("\n\n".join([summary.heading(self), summary.estimates(self), summary.footing(self)]))
+
+    def __repr__(self) -> str:
+        values = zip(self.names, self._record["params"][0], strict=True)
+        return f"<Fit {self.status}: {', '.join(f'{inert(n)}={v:.5g}' for n, v in values)}>"
+
+    def _extra(self) -> dict[str, Any]:
+        """What a subclass adds to the stored description."""
+        return {}
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the fit to one file, with its log-likelihood and effects; `mc.load` reads it."""
+        self._likelihood  # noqa: B018 - it fills the record
+        arrays, effects = dict(self._record), []
+        if self._deferred is not None or "effects" in vars(self):
+            for index, (name, effect) in enumerate(self.effects.items()):
+                arrays |= {f"effect{index}_mean": effect.mean, f"effect{index}_sd": effect.sd}
+                labels = None if effect.labels is None else storage.labels_to_json(effect.labels)
+                effects.append({"name": name, "labels": labels, "columns": effect.columns})
+        about = {"header": self._header.to_json(), "effects": effects, "pareto_k": repr(self.pareto_k)}
+        storage.write(path, "fit", about | self._extra(), arrays)
+
+    @staticmethod
+    def restore(about: dict[str, Any], arrays: dict[str, np.ndarray], design: Any) -> "Fit":
+        """The inverse of `save`, from what `storage.read` returns."""
+        effects = {
+            stored["name"]: Effects(
+                stored["labels"] and storage.labels_from_json(stored["labels"]),
+                arrays.pop(f"effect{index}_mean"),
+                arrays.pop(f"effect{index}_sd"),
+                stored["columns"],
+            )
+            for index, stored in enumerate(about["effects"])
+        }
+        fit = Fit.of(Header.from_json(about["header"]), Record(arrays), None, design)
+        vars(fit).update({"effects": effects} if effects else {}, pareto_k=float(about["pareto_k"]))
+        return fit

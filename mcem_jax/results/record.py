@@ -1,0 +1,96 @@
+"""The numbers behind results, for any number of replicates."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+
+class Record(dict[str, np.ndarray]):
+    """Arrays with replicates on the first axis.
+
+    Traces differ in length, so a `trace_` array holds each replicate's `iterations + 1` rows one
+    after another.
+    """
+
+    @property
+    def count(self) -> int:
+        return len(self["status"])
+
+    @cached_property
+    def _firsts(self) -> np.ndarray:
+        return np.cumsum(self["iterations"] + 1) - self["iterations"] - 1
+
+    def take(self, index: Any) -> "Record":
+        index = np.asarray(index, int)
+        lengths = self["iterations"][index] + 1
+        offsets = self._firsts[index] - (np.cumsum(lengths) - lengths)
+        rows = np.arange(lengths.sum()) + np.repeat(offsets, lengths)
+        return Record({k: v[rows if k.startswith("trace_") else index] for k, v in self.items()})
+
+    @staticmethod
+    def join(records: "list[Record]") -> "Record":
+        return Record({name: np.concatenate([r[name] for r in records]) for name in records[0]})
+
+    def replaced(self, index: np.ndarray, other: "Record") -> "Record":
+        """This record with the replicates at `index` taken from `other`."""
+        order = np.arange(self.count)
+        order[index] = self.count + np.arange(other.count)
+        return Record.join([self, other]).take(order)
+
+    def padded(self, name: str) -> np.ndarray:
+        """(replicates, iterations, ...): a trace without its start, zero after a replicate ends."""
+        steps = np.arange(self["iterations"].max(initial=0))
+        inside = steps < self["iterations"][:, None]
+        values = np.zeros(inside.shape + self[name].shape[1:], self[name].dtype)
+        values[inside] = self[name][(self._firsts[:, None] + 1 + steps)[inside]]
+        return values
+
+
+@dataclass(frozen=True, eq=False)
+class Header:
+    """What all the replicates of a result have in common."""
+
+    shapes: dict[str, tuple[int, ...]]
+    bounds: np.ndarray  # (2, elements)
+    free: int  # the number of free parameters
+    method: str
+    seed: int
+    device: str
+
+    @cached_property
+    def elements(self) -> list[str]:
+        """A name for each scalar, such as `beta[1]`."""
+        return [
+            f"{name}[{','.join(map(str, place))}]" if shape else name
+            for name, shape in self.shapes.items()
+            for place in np.ndindex(shape)
+        ]
+
+    def split(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """An array with elements on its last axis, as a dict by parameter."""
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
+        pieces = zip(self.shapes.items(), np.split(values, ends[:-1], axis=-1), strict=True)
+        return {name: piece.reshape(piece.shape[:-1] + shape) for (name, shape), piece in pieces}
+
+    def flat(self, values: dict[str, Any], argument: str) -> np.ndarray:
+        """The inverse of `split` for one set of values; NaN for a parameter left out."""
+        flat = np.full(len(self.elements), np.nan)
+        views = self.split(flat)
+        for name, value in values.items():
+            if name not in views:
+                raise ValueError(f"{argument} names {name!r}; the parameters are {list(views)}")
+            views[name][...] = value
+        return flat
+
+    def to_json(self) -> dict[str, Any]:
+        bounds = [[repr(float(end)) for end in ends] for ends in self.bounds]
+        names = ("free", "method", "seed", "device")
+        return {"shapes": list(self.shapes.items()), "bounds": bounds} | {n: getattr(self, n) for n in names}
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Header":
+        shapes = {name: tuple(shape) for name, shape in stored["shapes"]}
+        return cls(**stored | {"shapes": shapes, "bounds": np.array(stored["bounds"], float)})

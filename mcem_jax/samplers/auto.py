@@ -1,0 +1,69 @@
+"""Choosing a sampler from the structure of the model."""
+
+from mcem_jax.core.sample import Sampler
+from mcem_jax.model.grouped import GroupedProblem
+from mcem_jax.model.problem import Problem
+from mcem_jax.node import static
+from mcem_jax.samplers.blocked import Blocked
+from mcem_jax.samplers.given import Exact, Gibbs
+from mcem_jax.samplers.importance import LARGEST_LATTICE, Lattice, StudentImportance
+from mcem_jax.samplers.joint import Hamiltonian
+from mcem_jax.samplers.prior import PriorMetropolis, can_draw_priors
+from mcem_jax.samplers.sitewise import MOST_VALUES, Sitewise, most_values
+
+_SMALL_DESIGN = 320  # latents
+
+
+def chain_for(problem: Problem) -> Blocked | Hamiltonian:
+    """The Markov chain that suits a problem."""
+    if not isinstance(problem, GroupedProblem):
+        return Hamiltonian()
+    # With few levels a dense geometry is cheap, and sees how crossed effects trade off.
+    small = problem.dimension <= _SMALL_DESIGN and problem.work <= 2**13
+    return Hamiltonian() if len(problem.terms) > 1 and small else Blocked()
+
+
+def _small_units(problem: Problem) -> bool:
+    return len(problem.terms) == 1 and problem.terms[0].space.size <= LARGEST_LATTICE
+
+
+class Auto(Sampler):
+    """The default method's sampler: importance sampling where units are small, else chains."""
+
+    def resolve(self, problem: Problem) -> Sampler:
+        chain, closed = chain_for(problem), problem.closed
+        sampler: Sampler = chain
+        if not problem.has_integers:
+            sampler = Lattice(chain) if _small_units(problem) else chain
+        elif len(problem.terms) == 1 and not problem.has_reals and most_values(problem) <= MOST_VALUES:
+            sampler = Sitewise(Exact() if closed.posterior else Gibbs() if closed.conditionals else chain)
+        elif closed.posterior or closed.conditionals:
+            sampler = Exact() if closed.posterior else Gibbs()
+        return sampler.resolve(problem)
+
+
+class Classic(Sampler):
+    """The sampler of the published methods: exact draws if the model has them, and otherwise
+
+    - with `independent`, Student t importance sampling if units are small;
+    - the model's Gibbs conditionals, or McCulloch's sampler if the effects of one grouping can be
+      drawn, or a Metropolis-Hastings chain that needs only the density.
+    """
+
+    independent: bool = static(default=False)
+
+    def resolve(self, problem: Problem) -> Sampler:
+        sampler: Sampler
+        if problem.closed.posterior:
+            sampler = Exact()
+        elif self.independent and _small_units(problem) and not problem.has_integers:
+            sampler = StudentImportance(follow=False)
+        elif problem.closed.conditionals:
+            sampler = Gibbs()
+        elif len(problem.terms) == 1 and can_draw_priors(problem):
+            sampler = PriorMetropolis()
+        elif isinstance(problem, GroupedProblem):
+            sampler = Blocked(follow=False)
+        else:
+            sampler = Hamiltonian(follow=False)
+        return sampler.resolve(problem)

@@ -1,0 +1,69 @@
+"""Chains that update all the levels of one grouping at once, each with its own accept step."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.samplers.chains import ChainState, WhitenedChains, latents, tempered
+from mcem_jax.samplers.common import to_normal, uniform
+
+
+class Blocked(WhitenedChains):
+    """The default for large crossed or nested designs.
+
+    A level's proposal is Gaussian, centred one Newton step from where it stands: in whitened
+    coordinates w' = w + h g + √(h(2 - h)) ε, which for h = 1 is a Gibbs draw if the conditional is
+    Gaussian. Every fourth sweep takes a short step, which frees a level caught in a tail.
+    """
+
+    warmups = (12, 3)
+    acceptance = 0.6
+    largest_step = 1.0
+
+    def view(self, problem: Problem) -> str:
+        return "levels"
+
+    def move(
+        self, problem: Problem, theta: Array, state: ChainState, key: Array, index: Array, beta: Any
+    ) -> tuple[Latents, Array]:
+        step = (jnp.exp(state.log_step) * jnp.where(index % 4 == 1, 0.4, 1)).astype(problem.dtype)
+        rates = []
+        for term, own in enumerate(jax.random.split(key, len(problem.terms))):
+            if problem.terms[term].space.continuous.any():
+                state, rate = _update(problem, theta, state, own, term, step, beta)
+                rates.append(rate)
+        return state.white, jnp.stack(rates).min()
+
+
+def _update(
+    problem: Problem, theta: Array, state: ChainState, key: Array, term: int, step: Array, beta: Any
+) -> tuple[ChainState, Array]:
+    mask = problem.terms[term].space.continuous[:, None, None]
+
+    def placed(white: Array) -> ChainState:
+        return state._replace(white=(*state.white[:term], white, *state.white[term + 1 :]))
+
+    def total(white: Array) -> tuple[Array, Array]:
+        values = problem.conditional(theta, latents(problem, placed(white)), term)
+        values = tempered(values, white, mask, beta)
+        return values.sum(), values
+
+    slope = jax.grad(total, has_aux=True)
+    white = state.white[term]
+    random = uniform(key, len(white) + 1, *white.shape[1:], problem.dtype)
+    noise, variance = to_normal(random[1:]), step * (2 - step)
+    gradient, current = slope(white)
+    proposal = white + step * gradient + jnp.sqrt(variance) * noise
+    gradient, proposed = slope(proposal)
+    back = white - proposal - step * gradient
+    log_ratio = proposed - current + 0.5 * (noise**2 - back**2 / variance).sum(0)
+    taken = jnp.log(random[0]) < log_ratio
+    # A chain where the density is 0 or NaN has nothing to lose by halving its way to the mode.
+    white = jnp.where(jnp.isfinite(current), jnp.where(taken, proposal, white), white / 2)
+    if (counts := getattr(problem, "counts", None)) is None:
+        return placed(white), taken.mean(dtype=float)
+    real = jnp.arange(len(taken)) < counts[term]
+    return placed(white), (taken.mean(1, dtype=float) * real).sum() / counts[term]

@@ -1,0 +1,97 @@
+"""E-steps that a model or a user supplies, as functions on the natural scale."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mcem_jax.core.sample import Block, Sampler
+from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.node import static
+from mcem_jax.samplers.common import unweighted
+
+
+class Expectation(Sampler):
+    """The exact E-step, from the model's `expected_statistics`. It makes no draws."""
+
+    has_draws = False
+
+    def resolve(self, problem: Problem) -> Sampler:
+        if problem.closed.expected_statistics is None:
+            raise ValueError(
+                "exact EM needs mc.ClosedForms(expected_statistics=..., maximize=...); "
+                "without them use mc.methods.fixed() or the default method"
+            )
+        return self
+
+
+class Exact(Sampler):
+    """Independent posterior draws.
+
+    Args:
+        posterior: `(key, params, data) -> u`, one draw. By default the model's own.
+    """
+
+    posterior: Callable[..., Any] | None = static(default=None)
+    reads_data = True
+
+    def resolve(self, problem: Problem) -> Sampler:
+        if not (posterior := self.posterior or problem.closed.posterior):
+            raise ValueError("Exact needs a function, or a model with mc.ClosedForms(posterior=...)")
+        return self.replace(posterior=posterior)
+
+    def draw(
+        self, problem: Problem, theta: Array, state: Any, key: Array, index: Array
+    ) -> tuple[Any, Block]:
+        def one(key: Array) -> Latents:
+            assert self.posterior is not None
+            return problem.free(self.posterior(key, problem.params(theta), problem.data))
+
+        u = jax.vmap(one, 0, -1)(jax.random.split(key, self.width(problem)))
+        return state, unweighted(problem, u)
+
+
+class Gibbs(Sampler):
+    """Many independent chains of a model's own conditionals, as in Sherman, Ho and Dalal.
+
+    Args:
+        conditionals: functions `(key, params, u, data) -> u`, applied in turn for one sweep. Any
+            Markov kernel that leaves the posterior invariant will do. By default the model's own.
+    """
+
+    conditionals: tuple[Callable[..., Any], ...] = static(default=())
+    reads_data = True
+    chains = True
+
+    def __post_init__(self) -> None:
+        given = self.conditionals
+        vars(self)["conditionals"] = (given,) if callable(given) else tuple(given)
+
+    def resolve(self, problem: Problem) -> Sampler:
+        if not (conditionals := self.conditionals or problem.closed.conditionals):
+            raise ValueError("Gibbs needs functions, or a model with mc.ClosedForms(conditionals=...)")
+        return self.replace(conditionals=conditionals)
+
+    def init(self, problem: Problem, theta: Array, key: Array) -> tuple[Latents, Array]:
+        u = tuple(jnp.repeat(first, self.width(problem), -1) for first in problem.first_latents(theta))
+        return u, jnp.array(0)
+
+    def prepare(self, problem: Problem, theta: Array, state: Any) -> Any:
+        return state[0], state[1] + 1
+
+    def warmup(self, state: Any) -> Array:
+        return jnp.where(state[1] <= 1, 100, 10)
+
+    def draw(
+        self, problem: Problem, theta: Array, state: Any, key: Array, index: Array
+    ) -> tuple[Any, Block]:
+        def sweep(key: Array, free: Latents) -> Latents:
+            u, keys = problem.natural(free), jax.random.split(key, len(self.conditionals))
+            for own, conditional in zip(keys, self.conditionals, strict=True):
+                u = conditional(own, problem.params(theta), u, problem.data)
+            return problem.free(u)
+
+        u = jax.vmap(sweep, (0, -1), -1)(jax.random.split(key, self.width(problem)), state[0])
+        return (u, state[1]), unweighted(problem, u)

@@ -1,0 +1,173 @@
+"""Importance sampling, unit by unit, from a heavy-tailed proposal at the posterior mode."""
+
+import math
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax import checks
+from mcem_jax.core.geometry import Geometry
+from mcem_jax.core.sample import Block, Sampler
+from mcem_jax.model import densities
+from mcem_jax.model.layout import round_up
+from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.node import static
+from mcem_jax.samplers.common import Following, uniform
+from mcem_jax.status import Status
+
+# For each dimension: the points in a lattice, and the proposal's half-width in standard deviations.
+_LATTICES = {1: (8, 4.0), 2: (34, 3.5), 3: (89, 3.0), 4: (151, 2.6), 5: (251, 2.3), 6: (251, 2.1)}
+LARGEST_LATTICE = max(_LATTICES)
+
+
+@cache
+def lattice(points: int, dim: int) -> np.ndarray:
+    """(dim, points): the Korobov lattice in the unit cube with the least P₂ discrepancy."""
+
+    def nodes(multiplier: int) -> np.ndarray:
+        generator = [pow(multiplier, power, points) for power in range(dim)]
+        return np.outer(generator, np.arange(points)) % points / points
+
+    def discrepancy(x: np.ndarray) -> float:
+        return float(np.prod(1 + 6 * (x * x - x + 1 / 6), axis=0).mean())
+
+    coprime = [a for a in range(1, points // 2 + 1) if math.gcd(a, points) == 1]
+    return min(map(nodes, coprime[:256]), key=discrepancy)
+
+
+def shifted_lattice(key: Array, dim: int, levels: int, points: int, shifts: int, dtype: Any) -> Array:
+    """(dim, levels, points * shifts): a lattice under independent random shifts, interleaved."""
+    nodes = lattice(points, dim).astype(dtype)[:, None, :, None]
+    moved = nodes + uniform(key, dim, levels, shifts, dtype)[:, :, None]
+    eps = jnp.finfo(dtype).eps
+    return jnp.clip(moved - jnp.floor(moved), eps, 1 - eps).reshape(dim, levels, -1)
+
+
+class _Importance(Following):
+    weighted = True
+    normalised = True
+
+    def propose(self, problem: Problem, key: Array, dim: int, levels: int) -> tuple[Array, Array]:
+        """Whitened draws (dim, levels, width), and the log-density of each coordinate."""
+        raise NotImplementedError
+
+    def resolve(self, problem: Problem) -> Sampler:
+        if problem.has_integers:
+            raise ValueError(
+                f"{type(self).__name__} needs continuous latents; use Sitewise or Blocked"
+            )
+        return super().resolve(problem)
+
+    def init(self, problem: Problem, theta: Array, key: Array) -> Geometry:
+        return Geometry.initial(problem, theta, "levels" if len(problem.terms) == 1 else "dense")
+
+    def prepare(self, problem: Problem, theta: Array, state: Geometry) -> Geometry:
+        return state.moved_to(problem, theta, self.follow)
+
+    def geometry(self, state: Geometry) -> Geometry | None:
+        return state if self.follow else None
+
+    def position(self, problem: Problem, state: Geometry) -> Latents:
+        return state.place(problem, tuple(jnp.ones((*m.shape, 1), problem.dtype) for m in state.mode))
+
+    def draw(
+        self, problem: Problem, theta: Array, state: Geometry, key: Array, index: Array
+    ) -> tuple[Geometry, Block]:
+        white, log_proposal = self.propose(problem, key, *state.mode[0].shape)
+        log_volume = state.log_volume()[0].astype(problem.dtype)[:, None]
+        log_density = problem.log_density(theta, state.place(problem, (white,)))
+        log_weights = log_density - log_proposal.sum(0) + log_volume
+        # Far in the tails a density may overflow. Such a draw has no weight, and goes back to the
+        # mode so that its derivatives cannot poison a sum. A NaN near the mode is the model's.
+        far = jnp.abs(white).max(0) > 6
+        log_weights = jnp.where(far & ~jnp.isfinite(log_weights), -jnp.inf, log_weights)
+        idle = log_weights < log_weights.max(1, keepdims=True) - 40
+        u = state.place(problem, (jnp.where(idle, 0, white),))
+        return state, Block(u, jnp.where(idle, -jnp.inf, log_weights))
+
+
+class Lattice(_Importance):
+    """The default for one grouping: randomly shifted lattices under a flat-topped proposal.
+
+    A uniform y in (-1, 1) becomes s y / (1 - y²)^¼, which is nearly even over the bulk of the
+    posterior and has the tails of a t on 4 degrees of freedom. The weighted integrand is then
+    smooth and periodic in y, for which a shifted lattice is extremely accurate.
+    """
+
+    _rescue: Sampler | None = static(default=None)
+    stratified = True
+    least_share = 0.04
+
+    def resolve(self, problem: Problem) -> Sampler:
+        if len(problem.terms) > 1 or problem.terms[0].space.size > LARGEST_LATTICE:
+            raise ValueError(
+                f"Lattice needs one grouping with at most {LARGEST_LATTICE} latents in a level; "
+                "use StudentImportance or a Markov chain"
+            )
+        return super().resolve(problem)
+
+    def fallback(self, problem: Problem, status: Status) -> Sampler | None:
+        if status == Status.BAD_WEIGHTS and self._rescue is not None:
+            return self._rescue.replace(follow=self.follow).resolve(problem)
+        return super().fallback(problem, status)
+
+    def streams(self, problem: Problem) -> int:
+        # The MCSE has (streams - 1) * units degrees of freedom.
+        units = round_up(problem.units, 0)
+        return 2 if units > 512 else max(4, 32 // units)
+
+    def width(self, problem: Problem) -> int:
+        return _LATTICES[problem.terms[0].space.size][0] * self.streams(problem)
+
+    def least_blocks(self, problem: Problem) -> int:
+        return 1
+
+    def propose(self, problem: Problem, key: Array, dim: int, levels: int) -> tuple[Array, Array]:
+        points, scale = _LATTICES[dim]
+        v = shifted_lattice(key, dim, levels, points, self.streams(problem), problem.dtype)
+        y, rest = 2 * v - 1, 4 * v * (1 - v)
+        root = jnp.sqrt(jnp.sqrt(rest))
+        return scale * y / root, jnp.log(rest * root / (scale * (1 + rest)))
+
+
+class StudentImportance(_Importance):
+    """Booth and Hobert's sampler: independent Student t coordinates at the Laplace approximation.
+
+    Args:
+        df: the degrees of freedom.
+        points: "random" for independent draws, or "lattice" for randomised quasi-Monte Carlo.
+    """
+
+    df: float = 8.0
+    points: str = static(default="random")
+    least_share = 0.01
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.between("df", self.df)
+        checks.one_of("points", self.points, ("random", "lattice"))
+
+    @property
+    def stratified(self) -> bool:  # type: ignore[override]
+        return self.points == "lattice"
+
+    def width(self, problem: Problem) -> int:
+        return 8 * 55 if self.stratified else super().width(problem)
+
+    def streams(self, problem: Problem) -> int:
+        return 8 if self.stratified else self.width(problem)
+
+    def propose(self, problem: Problem, key: Array, dim: int, levels: int) -> tuple[Array, Array]:
+        if self.stratified:
+            v = shifted_lattice(key, 2 * dim, levels, 55, 8, problem.dtype)
+        else:
+            v = uniform(key, 2 * dim, levels, self.width(problem), problem.dtype)
+        # Bailey's polar form turns two uniforms into a t variate of any degrees of freedom.
+        df = jax.lax.convert_element_type(self.df, problem.dtype)
+        radius = jnp.sqrt(df * jnp.expm1(-2 / df * jnp.log(v[::2])))
+        white = radius * jnp.cos(2 * math.pi * v[1::2])
+        return white, densities.student_t(white, df, 0, 1)

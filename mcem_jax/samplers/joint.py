@@ -1,0 +1,131 @@
+"""BlackJAX kernels that move all the continuous latents together, for any model."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mcem_jax.core.geometry import continuous, pack, unpack
+from mcem_jax.core.sample import Sampler
+from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.samplers.chains import ChainState, WhitenedChains, latents, tempered
+
+LARGEST_DENSE = 1000
+
+
+class _Joint(WhitenedChains):
+    def kernel(self, target: Callable[[Array], Array], size: int, step: Array, view: str) -> Any:
+        """A BlackJAX algorithm for a whitened vector."""
+        raise NotImplementedError
+
+    def resolve(self, problem: Problem) -> Sampler:
+        # One accept step rests on the whole log-density, which float32 holds too coarsely.
+        return WhitenedChains.resolve(self.replace(dtype=self.precision), problem)
+
+    def view(self, problem: Problem) -> str:
+        if problem.units > 1:
+            return "levels"
+        small = problem.dimension <= LARGEST_DENSE and problem.dimension * problem.work <= 2**25
+        return "dense" if small and not getattr(problem, "separable", False) else "diagonal"
+
+    def move(
+        self, problem: Problem, theta: Array, state: ChainState, key: Array, index: Array, beta: Any
+    ) -> tuple[Latents, Array]:
+        (white,), view = state.white, state.geometry.view
+        mask = continuous("dense", problem)[0][:, 0]
+        jitter, key = jax.random.split(key)
+        # All chains share the step, so that they take equally many leapfrog steps.
+        step = jnp.exp(state.log_step) * jax.random.uniform(jitter, minval=0.6, maxval=1.2)
+
+        def chain(key: Array, position: Array, integers: Array | None) -> tuple[Array, Array]:
+            held = () if integers is None else unpack("dense", problem, (integers[:, None, None],))
+
+            def target(position: Array) -> Array:
+                one = state._replace(white=(position.reshape(*white.shape[:2], 1),), integers=held)
+                value = problem.log_density(theta, latents(problem, one)).sum()
+                value = tempered(value, position, mask, beta).astype(problem.dtype)
+                return jnp.where(jnp.isnan(value), -jnp.inf, value)
+
+            algorithm = self.kernel(target, len(position), step.astype(problem.dtype), view)
+            # A BlackJAX state caches the log-density, so it is made anew for each target.
+            before = algorithm.init(position)
+            after, info = algorithm.step(key, before)
+            position = jnp.where(jnp.isfinite(before.logdensity), after.position, position / 2)
+            return position, jnp.nan_to_num(info.acceptance_rate)
+
+        width = white.shape[-1]
+        integers = pack("dense", state.integers)[0][:, 0] if state.integers else None
+        keys, positions = jax.random.split(key, width), white.reshape(-1, width)
+        positions, rates = jax.vmap(chain, (0, 1, 1), (1, 0))(keys, positions, integers)
+        return (positions.reshape(white.shape),), rates.mean(dtype=float)
+
+
+class Hamiltonian(_Joint):
+    """Hamiltonian Monte Carlo: the default for a `Model`, and for small crossed designs."""
+
+    warmups = (24, 6)
+    acceptance = 0.85
+    largest_step = 0.8
+
+    def kernel(self, target: Callable[[Array], Array], size: int, step: Array, view: str) -> Any:
+        import blackjax
+
+        # A quarter turn takes a standard normal to an independent point. A diagonal geometry
+        # leaves some directions wider than that.
+        time = math.pi / 2 if view != "diagonal" else 2.0
+        steps = jnp.clip(jnp.round(time / step), 1, 128).astype(int)
+        return blackjax.hmc(target, step, jnp.ones(size, step.dtype), steps)
+
+
+class Langevin(_Joint):
+    """The Metropolis-adjusted Langevin algorithm (MALA)."""
+
+    warmups = (60, 15)
+    acceptance = 0.57
+    largest_step = 1.5
+
+    def kernel(self, target: Callable[[Array], Array], size: int, step: Array, view: str) -> Any:
+        import blackjax
+
+        return blackjax.mala(target, step**2 / 2)
+
+
+class RandomWalk(_Joint):
+    """Random-walk Metropolis."""
+
+    warmups = (200, 50)
+    acceptance = 0.28
+    largest_step = 3.0
+
+    def kernel(self, target: Callable[[Array], Array], size: int, step: Array, view: str) -> Any:
+        import blackjax
+
+        def increment(key: Array, position: Array) -> Array:
+            return step * jax.random.normal(key, position.shape, position.dtype)
+
+        return blackjax.additive_step_random_walk(target, increment)
+
+
+class Independence(_Joint):
+    """Independence Metropolis-Hastings from a multivariate t at the Laplace approximation."""
+
+    warmups = (60, 15)
+    acceptance = 0.0
+    largest_step = 1.0
+
+    def kernel(self, target: Callable[[Array], Array], size: int, step: Array, view: str) -> Any:
+        import blackjax
+
+        df = size + 4
+
+        def propose(key: Array) -> Array:
+            normal = jax.random.normal(key, (size + df,), step.dtype)
+            return normal[:size] * jax.lax.rsqrt((normal[size:] ** 2).mean())
+
+        def log_proposal(old: Any, new: Any) -> Array:
+            return -(df + size) / 2 * jnp.log1p((new.position**2).sum() / df)
+
+        return blackjax.irmh(target, propose, log_proposal)

@@ -1,0 +1,106 @@
+"""Levine and Casella's reuse of one sample across iterations, by importance weights."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mcem_jax import checks
+from mcem_jax.core.lanes import choose
+from mcem_jax.core.programs import as_key
+from mcem_jax.core.sample import Block, Sample, Sampler
+from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.samplers.auto import Classic
+from mcem_jax.status import Status
+
+
+class _State(NamedTuple):
+    inner: Any
+    theta: Array  # where the sample was drawn
+    key: Array
+    share: Array  # (units,): the effective share of its draws there
+    reusing: Array
+    age: Array
+
+
+class Reuse(Sampler):
+    """Draw afresh for `burn_in` iterations, then reweight the last sample, extended as needed.
+
+    The draws are made again from their keys, so memory does not grow. A new sample is drawn when
+    a unit's effective size falls below `refresh` times what it was, since weights on a distant
+    sample would leave the estimate resting on a few draws.
+    """
+
+    inner: Sampler = Classic(independent=False)
+    burn_in: int = 15
+    refresh: float = 0.5
+    weighted = True
+    needs_passes = True
+
+    def __post_init__(self) -> None:
+        checks.whole("burn_in", self.burn_in, 0)
+        checks.between("refresh", self.refresh, 0, 1)
+        if not isinstance(self.inner, Sampler) or not self.inner.has_draws:
+            raise ValueError(f"Reuse wraps a sampler that makes draws, not {self.inner!r}")
+
+    @property
+    def chains(self) -> bool:  # type: ignore[override]
+        return self.inner.chains
+
+    @property
+    def reads_data(self) -> bool:  # type: ignore[override]
+        return self.inner.reads_data
+
+    @property
+    def precision(self) -> str:
+        return self.inner.precision
+
+    def resolve(self, problem: Problem) -> Sampler:
+        return self.replace(inner=self.inner.resolve(problem))
+
+    def fallback(self, problem: Problem, status: Status) -> Sampler | None:
+        inner = self.inner.fallback(problem, status)
+        return inner and self.replace(inner=inner)
+
+    def width(self, problem: Problem) -> int:
+        return self.inner.width(problem)
+
+    def streams(self, problem: Problem) -> int:
+        return self.inner.streams(problem)
+
+    def init(self, problem: Problem, theta: Array, key: Array) -> _State:
+        inner, share = self.inner.init(problem, theta, key), jnp.ones(problem.units)
+        return _State(inner, theta, jax.random.key_data(key), share, jnp.array(False), jnp.array(0))
+
+    def prepare(self, problem: Problem, theta: Array, state: _State) -> _State:
+        fresh = state._replace(inner=self.inner.prepare(problem, theta, state.inner), theta=theta)
+        return choose(state.reusing, state, fresh)
+
+    def warmup(self, state: _State) -> Array | int:
+        return self.inner.warmup(state.inner)
+
+    def sample_key(self, state: _State, key: Array) -> Array:
+        data = jnp.where(state.reusing, state.key, jax.random.key_data(key))
+        return as_key(data)
+
+    def reuses(self, state: _State) -> Array:
+        return state.reusing
+
+    def position(self, problem: Problem, state: _State) -> Latents | None:
+        return self.inner.position(problem, state.inner)
+
+    def draw(
+        self, problem: Problem, theta: Array, state: _State, key: Array, index: Array
+    ) -> tuple[_State, Block]:
+        inner, (u, log_weights) = self.inner.draw(problem, state.theta, state.inner, key, index)
+        change = problem.log_density(theta, u) - problem.log_density(state.theta, u)
+        return state._replace(inner=inner), Block(u, log_weights + change)
+
+    def carry_over(self, sample: Sample) -> _State:
+        start, now = sample.start, sample.store.effective / sample.draws
+        share = jnp.where(start.reusing, start.share, now)
+        reusing = (start.age >= self.burn_in) & (now > self.refresh * share).all()
+        inner = choose(reusing, start.inner, sample.end.inner)
+        key = jax.random.key_data(sample.key)
+        return _State(inner, start.theta, key, share, reusing, start.age + 1)

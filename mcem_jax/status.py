@@ -1,0 +1,52 @@
+"""The verdicts of a fit, as integer codes that survive `jit` and `vmap`."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """How a run ended. Users see the lower-case name."""
+
+    RUNNING = 0
+    CONVERGED = 1
+    BOUNDARY = 2
+    COMPLETED = 3
+    MAX_ITERATIONS = 4
+    MAX_DRAWS = 5
+    DIVERGED = 6
+    UNIDENTIFIED = 7
+    NON_FINITE = 8
+    # The rest ask the engine for another sampler, and never reach a result.
+    BAD_WEIGHTS = 9
+    KINKED = 10
+    ROUNDING = 11
+    BAD_START = 12
+
+
+SUCCESSES = ("converged", "boundary")
+
+ADVICE = {
+    "max_iterations": (
+        "the iteration budget ran out while {name} was still moving; "
+        "raise max_iterations or give a better start"
+    ),
+    "max_draws": (
+        "the budget of draws ran out before {name} was precise enough; "
+        "raise max_draws or ask for less precision"
+    ),
+    "diverged": (
+        "{name} runs off without limit, so no maximum exists along this path; "
+        "look for separation or a collapsing variance, and drop or merge that term"
+    ),
+    "unidentified": (
+        "the information is singular in the direction of {name}; "
+        "remove a collinear column or a redundant parameter"
+    ),
+    "non_finite": (
+        "the density gave NaN or infinity as {name} moved, and the last good estimate is kept; "
+        "check the supports of the parameters and latents"
+    ),
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit ended without reaching a maximum."""

@@ -1,0 +1,128 @@
+"""M-steps that maximise Qₘ, or take one Newton step toward its maximum."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mcem_jax import checks
+from mcem_jax.core import q_function
+from mcem_jax.core.lanes import choose, zeros_like
+from mcem_jax.core.linalg import safe_inverse
+from mcem_jax.core.method import Step, Update
+from mcem_jax.core.q_function import Expansion
+from mcem_jax.core.sample import Sample, Sampler
+from mcem_jax.model.problem import Problem
+from mcem_jax.updates.edges import LONGEST_STEP
+
+
+class _Search(NamedTuple):
+    theta: Array
+    best: Expansion
+    direction: Array
+    length: Array
+    gain: Array  # twice the rise that a full step promises
+    passes: Array
+    rises: Array
+
+
+def ascend(
+    sample: Sample, expand: Callable[[Array], Expansion], steps: Any = 60, halvings: Any = 30
+) -> tuple[Array, Expansion]:
+    """At most `steps` Newton steps from `sample.theta`, each halved until it ascends.
+
+    Returns the last point and the last expansion. The search ends once what is left is far below
+    the Monte Carlo error, with one more step that needs no check.
+    """
+    tolerance = 0.2 / jnp.sqrt(jnp.maximum(sample.draws, 100))
+    bounded = sample.problem.space.edges.any(1)
+    rounding = 8 * jnp.finfo(sample.problem.dtype).eps
+
+    def near(search: _Search) -> Array:
+        return (search.gain < tolerance) & (jnp.abs(search.direction * bounded).max() < 0.1)
+
+    def step(search: _Search) -> _Search:
+        theta = search.theta + search.length * search.direction
+        found = expand(theta)
+        direction = safe_inverse(found.information) @ found.gradient
+        direction /= jnp.maximum(jnp.abs(direction * bounded).max() / LONGEST_STEP, 1)
+        gain = found.gradient @ direction
+        floor = search.best.value - rounding * jnp.abs(search.best.value)
+        better = jnp.isfinite(found.value + gain) & (found.value >= floor)
+        search = search._replace(passes=search.passes + 1)
+        risen = _Search(theta, found, direction, jnp.ones(()), gain, search.passes, search.rises + 1)
+        return choose(better, risen, search._replace(length=search.length / 2))
+
+    def unfinished(search: _Search) -> Array:
+        hopeful = (search.length >= 0.5**halvings) & ((search.passes == 0) | (search.rises > 0))
+        return hopeful & ~near(search) & (search.rises <= steps)
+
+    theta, zero, huge = sample.theta, jnp.array(0), jnp.array(jnp.inf)
+    none = Expansion(-huge, zeros_like(theta), jnp.zeros((len(theta), len(theta))))
+    last = jax.lax.while_loop(
+        unfinished, step, _Search(theta, none, zeros_like(theta), jnp.ones(()), huge, zero, zero)
+    )
+    theta = last.theta + jnp.where(near(last) & (last.rises <= steps), last.direction, 0)
+    return jnp.where(last.rises > 0, theta, jnp.nan), last.best
+
+
+class Maximize(Update):
+    """The full M-step: the model's closed form if it can serve, else Newton's method on Qₘ."""
+
+    def resolve(self, problem: Problem, sampler: Sampler) -> Update:
+        return self if closed_form_obstacle(problem, sampler) else ClosedForm()
+
+    def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
+        return Step(ascend(sample, lambda theta: q_function.expand(sample, theta))[0], state)
+
+
+class EMGradient(Update):
+    """Lange's step: one Newton step on Qₘ, halved until Qₘ does not fall.
+
+    Args:
+        halvings: the most times that a step is halved before it is given up.
+    """
+
+    halvings: int = 30
+
+    def __post_init__(self) -> None:
+        checks.whole("halvings", self.halvings, 0)
+
+    def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
+        found = ascend(sample, lambda theta: q_function.expand(sample, theta), 1, self.halvings)
+        return Step(found[0], state)
+
+
+class ClosedForm(Update):
+    """The model's own M-step on the mean of its sufficient statistics."""
+
+    needs_draws = False
+
+    def resolve(self, problem: Problem, sampler: Sampler) -> Update:
+        if obstacle := closed_form_obstacle(problem, sampler):
+            raise ValueError(obstacle)
+        return self
+
+    def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
+        return Step(closed_maximum(sample.problem, q_function.statistics(sample)), state)
+
+
+def closed_maximum(problem: Problem, statistics: Any) -> Array:
+    """The M-step in free coordinates; NaN if the model's answer leaves a support."""
+    assert problem.closed.maximize is not None
+    return problem.space.unconstrain(problem.closed.maximize(statistics, problem.data))
+
+
+def closed_form_obstacle(problem: Problem, sampler: Sampler) -> str | None:
+    """Why the closed-form M-step cannot be used, if it cannot."""
+    closed = problem.closed
+    if closed.maximize is None or (sampler.has_draws and closed.statistics is None):
+        return "a closed-form M-step needs mc.ClosedForms(statistics=..., maximize=...)"
+    if sampler.weighted and problem.units > 1:
+        return (
+            f"{type(sampler).__name__} weights each cluster on its own, but sufficient statistics "
+            "sum over clusters; use mc.updates.Maximize() or a sampler without weights"
+        )
+    return None
