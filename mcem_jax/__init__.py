@@ -1,47 +1,99 @@
 """Exact maximum likelihood for latent-variable models, by Monte Carlo EM in JAX."""
 
 import importlib as _importlib
+import sys as _sys
+import types as _types
 import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from mcem_jax import control, examples, methods, samplers, study, updates
+    from mcem_jax.batch.fit_many import fit_many
+    from mcem_jax.core.cache import enable_cache
+    from mcem_jax.core.method import Method
+    from mcem_jax.engine.fit import fit
+    from mcem_jax.glmm.model import glmm
+    from mcem_jax.loading import load
+    from mcem_jax.model import densities
+    from mcem_jax.model.closed_forms import ClosedForms
+    from mcem_jax.model.grouped import Effect
+    from mcem_jax.model.models import Hierarchical, Model
+    from mcem_jax.model.supports import covariance, integer, interval, positive, real, simplex
+    from mcem_jax.results import plots
+    from mcem_jax.results.fit import Fit
+    from mcem_jax.results.fits import Fits
+    from mcem_jax.results.intervals import lr_test
+    from mcem_jax.status import ConvergenceWarning
 
 __version__ = "0.1.0"
 
+__all__ = [
+    "ClosedForms",
+    "ConvergenceWarning",
+    "Effect",
+    "Fit",
+    "Fits",
+    "Hierarchical",
+    "Method",
+    "Model",
+    "control",
+    "covariance",
+    "densities",
+    "enable_cache",
+    "examples",
+    "fit",
+    "fit_many",
+    "glmm",
+    "integer",
+    "interval",
+    "load",
+    "lr_test",
+    "methods",
+    "plots",
+    "positive",
+    "real",
+    "samplers",
+    "simplex",
+    "study",
+    "updates",
+]
+
 # Names load on first use, so that `mcem-jax --help` does not wait for JAX.
-_MODULES = {
-    "control": "control",
-    "densities": "model.densities",
-    "examples": "examples",
-    "methods": "methods",
-    "plots": "results.plots",
-    "samplers": "samplers",
-    "study": "study",
-    "updates": "updates",
-}
-_NAMES = {
+_MODULES = {"densities": "model.densities", "plots": "results.plots"}
+_HOMES = {
     "ClosedForms": "model.closed_forms",
     "ConvergenceWarning": "status",
     "Effect": "model.grouped",
     "Fit": "results.fit",
     "Fits": "results.fits",
-    "Hierarchical": "model.models",
     "Method": "core.method",
-    "Model": "model.models",
-    "covariance": "model.supports",
     "enable_cache": "core.cache",
     "fit": "engine.fit",
     "fit_many": "batch.fit_many",
-    "integer": "model.supports",
-    "interval": "model.supports",
+    "glmm": "glmm.model",
     "load": "loading",
     "lr_test": "results.intervals",
-    "positive": "model.supports",
-    "real": "model.supports",
-    "simplex": "model.supports",
+    **dict.fromkeys(("Hierarchical", "Model"), "model.models"),
+    **dict.fromkeys(
+        ("covariance", "integer", "interval", "positive", "real", "simplex"), "model.supports"
+    ),
 }
 
 
-def __getattr__(name: str) -> _typing.Any:
-    if name not in _MODULES and name not in _NAMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    module = _importlib.import_module(f"{__name__}.{(_MODULES | _NAMES)[name]}")
-    globals()[name] = module if name in _MODULES else getattr(module, name)
-    return globals()[name]
+class _Package(_types.ModuleType):
+    def __getattr__(self, name: str) -> _typing.Any:
+        if name not in __all__:
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        module = _importlib.import_module(f"{__name__}.{(_MODULES | _HOMES).get(name, name)}")
+        globals()[name] = getattr(module, name) if name in _HOMES else module
+        return globals()[name]
+
+    def __setattr__(self, name: str, value: _typing.Any) -> None:
+        # Importing the subpackage `glmm` would otherwise hide the function of that name.
+        if not (name in _HOMES and isinstance(value, _types.ModuleType)):
+            super().__setattr__(name, value)
+
+    def __dir__(self) -> list[str]:
+        return [*__all__, "__version__"]
+
+
+_sys.modules[__name__].__class__ = _Package

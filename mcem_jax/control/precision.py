@@ -9,6 +9,7 @@ from mcem_jax import checks
 from mcem_jax.core.louis import BATCHES
 from mcem_jax.core.method import Draws, Iteration, Report, Size, Stop
 from mcem_jax.core.sample import Sampler
+from mcem_jax.model.layout import round_up
 from mcem_jax.model.problem import Problem
 from mcem_jax.status import Status
 
@@ -16,10 +17,16 @@ _RHAT = 1.1
 _WORK = 2**26  # rows times draws in one iteration, so that iterations stay short
 
 
-def _shortfall(report: Report, precision: Any) -> Array:
-    """How many times more draws the estimate and its standard errors need; NaN if unknown."""
-    se_precision = jnp.clip(precision, 0.01, 0.03)
-    return jnp.maximum(report.mcse / precision, report.se_noise / se_precision) ** 2
+def _shortfall(iteration: Iteration, precision: Any) -> Array:
+    """How many times more draws the estimate, its standard errors and the log-likelihood need;
+    NaN if that is unknown."""
+    report, sample = iteration.report, iteration.sample
+    ratio = jnp.maximum(report.mcse / precision, report.se_noise / jnp.clip(precision, 0.01, 0.03))
+    if not sample.sampler.normalised:
+        return ratio**2
+    # The log-likelihood's error grows with the clusters, and past a thousand is allowed to.
+    allowed = jnp.maximum(precision, 0.01) ** 2 * max(4, round_up(sample.problem.units, 0) / 256)
+    return jnp.maximum(ratio**2, report.loglik_variance / allowed)
 
 
 def _near(report: Report) -> Array:
@@ -43,7 +50,7 @@ class ToPrecision(Draws):
         report, sample, draws = iteration.report, iteration.sample, iteration.draws
         least = self.first(sample.problem, sample.sampler)
         unit = max(least, BATCHES * sample.width)
-        shortfall = _shortfall(report, self.precision)
+        shortfall = _shortfall(iteration, self.precision)
         wanted = report.draws * (1.15 * shortfall - report.settled)
         wanted = jnp.where(jnp.isnan(shortfall), unit, jnp.minimum(wanted, 4 * report.draws))
         noisy = report.distance < 3 * report.distance_noise
@@ -93,7 +100,7 @@ class Precision(Stop):
             state.unsure + (near & ~report.definite & (report.distance_noise < 0.05)),
         )
         trusted = report.settled & report.definite & stable & ~degenerate & ~(report.rhat > _RHAT)
-        precise = trusted & (_shortfall(report, self.precision) <= 1)
+        precise = trusted & (_shortfall(iteration, self.precision) <= 1)
         cornered = (report.draws == 0) | (report.length < 1e-3) | (counts.non_finite >= 30)
         close = (report.distance < 3) | (iteration.index >= 12)
         verdicts = {

@@ -32,7 +32,7 @@ class Sampler(Node):
     are the chains, or the randomisations. Monte Carlo errors come from their spread.
     """
 
-    reads_data: ClassVar[bool] = False  # it calls users' functions on `problem.data`
+    unpadded: ClassVar[bool] = False  # it needs the exact levels, or `problem.data`
     chains: ClassVar[bool] = False  # successive blocks are correlated
     stratified: ClassVar[bool] = False  # the draws within a block are balanced, not independent
     weighted: ClassVar[bool] = False  # the draws have unequal weights
@@ -135,7 +135,8 @@ class Sample:
         new, block = self.sampler.draw(self.problem, self.theta, state, key, index)
         wanted = index * self.width + jnp.arange(self.width) < self.draws
         active = (index < self.blocks) & (index >= -self.sampler.warmup(self.start))
-        log_weights = jnp.where(wanted, block.log_weights, -jnp.inf).astype(self.problem.dtype)
+        log_weights = jnp.where(self.problem.real_units[:, None], block.log_weights, 0)
+        log_weights = jnp.where(wanted, log_weights, -jnp.inf).astype(self.problem.dtype)
         return choose(active, new, state), Block(block.u, log_weights)
 
     def stream(self, visit: Callable[[T, Block, Array, Any], T], carry: T) -> T:

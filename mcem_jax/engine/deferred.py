@@ -53,15 +53,13 @@ class Deferred:
     def effects(self) -> dict[str, Effects]:
         with programs.settings():
             means, sds = effects.posterior(*self._arguments(3, self._record["chains"][0]))
-        found, design = {}, self.bound.design
+        found = {}
         for name in means:
             labels = self.bound.labels.get(name)
-            if design is not None:
-                labels = design.labels(name)
             real = slice(None) if labels is None else slice(len(labels))
             mean, sd = jax.tree.map(lambda x, at=real: x[at] if x.ndim else x, (means[name], sds[name]))
             if isinstance(mean, dict):
                 found |= {f"{name}.{part}": Effects(labels, mean[part], sd[part]) for part in mean}
             else:
-                found[name] = Effects(labels, mean, sd, design and design.effect_columns(name))
-        return found
+                found[name] = Effects(labels, mean, sd)
+        return found if self.bound.design is None else self.bound.design.named(found)

@@ -127,7 +127,7 @@ def step(method: Method, problem: Problem, state: State) -> tuple[State, Row]:
 def advance(method: Method, problem: Problem, state: State) -> tuple[State, Row]:
     """One round of iterations. The rows beyond the last new iteration mean nothing."""
     problem = problem.astype(method.sampler.precision)
-    first = state.iteration
+    first, draws = state.iteration, state.draws
 
     def body(carry: tuple[State, Row, Array]) -> tuple[State, Row, Array]:
         state, rows, work = carry
@@ -138,7 +138,9 @@ def advance(method: Method, problem: Problem, state: State) -> tuple[State, Row]
 
     def unfinished(carry: tuple[State, Row, Array]) -> Array:
         state, _, work = carry
-        return (state.status == Status.RUNNING) & (state.iteration < first + ROUND) & (work < _ROUND_WORK)
+        # A lane whose sample has grown waits for the next round, among lanes like it.
+        short = (state.iteration < first + ROUND) & (work < _ROUND_WORK) & (state.draws <= 2 * draws)
+        return (state.status == Status.RUNNING) & short
 
     flags, elements = jnp.zeros(ROUND, bool), problem.space.bounds.shape[1]
     rows = Row(jnp.zeros((elements, ROUND)), jnp.zeros(ROUND, int), jnp.zeros(ROUND), *[flags] * 3)

@@ -59,7 +59,7 @@ class Request(NamedTuple):
         return cls(model, method, int(seed), start)
 
     def bind(self, data: Any, padding: str = "fine") -> Bound:
-        return self.model.bind(data, "none" if self.method.sampler.reads_data else padding)
+        return self.model.bind(data, "none" if self.method.sampler.unpadded else padding)
 
     def starting(self, bound: Bound, start: Any) -> tuple[np.ndarray, np.ndarray]:
         """The start in free coordinates, and which of them a second start may change."""

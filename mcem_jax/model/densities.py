@@ -73,10 +73,6 @@ def softplus(x: ArrayLike) -> Array:
     return _softplus(*_floats(x))
 
 
-def _log_choose(n: Array, y: Array) -> Array:
-    return gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
-
-
 def normal(x: ArrayLike, mean: ArrayLike, sd: ArrayLike) -> Array:
     """Normal with a mean and a standard deviation."""
     x, mean, sd = _floats(x, mean, sd)
@@ -131,27 +127,45 @@ def bernoulli_logit(y: ArrayLike, eta: ArrayLike) -> Array:
     return -_softplus((1 - 2 * y) * eta)
 
 
-def binomial_logit(y: ArrayLike, n: ArrayLike, eta: ArrayLike) -> Array:
-    """y successes in n trials, with log-odds `eta`."""
-    y, n, eta = _floats(y, n, eta)
+def _logit_kernel(y: Array, n: Array, eta: Array) -> Array:
     # Counting the rarer outcome keeps the gradient accurate when every trial succeeds.
     flip = 2 * y > n
     rarer, eta = jnp.where(flip, n - y, y), jnp.where(flip, -1, 1).astype(eta.dtype) * eta
-    return rarer * eta - n * _softplus(eta) + _log_choose(n, y)
+    return rarer * eta - n * _softplus(eta)
+
+
+def _probit_kernel(y: Array, n: Array, eta: Array) -> Array:
+    return y * log_ndtr(eta) + (n - y) * log_ndtr(-eta)
+
+
+def _cloglog_kernel(y: Array, n: Array, eta: Array) -> Array:
+    inside = jnp.clip(eta, -16, 4)
+    success = jnp.log(-jnp.expm1(-jnp.exp(inside))) + jnp.where(eta < -16, eta + 16, 0)
+    return y * success - (n - y) * jnp.exp(jnp.minimum(eta, 60))
+
+
+# The binomial log-densities without their coefficient, for callers that work it out once.
+BINOMIAL_KERNELS = {"logit": _logit_kernel, "probit": _probit_kernel, "cloglog": _cloglog_kernel}
+
+
+def _binomial(link: str, *arguments: ArrayLike) -> Array:
+    y, n, eta = _floats(*arguments)
+    return BINOMIAL_KERNELS[link](y, n, eta) + (gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1))
+
+
+def binomial_logit(y: ArrayLike, n: ArrayLike, eta: ArrayLike) -> Array:
+    """y successes in n trials, with log-odds `eta`."""
+    return _binomial("logit", y, n, eta)
 
 
 def binomial_probit(y: ArrayLike, n: ArrayLike, eta: ArrayLike) -> Array:
     """y successes in n trials, each with probability Φ(eta)."""
-    y, n, eta = _floats(y, n, eta)
-    return y * log_ndtr(eta) + (n - y) * log_ndtr(-eta) + _log_choose(n, y)
+    return _binomial("probit", y, n, eta)
 
 
 def binomial_cloglog(y: ArrayLike, n: ArrayLike, eta: ArrayLike) -> Array:
     """y successes in n trials, each with probability 1 - exp(-exp(eta))."""
-    y, n, eta = _floats(y, n, eta)
-    inside = jnp.clip(eta, -16, 6)
-    success = jnp.log(-jnp.expm1(-jnp.exp(inside))) + jnp.minimum(eta - inside, 0)
-    return y * success - (n - y) * jnp.exp(jnp.minimum(eta, 60)) + _log_choose(n, y)
+    return _binomial("cloglog", y, n, eta)
 
 
 def poisson_log(y: ArrayLike, eta: ArrayLike) -> Array:

@@ -55,6 +55,13 @@ class GroupedProblem(Problem):
     used: Array | None
     codes: tuple[Array, ...] | None
     counts: Array | None  # the real levels of each term, where there may be spare ones
+    fragile: bool = static(default=False)  # float32 is known to be too coarse for these data
+
+    @property
+    def real_units(self) -> Any:
+        if self.counts is None or len(self.terms) > 1:
+            return super().real_units
+        return jnp.arange(self.units) < self.counts[0]
 
     def astype(self, dtype: str) -> Self:
         # JAX takes the log of an int32 in float32 and of an int64 in float64.

@@ -58,6 +58,11 @@ class Problem(Node):
         return self.terms[0].levels if len(self.terms) == 1 else 1
 
     @property
+    def real_units(self) -> Any:
+        """(units,): False for a spare level that only fills out a shape."""
+        return np.ones(self.units, bool)
+
+    @property
     def dimension(self) -> int:
         return sum(term.space.size * term.levels for term in self.terms)
 

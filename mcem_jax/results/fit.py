@@ -214,9 +214,9 @@ class Fit(Estimates):
         values = zip(self.names, self._record["params"][0], strict=True)
         return f"<Fit {self.status}: {', '.join(f'{inert(n)}={v:.5g}' for n, v in values)}>"
 
-    def _extra(self) -> dict[str, Any]:
-        """What a subclass adds to the stored description."""
-        return {}
+    def _extra(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """What a subclass adds to the stored description and arrays."""
+        return {}, {}
 
     def save(self, path: storage.PathLike) -> None:
         """Write the fit to one file, with its log-likelihood and effects; `mc.load` reads it."""
@@ -228,7 +228,8 @@ class Fit(Estimates):
                 labels = None if effect.labels is None else storage.labels_to_json(effect.labels)
                 effects.append({"name": name, "labels": labels, "columns": effect.columns})
         about = {"header": self._header.to_json(), "effects": effects, "pareto_k": repr(self.pareto_k)}
-        storage.write(path, "fit", about | self._extra(), arrays)
+        described, more = self._extra()
+        storage.write(path, "fit", about | described, arrays | more)
 
     @staticmethod
     def restore(about: dict[str, Any], arrays: dict[str, np.ndarray], design: Any) -> "Fit":

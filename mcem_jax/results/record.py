@@ -20,13 +20,14 @@ class Record(dict[str, np.ndarray]):
         return len(self["status"])
 
     @cached_property
-    def _firsts(self) -> np.ndarray:
+    def firsts(self) -> np.ndarray:
+        """Where each replicate's trace begins."""
         return np.cumsum(self["iterations"] + 1) - self["iterations"] - 1
 
     def take(self, index: Any) -> "Record":
         index = np.asarray(index, int)
         lengths = self["iterations"][index] + 1
-        offsets = self._firsts[index] - (np.cumsum(lengths) - lengths)
+        offsets = self.firsts[index] - (np.cumsum(lengths) - lengths)
         rows = np.arange(lengths.sum()) + np.repeat(offsets, lengths)
         return Record({k: v[rows if k.startswith("trace_") else index] for k, v in self.items()})
 
@@ -45,7 +46,7 @@ class Record(dict[str, np.ndarray]):
         steps = np.arange(self["iterations"].max(initial=0))
         inside = steps < self["iterations"][:, None]
         values = np.zeros(inside.shape + self[name].shape[1:], self[name].dtype)
-        values[inside] = self[name][(self._firsts[:, None] + 1 + steps)[inside]]
+        values[inside] = self[name][(self.firsts[:, None] + 1 + steps)[inside]]
         return values
 
 

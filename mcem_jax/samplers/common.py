@@ -52,7 +52,7 @@ class Tunable(Sampler):
         return self.dtype or "float64"
 
     def resolve(self, problem: Problem) -> Sampler:
-        if self.dtype is None and isinstance(problem, GroupedProblem):
+        if self.dtype is None and isinstance(problem, GroupedProblem) and not problem.fragile:
             return self.replace(dtype="float32", _either=True)
         return self
 

@@ -35,7 +35,7 @@ class Exact(Sampler):
     """
 
     posterior: Callable[..., Any] | None = static(default=None)
-    reads_data = True
+    unpadded = True
 
     def resolve(self, problem: Problem) -> Sampler:
         if not (posterior := self.posterior or problem.closed.posterior):
@@ -62,7 +62,7 @@ class Gibbs(Sampler):
     """
 
     conditionals: tuple[Callable[..., Any], ...] = static(default=())
-    reads_data = True
+    unpadded = True
     chains = True
 
     def __post_init__(self) -> None:

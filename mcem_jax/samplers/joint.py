@@ -17,6 +17,8 @@ LARGEST_DENSE = 1000
 
 
 class _Joint(WhitenedChains):
+    unpadded = True  # spare levels would take part in the joint accept step
+
     def kernel(self, target: Callable[[Array], Array], size: int, step: Array, view: str) -> Any:
         """A BlackJAX algorithm for a whitened vector."""
         raise NotImplementedError

@@ -49,8 +49,8 @@ class Reuse(Sampler):
         return self.inner.chains
 
     @property
-    def reads_data(self) -> bool:  # type: ignore[override]
-        return self.inner.reads_data
+    def unpadded(self) -> bool:  # type: ignore[override]
+        return self.inner.unpadded
 
     @property
     def precision(self) -> str:

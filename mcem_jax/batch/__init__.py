@@ -1,0 +1,1 @@
+"""Many fits: their data, devices, clusters and checkpoints."""

@@ -1,0 +1,45 @@
+"""A directory with one file for each finished batch."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from mcem_jax.batch.fingerprint import same
+from mcem_jax.results import storage
+from mcem_jax.results.record import Header, Record
+
+
+class Checkpoint:
+    """Every file names its job, so the directory needs no index that could be lost."""
+
+    def __init__(self, path: storage.PathLike, job: dict[str, Any], header: Header) -> None:
+        self.path, self.header = Path(path), header
+        self.job = json.loads(json.dumps(job))
+        if self.path.exists() and not self.path.is_dir():
+            raise ValueError(f"checkpoint must name a directory, but {str(path)!r} is a file")
+
+    def resume(self) -> list[Record]:
+        """The batches already done. Nothing is written unless they all belong to this job."""
+        records = []
+        for file in sorted(self.path.glob("batch-*.mcem")):
+            try:
+                about, arrays = storage.read(file)
+            except storage.NewerFormat:
+                raise
+            except ValueError:
+                continue  # damaged, so its replicates are fitted again
+            for name, value in self.job.items():
+                if not same(value, about.get("job", {}).get(name)):
+                    raise ValueError(
+                        f"the checkpoint {str(self.path)!r} belongs to another job, which differs "
+                        f"in its {name}; use another directory"
+                    )
+            records.append(Record(arrays))
+        self.path.mkdir(parents=True, exist_ok=True)
+        for leftover in self.path.glob(".batch-*.partial"):
+            leftover.unlink(missing_ok=True)
+        return records
+
+    def write(self, record: Record) -> None:
+        about = {"header": self.header.to_json(), "job": self.job}
+        storage.write(self.path / f"batch-{record['replicate'][0]:09d}.mcem", "batch", about, record)

@@ -1,0 +1,69 @@
+"""Supports that only formula models need."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax.model.supports import Covariance, Interval, Support
+
+
+@dataclass(frozen=True)
+class Spread(Covariance):
+    """A covariance matrix that a density receives as its root, and a user reads as SDs and then
+    correlations. The root stays well defined where the matrix is singular."""
+
+    def constrain(self, free: Array) -> Array:
+        return self.root(free)
+
+    def report(self, free: Array) -> Array:
+        k, root = self.shape[0], self.correlation_root(free)
+        pairs = zip(*np.tril_indices(k, -1), strict=True)
+        return jnp.concatenate([jnp.exp(free[:k]), jnp.stack([root[i] @ root[j] for i, j in pairs])])
+
+    def matrix(self, value: np.ndarray) -> np.ndarray:
+        """The covariance matrix of reported SDs and correlations."""
+        k = self.shape[0]
+        below = np.zeros(self.shape)
+        below[np.tril_indices(k, -1)] = value[k:]
+        return (np.eye(k) + below + below.T) * np.outer(value[:k], value[:k])
+
+    def unconstrain(self, value: Any) -> Any:
+        return super().unconstrain(self.matrix(value))
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        is_sd = np.arange(self.size) < self.shape[0]
+        return np.where(is_sd, 0.0, -1.0), np.where(is_sd, np.inf, 1.0)
+
+    def contains(self, value: np.ndarray) -> bool:
+        return Support.contains(self, value) and super().contains(self.matrix(value))
+
+    def owners(self) -> np.ndarray:
+        return np.arange(self.size)
+
+
+@dataclass(frozen=True)
+class Rising(Support):
+    """Increasing numbers: the first, and the logs of the gaps."""
+
+    def constrain(self, free: Array) -> Array:
+        return jnp.cumsum(jnp.concatenate([free[:1], jnp.exp(free[1:])]))
+
+    def unconstrain(self, value: Any) -> Any:
+        return np.concatenate([value[:1], np.log(np.diff(value))])
+
+    def contains(self, value: np.ndarray) -> bool:
+        return super().contains(value) and bool((np.diff(value) > 0).all())
+
+    def edges(self) -> np.ndarray:
+        return np.column_stack([np.arange(self.size) > 0, np.zeros(self.size, bool)])
+
+
+@dataclass(frozen=True)
+class ToInfinity(Interval):
+    """A positive number whose edge is infinity: the negative binomial's θ at the Poisson limit."""
+
+    def edges(self) -> np.ndarray:
+        return np.array([[False, True]])

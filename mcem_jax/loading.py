@@ -1,0 +1,26 @@
+"""Opening a saved result of any kind."""
+
+from mcem_jax.results import storage
+from mcem_jax.results.fit import Fit
+from mcem_jax.results.fits import Fits
+from mcem_jax.results.record import Header, Record
+
+
+def load(path: storage.PathLike) -> Fit | Fits:
+    """Read what `Fit.save` or `Fits.save` wrote, or one batch of a checkpoint.
+
+    Raises:
+        ValueError: if the file is truncated, foreign, or from a newer release.
+    """
+    about, arrays = storage.read(path)
+    try:
+        if about["kind"] != "fit":
+            return Fits(Header.from_json(about["header"]), Record(arrays))
+        design = None
+        if "formula" in about:
+            from mcem_jax.glmm.design import Design
+
+            design = Design.restore(about["formula"], arrays)
+        return Fit.restore(about, arrays, design)
+    except (KeyError, TypeError) as error:
+        raise ValueError(f"{str(path)!r} is damaged: it lacks or mistypes {error}") from error

@@ -1,0 +1,176 @@
+"""The result of many fits."""
+
+import operator
+from collections import Counter
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from mcem_jax.results import intervals, storage
+from mcem_jax.results.fit import Estimates, Fit, Trace
+from mcem_jax.results.record import Header, Record
+from mcem_jax.results.text import Text, inert, number, table
+from mcem_jax.status import SUCCESSES, Status
+
+_STATUS_NAMES = np.array([status.name.lower() for status in Status])
+
+
+class Fits(Estimates):
+    """The fields of `Fit` with a leading axis of replicates. `fits[i]` is a `Fit`."""
+
+    _rows = slice(None)
+
+    def __init__(
+        self, header: Header, record: Record, deferred: Callable[[Record], Any] | None = None
+    ) -> None:
+        self._header, self._record, self._deferred = header, record, deferred
+
+    def __len__(self) -> int:
+        return self._record.count
+
+    def __getitem__(self, index: Any) -> Any:
+        """One `Fit`, or `Fits` for a slice, an array of positions or a mask."""
+        if isinstance(index, slice) or np.ndim(index):
+            return Fits(self._header, self._record.take(np.arange(len(self))[index]), self._deferred)
+        record = self._record.take([range(len(self))[operator.index(index)]])
+        deferred = self._deferred and self._deferred(record)
+        return Fit.of(self._header, record, deferred, deferred and deferred.bound.design)
+
+    def __iter__(self) -> Iterator[Fit]:
+        return (self[index] for index in range(len(self)))
+
+    @cached_property
+    def status(self) -> np.ndarray:
+        return _STATUS_NAMES[self._record["status"]]
+
+    @property
+    def converged(self) -> np.ndarray:
+        return np.isin(self.status, SUCCESSES)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many replicates ended in each status."""
+        return dict(Counter(self.status.tolist()).most_common())
+
+    @property
+    def iterations(self) -> np.ndarray:
+        return self._record["iterations"].copy()
+
+    @cached_property
+    def _likelihood(self) -> tuple[np.ndarray, np.ndarray]:
+        values, errors = self._record["loglik"], self._record["loglik_mcse"]
+        for index in np.flatnonzero(np.isnan(values)):
+            values[index], errors[index] = self[index]._likelihood
+        return values.copy(), errors.copy()
+
+    @property
+    def loglik(self) -> np.ndarray:
+        """After fits by Markov chains this is computed on first use, one replicate at a time."""
+        return self._likelihood[0]
+
+    @property
+    def loglik_mcse(self) -> np.ndarray:
+        return self._likelihood[1]
+
+    @cached_property
+    def trace(self) -> Trace:
+        """Paths of equal length: a replicate that ended keeps its estimate and makes no draws."""
+        record = self._record
+        steps = np.minimum(np.arange(self.iterations.max() + 1), self.iterations[:, None])
+        draws = record.padded("trace_draws")
+        return Trace(
+            self._header.split(record["trace_params"][record.firsts[:, None] + steps]),
+            draws,
+            np.where(draws > 0, record.padded("trace_mcse"), np.nan),
+            np.cumsum(record.padded("trace_restarted"), axis=1),
+        )
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each replicate."""
+        import pandas as pd
+
+        record = self._record
+        columns: dict[str, Any] = {}
+        for form, values in (("{}", record["params"]), ("se({})", self._se), ("mcse({})", record["mcse"])):
+            columns |= {form.format(name): values[:, j] for j, name in enumerate(self.names)}
+        index = pd.Index(record["replicate"], name="replicate")
+        about = {"status": self.status, "iterations": self.iterations, "loglik": self.loglik}
+        return pd.concat([pd.DataFrame(about, index), pd.DataFrame(columns, index)], axis=1)
+
+    @property
+    def usable(self) -> np.ndarray:
+        """The replicates that summaries rest on: those that converged or completed."""
+        return self.converged | (self.status == "completed")
+
+    def study(self, truth: dict[str, Any], level: float = 0.95) -> Any:
+        """A pandas frame of bias, RMSE and Wald coverage, each with its simulation error.
+
+        It rests on the `usable` replicates. An estimate on an edge has no interval, and counts as
+        covering only if it equals the truth.
+        """
+        import pandas as pd
+
+        true = self._header.flat(truth, "truth")
+        estimates, count = self._record["params"][self.usable], int(self.usable.sum())
+        if count < 2:
+            raise ValueError(f"a study needs at least 2 usable replicates; there are {self.counts}")
+        ends = intervals.wald(estimates, self._se[self.usable], self._header.bounds, level)
+        errors = estimates - true
+        coverage = (((ends[..., 0] <= true) & (true <= ends[..., 1])) | (errors == 0)).mean(0)
+        with np.errstate(all="ignore"):
+            rmse = np.sqrt((errors**2).mean(0))
+            columns = {
+                "truth": true,
+                "mean": estimates.mean(0),
+                "bias": errors.mean(0),
+                "bias_se": errors.std(0, ddof=1) / np.sqrt(count),
+                "rmse": rmse,
+                "rmse_se": (errors**2).std(0, ddof=1) / (2 * rmse * np.sqrt(count)),
+                "coverage": coverage,
+                "coverage_se": np.sqrt(coverage * (1 - coverage) / count),
+            }
+        frame = pd.DataFrame(columns, self.names)[~np.isnan(true)]
+        frame.attrs["counts"] = self.counts
+        return frame
+
+    def summary(self, truth: dict[str, Any] | None = None) -> Text:
+        """The count of each status, and the spread of the estimates or the `study` of `truth`."""
+        header, usable = self._header, self.usable
+        lines = [
+            f"{len(self):,} fits: " + ", ".join(f"{n:,} {name}" for name, n in self.counts.items()),
+            inert(f"Method: {header.method}; seed {header.seed}; device {header.device}"),
+            "",
+        ]
+        if truth is not None:
+            frame = self.study(truth)
+            headings, rows = list(frame.columns), list(frame.itertuples())
+        elif usable.any():
+            headings = ["Mean", "SD", "Median SE", "Median MCSE"]
+            fields = (self._record["params"], self._se, self._record["mcse"])
+            rows = [
+                (name, *_spread(*(field[usable, j] for field in fields)))
+                for j, name in enumerate(self.names)
+            ]
+        else:
+            return Text("\n".join(lines[:2]))
+        lines.append(table(["", *headings], [[n, *(number(v, 4) for v in row)] for n, *row in rows]))
+        if not usable.all():
+            lines.append(f"\nThe table leaves out the {(~usable).sum():,} fits that failed.")
+        return Text("\n".join(lines))
+
+    def __repr__(self) -> str:
+        return f"<Fits {self.counts}>"
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write every replicate to one file; `mc.load` reads it."""
+        self._likelihood  # noqa: B018 - it fills the record
+        storage.write(path, "fits", {"header": self._header.to_json()}, self._record)
+
+
+def _spread(estimates: np.ndarray, *errors: np.ndarray) -> list[float]:
+    finite = estimates[np.isfinite(estimates)]
+    moments = [finite.mean(), finite.std(ddof=1)] if len(finite) > 1 else [estimates[0], np.nan]
+    known = [error[~np.isnan(error)] for error in errors]
+    return moments + [np.median(error) if len(error) else np.nan for error in known]
