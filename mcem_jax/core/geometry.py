@@ -34,6 +34,7 @@ class Geometry(Node):
     root: Latents  # (dim, dim, levels)
     shift: Latents  # (parameters, dim, levels)
     stretch: Latents  # (parameters, dim, dim, levels)
+    bend: Array | None  # (parameters, parameters, dim, 1): ∂²m/∂θ², in the dense view only
     height: Array  # the Laplace log-likelihood, up to a constant
 
     @classmethod
@@ -41,7 +42,8 @@ class Geometry(Node):
         mode = tuple(u[..., 0] for u in pack(view, problem.first_latents(theta)))
         root = tuple(jnp.broadcast_to(jnp.eye(len(m))[..., None], (len(m), *m.shape)) for m in mode)
         shift, stretch = jax.tree.map(lambda a: jnp.zeros((len(theta), *a.shape)), (mode, root))
-        return cls(view, theta, mode, root, shift, stretch, jnp.zeros(()))
+        bend = jnp.zeros((len(theta), *shift[0].shape)) if view == "dense" else None
+        return cls(view, theta, mode, root, shift, stretch, bend, jnp.zeros(()))
 
     def place(self, problem: Problem, white: Latents) -> Latents:
         """The latents m + F w of whitened draws w, in the problem's own layout."""
@@ -63,6 +65,8 @@ class Geometry(Node):
         ):
             rate = (stretch.astype(kind) * delta[:, None, None, None]).sum(0)
             center = (shift.astype(kind) * delta[:, None, None]).sum(0)
+            if self.bend is not None:
+                center += 0.5 * jnp.einsum("p,q,pqdl->dl", delta, delta, self.bend.astype(kind))
             once = linalg.apply(rate, draws - mode.astype(kind)[..., None])
             moved.append(draws + center[..., None] + once + 0.5 * linalg.apply(rate, once))
             traces.append(linalg.diagonal(rate).sum(0))
@@ -82,7 +86,8 @@ class Geometry(Node):
         if not rates:
             return new
         shift, stretch = surface.rates(theta, mode, root)
-        return new.replace(shift=shift, stretch=stretch)
+        bend = None if self.bend is None else surface.bend(theta, mode, root, shift)
+        return new.replace(shift=shift, stretch=stretch, bend=bend)
 
 
 def pack(view: str, u: Latents) -> Latents:
@@ -241,6 +246,17 @@ class _Surface:
         width = sum(len(term) for term in mode)
         found = over_parameters(along, len(theta), self.problem.work * width)
         return jax.tree.map(lambda rate: jnp.where(jnp.isfinite(rate), rate, 0), found)
+
+    def bend(self, theta: Array, mode: Latents, root: Latents, shift: Latents) -> Array:
+        """∂²m/∂θ². Leaving it out adds noise to the information, which matters in a small problem:
+        lattices cancel that noise by symmetry, and in a large problem it averages away."""
+
+        def slope(delta: Array) -> Array:
+            return self.slope(theta + delta, (mode[0] + jnp.tensordot(delta, shift[0], 1),))[0][0]
+
+        pull = jax.jacfwd(jax.jacfwd(slope))(jnp.zeros_like(theta))
+        bend = linalg.apply(root[0], linalg.apply(root[0].swapaxes(0, 1), pull))
+        return jnp.where(jnp.isfinite(bend), bend, 0).transpose(2, 3, 0, 1)
 
 
 def over_parameters(function: Callable[[Array], Any], count: int, work: int) -> Any:

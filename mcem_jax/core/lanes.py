@@ -24,6 +24,17 @@ def _most_over_lanes(size: int, batched: Any, count: Array) -> tuple[Array, bool
     return most(jnp.max(count, axis=0)), False
 
 
+@jax.custom_batching.custom_vmap
+def share(flag: Array) -> Array:
+    """1 or 0 for a flag, or under `vmap` the share of lanes in which it is set."""
+    return 1.0 * flag
+
+
+@share.def_vmap
+def _share_of_lanes(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+    return jnp.mean(flag, axis=0, dtype=float), False
+
+
 def choose(condition: Any, yes: T, no: T) -> T:
     """`jnp.where` over two pytrees."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)

@@ -28,9 +28,10 @@ def multiply(left: Array, right: Array) -> Array:
     return apply(left, right.swapaxes(1, 2)).swapaxes(1, 2)
 
 
-def diagonal(blocks: Array) -> Array:
-    """(dim, levels)."""
-    return blocks[0] if len(blocks) == 1 else jnp.diagonal(blocks).T
+def diagonal(matrix: Array) -> Array:
+    """The diagonal of the first two axes; unlike `jnp.diagonal`, it fuses with what follows."""
+    size = len(matrix)
+    return matrix.reshape(size * size, *matrix.shape[2:])[:: size + 1]
 
 
 def inverse_root(precision: Array) -> Array:
@@ -80,6 +81,6 @@ class Spectrum(NamedTuple):
 
 def safe_inverse(information: Array) -> Array:
     """A positive semidefinite inverse: eigenvalues by their size, null directions left out."""
-    spectrum = Spectrum.of(information, jnp.abs(jnp.diag(information)))
+    spectrum = Spectrum.of(information, jnp.abs(diagonal(information)))
     sizes = jnp.abs(spectrum.values)
     return spectrum.inverse(jnp.where(sizes > 1e-12, 1 / sizes, 0.0))

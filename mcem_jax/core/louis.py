@@ -94,7 +94,7 @@ def moments(sample: Sample, geometry: Geometry | None) -> Moments:
         unbiased = weights
         if not sampler.stratified:
             unbiased /= jnp.maximum(1 - (weights**2).sum(1, keepdims=True), 0.1)
-        missing = _products(unbiased * spread, spread)
+        missing = jnp.einsum("pus,qus->pq", (unbiased * spread).astype(float), spread.astype(float))
 
         shift = jnp.maximum(sums.shift, top)
         old, new = jnp.exp(sums.shift - shift), jnp.exp(top - shift)
@@ -112,7 +112,7 @@ def moments(sample: Sample, geometry: Geometry | None) -> Moments:
     matrices, streams = jnp.zeros((BATCHES, size, size)), jnp.zeros((units, sample.streams))
     scores = jnp.zeros((size, *streams.shape))
     counts = jnp.zeros((2, BATCHES))
-    empty = _Sums(jnp.full(units, -1e30), streams, streams[:, 0], scores, matrices, matrices, counts)
+    empty = _Sums(jnp.full(units, -1e30, float), streams, streams[:, 0], scores, matrices, matrices, counts)
     sums = sample.stream(visit, empty)
 
     total = sums.weights.sum(1)
@@ -130,13 +130,6 @@ def moments(sample: Sample, geometry: Geometry | None) -> Moments:
     batches = (complete + complete.swapaxes(1, 2)) / 2 - missing
     share = (total**2 / sums.squares).min() / sample.draws
     return Moments(score, noise, batches, missing.mean(0), loglik, variance, share)
-
-
-def _products(left: Array, right: Array) -> Array:
-    """The sum over units and draws of each pair's product."""
-    if len(left) <= 4:
-        return (left[:, None] * right).sum(2).astype(float).sum(-1)
-    return jnp.einsum("pus,qus->pq", left.astype(float), right.astype(float))
 
 
 def _batch_means(sums: Array, counts: Array) -> Array:

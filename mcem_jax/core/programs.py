@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from mcem_jax.core import cache as program_cache
+
 # On a CPU, XLA's library fusions double the time of the short sums here, and its newer emitters
 # compile more slowly for no gain.
 _CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
@@ -33,7 +35,7 @@ def _options() -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     try:
-        jax.jit(lambda: 0, compiler_options=_CPU_OPTIONS).lower().compile()
+        jax.jit(lambda: 0).lower().compile(_CPU_OPTIONS)
     except jax.errors.JaxRuntimeError:  # this version of XLA does not know them
         return {}
     return _CPU_OPTIONS
@@ -42,7 +44,9 @@ def _options() -> dict[str, Any]:
 @cache
 def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     """`function` under `jit`, with the compiler options that suit this device."""
-    return jax.jit(function, compiler_options=_options())
+    jitted = jax.jit(function, compiler_options=_options())
+    name = f"{function.__module__}.{function.__qualname__}"
+    return lambda *arguments: program_cache.program(name, jitted, arguments)(*arguments)
 
 
 def fetch(results: Any) -> Any:

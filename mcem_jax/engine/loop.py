@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax.core import louis
-from mcem_jax.core.lanes import choose
+from mcem_jax.core.lanes import choose, share
 from mcem_jax.core.method import Iteration, Method, Report
 from mcem_jax.core.programs import as_key
 from mcem_jax.core.sample import Sample
@@ -134,13 +134,15 @@ def advance(method: Method, problem: Problem, state: State) -> tuple[State, Row]
         slot = jnp.arange(ROUND) == state.iteration - first
         after, row = step(method, problem, state)
         rows = jax.tree.map(lambda old, new: jnp.where(slot, new[..., None], old), rows, row)
-        return after, rows, work + state.draws * problem.work
+        return after, rows, work + 1 + state.draws * problem.work
 
     def unfinished(carry: tuple[State, Row, Array]) -> Array:
         state, _, work = carry
         # A lane whose sample has grown waits for the next round, among lanes like it.
-        short = (state.iteration < first + ROUND) & (work < _ROUND_WORK) & (state.draws <= 2 * draws)
-        return (state.status == Status.RUNNING) & short
+        short = (state.iteration < first + ROUND) & (work < _ROUND_WORK) & (state.draws <= draws)
+        running = (state.status == Status.RUNNING) & short
+        # Once half the lanes are idle, it is cheaper to regroup the rest.
+        return running & ((share(running) > 0.5) | (work == 0))
 
     flags, elements = jnp.zeros(ROUND, bool), problem.space.bounds.shape[1]
     rows = Row(jnp.zeros((elements, ROUND)), jnp.zeros(ROUND, int), jnp.zeros(ROUND), *[flags] * 3)

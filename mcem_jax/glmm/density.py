@@ -61,8 +61,10 @@ class RowDensity:
         return self.family.log_lik(params, row, eta)  # type: ignore[arg-type]
 
 
-def _standard_normal(params: dict[str, Array], u: Array) -> Array:
-    return -0.5 * (u * u).sum() - u.size * math.log(2 * math.pi) / 2
+@dataclass(frozen=True)
+class _StandardNormal:
+    def __call__(self, params: dict[str, Array], u: Array) -> Array:
+        return -0.5 * (u * u).sum() - u.size * math.log(2 * math.pi) / 2
 
 
 @dataclass(frozen=True, init=False)
@@ -71,7 +73,7 @@ class StandardEffect(Effect):
 
     def __init__(self, loadings: Loadings) -> None:
         shape = (loadings.size,) if loadings.size > 1 else ()
-        super().__init__(_standard_normal, latent=real(*shape), sample=_Draw(shape))
+        super().__init__(_StandardNormal(), latent=real(*shape), sample=_Draw(shape))
         vars(self)["loadings"] = loadings
 
     def shown(self, params: dict[str, Array], u: Any) -> Any:

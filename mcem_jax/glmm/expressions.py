@@ -2,7 +2,7 @@
 
 import ast
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,16 @@ def names_in(node: ast.AST) -> list[str]:
     """The variables that an expression reads."""
     called = {id(n.func) for n in ast.walk(node) if isinstance(n, ast.Call)}
     return [n.id for n in ast.walk(node) if isinstance(n, ast.Name) and id(n) not in called]
+
+
+def declared_factors(nodes: Iterable[ast.AST]) -> set[str]:
+    """The variables that stand alone in `factor()` or `C()`."""
+    found = set()
+    for node in (inner for outer in nodes for inner in ast.walk(outer)):
+        match node:
+            case ast.Call(ast.Name(function), [ast.Name(name), *_]) if function in FACTORS:
+                found.add(name)
+    return found
 
 
 def check(node: ast.expr, literal: bool = False) -> None:

@@ -86,6 +86,13 @@ class Formula:
         """The columns of the right-hand side."""
         return list(dict.fromkeys(self.columns[alias[0]] for alias in _ALIAS.finditer(self._source)))
 
+    @cached_property
+    def labels(self) -> set[str]:
+        """The columns that are labels whatever they hold: groupings, and those in `factor()`."""
+        nodes = [*self.fixed.nodes, *(node for term in self.random for node in term.terms.nodes)]
+        aliases = {alias for term in self.random for alias in term.grouping}
+        return {self.columns[alias] for alias in aliases | expressions.declared_factors(nodes)}
+
     @property
     def _shown(self) -> str:
         return repr(self.text if len(self.text) <= 100 else self.text[:100] + "…")

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -102,6 +103,8 @@ def _typed(column: np.ndarray, raw: Any, name: str) -> Column:
         kinds = set(map(type, column))
         if all(issubclass(kind, int | float | np.number | np.bool_) for kind in kinds):
             column = np.array(column.tolist())
+        elif kinds == {Decimal}:
+            column = column.astype(float)
     if column.dtype.kind in "biuf":
         return column
     levels, codes = columns.factorize(column, name)

@@ -20,13 +20,7 @@ class Matrix:
 
     def __init__(self, formula: Formula, terms: Terms, frame: Frame) -> None:
         self.formula, self.terms, self._spec = formula, terms, None
-        as_labels = [
-            call.args[0]
-            for node in terms.nodes
-            for call in ast.walk(node)
-            if isinstance(call, ast.Call) and call.func.id in expressions.FACTORS  # type: ignore[attr-defined]
-        ]
-        declared = {node.id for node in as_labels if isinstance(node, ast.Name)}
+        declared = expressions.declared_factors(terms.nodes)
         self.aliases = list(dict.fromkeys(a for n in terms.nodes for a in expressions.names_in(n)))
         self.levels: dict[str, np.ndarray] = {}
         self._text: set[str] = set()

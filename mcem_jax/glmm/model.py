@@ -28,6 +28,9 @@ class MixedModel(Hierarchical):
     def bind(self, data: Any, padding: str = "fine") -> Bound:
         return Design.of(self.formula, self.family, data).bind(padding)
 
+    def check_simulator(self) -> None:
+        """Every formula model can simulate."""
+
     def simulator(self, data: Any, params: Any) -> Callable[[Array], Any]:
         """Its data sets hold the new response in a column that formula models read in place of
         their own, so that a model with another right-hand side can be fitted to them too."""

@@ -50,7 +50,7 @@ def _moments(problem: Problem, sampler: Sampler, theta: Array, key: Array, draws
 
     u = tuple(term[..., 0] for term in problem.first_latents(theta))
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), problem.effects(theta, u))
-    _, total, first, second = sample.stream(visit, (jnp.full(problem.units, -1e30), *[zeros] * 3))
+    _, total, first, second = sample.stream(visit, (jnp.full(problem.units, -1e30, float), *[zeros] * 3))
     mean = jax.tree.map(jnp.divide, first, total)
     sd = jax.tree.map(lambda s, t, m: jnp.sqrt(jnp.maximum(s / t - m**2, 0)), second, total, mean)
     return mean, sd

@@ -24,7 +24,7 @@ def em_noise(
     for t in reversed(range(draws.shape[1])):
         influence = influence + weights[:, t, None, None] * identity
         shared, size = shared + gains[t] * influence, np.maximum(size, draws[:, t])
-        new = ~reused[:, t, None, None]
+        new = ~reused[:, t, None, None] | (t == 0)
         total = total + new * (shared @ kick @ shared.mT) / np.maximum(size, 1)[:, None, None]
         shared, size = shared * ~new, size * reused[:, t]
         influence = influence @ (identity - gains[t] * pull)

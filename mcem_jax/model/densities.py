@@ -52,6 +52,7 @@ def _sigmoid_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+@jax.jit  # so that its many small operations are traced once
 def _softplus(x: Array) -> Array:
     # log(1 + e) = 2 atanh(e / (2 + e)). Its series vectorises, where XLA's log1p does not.
     small = jnp.exp(-jnp.abs(x))

@@ -38,9 +38,13 @@ class _Model:
         """A JAX function from a key to a new data set on the design of `data`, for `fit_many`."""
         return self._simulator(_arrays(data), params)
 
-    def _simulator(self, data: Any, params: Any) -> Callable[[Array], Any]:
-        if (simulate := self.closed.simulate) is None:
+    def check_simulator(self) -> None:
+        if self.closed.simulate is None:
             raise ValueError("simulating needs a model with mc.ClosedForms(simulate=...)")
+
+    def _simulator(self, data: Any, params: Any) -> Callable[[Array], Any]:
+        self.check_simulator()
+        simulate: Any = self.closed.simulate
         self.space.check_whole(params)
         values = {name: np.asarray(value, float) for name, value in params.items()}
         return lambda key: simulate(key, *jax.tree.map(jnp.asarray, (values, data)))

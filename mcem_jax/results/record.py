@@ -50,6 +50,13 @@ class Record(dict[str, np.ndarray]):
         return values
 
 
+def split(shapes: dict[str, tuple[int, ...]], values: np.ndarray) -> dict[str, np.ndarray]:
+    """An array with elements on its last axis, as a dict by parameter."""
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
+    pieces = zip(shapes.items(), np.split(values, ends[:-1], axis=-1), strict=True)
+    return {name: piece.reshape(piece.shape[:-1] + shape) for (name, shape), piece in pieces}
+
+
 @dataclass(frozen=True, eq=False)
 class Header:
     """What all the replicates of a result have in common."""
@@ -71,10 +78,7 @@ class Header:
         ]
 
     def split(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """An array with elements on its last axis, as a dict by parameter."""
-        ends = np.cumsum([math.prod(shape) for shape in self.shapes.values()])
-        pieces = zip(self.shapes.items(), np.split(values, ends[:-1], axis=-1), strict=True)
-        return {name: piece.reshape(piece.shape[:-1] + shape) for (name, shape), piece in pieces}
+        return split(self.shapes, values)
 
     def flat(self, values: dict[str, Any], argument: str) -> np.ndarray:
         """The inverse of `split` for one set of values; NaN for a parameter left out."""

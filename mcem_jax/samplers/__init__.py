@@ -7,7 +7,7 @@ from mcem_jax.samplers.given import Exact, Expectation, Gibbs
 from mcem_jax.samplers.importance import Lattice, StudentImportance
 from mcem_jax.samplers.joint import Hamiltonian, Independence, Langevin, RandomWalk
 from mcem_jax.samplers.prior import PriorMetropolis, Rejection
-from mcem_jax.samplers.reuse import Reuse
+from mcem_jax.samplers.reuse import Frozen, Reuse
 from mcem_jax.samplers.sitewise import Sitewise
 
 __all__ = [
@@ -17,6 +17,7 @@ __all__ = [
     "Classic",
     "Exact",
     "Expectation",
+    "Frozen",
     "Gibbs",
     "Hamiltonian",
     "Independence",

@@ -41,10 +41,11 @@ def lattice(points: int, dim: int) -> np.ndarray:
 
 def shifted_lattice(key: Array, dim: int, levels: int, points: int, shifts: int, dtype: Any) -> Array:
     """(dim, levels, points * shifts): a lattice under independent random shifts, interleaved."""
-    nodes = lattice(points, dim).astype(dtype)[:, None, :, None]
-    moved = nodes + uniform(key, dim, levels, shifts, dtype)[:, :, None]
+    nodes = lattice(points, dim).astype(dtype).repeat(shifts, 1)[:, None]
+    # Spreading the shifts by a product, not a reshape, lets all that follows vectorise.
+    moved = nodes + uniform(key, dim, levels, shifts, dtype) @ np.tile(np.eye(shifts, dtype=dtype), points)
     eps = jnp.finfo(dtype).eps
-    return jnp.clip(moved - jnp.floor(moved), eps, 1 - eps).reshape(dim, levels, -1)
+    return jnp.clip(moved - jnp.floor(moved), eps, 1 - eps)
 
 
 class _Importance(Following):

@@ -1,4 +1,4 @@
-"""Levine and Casella's reuse of one sample across iterations, by importance weights."""
+"""Samplers that use one sample, or one set of random numbers, across iterations."""
 
 from typing import Any, NamedTuple
 
@@ -24,25 +24,14 @@ class _State(NamedTuple):
     age: Array
 
 
-class Reuse(Sampler):
-    """Draw afresh for `burn_in` iterations, then reweight the last sample, extended as needed.
-
-    The draws are made again from their keys, so memory does not grow. A new sample is drawn when
-    a unit's effective size falls below `refresh` times what it was, since weights on a distant
-    sample would leave the estimate resting on a few draws.
-    """
-
-    inner: Sampler = Classic(independent=False)
-    burn_in: int = 15
-    refresh: float = 0.5
-    weighted = True
+class _Wrapper(Sampler):
+    inner: Sampler = Classic()
     needs_passes = True
 
     def __post_init__(self) -> None:
-        checks.whole("burn_in", self.burn_in, 0)
-        checks.between("refresh", self.refresh, 0, 1)
         if not isinstance(self.inner, Sampler) or not self.inner.has_draws:
-            raise ValueError(f"Reuse wraps a sampler that makes draws, not {self.inner!r}")
+            name = type(self).__name__
+            raise ValueError(f"{name} wraps a sampler that makes draws, not {self.inner!r}")
 
     @property
     def chains(self) -> bool:  # type: ignore[override]
@@ -68,6 +57,56 @@ class Reuse(Sampler):
 
     def streams(self, problem: Problem) -> int:
         return self.inner.streams(problem)
+
+
+class Frozen(_Wrapper):
+    """The same random numbers in every iteration, which makes the EM map deterministic."""
+
+    @property
+    def weighted(self) -> bool:  # type: ignore[override]
+        return self.inner.weighted
+
+    def init(self, problem: Problem, theta: Array, key: Array) -> Any:
+        return self.inner.init(problem, theta, key), jax.random.key_data(jax.random.split(key)[1])
+
+    def prepare(self, problem: Problem, theta: Array, state: Any) -> Any:
+        return self.inner.prepare(problem, theta, state[0]), state[1]
+
+    def warmup(self, state: Any) -> Array | int:
+        return self.inner.warmup(state[0])
+
+    def sample_key(self, state: Any, key: Array) -> Array:
+        return as_key(state[1])
+
+    def reuses(self, state: Any) -> bool:
+        return True
+
+    def position(self, problem: Problem, state: Any) -> Latents | None:
+        return self.inner.position(problem, state[0])
+
+    def draw(
+        self, problem: Problem, theta: Array, state: Any, key: Array, index: Array
+    ) -> tuple[Any, Block]:
+        inner, block = self.inner.draw(problem, theta, state[0], key, index)
+        return (inner, state[1]), block
+
+
+class Reuse(_Wrapper):
+    """Levine and Casella: draw afresh for `burn_in` iterations, then reweight the last sample.
+
+    The draws are made again from their keys, so memory does not grow. A new sample is drawn when
+    a unit's effective size falls below `refresh` times what it was, since weights on a distant
+    sample would leave the estimate resting on a few draws.
+    """
+
+    burn_in: int = 15
+    refresh: float = 0.5
+    weighted = True
+
+    def __post_init__(self) -> None:
+        checks.whole("burn_in", self.burn_in, 0)
+        checks.between("refresh", self.refresh, 0, 1)
+        super().__post_init__()
 
     def init(self, problem: Problem, theta: Array, key: Array) -> _State:
         inner, share = self.inner.init(problem, theta, key), jnp.ones(problem.units)

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from mcem_jax.core.linalg import diagonal
 from mcem_jax.core.louis import Moments
 from mcem_jax.model.space import Space
 
@@ -35,8 +36,8 @@ def review(space: Space, edges: Edges, theta: Array, moments: Moments, cov: Arra
     low, high = space.edges.T
     side = jnp.where(low & high, jnp.sign(theta) * (jnp.abs(theta) > 2), 1 * high - 1 * low)
     side = side.astype(int)
-    outward, error = side * moments.score, jnp.sqrt(jnp.diag(moments.noise))
-    curvature = jnp.abs(jnp.diag(moments.information))
+    outward, error = side * moments.score, jnp.sqrt(diagonal(moments.noise))
+    curvature = jnp.abs(diagonal(moments.information))
 
     # Each release shows that the slope can turn, so the next pin waits until nearer the edge.
     limit = _FLAT * 0.03**edges.releases

@@ -1,6 +1,7 @@
 """M-steps that maximise Qₘ, or take one Newton step toward its maximum."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -29,14 +30,19 @@ class _Search(NamedTuple):
 
 
 def ascend(
-    sample: Sample, expand: Callable[[Array], Expansion], steps: Any = 60, halvings: Any = 30
+    sample: Sample,
+    expand: Callable[[Array], Expansion],
+    steps: Any = 60,
+    halvings: Any = 30,
+    tolerance: Any = None,
 ) -> tuple[Array, Expansion]:
     """At most `steps` Newton steps from `sample.theta`, each halved until it ascends.
 
     Returns the last point and the last expansion. The search ends once what is left is far below
     the Monte Carlo error, with one more step that needs no check.
     """
-    tolerance = 0.2 / jnp.sqrt(jnp.maximum(sample.draws, 100))
+    if tolerance is None:
+        tolerance = 0.2 / jnp.sqrt(jnp.maximum(sample.draws, 100))
     bounded = sample.problem.space.edges.any(1)
     rounding = 8 * jnp.finfo(sample.problem.dtype).eps
 
@@ -69,13 +75,26 @@ def ascend(
 
 
 class Maximize(Update):
-    """The full M-step: the model's closed form if it can serve, else Newton's method on Qₘ."""
+    """The full M-step: the model's closed form if it can serve, else Newton's method on Qₘ.
+
+    Args:
+        tolerance: Newton's method ends when a step promises to raise Qₘ by less than half of this.
+            By default it follows the Monte Carlo error.
+    """
+
+    tolerance: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.tolerance is not None:
+            checks.between("tolerance", self.tolerance)
 
     def resolve(self, problem: Problem, sampler: Sampler) -> Update:
-        return self if closed_form_obstacle(problem, sampler) else ClosedForm()
+        numerical = self.tolerance is not None or closed_form_obstacle(problem, sampler)
+        return self if numerical else ClosedForm()
 
     def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
-        return Step(ascend(sample, lambda theta: q_function.expand(sample, theta))[0], state)
+        found = ascend(sample, partial(q_function.expand, sample), tolerance=self.tolerance)
+        return Step(found[0], state)
 
 
 class EMGradient(Update):
@@ -91,7 +110,7 @@ class EMGradient(Update):
         checks.whole("halvings", self.halvings, 0)
 
     def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
-        found = ascend(sample, lambda theta: q_function.expand(sample, theta), 1, self.halvings)
+        found = ascend(sample, partial(q_function.expand, sample), 1, self.halvings)
         return Step(found[0], state)
 
 

@@ -13,7 +13,7 @@ from jax import Array
 
 from mcem_jax.core import louis
 from mcem_jax.core.lanes import choose
-from mcem_jax.core.linalg import Spectrum
+from mcem_jax.core.linalg import Spectrum, diagonal
 from mcem_jax.core.method import Report, Step, Update
 from mcem_jax.core.sample import Sample
 from mcem_jax.model.problem import Problem
@@ -82,10 +82,10 @@ class Newton(Update):
 
         # Toward an edge the likelihood is nearly linear in the free coordinate; a floor under the
         # curvature keeps that coordinate's step moderate without damping the others.
-        curvature = jnp.abs(jnp.diag(information))
+        curvature = jnp.abs(diagonal(information))
         floor = jnp.where(bounded & self.move, jnp.maximum(jnp.abs(score) / 2 - curvature, 0), 0)
-        matrix = jnp.where(both, information + jnp.diag(floor), jnp.eye(len(score)))
-        sizes = jnp.where(free, jnp.maximum(curvature + floor, jnp.diag(moments.missing)), 1)
+        matrix = jnp.where(both, information + floor * np.eye(len(score)), jnp.eye(len(score)))
+        sizes = jnp.where(free, jnp.maximum(curvature + floor, diagonal(moments.missing)), 1)
         spectrum = Spectrum.of(matrix, sizes)
         basis = spectrum.basis * free[:, None]
         deviations = moments.batches - information
@@ -111,12 +111,12 @@ class Newton(Update):
         step = jnp.where(self.move, edges.steer(step, state.edges, held), 0)
 
         small = jnp.maximum(jnp.sqrt(jnp.maximum(distance_noise, 1e-4)) / 2, 2.5 * distance_noise)
-        linear = jnp.abs(step * bounded) <= jnp.maximum(0.02, 2.5 * jnp.sqrt(jnp.diag(noise)))
+        linear = jnp.abs(step * bounded) <= jnp.maximum(0.02, 2.5 * jnp.sqrt(diagonal(noise)))
         steady = (held.pinned == state.edges.pinned).all() & ~held.nudged.any()
         settled = (distance <= small) & (choice == 0) & linear.all() & steady
         settled = accepted & (settled | jnp.logical_not(self.move))
 
-        variance, before = jnp.diag(cov), jnp.diag(state.cov)
+        variance, before = diagonal(cov), diagonal(state.cov)
         growth = jnp.sqrt(jnp.where(free & (before > 0), variance / before, jnp.where(free, 0, 1)))
         collapsing = held.collapse >= 12
         weakest = jnp.abs(spectrum.basis[:, 0]) * jnp.sqrt(jnp.where(sizes > 0, sizes, 1))
@@ -223,7 +223,7 @@ def _informative(moments: louis.Moments, cov: Array) -> tuple[Array, Array, Arra
     """Each parameter's variance over draws and its Monte Carlo variance, on the scale of the
     estimate, and whether the first is more than rounding."""
     spread, noise = ((cov @ matrix * cov).sum(1) for matrix in (moments.missing, moments.noise))
-    return spread, noise, spread > 1e-6 * jnp.diag(cov)
+    return spread, noise, spread > 1e-6 * diagonal(cov)
 
 
 def _effective_draws(moments: louis.Moments, cov: Array, draws: Array) -> Array:

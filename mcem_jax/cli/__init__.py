@@ -1,0 +1,1 @@
+"""The `mcem-jax` command."""

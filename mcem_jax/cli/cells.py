@@ -1,0 +1,113 @@
+"""Deciding whether a column of cells holds numbers or labels, and reading its numbers."""
+
+import re
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+from mcem_jax.cli.grids import Grid, tidy
+
+MISSING = ("NA", "N/A", "n/a", "na", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".")
+_TRUTH = {"true": True, "false": False}
+
+
+def _pattern(decimal: str) -> re.Pattern[str]:
+    mark, thousands = re.escape(decimal), "[ \u00a0\u202f\u2009'’" + ("," if decimal == "." else ".") + "]"
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{thousands}[0-9]{{3}})+)"
+    return re.compile(rf"[-+−]?(?:(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf)")
+
+
+_NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
+
+
+def _number(cell: Any, decimal: str) -> float | None:
+    if not isinstance(cell, str):
+        return float(cell)
+    if not _NUMBER[decimal].fullmatch(cell):
+        return None
+    digits = re.sub(rf"[^-+0-9eEiInf{decimal}]", "", cell.replace("−", "-"))
+    return float(digits.replace(",", "."))
+
+
+class Column:
+    """A column as its distinct cells, so that each is examined once."""
+
+    def __init__(self, name: str, grid: Grid, missing: list[str] | None) -> None:
+        self.name, self.rows = name, grid.rows
+        place: dict[Any, int] = {}
+        self.codes = np.array([place.setdefault(cell, len(place)) for cell in grid.cells[name]], int)
+        absent = {"", *(MISSING if missing is None else missing)}
+        self.cells: list[Any] = [
+            None if tidy(cell) in absent else cell if isinstance(cell, int | float) else tidy(cell)
+            for cell in place
+        ]
+
+    def where(self, cell: Any) -> str:
+        row = self.rows[int(np.argmax(self.codes == self.cells.index(cell)))]
+        return f"column {self.name!r} has {cell!r} in row {row}"
+
+    def values(self, decimal: str, as_labels: bool, pair: bool) -> np.ndarray:
+        """Numbers with NaN, or labels with None, for the missing cells.
+
+        A column that the formula uses `as_labels` becomes numbers only if that merges no labels.
+        A `pair` may hold any two labels.
+        """
+        present = {cell for cell in self.cells if cell is not None}
+        if present and all(str(cell).lower() in _TRUTH for cell in present):
+            return np.array([_TRUTH.get(str(cell).lower()) for cell in self.cells])[self.codes]
+        numbers = {cell: _number(cell, decimal) for cell in present}
+        if None not in numbers.values():
+            padded = any(re.match(r"0\d", str(cell)) for cell in present)
+            long = any(abs(number) >= 2**53 for number in numbers.values())  # type: ignore[arg-type]
+            merges = len(set(numbers.values())) < len(present)
+            if not (as_labels and (long or (merges and (padded or _differ(present))))):
+                return self._numbers(numbers)
+        elif not as_labels and not (pair and len(present) == 2):
+            counts: Counter[Any] = Counter()
+            for cell, count in zip(self.cells, np.bincount(self.codes), strict=True):
+                counts[cell] += count
+            words = [cell for cell in self.cells if cell is not None and numbers[cell] is None]
+            dressed = all(re.fullmatch(r"[-(]?[$€£]?\s?-?[\d.,]+\s?[%$€£]?\)?", word) for word in words)
+            if dressed or 2 * sum(counts[word] for word in words) <= counts.total() - counts[None]:
+                raise ValueError(
+                    f"{self.where(words[0])}, which is not a plain number; correct it, declare it "
+                    f"missing with --na, or write factor({self.name}) if these are labels"
+                )
+        return np.array([None if cell is None else str(cell) for cell in self.cells], object)[self.codes]
+
+    def _numbers(self, numbers: dict[Any, Any]) -> np.ndarray:
+        distinct = np.array([numbers.get(cell, np.nan) for cell in self.cells], float)
+        known = distinct[~np.isnan(distinct)]
+        if not (np.abs(known) < 2**53).all() or (known % 1).any():
+            return distinct[self.codes]
+        # Whole numbers stay whole beside a missing cell, so that levels keep their names.
+        if len(known) == len(distinct):
+            return distinct.astype(int)[self.codes]
+        return np.array([None if np.isnan(x) else int(x) for x in distinct], object)[self.codes]
+
+
+def _differ(cells: set[Any]) -> bool:
+    """Whether labels such as 1.1 and 1.10 are meant to differ, as 1 and 1.0 are not."""
+    return any(re.search(r"[.,]\d*[1-9]0+$|[eE]", str(cell)) for cell in cells)
+
+
+def decimal_mark(columns: list[Column], delimiter: str | None) -> str:
+    """The mark that the cells themselves show, or an error if they could mean either."""
+    votes: Counter[str] = Counter()
+    unclear = None
+    for column in columns:
+        for cell in column.cells:
+            if isinstance(cell, str) and ("." in cell or "," in cell):
+                fits = [mark for mark in ".," if _NUMBER[mark].fullmatch(cell)]
+                if len(fits) == 1:
+                    votes[fits[0]] += 1
+                # 1.234 is a decimal unless semicolons hint at a locale that groups with points.
+                elif fits and unclear is None and ("," in cell or delimiter == ";"):
+                    unclear = column.where(cell)
+    if unclear and not votes:
+        raise ValueError(
+            f"{unclear}, which could be a decimal or a number in thousands; "
+            "say which mark is the decimal with --decimal"
+        )
+    return "," if votes[","] > votes["."] else "."

@@ -1,0 +1,93 @@
+"""What each command does. Each returns its exit code."""
+
+import json
+import math
+import os
+import sys
+import warnings
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import mcem_jax as mc
+from mcem_jax.cli import reading
+from mcem_jax.extras import require
+from mcem_jax.results.text import inert
+
+
+def demo(options: Namespace) -> int:
+    from mcem_jax.cli import demonstration
+
+    if not options.no_cache:
+        mc.enable_cache()
+    return demonstration.run(options.seed)
+
+
+def fit(options: Namespace) -> int:
+    _check_outputs(options)
+    model = mc.glmm(options.formula, options.family, options.link)
+    data = reading.read(options, model.formula, labelled_response=model.family.name == "binomial")
+    if not options.no_cache:
+        mc.enable_cache()
+    names = ("seed", "method", "precision", "max_iterations", "max_draws", "replicates")
+    given = {name: value for name in names if (value := getattr(options, name)) is not None}
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", mc.ConvergenceWarning)
+        result = (mc.fit_many if "replicates" in given else mc.fit)(model, data, **given)
+    for warning in caught:
+        print(f"mcem-jax: warning: {inert(warning.message)}", file=sys.stderr)
+    dropped = len(data) - int(result._record["observations"][0])
+    if dropped and (options.json or "replicates" in given):
+        print(f"mcem-jax: {dropped:,} rows dropped for missing values", file=sys.stderr)
+    return _report(result, options)
+
+
+def show(options: Namespace) -> int:
+    _check_outputs(options)
+    return _report(mc.load(options.file), options)
+
+
+def _check_outputs(options: Namespace) -> None:
+    """Refuse, before any fitting, a path that could not be written or would destroy the input."""
+    taken = [Path(options.file).resolve()]
+    for flag in ("save", "plot"):
+        if (name := getattr(options, flag, None)) is None:
+            continue
+        path = Path(name).resolve()
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise ValueError(f"--{flag} {name}: that is not a file in a folder that can be written")
+        if path in taken:
+            raise ValueError(f"--{flag} {name} would overwrite a file that this command uses")
+        taken.append(path)
+    if options.plot is not None:
+        if Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
+            raise ValueError(f"--plot {options.plot}: the name must end in .png, .pdf or .svg")
+        require("matplotlib", "plot")
+
+
+def _report(result: Any, options: Namespace) -> int:
+    print(json.dumps(_as_json(result), allow_nan=False) if options.json else result.summary(), flush=True)
+    if getattr(options, "save", None):
+        result.save(options.save)
+    if options.plot:
+        mc.plots.paths(result[:20] if isinstance(result, mc.Fits) else result).savefig(options.plot)
+    return 0 if np.all(result.converged) else 1
+
+
+def _as_json(result: Any) -> dict[str, Any]:
+    """For replicates, each value is a list with an entry for each."""
+
+    def strict(value: Any) -> Any:
+        if isinstance(value, np.ndarray):
+            return strict(value.tolist())
+        if isinstance(value, dict):
+            return {name: strict(item) for name, item in value.items()}
+        if isinstance(value, list):
+            return [strict(item) for item in value]
+        return None if isinstance(value, float) and not math.isfinite(value) else value
+
+    names = ("status", "converged", "params", "se", "mcse", "loglik", "loglik_mcse")
+    fields = {name: getattr(result, name) for name in names}
+    return strict(fields) | {"rows_used": int(result._record["observations"][0])}

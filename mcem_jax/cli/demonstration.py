@@ -1,0 +1,44 @@
+"""The paper's two examples, as the paper runs them and by the default method."""
+
+import time
+from typing import Any
+
+import mcem_jax as mc
+from mcem_jax.examples import exact
+from mcem_jax.results.text import number, table
+
+
+def run(seed: int) -> int:
+    plain = mc.methods.fixed
+    examples: list[tuple[str, Any, Any, dict[str, float], dict[str, Any]]] = [
+        (
+            "Bulls: a linear mixed model (Snedecor and Cochran, 1989)",
+            mc.examples.bulls(),
+            exact.bulls_loglik,
+            {"mu": 55, "sigma2_u": 45, "sigma2_e": 260},
+            {"EM, 20 steps": mc.methods.em(20), "MCEM, 20 x 10,000": plain(10_000, 20)},
+        ),
+        (
+            "Logit-normal: a binary mixed model (Booth and Hobert, 1999)",
+            mc.examples.logit_normal(),
+            exact.logit_normal_loglik,
+            {"beta": 2, "sigma2": 1},
+            {"MCEM, 35 x 10,000": plain(10_000, 35)},
+        ),
+    ]
+    converged = True
+    for title, (model, data), loglik, start, methods in examples:
+        print(f"{title}\n", flush=True)
+        best, height = exact.maximum(loglik, data, start)
+        rows = [["exact maximum", *(number(best[name], 6) for name in start), f"{height:.3f}", "", ""]]
+        for label, method in (methods | {"default": None}).items():
+            began = time.perf_counter()
+            fit = mc.fit(model, data, seed=seed, method=method, start=start if method else None)
+            estimates = [number(float(fit.params[name]), 6) for name in start]
+            rows.append([label, *estimates, f"{fit.loglik:.3f}", fit.status, f"{time.perf_counter() - began:.1f}"])
+        for label, errors in (("  standard error", fit.se), ("  Monte Carlo error", fit.mcse)):
+            rows.append([label, *(number(float(errors[name]), 3) for name in start), "", "", ""])
+        print(table(["", *start, "loglik", "status", "seconds"], rows), end="\n\n")
+        converged &= fit.converged
+    print("The seconds include compiling, which later runs skip.")
+    return 0 if converged else 1

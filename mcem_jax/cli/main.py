@@ -1,0 +1,84 @@
+"""Arguments and exit codes. Nothing heavy is imported until a command runs."""
+
+import argparse
+import os
+import sys
+from typing import NoReturn
+
+from mcem_jax import __version__
+from mcem_jax.results.text import inert
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message} (see {self.prog} --help)")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="mcem-jax",
+        description="Exact maximum likelihood for mixed models, by Monte Carlo EM.",
+        epilog="Exit codes: 0 converged, 1 not converged, 2 bad input.",
+    )
+    top.add_argument("--version", action="version", version=f"mcem-jax {__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    demo = commands.add_parser("demo", help="fit the two examples of Neath's paper")
+    fit = commands.add_parser("fit", help="fit an lme4 formula to a table")
+    fit.add_argument("file", help="CSV, TSV, xlsx or Parquet; - for standard input")
+    fit.add_argument("formula", help='such as "y ~ x + (1|g)"')
+    families = "gaussian (default), binomial, poisson, negative_binomial, gamma or ordinal"
+    fit.add_argument("--family", default="gaussian", help=families)
+    fit.add_argument("--link", help="such as probit or cloglog; by default the family's usual one")
+    fit.add_argument("--method", help="a preset, such as ascent or saem; by default auto")
+    fit.add_argument("--precision", type=float, help="the MCSE to reach, in SEs (default 0.01)")
+    fit.add_argument("--max-iterations", type=int, metavar="N", help="the budget of iterations")
+    fit.add_argument("--max-draws", type=int, metavar="N", help="the budget of draws")
+    fit.add_argument("--replicates", type=int, metavar="N", help="independent runs on the data")
+    fit.add_argument("--save", metavar="FILE", help="keep the fit, for `show` or mc.load")
+    reading = fit.add_argument_group("reading the file (each replaces a guess)")
+    reading.add_argument("--encoding", help="such as utf-8 or cp1250")
+    reading.add_argument("--delimiter", help="one character, or 'tab' or 'space'")
+    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
+    reading.add_argument("--header-row", type=int, metavar="N", help="the header's row, from 1")
+    reading.add_argument("--sheet", help="the name of a workbook's sheet")
+    reading.add_argument(
+        "--na", action="append", metavar="TEXT", help="a missing value, in place of NA and the like"
+    )
+
+    show = commands.add_parser("show", help="print a saved fit")
+    show.add_argument("file", help="written by --save")
+    for command in (fit, show):
+        command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("--plot", metavar="FILE", help="draw the paths: .png, .pdf or .svg")
+    for command in (demo, fit):
+        command.add_argument("--seed", type=int, default=0, help="the random seed (default 0)")
+        command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
+    return top
+
+
+def main(arguments: list[str] | None = None) -> int:
+    try:
+        options = parser().parse_args(arguments)
+        from mcem_jax.cli import commands
+
+        return getattr(commands, options.command)(options)
+    except BrokenPipeError:
+        raise
+    except (ValueError, OSError, ImportError) as error:
+        print(f"mcem-jax: error: {inert(' '.join(str(error).splitlines()))}", file=sys.stderr)
+        return 2
+
+
+def run() -> NoReturn:
+    """The console script."""
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        code = main()
+        sys.stdout.flush()
+    except BrokenPipeError:
+        os._exit(141)
+    except KeyboardInterrupt:
+        print("mcem-jax: interrupted", file=sys.stderr, flush=True)
+        os._exit(130)  # an orderly exit would wait for the program that is running
+    sys.exit(code)

@@ -1,0 +1,40 @@
+"""The examples' exact log-likelihoods in NumPy, independent of the engine, to compare fits with."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+LogLikelihood = Callable[[dict[str, Any], dict[str, np.ndarray]], float]
+
+
+def bulls_loglik(params: dict[str, Any], data: dict[str, np.ndarray]) -> float:
+    """From the multivariate normal density of all the rows."""
+    same = data["bull"][:, None] == data["bull"]
+    cov = params["sigma2_u"] * same + params["sigma2_e"] * np.eye(len(same))
+    residual = data["y"] - params["mu"]
+    return -(np.linalg.slogdet(2 * np.pi * cov)[1] + residual @ np.linalg.solve(cov, residual)) / 2
+
+
+def logit_normal_loglik(params: dict[str, Any], data: dict[str, np.ndarray]) -> float:
+    """By the trapezoid rule on a fine grid."""
+    nodes = np.linspace(-9, 9, 361)
+    eta = params["beta"] * data["x"][:, None] + np.sqrt(params["sigma2"]) * nodes
+    rows = data["y"][:, None] * eta - np.logaddexp(0, eta)
+    weights = np.exp(-(nodes**2) / 2)
+    subjects = np.unique(data["subject"])[:, None] == data["subject"]
+    return float(np.log(np.exp(subjects @ rows) @ weights / weights.sum()).sum())
+
+
+def maximum(
+    loglik: LogLikelihood, data: dict[str, np.ndarray], start: dict[str, float]
+) -> tuple[dict[str, float], float]:
+    """The maximiser of one of these functions, and its value. Both examples' lie above 0."""
+    from scipy.optimize import minimize
+
+    def params(logs: np.ndarray) -> dict[str, float]:
+        return dict(zip(start, np.exp(logs).tolist(), strict=True))
+
+    logs, options = np.log(list(start.values())), {"xatol": 1e-8, "fatol": 1e-12, "maxiter": 2000}
+    best = minimize(lambda x: -loglik(params(x), data), logs, method="Nelder-Mead", options=options)
+    return params(best.x), float(-best.fun)

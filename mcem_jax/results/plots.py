@@ -1,0 +1,208 @@
+"""Figures. Each function returns a Matplotlib figure, and none shows it or changes any setting."""
+
+import io
+import math
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from mcem_jax import checks
+from mcem_jax.extras import require
+from mcem_jax.results.fit import Fit
+from mcem_jax.results.fits import Fits
+from mcem_jax.results.text import inert
+
+__all__ = ["contours", "cost", "draws", "effects", "paths", "study"]
+
+Runs = Fit | Fits | Sequence[Fit]
+_MOST_LABELS = 60
+
+
+@cache
+def _figure_class() -> Any:
+    class Figure(require("matplotlib.figure", "plot").Figure):  # type: ignore[misc]
+        """It shows in a notebook whether or not pyplot is loaded."""
+
+        def _repr_png_(self) -> bytes:
+            self.savefig(image := io.BytesIO(), format="png", dpi=80)
+            return image.getvalue()
+
+    return Figure
+
+
+def _panels(count: int, size: tuple[float, float] = (3.6, 2.6)) -> tuple[Any, list[Any]]:
+    columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), 5)
+    rows = math.ceil(count / columns)
+    figure = _figure_class()(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
+    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+    for panel in panels:
+        panel.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _plain(text: Any) -> str:
+    """Text that Matplotlib will not read as mathematics."""
+    return inert(text).replace("$", r"\$")
+
+
+def _by_iteration(panel: Any, title: str) -> None:
+    panel.set(title=_plain(title), xlabel="iteration")
+    panel.xaxis.get_major_locator().set_params(integer=True)
+
+
+def _listed(runs: Runs) -> list[Fit]:
+    return [runs] if isinstance(runs, Fit) else list(runs)
+
+
+def _column(fit: Fit, name: str) -> np.ndarray:
+    checks.one_of("parameter", name, fit.names)
+    return fit._record["trace_params"][:, fit.names.index(name)]
+
+
+def paths(
+    runs: Runs,
+    *,
+    exact: Fit | None = None,
+    maximum: dict[str, Any] | None = None,
+    loglik: Callable[[dict[str, np.ndarray]], Any] | None = None,
+    names: Sequence[str] | None = None,
+) -> Any:
+    """Each parameter by iteration, with a line for each run.
+
+    Args:
+        exact: a fit by exact EM, drawn solid beneath the runs.
+        maximum: values to mark with a horizontal line.
+        loglik: a function of one set of parameters; it adds a panel of the log-likelihood.
+        names: the parameters to draw, from `fit.names`; all by default.
+    """
+    fits = _listed(runs)
+    names = list(names or fits[0].names)
+    figure, panels = _panels(len(names) + (loglik is not None))
+    lines = [(fit, {"linestyle": "--" if len(fits) > 1 or exact else "-"}) for fit in fits]
+    if exact is not None:
+        lines.insert(0, (exact, {"color": "black", "label": "exact EM"}))
+    for fit, style in lines:
+        for panel, name in zip(panels, names, strict=False):
+            panel.plot(_column(fit, name), linewidth=1.3, **style)
+        if loglik is not None:
+            heights = [loglik(fit._header.split(row)) for row in fit._record["trace_params"]]
+            panels[-1].plot(heights, linewidth=1.3, **style)
+    marks = dict(zip(fits[0].names, fits[0]._header.flat(maximum or {}, "maximum"), strict=True))
+    for panel, name in zip(panels, [*names, "log-likelihood"], strict=False):
+        _by_iteration(panel, name)
+        panel.ticklabel_format(axis="y", useOffset=False)
+        if np.isfinite(marks.get(name, np.nan)):
+            panel.axhline(marks[name], color="black", linewidth=0.8, label="maximum")
+    if panels[0].get_legend_handles_labels()[0]:
+        panels[0].legend(frameon=False)
+    return figure
+
+
+def contours(
+    runs: Runs, x: str, y: str, loglik: Callable[[dict[str, np.ndarray]], Any], *, points: int = 30
+) -> Any:
+    """Paths over the contours of `loglik` in two parameters, the others at their estimates."""
+    fits = _listed(runs)
+    header, estimate = fits[0]._header, fits[0]._record["params"][0]
+    grids, places = [], []
+    for name in (x, y):
+        visited = np.concatenate([_column(fit, name) for fit in fits])
+        places.append(place := fits[0].names.index(name))
+        margin = np.fmax(0.15 * np.ptp(visited), 0.5 * fits[0]._se[place]) or 1.0
+        low, high = header.bounds[:, place]
+        first = max(visited.min() - margin, (low + visited.min()) / 2)
+        grids.append(np.linspace(first, min(visited.max() + margin, (high + visited.max()) / 2), points))
+    heights = np.empty((points, points))
+    for row, column in np.ndindex(heights.shape):
+        point = estimate.copy()
+        point[places] = grids[0][column], grids[1][row]
+        heights[row, column] = loglik(header.split(point))
+    figure, (panel,) = _panels(1, (5.5, 4.2))
+    drops = np.array([50, 20, 10, 5, 2, 1, 0.5, 0.2, 0.05])
+    lines = panel.contour(*grids, heights - np.nanmax(heights), -drops, colors="0.6", linewidths=0.8, linestyles="-")
+    panel.clabel(lines, fontsize=8, fmt="%g")
+    for fit in fits:
+        panel.plot(_column(fit, x), _column(fit, y), marker="o", markersize=3, linewidth=1.2)
+    panel.set(xlabel=_plain(x), ylabel=_plain(y), title="log-likelihood below its maximum")
+    return figure
+
+
+def draws(runs: Runs) -> Any:
+    """The draws in each iteration, and the Monte Carlo error after it.
+
+    The default method knows its error at every iteration. For the others it is scaled from the
+    final one as 1/√m.
+    """
+    figure, (sizes, errors) = _panels(2, (4.2, 3.0))
+    for fit in _listed(runs):
+        trace, steps = fit.trace, np.arange(1, fit.iterations + 1)
+        if not trace.draws.any():
+            raise ValueError("exact EM makes no draws")
+        final = np.fmax.reduce(fit._record["mcse"][0] / fit._se)
+        mcse = np.where(np.isnan(trace.mcse), final * np.sqrt(trace.draws[-1] / trace.draws), trace.mcse)
+        sizes.plot(steps, trace.draws, marker=".", drawstyle="steps-mid")
+        errors.plot(steps, np.where(mcse > 0, mcse, np.nan), marker=".")
+    for panel, title in ((sizes, "draws"), (errors, "greatest MCSE, in standard errors")):
+        panel.set_yscale("log")
+        _by_iteration(panel, title)
+    return figure
+
+
+def effects(fit: Fit, name: str | None = None) -> Any:
+    """Each level's posterior mean ± 1.96 SD, for one grouping or latent, or for all."""
+    if name is not None:
+        checks.one_of("effect", name, fit.effects)
+    columns = []
+    for title, effect in fit.effects.items():
+        if name in (None, title):
+            rows = len(np.atleast_1d(effect.mean))
+            means, sds = effect.mean.reshape(rows, -1), effect.sd.reshape(rows, -1)
+            parts = effect.columns or range(means.shape[1])
+            for part, mean, sd in zip(parts, means.T, sds.T, strict=True):
+                heading = title if len(parts) == 1 else f"{part} | {title}"
+                columns.append((heading, effect.labels, mean, sd))
+    if not columns:
+        raise ValueError("this fit has no effects")
+    most = min(max(len(column[2]) for column in columns), _MOST_LABELS)
+    figure, panels = _panels(len(columns), (3.8, max(2.6, 0.8 + 0.13 * most)))
+    for panel, (heading, labels, mean, sd) in zip(panels, columns, strict=True):
+        # Labelled levels are ranked; latents with no labels keep their own order, which may be time.
+        order, places = np.argsort(mean) if labels is not None else slice(None), np.arange(len(mean))
+        panel.hlines(places, (mean - 1.96 * sd)[order], (mean + 1.96 * sd)[order], color="C0", alpha=0.5, linewidth=1)
+        panel.plot(mean[order], places, "o", markersize=3 if len(mean) <= _MOST_LABELS else 1)
+        panel.set_title(_plain(heading))
+        if labels is not None and len(mean) <= _MOST_LABELS:
+            panel.set_yticks(places, [_plain(label)[:24] for label in labels[order]], fontsize=8)
+        else:
+            panel.set_ylabel("index" if labels is None else "rank")
+    return figure
+
+
+def study(fits: Fits, truth: dict[str, Any], *, level: float = 0.95) -> Any:
+    """Each estimate's sampling distribution about the truth, with the coverage of its interval."""
+    found = fits.study(truth, level)
+    figure, panels = _panels(len(found))
+    for panel, (name, row) in zip(panels, found.iterrows(), strict=True):
+        estimates = fits._record["params"][fits.usable, fits.names.index(name)]
+        estimates = estimates[np.isfinite(estimates)]
+        panel.hist(estimates, 40, tuple(np.quantile(estimates, [0.002, 0.998])), alpha=0.7)
+        panel.axvline(row["truth"], color="black", label="truth")
+        panel.axvline(row["mean"], color="C1", linestyle="--", label="mean")
+        coverage = f"coverage {row['coverage']:.1%} ± {row['coverage_se']:.1%}"
+        panel.set(title=_plain(name), xlabel=coverage, yticks=[])
+    panels[0].legend(frameon=False)
+    figure.suptitle(", ".join(f"{n:,} {status}" for status, n in fits.counts.items()), fontsize=10)
+    return figure
+
+
+def cost(comparison: Any) -> Any:
+    """Error against draws and against time, from the frame that `study.compare` returns."""
+    figure, panels = _panels(2, (4.6, 3.4))
+    for panel, measure in zip(panels, ("draws", "seconds"), strict=True):
+        for index, (name, row) in enumerate(comparison.iterrows()):
+            panel.plot(row[measure], row["rmse"], "os^vD<>pP*"[index % 10], label=_plain(name))
+        panel.set(xscale="log", yscale="log", xlabel=measure, ylabel="RMSE, in standard errors")
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
+    return figure

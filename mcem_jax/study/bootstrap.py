@@ -1,0 +1,133 @@
+"""The parametric bootstrap."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mcem_jax import checks
+from mcem_jax.batch.fit_many import fit_many
+from mcem_jax.engine.fit import fit as fit_one
+from mcem_jax.results.fit import Fit
+from mcem_jax.results.fits import Fits
+from mcem_jax.results.intervals import lr_test
+from mcem_jax.results.text import Text, number, table
+
+_BATCH_OPTIONS = ("checkpoint", "client", "batch_size")
+
+
+def _original(model: Any, data: Any, seed: int, options: dict[str, Any]) -> Fit:
+    own = {name: value for name, value in options.items() if name not in _BATCH_OPTIONS}
+    fit = fit_one(model, data, seed=seed, **own)
+    if not (fit.converged or fit.status == "completed"):
+        raise ValueError(f"the fit to the data ended as {fit.status!r}, so it cannot be bootstrapped")
+    return fit
+
+
+def _tally(counts: dict[str, int]) -> str:
+    return ", ".join(f"{count:,} {status}" for status, count in counts.items())
+
+
+@dataclass(frozen=True)
+class Bootstrap:
+    """`fit` to the data, and `fits` to data simulated from it."""
+
+    fit: Fit
+    fits: Fits
+
+    @property
+    def failed(self) -> int:
+        """The replicates that reached no maximum. Intervals rest on the others."""
+        return int((~self.fits.usable).sum())
+
+    def confint(self, level: float = 0.95) -> dict[str, np.ndarray]:
+        """Percentile intervals; the last axis is (lower, upper)."""
+        checks.between("level", level, 0, 1)
+        if self.failed == len(self.fits):
+            raise ValueError(f"no replicate reached a maximum: {_tally(self.fits.counts)}")
+        tails, usable = [(1 - level) / 2, (1 + level) / 2], self.fits.usable
+        return {
+            name: np.moveaxis(np.quantile(values[usable], tails, axis=0, method="inverted_cdf"), 0, -1)
+            for name, values in self.fits.params.items()
+        }
+
+    def summary(self, level: float = 0.95) -> Text:
+        ends = np.concatenate([pair.reshape(-1, 2) for pair in self.confint(level).values()])
+        estimates = np.concatenate([value.ravel() for value in self.fit.params.values()])
+        rows = [[n, *map(number, (e, *pair))] for n, e, pair in zip(self.fit.names, estimates, ends, strict=True)]
+        return Text(
+            f"Parametric bootstrap, {level:.0%} percentile intervals\n"
+            f"{_tally(self.fits.counts)}; {self.failed:,} failed and are left out\n\n"
+            + table(["", "Estimate", "Lower", "Upper"], rows)
+        )
+
+
+def bootstrap(model: Any, data: Any, *, replicates: int = 1000, seed: int = 0, **options: Any) -> Bootstrap:
+    """Fit the data, then fit data simulated from that fit.
+
+    The model must come from `glmm` or have `ClosedForms(simulate=...)`. `options` are those of
+    `fit_many`.
+    """
+    checks.whole("replicates", replicates)
+    model.check_simulator()
+    fit = _original(model, data, seed, options)
+    simulator = model.simulator(data, fit.params)
+    return Bootstrap(fit, fit_many(model, simulator, replicates=replicates, seed=seed, **options))
+
+
+@dataclass(frozen=True)
+class BootstrapTest:
+    statistic: float
+    p_value: float  # among the replicates in which both fits reached a maximum
+    p_range: tuple[float, float]  # if every failed replicate fell below, or above, the statistic
+    p_se: float  # the simulation error of `p_value`
+    statistics: np.ndarray  # NaN for a failed replicate
+    failed: int
+    counts: dict[str, dict[str, int]]  # each model's statuses
+
+    def summary(self) -> Text:
+        lines = [
+            f"Likelihood ratio {self.statistic:.3f}, bootstrap p = {self.p_value:.3g} "
+            f"(simulation error {self.p_se:.2g})",
+            *(f"{name}: {_tally(counts)}" for name, counts in self.counts.items()),
+            f"{self.failed:,} of {len(self.statistics):,} replicates failed; whatever their values, "
+            "p is between {:.3g} and {:.3g}".format(*self.p_range),
+        ]
+        return Text("\n".join(lines))
+
+
+def bootstrap_test(
+    null: Any, alternative: Any, data: Any, *, replicates: int = 1000, seed: int = 0, **options: Any
+) -> BootstrapTest:
+    """A likelihood-ratio test whose reference distribution is simulated from the null's fit.
+
+    It is valid where the χ² is not, as for a variance of 0. `options` are those of `fit_many`.
+    """
+    checks.whole("replicates", replicates)
+    null.check_simulator()
+    models = {"null": null, "alternative": alternative}
+    small, large = (_original(model, data, seed, options) for model in models.values())
+    if small.n_params >= large.n_params:
+        raise ValueError("the null model must have fewer parameters than the alternative")
+    observed, simulator = lr_test(small, large).statistic, null.simulator(data, small.params)
+    fits = {}
+    for name, model in models.items():
+        folder = options.get("checkpoint") and Path(options["checkpoint"]) / name
+        own = options | {"checkpoint": folder}
+        fits[name] = fit_many(model, simulator, replicates=replicates, seed=seed, **own)
+    usable = fits["null"].usable & fits["alternative"].usable
+    statistics = np.where(usable, 2 * (fits["alternative"].loglik - fits["null"].loglik), np.nan)
+    # Fits on the boundary tie at 0 but for Monte Carlo error, and ties count against rejecting.
+    beyond = int((np.maximum(statistics, 0) >= observed - 0.01).sum()) + 1
+    count, failed = int(usable.sum()) + 1, int((~usable).sum())
+    p_value = beyond / count
+    return BootstrapTest(
+        observed,
+        p_value,
+        (beyond / (replicates + 1), (beyond + failed) / (replicates + 1)),
+        float(np.sqrt(p_value * (1 - p_value) / count)),
+        statistics,
+        failed,
+        {name: found.counts for name, found in fits.items()},
+    )
