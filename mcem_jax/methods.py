@@ -115,12 +115,12 @@ def booth_hobert(
 
 @_preset
 def levine_casella(
-    draws: int = 2000,
+    draws: int = 1000,
     *,
     alpha: float = 0.25,
     k: float = 3.0,
     burn_in: int = 15,
-    epsilon: float = 0.002,
+    epsilon: float = 0.005,
     delta: float = 0.001,
     relative_to: str = "se",
     sampler: Sampler | None = None,

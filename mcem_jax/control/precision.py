@@ -63,7 +63,7 @@ class ToPrecision(Draws):
 
 
 class _Counts(NamedTuple):
-    """Iterations in a row, except `non_finite` and `unsure`, which are totals."""
+    """Iterations in a row, except the last two, which are totals, and `runaway`, a net count."""
 
     runaway: Array
     singular: Array
@@ -92,7 +92,7 @@ class Precision(Stop):
         runaway = near & (report.distance < 0.01) & (report.growth[0] > 1.25) & report.definite
         degenerate = report.accepted & (report.share < iteration.sample.sampler.least_share)
         counts = _Counts(
-            jnp.where(report.accepted & ~report.singular, (state.runaway + 1) * runaway, state.runaway),
+            jnp.maximum(state.runaway + (2 * runaway - 1) * (report.accepted & ~report.singular), 0),
             (state.singular + 1) * (near & report.singular),
             jnp.where(report.accepted, (state.degenerate + 1) * degenerate, state.degenerate),
             (state.refused + 1) * ~report.accepted,
@@ -103,6 +103,8 @@ class Precision(Stop):
         precise = trusted & (_shortfall(iteration, self.precision) <= 1)
         cornered = (report.draws == 0) | (report.length < 1e-3) | (counts.non_finite >= 30)
         close = (report.distance < 3) | (iteration.index >= 12)
+        # In float32 the verdict only hands the fit over to float64, so it need not wait long.
+        patience = 16 if iteration.sample.problem.dtype == "float64" else 6
         verdicts = {
             Status.BOUNDARY: precise & report.pinned.any(),
             Status.CONVERGED: precise,
@@ -111,7 +113,7 @@ class Precision(Stop):
             | ((counts.singular >= 2) & (counts.runaway >= 1)),
             Status.NON_FINITE: ~report.finite & cornered,
             Status.BAD_WEIGHTS: ((counts.degenerate >= 3) & close) | (counts.refused >= 25),
-            Status.UNIDENTIFIED: (counts.singular >= 2) | (counts.unsure >= 16),
+            Status.UNIDENTIFIED: (counts.singular >= 2) | (counts.unsure >= patience),
         }
         status = jnp.array(int(Status.RUNNING))
         for verdict, reached in reversed(verdicts.items()):

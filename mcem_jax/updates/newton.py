@@ -40,6 +40,7 @@ class _State(NamedTuple):
     radius: Array
     length: Array  # of the step under trial
     refusals: Array  # in a row
+    swellings: Array
     stride: Array  # (P,): the last step of coordinates that are marching
 
 
@@ -60,7 +61,7 @@ class Newton(Update):
         batches = jnp.zeros((louis.BATCHES, size, size))
         moments = louis.Moments(vector, matrix, batches, matrix, zero, zero, zero)
         pool = _Pool(theta, moments, zero, zero, no)
-        return _State(pool, edges.init(size), matrix, no, zero + jnp.inf, zero, zero, vector)
+        return _State(pool, edges.init(size), matrix, no, zero + jnp.inf, zero, zero, zero, vector)
 
     def step(self, sample: Sample, state: _State, iteration: Array) -> Step:
         problem, fresh = sample.problem, louis.moments(sample, sample.sampler.geometry(sample.start))
@@ -110,14 +111,19 @@ class Newton(Update):
         step = jnp.where(marching & (step * state.stride > 0), longer, step)
         step = jnp.where(self.move, edges.steer(step, state.edges, held), 0)
 
+        variance, before = diagonal(cov), diagonal(state.cov)
+        growth = jnp.sqrt(jnp.where(free & (before > 0), variance / before, jnp.where(free, 0, 1)))
+        # Standard errors that grow while steps gain nothing mark a run toward infinity. After that,
+        # convergence is believed only on an information whose noise has been measured.
+        swelling = accepted & (distance < 0.3) & (growth.max() > 1.25)
+        swellings = jnp.where((held.pinned == state.edges.pinned).all(), state.swellings + swelling, 0)
+
         small = jnp.maximum(jnp.sqrt(jnp.maximum(distance_noise, 1e-4)) / 2, 2.5 * distance_noise)
         linear = jnp.abs(step * bounded) <= jnp.maximum(0.02, 2.5 * jnp.sqrt(diagonal(noise)))
         steady = (held.pinned == state.edges.pinned).all() & ~held.nudged.any()
-        settled = (distance <= small) & (choice == 0) & linear.all() & steady
+        settled = (distance <= small) & (choice == 0) & linear.all() & steady & ~swelling
         settled = accepted & (settled | jnp.logical_not(self.move))
 
-        variance, before = diagonal(cov), diagonal(state.cov)
-        growth = jnp.sqrt(jnp.where(free & (before > 0), variance / before, jnp.where(free, 0, 1)))
         collapsing = held.collapse >= 12
         weakest = jnp.abs(spectrum.basis[:, 0]) * jnp.sqrt(jnp.where(sizes > 0, sizes, 1))
         definite = ((spectrum.values > 3 * wobble) & ~null).all()
@@ -132,7 +138,7 @@ class Newton(Update):
         undone = distance * (distance / 4 + 2 * se_noise)
         # One block cannot show the noise of its information, which matters where that is nearly
         # singular: a curved ridge would pass for a maximum.
-        se_noise = jnp.where(pool.batched | (spectrum.values[0] > 0.05), se_noise, jnp.nan)
+        se_noise = jnp.where(pool.batched | ((spectrum.values[0] > 0.05) & (swellings < 2)), se_noise, jnp.nan)
         report = Report(
             cov=cov,
             noise=noise + cov * undone**2,
@@ -160,7 +166,7 @@ class Newton(Update):
         )
         refusals = jnp.where(accepted, 0, state.refusals + 1)
         stride = jnp.where(marching, step, 0)
-        after = _State(pool, held, cov, settled, radius, length, refusals, stride)
+        after = _State(pool, held, cov, settled, radius, length, refusals, swellings, stride)
         theta = pool.theta + step
         return Step(theta, after, jnp.where(settled, theta, pool.theta), report)
 

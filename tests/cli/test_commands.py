@@ -1,0 +1,71 @@
+"""The command as a process, with its cache of compiled programs."""
+
+import json
+import os
+import subprocess
+import sys
+
+import pytest
+
+from mcem_jax.cli.main import main
+from tests import zoo
+
+FORMULA = "Yield ~ 1 + (1|Batch)"
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("cli")
+    (folder / "data.csv").write_text(zoo.table("lme4/Dyestuff2").to_csv(index=False) + "31,A,NA\n")
+    return folder
+
+
+def command(folder, *arguments, **options):
+    environment = os.environ | {"XDG_CACHE_HOME": str(folder / "cache")}
+    line = [sys.executable, "-m", "mcem_jax", *arguments]
+    return subprocess.run(line, cwd=folder, env=environment, capture_output=True, text=True, **options)
+
+
+def test_json_saving_and_the_cache(folder, capsys):
+    first = command(folder, "fit", "data.csv", FORMULA, "--json", "--save", "fit", "--plot", "fit.png")
+    result = json.loads(first.stdout, parse_constant=pytest.fail)
+    assert (first.returncode, result["status"], result["rows_used"]) == (0, "boundary", 30)
+    assert result["se"]["sd(1|Batch)"] is None and "1 rows dropped" in first.stderr
+    assert result["loglik"] == pytest.approx(zoo.EXACT["dyestuff2"]["loglik"], abs=1e-3)
+    assert (folder / "fit.png").read_bytes().startswith(b"\x89PNG")
+    assert main(["show", str(folder / "fit"), "--json"]) == 0 and capsys.readouterr().out == first.stdout
+
+    programs = sorted((folder / "cache/mcem-jax").iterdir(), key=lambda file: file.stat().st_size)
+    programs[0].write_bytes(b"damaged")
+    largest = programs[-1].stat().st_ino
+    piped = command(folder, "fit", "-", FORMULA, "--json", input=(folder / "data.csv").read_text())
+    assert piped.stdout == first.stdout and programs[-1].stat().st_ino == largest
+
+    stopped = command(folder, "fit", "data.csv", FORMULA, "--max-iterations", "1")
+    assert stopped.returncode == 1 and "warning: max_iterations" in stopped.stderr
+    assert "Fixed effects:" in stopped.stdout and "1 rows dropped" in stopped.stdout
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["fit", "absent.csv", FORMULA], "absent.csv: No such file"),
+        (["fit", "data.csv", "Yeild ~ 1"], "did you mean 'Yield'"),
+        (["fit", "data.csv", FORMULA, "--link", "probit"], "no link 'probit'"),
+        (["fit", "data.csv", FORMULA, "--save", "data.csv"], "overwrite"),
+        (["fit", "data.csv", FORMULA, "--plot", "no/such.png"], "folder"),
+        (["fit", "data.csv", "Yield ~ `\x1b[2J`"], r"\x1b[2J"),
+        (["fit", "data.csv"], "formula"),
+        (["show", "data.csv"], "not a file saved by mcem-jax"),
+    ],
+)
+def test_bad_input_is_one_line_and_exit_2(folder, monkeypatch, capsys, arguments, words):
+    monkeypatch.chdir(folder)
+    assert main(arguments) == 2
+    out, err = capsys.readouterr()
+    assert not out and err.count("\n") == 1 and words in err and "\x1b" not in err
+
+
+def test_help_and_version_load_nothing_heavy():
+    code = "import sys, mcem_jax.cli.main as m; m.parser(); print({'jax', 'numpy'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

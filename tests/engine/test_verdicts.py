@@ -1,0 +1,140 @@
+"""One model and one shape of data, so that these tests share their compiled programs."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.special import expit
+
+import mcem_jax as mc
+from tests import oracles, zoo
+
+TRACES = []
+
+
+def density(params, row, eta):
+    TRACES.append(1)
+    return zoo.bernoulli(params, row, eta) + jnp.where(params["x"] > row["wall"], jnp.nan, 0)
+
+
+MODEL = zoo.mixed(density, ["one", "x"], {"g": "sd"})
+GROUP = np.repeat(np.arange(100), 2)
+
+
+def pairs(seed=0, **changes):
+    """Binary pairs with a large variance, on which the Laplace approximation fails."""
+    random = np.random.default_rng(seed)
+    x = random.normal(size=200)
+    y = random.random(200) < expit(0.5 + x + 3 * random.normal(size=100)[GROUP])
+    return {"g": GROUP, "one": x**0, "x": x, "y": 1 * y, "wall": np.full(200, 1e30)} | changes
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return mc.fit(MODEL, pairs())
+
+
+def failing(status, named, data, **options):
+    with pytest.warns(mc.ConvergenceWarning, match=f"{status}.*{named}") as caught:
+        fit = mc.fit(MODEL, data, **options)
+    assert len(caught) == 1 and fit.status == status and not fit.converged
+    return fit
+
+
+def test_binary_pairs_match_quadrature(fit):
+    data = pairs()
+
+    def loglik(p):
+        eta = (p[0] + p[1] * data["x"])[:, None] + p[2] * oracles.NODES
+        return oracles.marginal(oracles.bernoulli_rows(data["y"], eta), GROUP)
+
+    oracles.assert_matches(fit, ["one", "x", "sd"], loglik)
+
+
+def test_the_mcse_is_the_spread_over_seeds():
+    runs = [mc.fit(MODEL, pairs(), seed=seed) for seed in range(100)]
+    for name in ("one", "x", "sd"):
+        spread = np.std([run.params[name] for run in runs], ddof=1)
+        assert 0.7 < spread / np.sqrt(np.mean([run.mcse[name] ** 2 for run in runs])) < 1.4
+    assert 0.7 < np.std([run.loglik for run in runs]) / np.mean([r.loglik_mcse for r in runs]) < 1.4
+
+
+def test_new_data_and_a_growing_sample_compile_nothing(fit):
+    TRACES.clear()
+    precise = mc.fit(MODEL, pairs(1), precision=0.0005)
+    assert not TRACES and precise.trace.draws.max() > 8 * precise.trace.draws[0]
+    assert precise.mcse["sd"] <= 0.00055 * precise.se["sd"]
+
+
+def test_the_seed_decides_the_result(fit):
+    assert mc.fit(MODEL, pairs()).params == fit.params != mc.fit(MODEL, pairs(), seed=1).params
+
+
+def test_groups_that_are_all_alike_give_the_boundary():
+    data = pairs(y=np.tile([0, 1], 100))
+    fit = mc.fit(MODEL, data)
+    exact, se, height = oracles.maximize(
+        lambda p: oracles.bernoulli_rows(data["y"], (p[0] + p[1] * data["x"])[:, None]).sum(), [0, 0]
+    )
+    assert (fit.status, fit.converged, fit.params["sd"]) == ("boundary", True, 0)
+    assert np.isnan(fit.se["sd"]) and fit.iterations < 20 and abs(fit.loglik - height) < 1e-3
+    np.testing.assert_allclose([fit.params["one"], fit.params["x"]], exact, atol=0.01 * se.min())
+    np.testing.assert_allclose([fit.se["one"], fit.se["x"]], se, rtol=0.01)
+
+
+def test_complete_separation_diverges():
+    fit = failing("diverged", "'x'|'one'", pairs(y=1 * (pairs()["x"] > 0)))
+    assert np.isnan(fit.se["x"])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_quasi_complete_separation_diverges(seed):
+    treated = 1.0 * (np.arange(200) < 20)
+    failing("diverged", "'x'", pairs(x=treated, y=np.where(treated, 1, pairs()["y"])), seed=seed)
+
+
+def test_collinear_columns_are_unidentified():
+    failing("unidentified", "'x'|'one'", pairs(one=3 * pairs()["x"]))
+
+
+def test_a_density_that_turns_nan_keeps_the_last_good_estimate():
+    fit = failing("non_finite", "", pairs(wall=np.full(200, 0.6)))
+    assert 0.3 < fit.params["x"] <= 0.6 and np.isfinite(fit.params["sd"])
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e6, 0), (1e-6, 0), (30, 500), (1, 2000)])
+def test_a_rescaled_covariate_gives_the_same_fit(fit, scale, shift):
+    other = mc.fit(MODEL, pairs(x=scale * pairs()["x"] + shift))
+    assert other.status == "converged"
+    assert abs(scale * other.params["x"] - fit.params["x"]) < 0.03 * fit.se["x"]
+    assert scale * other.se["x"] == pytest.approx(fit.se["x"], rel=0.03)
+
+
+@pytest.mark.parametrize("start", [{"one": 6, "x": -4, "sd": 12}, {"sd": 1e-4}, {"x": 30}, {"sd": 60}])
+def test_a_distant_start_reaches_the_maximum(fit, start):
+    other = mc.fit(MODEL, pairs(), start=start)
+    assert other.status == "converged" and other.trace.params["sd"][0] == pytest.approx(start.get("sd", 1))
+    assert all(abs(other.params[name] - fit.params[name]) < 0.05 * fit.se[name] for name in fit.se)
+
+
+def test_each_budget_has_its_status():
+    assert failing("max_iterations", "", pairs(), max_iterations=2).iterations == 2
+    assert failing("max_draws", "", pairs(), max_draws=500, precision=1e-5).trace.draws.max() <= 500
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 2**31))
+def test_row_order_and_label_names_move_the_estimate_only_by_its_mcse(fit, seed):
+    random = np.random.default_rng(seed)
+    order, names = random.permutation(200), np.array([f"s{k}" for k in random.permutation(100)])
+    other = mc.fit(MODEL, {k: v[order] for k, v in pairs(g=names[GROUP]).items()})
+    for name in fit.params:
+        assert abs(other.params[name] - fit.params[name]) < 4 * np.hypot(other.mcse[name], fit.mcse[name])
+
+
+def test_two_variances_that_only_add_up_are_unidentified():
+    y = np.random.default_rng(0).normal(size=64)
+    model = zoo.mixed(zoo.gaussian, [], {"g": "sd"}, sigma=mc.positive())
+    with pytest.warns(mc.ConvergenceWarning, match="unidentified"):
+        mc.fit(model, {"g": np.arange(64), "y": y}, method=mc.methods.auto(sampler=mc.samplers.Lattice(dtype="float64")), start={"sd": 1, "sigma": 1})
