@@ -1,8 +1,6 @@
 """Exact maximum likelihood for latent-variable models, by Monte Carlo EM in JAX."""
 
 import importlib as _importlib
-import sys as _sys
-import types as _types
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
@@ -79,21 +77,18 @@ _HOMES = {
 }
 
 
-class _Package(_types.ModuleType):
-    def __getattr__(self, name: str) -> _typing.Any:
-        if name not in __all__:
-            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-        module = _importlib.import_module(f"{__name__}.{(_MODULES | _HOMES).get(name, name)}")
-        globals()[name] = getattr(module, name) if name in _HOMES else module
-        return globals()[name]
-
-    def __setattr__(self, name: str, value: _typing.Any) -> None:
-        # Importing the subpackage `glmm` would otherwise hide the function of that name.
-        if not (name in _HOMES and isinstance(value, _types.ModuleType)):
-            super().__setattr__(name, value)
-
-    def __dir__(self) -> list[str]:
-        return [*__all__, "__version__"]
+def __getattr__(name: str) -> _typing.Any:
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    module = _importlib.import_module(f"{__name__}.{(_MODULES | _HOMES).get(name, name)}")
+    globals()[name] = getattr(module, name) if name in _HOMES else module
+    return globals()[name]
 
 
-_sys.modules[__name__].__class__ = _Package
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+# The first import of the subpackage `glmm` binds that name here, where the function belongs.
+_importlib.import_module(f"{__name__}.glmm")
+del globals()["glmm"]

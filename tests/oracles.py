@@ -17,7 +17,9 @@ def marginal(rows, groups, log_weights=LOG_WEIGHTS):
 
 def maximize(loglik, start):
     """The maximiser, its standard errors by finite differences, and the maximum."""
-    best = optimize.minimize(lambda x: -loglik(x), start, method="BFGS", jac="3-point")
+    # Coordinates shrunk a hundredfold keep the first step of the search inside the supports.
+    best = optimize.minimize(lambda z: -loglik(start + z / 100), 0.0 * np.array(start), jac="3-point", tol=1e-7)
+    best.x = start + best.x / 100
     steps = 1e-3 * np.eye(len(start))
     hessian = [
         [sum(s * t * loglik(best.x + s * a + t * b) for s in (1, -1) for t in (1, -1)) / 4e-6 for a in steps]

@@ -179,8 +179,8 @@ def finish(method: Method, problem: Problem, state: State) -> Ending:
         coarse = audit.rounding_matters(problem, theta, u, jnp.where(variances > 0, variances, jnp.inf))
         status = jnp.where(started & coarse, Status.ROUNDING, status)
     if report is not None and (geometry := sampler.geometry(state.sampler)) is not None:
-        kinked = audit.is_kinked(problem, theta, geometry) & (status < Status.DIVERGED)
-        status = jnp.where(kinked, Status.KINKED, status)
+        kinked = audit.is_kinked(problem, theta, geometry)
+        status = jnp.where(started & kinked, Status.KINKED, status)
 
     loglik = jnp.array(jnp.nan)
     if problem.closed.loglik is not None:

@@ -127,9 +127,9 @@ def linear_rate(
         problem = model.bind(data).problem
         sampler = samplers.Auto().resolve(problem)
         plain = sampler.replace(follow=False) if hasattr(sampler, "follow") else sampler
-        # Half a standard error along the direction of greatest variance.
+        # A little way along every principal axis, so that the slowest direction has its share.
         sizes, directions = np.linalg.eigh(best._record["free_cov"][0])
-        free = best._record["free"][0] + directions[:, -1] * min(np.sqrt(sizes[-1]) / 2, 0.3)
+        free = best._record["free"][0] + directions @ np.minimum(np.sqrt(sizes) / 3, 0.3)
         start = best._header.split(np.asarray(problem.space.report(free)))
     still = Method(plain, updates.Newton(move=False), control.Fixed(2**16), control.Iterations(1))
     predicted = fit(model, data, method=still, start=best.params, seed=seed).diagnostics
@@ -137,10 +137,11 @@ def linear_rate(
     method = near_exact(model, data, iterations, update)
     path = _flat(fit(model, data, method=method, start=start, seed=seed).trace.params, 1)
     steps = np.linalg.norm(np.diff(path, axis=0) / _flat(best.se, 0), axis=1)
-    # Steps far below the Monte Carlo error of a fixed sample say nothing of the rate.
-    usable = max(int((steps > 1e-3 * steps[0]).cumprod().sum()), 2)
+    # Steps at the size of rounding, or of a chain's noise, say nothing of the rate.
+    floor = 0.02 if sampler.chains else 1e-7
+    usable = max(int((steps > floor * steps[0]).cumprod().sum()), 2)
     ratios = steps[1:usable] / steps[: usable - 1]
-    return Rate(float(np.median(ratios[len(ratios) // 2 :])), predicted.missing_information, ratios)
+    return Rate(float(np.median(ratios[2 * len(ratios) // 3 :])), predicted.missing_information, ratios)
 
 
 def hitting_probability(

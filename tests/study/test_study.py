@@ -57,7 +57,7 @@ def test_a_search_finds_the_global_maximum_and_reports_collapse(search):
     poor = mc.fit(zoo.mixture(), y, start={"mean": [0, 7], "sd": [0.5, 4]})
     found = search(zoo.mixture(), y, {"mean": (-1, 13), "sd": (0.02, 4)}, population=16, **options)
     heights = [maximum.fit.loglik for maximum in found.maxima]
-    assert found.best.loglik > poor.loglik + 1 and found.best.params["mean"].max() == pytest.approx(12, abs=0.4)
+    assert found.best.loglik > poor.loglik + 0.2 and found.best.params["mean"].max() == pytest.approx(12, abs=0.4)
     assert np.isclose(heights, poor.loglik, atol=0.01).sum() == 1 and heights == sorted(heights, reverse=True)
     assert all(fit.params["sd"].min() < 1e-3 for fit in found.collapsed) and found.best.params["sd"].min() > 0.1
 

@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+BENCHMARKS ?= many_fits crossed paper_run startup scaling single_fits rules accuracy calibration presets
+
+.PHONY: demo test lint notebooks package bench
+
+demo: .venv/installed-base
+	$(BIN)/mcem-jax demo
+
+# Tests in one file share compiled programs, so each file stays with one worker.
+test: .venv/installed-dev
+	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+# `make notebooks SAVE=--save` also stores their new outputs.
+notebooks: .venv/installed-dev
+	$(BIN)/python notebooks/execute.py $(SAVE)
+
+# `make package FROM=git` installs from this clone's git URL in place of a wheel.
+package: .venv/installed-dev
+	bash .ci/package $(FROM)
+
+bench: .venv/installed-dev .venv/installed-bench
+	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter base,$*),,[$*])'
+	touch $@

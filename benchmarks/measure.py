@@ -1,0 +1,50 @@
+"""Running each contender in a process of its own, so that its time and memory are its own."""
+
+import multiprocessing
+import resource
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any, NamedTuple
+
+from mcem_jax.results.text import table
+
+
+class Measured(NamedTuple):
+    seconds: list[float]  # of each call; the first includes any compiling
+    mebibytes: float
+    result: Any
+
+
+class Missing(Exception):
+    """A peer that is not installed. The message is the command that installs it."""
+
+
+def timed(call: Callable[[], Any], calls: int = 2) -> Measured:
+    seconds = []
+    for _ in range(calls):
+        began = time.perf_counter()
+        result = call()
+        seconds.append(time.perf_counter() - began)
+    return Measured(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, result)
+
+
+def _quietly(function: Callable[..., Measured], *arguments: Any) -> Measured:
+    warnings.simplefilter("ignore")
+    return function(*arguments)
+
+
+def apart(function: Callable[..., Measured], *arguments: Any) -> Measured | None:
+    """The function's result from a new process, or None if it needs a missing peer."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        try:
+            return pool.submit(_quietly, function, *arguments).result()
+        except Missing as missing:
+            print(f"skipped {function.__name__}; install it with: {missing}")
+            return None
+
+
+def show(title: str, headings: Sequence[str], rows: Sequence[Sequence[Any]], left: int = 1) -> None:
+    cells = [[f"{c:.3g}" if isinstance(c, float) and c < 1000 else f"{c:,.0f}" if isinstance(c, float) else c for c in row] for row in rows]
+    print(f"\n{title}\n{table(headings, cells, left)}", flush=True)
