@@ -18,6 +18,8 @@ if __name__ == "__main__":
                 print(f"skipped {name}: {reason}")
                 continue
             gaps = [f"{gap:.4f}" for gap in zoo.gaps(fit, name, zoo.formula_scalars)]
-            rows.append([name, form, fit.diagnostics.sampler, fit.status, fit.trace.draws.sum(), *gaps])
+            rows.append(
+                [name, form, fit.diagnostics.sampler, fit.status, fit.trace.draws.sum(), *gaps]
+            )
     headings = ["", "", "sampler", "status", "draws", "estimate, SEs", "SE, relative", "loglik"]
     show(__doc__, headings, rows, left=4)

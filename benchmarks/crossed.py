@@ -10,7 +10,10 @@ if __name__ == "__main__":
     rows = [
         [name, run.seconds[0], run.seconds[0] / ours.seconds[0], run.mebibytes]
         + [f"{sd:.3f}" for sd in run.result[0, 2:]]
-        for name, run in (("mcem-jax, compiling included", ours), ("GPBoost", apart(peers.gpboost, task)))
+        for name, run in (
+            ("mcem-jax, compiling included", ours),
+            ("GPBoost", apart(peers.gpboost, task)),
+        )
         if run is not None
     ]
     show(__doc__, ["", "seconds", "ratio", "MiB", "sd(a)", "sd(b)"], rows)

@@ -36,7 +36,9 @@ if __name__ == "__main__":
     ours, rows = runs["mcem-jax"], []
     assert ours is not None
     # An estimate on the boundary has no SE, and is judged by the smallest that any other has.
-    se = np.where(np.isnan(ours.result[:, 2:]), np.nanmin(ours.result[:, 2:], 0), ours.result[:, 2:])
+    se = np.where(
+        np.isnan(ours.result[:, 2:]), np.nanmin(ours.result[:, 2:], 0), ours.result[:, 2:]
+    )
     for name, run in runs.items():
         if run is not None:
             count = len(run.result)

@@ -46,5 +46,15 @@ def apart(function: Callable[..., Measured], *arguments: Any) -> Measured | None
 
 
 def show(title: str, headings: Sequence[str], rows: Sequence[Sequence[Any]], left: int = 1) -> None:
-    cells = [[f"{c:.3g}" if isinstance(c, float) and c < 1000 else f"{c:,.0f}" if isinstance(c, float) else c for c in row] for row in rows]
+    cells = [
+        [
+            f"{c:.3g}"
+            if isinstance(c, float) and c < 1000
+            else f"{c:,.0f}"
+            if isinstance(c, float)
+            else c
+            for c in row
+        ]
+        for row in rows
+    ]
     print(f"\n{title}\n{table(headings, cells, left)}", flush=True)

@@ -40,17 +40,26 @@ def mcem_jax(task: Task, precision: float = 0.01) -> Measured:
     import mcem_jax as mc
 
     model = mc.glmm(task.formula, "binomial")
-    fits = (mc.fit(model, data, precision=precision) for _ in range(task.calls) for data in task.sets)
-    return timed(lambda: np.array([list(next(fits).params.values()) for _ in task.sets]), task.calls)
+    fits = (
+        mc.fit(model, data, precision=precision) for _ in range(task.calls) for data in task.sets
+    )
+    return timed(
+        lambda: np.array([list(next(fits).params.values()) for _ in task.sets]), task.calls
+    )
 
 
 def rust_glmm(task: Task) -> Measured:
     glmm, nodes = _peer("glmm"), 7 if len(task.groupings) == 1 else 1
-    sets = [{k: v.astype(str if k in task.groupings else float) for k, v in d.items()} for d in task.sets]
+    sets = [
+        {k: v.astype(str if k in task.groupings else float) for k, v in d.items()}
+        for d in task.sets
+    ]
 
     def one(data: Any) -> list[float]:
         fit = glmm.fit(data, task.formula, family="binomial", nagq=nodes, anova_test="Wald")
-        variances = {group[0]: block[0] for group, block in zip(fit.re_groups, fit.varcorr, strict=True)}
+        variances = {
+            group[0]: block[0] for group, block in zip(fit.re_groups, fit.varcorr, strict=True)
+        }
         return [*fit.beta, *np.sqrt([variances[g] for g in task.groupings])]
 
     return timed(lambda: np.array([one(data) for data in sets]), task.calls)

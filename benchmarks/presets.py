@@ -38,8 +38,15 @@ if __name__ == "__main__":
         for preset in sorted(set(mc.methods.__all__) - {"auto", "em"}):
             began = time.perf_counter()
             fit = mc.fit(model, data, method=preset)
-            error = max(abs(fit.params[k] - exact["estimate"][k]) / se for k, se in exact["se"].items())
+            error = max(
+                abs(fit.params[k] - exact["estimate"][k]) / se for k, se in exact["se"].items()
+            )
             se_error = max(abs(fit.se[key] / se - 1) for key, se in exact["se"].items())
             costs = [fit.iterations, f"{fit.trace.draws.sum():,}", time.perf_counter() - began]
             rows.append([make.__name__, preset, fit.status, *costs, error, se_error])
-    show(__doc__, ["", "", "status", "iterations", "draws", "seconds", "error", "SE error"], rows, left=3)
+    show(
+        __doc__,
+        ["", "", "status", "iterations", "draws", "seconds", "error", "SE error"],
+        rows,
+        left=3,
+    )

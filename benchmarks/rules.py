@@ -17,7 +17,9 @@ METHODS = {
 }
 
 if __name__ == "__main__":
-    found = mc.study.compare(*mc.examples.logit_normal(), METHODS, start={"beta": 2, "sigma2": 1}, replicates=10)
+    found = mc.study.compare(
+        *mc.examples.logit_normal(), METHODS, start={"beta": 2, "sigma2": 1}, replicates=10
+    )
     found["scaled"] = found.seconds * (found.rmse / 0.01) ** 2
     found.loc["default", "scaled"] = found[["seconds", "scaled"]].loc["default"].max()
     headings = ["", "RMSE, SEs", "draws", "iterations", "seconds", "failed", "seconds to 0.01 SE"]

@@ -25,7 +25,9 @@ def replicated(replicates: int) -> Measured:
     model, data = mc.examples.logit_normal()
     simulator = model.simulator(data, {"beta": 5.0, "sigma2": 2.25})
     mc.fit_many(model, simulator, replicates=5000, seed=1)
-    return timed(lambda: f"{mc.fit_many(model, simulator, replicates=replicates).converged.mean():.2%}", 1)
+    return timed(
+        lambda: f"{mc.fit_many(model, simulator, replicates=replicates).converged.mean():.2%}", 1
+    )
 
 
 CASES = {
@@ -41,5 +43,11 @@ if __name__ == "__main__":
     for name, (function, *sizes) in CASES.items():
         small, large = (apart(function, *size) for size in sizes)
         times = small.seconds[-1], large.seconds[-1]
-        rows.append([name, *times, times[1] / times[0], small.mebibytes, large.mebibytes, large.result])
-    show(__doc__, ["", "small, s", "large, s", "ratio", "small, MiB", "large, MiB", "converged"], rows)
+        rows.append(
+            [name, *times, times[1] / times[0], small.mebibytes, large.mebibytes, large.result]
+        )
+    show(
+        __doc__,
+        ["", "small, s", "large, s", "ratio", "small, MiB", "large, MiB", "converged"],
+        rows,
+    )

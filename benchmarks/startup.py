@@ -15,7 +15,9 @@ from tests import oracles, zoo
 
 def process(*arguments: str, cache: str = "") -> tuple[float, float]:
     began, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": cache}
-    child = subprocess.Popen([sys.executable, *arguments], env=environment, stdout=subprocess.DEVNULL)
+    child = subprocess.Popen(
+        [sys.executable, *arguments], env=environment, stdout=subprocess.DEVNULL
+    )
     _, status, usage = os.wait4(child.pid, 0)
     assert status == 0
     return time.perf_counter() - began, usage.ru_maxrss / 1024
@@ -23,10 +25,15 @@ def process(*arguments: str, cache: str = "") -> tuple[float, float]:
 
 if __name__ == "__main__":
     sets = oracles.logit_normal_sets(2)
-    binary = pd.concat([pd.DataFrame(sets[0]), pd.DataFrame(sets[1] | {"subject": sets[1]["subject"] + 10})])
+    binary = pd.concat(
+        [pd.DataFrame(sets[0]), pd.DataFrame(sets[1] | {"subject": sets[1]["subject"] + 10})]
+    )
     cases = {
         "300 binary rows": (binary, "y ~ x + (1|subject)", "binomial"),
-        **{n: (zoo.table(zoo.FORMULAS[n][0]), *zoo.FORMULAS[n][1:]) for n in ("cbpp", "sleepstudy", "penicillin")},
+        **{
+            n: (zoo.table(zoo.FORMULAS[n][0]), *zoo.FORMULAS[n][1:])
+            for n in ("cbpp", "sleepstudy", "penicillin")
+        },
     }
     rows = []
     for name, (frame, formula, family) in cases.items():
@@ -34,7 +41,10 @@ if __name__ == "__main__":
             frame.to_csv(file := str(Path(folder) / "data.csv"), index=False)
             command = ("-m", "mcem_jax", "fit", file, formula, "--family", family)
             cold, memory = process(*command, cache=folder)
-            pairs = [(process("-c", "import jax, pandas")[0], process(*command, cache=folder)[0]) for _ in range(3)]
+            pairs = [
+                (process("-c", "import jax, pandas")[0], process(*command, cache=folder)[0])
+                for _ in range(3)
+            ]
         imports, warm = map(min, zip(*pairs, strict=True))
         rows.append([name, imports, cold, cold / imports, warm, warm / imports, memory])
     show(__doc__, ["", "imports, s", "empty cache, s", "ratio", "later, s", "ratio", "MiB"], rows)

@@ -59,7 +59,9 @@ def auto(
 ) -> Method:
     """The default: a sampler chosen by structure, and Newton steps until `precision` is met."""
     size, stop = control.ToPrecision(precision), control.Precision(precision)
-    return Method(sampler or samplers.Auto(), updates.Newton(), size, stop, max_iterations, max_draws)
+    return Method(
+        sampler or samplers.Auto(), updates.Newton(), size, stop, max_iterations, max_draws
+    )
 
 
 @_preset
@@ -70,7 +72,9 @@ def em(iterations: int = 200) -> Method:
 
 
 @_preset
-def fixed(draws: int | Draws = 2000, iterations: int = 100, *, sampler: Sampler | None = None) -> Method:
+def fixed(
+    draws: int | Draws = 2000, iterations: int = 100, *, sampler: Sampler | None = None
+) -> Method:
     """Wei and Tanner's plain MCEM. `draws` is a number, or a schedule from `control`."""
     stop = control.Iterations(iterations)
     return Method(sampler or samplers.Classic(), updates.Maximize(), _sized(draws), stop)
@@ -177,7 +181,9 @@ def chan_ledolter(
     size = control.Pilot(draws, pilot, target)
     # The main run first gets time to forget the pilot's larger noise.
     stop = control.LikelihoodChange(multiple, pilot + 10)
-    return Method(sampler or samplers.Classic(), updates.Maximize(), size, stop, max_iterations, max_draws)
+    return Method(
+        sampler or samplers.Classic(), updates.Maximize(), size, stop, max_iterations, max_draws
+    )
 
 
 @_preset
@@ -190,7 +196,10 @@ def stable(
     sampler: Sampler | None = None,
 ) -> Method:
     """Fort and Moulines (2003): restart on leaving a compact set, with Σ 1/mₜ finite."""
-    update, stop = updates.Stable(updates.Maximize(), radius, growth), control.Iterations(iterations)
+    update, stop = (
+        updates.Stable(updates.Maximize(), radius, growth),
+        control.Iterations(iterations),
+    )
     return Method(sampler or samplers.Classic(), update, _sized(draws), stop)
 
 
@@ -205,7 +214,9 @@ def saem(
 ) -> Method:
     """Stochastic approximation EM. The burn-in is two thirds of the iterations by default."""
     stop = control.Iterations(iterations)
-    update = updates.StochasticApproximation(2 * iterations // 3 if burn_in is None else burn_in, decay)
+    update = updates.StochasticApproximation(
+        2 * iterations // 3 if burn_in is None else burn_in, decay
+    )
     if update.burn_in >= iterations:
         raise ValueError(f"burn_in ({burn_in}) must be less than iterations ({iterations})")
     return Method(sampler or samplers.Classic(), update, _sized(draws), stop)

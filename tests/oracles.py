@@ -18,11 +18,16 @@ def marginal(rows, groups, log_weights=LOG_WEIGHTS):
 def maximize(loglik, start):
     """The maximiser, its standard errors by finite differences, and the maximum."""
     # Coordinates shrunk a hundredfold keep the first step of the search inside the supports.
-    best = optimize.minimize(lambda z: -loglik(start + z / 100), 0.0 * np.array(start), jac="3-point", tol=1e-7)
+    best = optimize.minimize(
+        lambda z: -loglik(start + z / 100), 0.0 * np.array(start), jac="3-point", tol=1e-7
+    )
     best.x = start + best.x / 100
     steps = 1e-3 * np.eye(len(start))
     hessian = [
-        [sum(s * t * loglik(best.x + s * a + t * b) for s in (1, -1) for t in (1, -1)) / 4e-6 for a in steps]
+        [
+            sum(s * t * loglik(best.x + s * a + t * b) for s in (1, -1) for t in (1, -1)) / 4e-6
+            for a in steps
+        ]
         for b in steps
     ]
     return best.x, np.sqrt(np.diag(np.linalg.inv(-np.array(hessian)))), -best.fun
@@ -48,7 +53,9 @@ def logit_normal_sets(count, seed=0, beta=5.0, sd=1.5):
     random = np.random.default_rng(seed)
     x, subject = np.tile(np.arange(1, 16) / 15, 10), np.repeat(np.arange(10), 15)
     chances = expit(beta * x + sd * random.normal(size=(count, 10))[:, subject])
-    return [{"subject": subject, "x": x, "y": y} for y in 1 * (random.random(chances.shape) < chances)]
+    return [
+        {"subject": subject, "x": x, "y": y} for y in 1 * (random.random(chances.shape) < chances)
+    ]
 
 
 def logit_normal_maximum(data, start=(5.0, 1.5)):

@@ -17,14 +17,18 @@ def blocks(page):
 
 
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
+)
 def test_the_code_runs_and_its_fits_succeed(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "manual"}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), names)
     results = [value for value in names.values() if isinstance(value, mc.Fit | mc.Fits)]
-    assert results and not any(status in str(result.status) for result in results for status in ADVICE)
+    assert results and not any(
+        status in str(result.status) for result in results for status in ADVICE
+    )
 
 
 def test_links_lead_somewhere():
@@ -35,5 +39,17 @@ def test_links_lead_somewhere():
 
 def test_the_manual_names_everything_public():
     manual = "".join(page.read_text() for page in PAGES)
-    modules = (mc, mc.methods, mc.samplers, mc.updates, mc.control, mc.study, mc.plots, mc.densities, mc.examples)
-    assert [n for module in modules for n in module.__all__ if not re.search(rf"[`.]{n}\b", manual)] == []
+    modules = (
+        mc,
+        mc.methods,
+        mc.samplers,
+        mc.updates,
+        mc.control,
+        mc.study,
+        mc.plots,
+        mc.densities,
+        mc.examples,
+    )
+    assert [
+        n for module in modules for n in module.__all__ if not re.search(rf"[`.]{n}\b", manual)
+    ] == []

@@ -21,13 +21,19 @@ def test_exact_em_follows_the_reference_path_and_ascends():
     fit = mc.fit(*BULLS, method=mc.methods.em(iterations=20), start=BULLS_START)
     for step, values in EXACT["exact_em"].items():
         np.testing.assert_allclose(path(fit)[int(step)], values, atol=1e-4)
-    heights = [mc.examples.bulls_loglik(dict(zip(BULLS_START, row, strict=True)), BULLS[1]) for row in path(fit)]
+    heights = [
+        mc.examples.bulls_loglik(dict(zip(BULLS_START, row, strict=True)), BULLS[1])
+        for row in path(fit)
+    ]
     assert (np.diff(heights) > 0).all() and fit.loglik == pytest.approx(heights[-1], abs=1e-9)
     assert fit.status == "completed" and not fit.converged and fit.mcse["mu"] == 0
 
 
 def test_mcem_follows_that_path_within_its_stated_error():
-    runs = [mc.fit(*BULLS, method=mc.methods.fixed(10_000, 20), start=BULLS_START, seed=s) for s in range(40)]
+    runs = [
+        mc.fit(*BULLS, method=mc.methods.fixed(10_000, 20), start=BULLS_START, seed=s)
+        for s in range(40)
+    ]
     mcse = np.mean([list(run.mcse.values()) for run in runs], axis=0)
     for step, values in EXACT["exact_em"].items():
         assert (np.abs(path(runs[0])[int(step)] - values) < 4 * mcse).all()
@@ -46,7 +52,9 @@ def test_the_papers_binary_run_and_a_run_that_stops_short():
     assert short.diagnostics.newton_distance > 0.3 and "stopped short" in short.summary()
 
 
-@pytest.mark.parametrize("preset", ["booth_hobert", "levine_casella", "ascent", "chan_ledolter", "saem", "em_gradient"])
+@pytest.mark.parametrize(
+    "preset", ["booth_hobert", "levine_casella", "ascent", "chan_ledolter", "saem", "em_gradient"]
+)
 def test_a_preset_needs_no_closed_forms(preset):
     fit, exact = mc.fit(*zoo.logit_normal(), method=preset, start=START), zoo.EXACT["logit_normal"]
     assert fit.status == ("completed" if preset in ("saem", "em_gradient") else "converged")
@@ -77,7 +85,9 @@ def test_stable_mcem_restarts_until_its_set_holds_the_maximum():
     ids=["lbfgs", "sgd", "statistics", "averaged"],
 )
 def test_an_update_reaches_the_maximum(update):
-    method = mc.Method(samplers.Exact(), update, control.Geometric(500, 1.02), control.Iterations(60))
+    method = mc.Method(
+        samplers.Exact(), update, control.Geometric(500, 1.02), control.Iterations(60)
+    )
     fit = mc.fit(*BULLS, method=method, start=BULLS_START)
     assert all(abs(fit.params[k] - v) < 0.1 * EXACT["se"][k] for k, v in EXACT["estimate"].items())
     assert fit.trace.draws[10] == np.ceil(500 * 1.02**10)
@@ -85,7 +95,9 @@ def test_an_update_reaches_the_maximum(update):
 
 def parts(**changes):
     usual = {"sampler": samplers.Classic(), "update": updates.Maximize()}
-    return mc.Method(**usual | {"draws": control.Fixed(10), "stop": control.Iterations(1)} | changes)
+    return mc.Method(
+        **usual | {"draws": control.Fixed(10), "stop": control.Iterations(1)} | changes
+    )
 
 
 @pytest.mark.parametrize(

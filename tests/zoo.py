@@ -162,7 +162,9 @@ def sleepstudy():
     sd0, sd1, cor = "sd(1|Subject)", "sd(Days|Subject)", "cor(1,Days|Subject)"
 
     def log_lik(params, u, row):
-        mean = params["Intercept"] + u["Subject"][0] + (params["Days"] + u["Subject"][1]) * row["Days"]
+        mean = (
+            params["Intercept"] + u["Subject"][0] + (params["Days"] + u["Subject"][1]) * row["Days"]
+        )
         return d.normal(row["Reaction"], mean, params["sigma"])
 
     def log_effect(p, u):
@@ -185,7 +187,9 @@ def polio():
     def log_joint(params, u, data):
         rho, sd = params["rho"], jnp.sqrt(params["sigma2"])
         eta = data["x"] @ jnp.stack([params[name] for name in names]) + u
-        series = d.normal(u[0], 0.0, sd / jnp.sqrt(1 - rho**2)) + d.normal(u[1:], rho * u[:-1], sd).sum()
+        series = (
+            d.normal(u[0], 0.0, sd / jnp.sqrt(1 - rho**2)) + d.normal(u[1:], rho * u[:-1], sd).sum()
+        )
         return d.poisson_log(data["y"], eta).sum() + series
 
     params = dict.fromkeys(names, mc.real()) | {"rho": mc.interval(-1, 1), "sigma2": mc.positive()}

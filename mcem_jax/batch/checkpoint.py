@@ -42,4 +42,6 @@ class Checkpoint:
 
     def write(self, record: Record) -> None:
         about = {"header": self.header.to_json(), "job": self.job}
-        storage.write(self.path / f"batch-{record['replicate'][0]:09d}.mcem", "batch", about, record)
+        storage.write(
+            self.path / f"batch-{record['replicate'][0]:09d}.mcem", "batch", about, record
+        )

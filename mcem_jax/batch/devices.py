@@ -81,7 +81,9 @@ class SideBySide(Lanes):
         each = min(lanes_per_device(method, problem), round_up(-(-size // len(self.devices)), 0))
         self.width = each * len(self.devices)
 
-    def map(self, function: Callable[..., Any], method: Method, index: np.ndarray, *trees: Any) -> Any:
+    def map(
+        self, function: Callable[..., Any], method: Method, index: np.ndarray, *trees: Any
+    ) -> Any:
         if self.width == 1 or (function is loop.advance and self._stragglers(index, *trees)):
             return super().map(function, method, index, *trees)
         program = programs.compiled(vectorised(function, self.devices))

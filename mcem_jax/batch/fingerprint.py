@@ -23,7 +23,9 @@ def describe(request: Request, source: Source) -> dict[str, Any]:
     problem = request.model.bind(source.first, "none").problem
     if isinstance(source, Simulated):
         sets = source.datasets(np.arange(min(source.count, 256)))
-        data: Any = np.sum([_signature(data) * (1 + np.sin(i)) for i, data in enumerate(sets)], 0).tolist()
+        data: Any = np.sum(
+            [_signature(data) * (1 + np.sin(i)) for i, data in enumerate(sets)], 0
+        ).tolist()
     else:
         data = _digest(source.datasets if isinstance(source, Listed) else [source.first])
     return {
@@ -32,7 +34,11 @@ def describe(request: Request, source: Source) -> dict[str, Any]:
         "method": _plain(request.method),
         "start": _plain(request.start),
         "data": data,
-        "model": [problem.space.bounds.astype(str).tolist(), list(problem.space.shapes), _probe(problem)],
+        "model": [
+            problem.space.bounds.astype(str).tolist(),
+            list(problem.space.shapes),
+            _probe(problem),
+        ],
     }
 
 
@@ -62,7 +68,9 @@ def _digest(datasets: Any) -> str:
         for name, array in _arrays(data):
             numeric = array.dtype.kind in "biuf"
             digest.update(f"{name}{array.shape}".encode())
-            digest.update(array.astype("<f8").tobytes() if numeric else ascii(array.tolist()).encode())
+            digest.update(
+                array.astype("<f8").tobytes() if numeric else ascii(array.tolist()).encode()
+            )
     return digest.hexdigest()
 
 
@@ -105,5 +113,9 @@ def _plain(value: Any) -> Any:
         # A user's schedule or sampler, by its name and the numbers in and around it.
         around = [cell.cell_contents for cell in value.__closure__ or ()]
         inside = [*code.co_consts, *(value.__defaults__ or ()), *around]
-        return [value.__qualname__, *code.co_names, *(x for x in inside if isinstance(x, int | float))]
+        return [
+            value.__qualname__,
+            *code.co_names,
+            *(x for x in inside if isinstance(x, int | float)),
+        ]
     return value if value is None or isinstance(value, int | float | str) else type(value).__name__

@@ -75,14 +75,18 @@ def fit_many(
             store = Checkpoint(checkpoint, fingerprint.describe(request, source), about)
 
     records = store.resume() if store else []
-    todo = np.setdiff1d(np.arange(source.count), [i for r in records for i in r["replicate"]]).astype(int)
+    todo = np.setdiff1d(
+        np.arange(source.count), [i for r in records for i in r["replicate"]]
+    ).astype(int)
     batches = [todo[at : at + size] for at in range(0, len(todo), size)]
     with Progress(source.count, " fits", progress) as bar:
         done = source.count - len(todo)
         if workers:
             finished = cluster.fit_batches(client, request, source, batches, size)
         else:
-            finished = (fit_batch(request, source, b, size, lambda n: bar.show(done + n)) for b in batches)
+            finished = (
+                fit_batch(request, source, b, size, lambda n: bar.show(done + n)) for b in batches
+            )
         for record in finished:
             if store:
                 store.write(record)

@@ -155,7 +155,8 @@ def _compile(simulator: Callable[[Any], Any]) -> tuple[int, Callable[..., Any], 
         leaves, structure = jax.tree.flatten(data, lambda node: isinstance(node, list))
         traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
         template.update(
-            structure=structure, leaves=[None if t else x for t, x in zip(traced, leaves, strict=True)]
+            structure=structure,
+            leaves=[None if t else x for t, x in zip(traced, leaves, strict=True)],
         )
         return [leaf for leaf, is_traced in zip(leaves, traced, strict=True) if is_traced]
 

@@ -45,15 +45,21 @@ def fit_batch(
 
         records = []
         for positions in groups.values():
-            members, starts, movables = zip(*(lanes[position] for position in positions), strict=True)
+            members, starts, movables = zip(
+                *(lanes[position] for position in positions), strict=True
+            )
             problem, count = members[0].problem, len(positions)
             if all(member is members[0] for member in members):
-                problems = jax.tree.map(lambda x, n=count: np.broadcast_to(x, (n, *x.shape)), problem)
+                problems = jax.tree.map(
+                    lambda x, n=count: np.broadcast_to(x, (n, *x.shape)), problem
+                )
             else:
                 problems = driver.stack([member.problem for member in members])
             keys = programs.keys(request.seed, indices[positions])
             method, done = request.method.resolve(problem), sum(r.count for r in records)
-            side_by_side = SideBySide(method, problem, size, count, lambda n, done=done: report(done + n))
+            side_by_side = SideBySide(
+                method, problem, size, count, lambda n, done=done: report(done + n)
+            )
             batch = driver.Batch(problems, np.stack(starts), keys, np.stack(movables))
             record = driver.solve(method, batch, side_by_side)
             unstarted = record["status"] == Status.BAD_START

@@ -13,9 +13,14 @@ _TRUTH = {"true": True, "false": False}
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
-    mark, thousands = re.escape(decimal), "[ \u00a0\u202f\u2009'’" + ("," if decimal == "." else ".") + "]"
+    mark, thousands = (
+        re.escape(decimal),
+        "[ \u00a0\u202f\u2009'’" + ("," if decimal == "." else ".") + "]",
+    )
     whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{thousands}[0-9]{{3}})+)"
-    return re.compile(rf"[-+−]?(?:(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf)")
+    return re.compile(
+        rf"[-+−]?(?:(?:{whole}(?:{mark}[0-9]*)?|{mark}[0-9]+)(?:[eE][-+]?[0-9]+)?|[iI]nf)"
+    )
 
 
 _NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
@@ -36,7 +41,9 @@ class Column:
     def __init__(self, name: str, grid: Grid, missing: list[str] | None) -> None:
         self.name, self.rows = name, grid.rows
         place: dict[Any, int] = {}
-        self.codes = np.array([place.setdefault(cell, len(place)) for cell in grid.cells[name]], int)
+        self.codes = np.array(
+            [place.setdefault(cell, len(place)) for cell in grid.cells[name]], int
+        )
         absent = {"", *(MISSING if missing is None else missing)}
         self.cells: list[Any] = [
             None if tidy(cell) in absent else cell if isinstance(cell, int | float) else tidy(cell)
@@ -68,13 +75,17 @@ class Column:
             for cell, count in zip(self.cells, np.bincount(self.codes), strict=True):
                 counts[cell] += count
             words = [cell for cell in self.cells if cell is not None and numbers[cell] is None]
-            dressed = all(re.fullmatch(r"[-(]?[$€£]?\s?-?[\d.,]+\s?[%$€£]?\)?", word) for word in words)
+            dressed = all(
+                re.fullmatch(r"[-(]?[$€£]?\s?-?[\d.,]+\s?[%$€£]?\)?", word) for word in words
+            )
             if dressed or 2 * sum(counts[word] for word in words) <= counts.total() - counts[None]:
                 raise ValueError(
                     f"{self.where(words[0])}, which is not a plain number; correct it, declare it "
                     f"missing with --na, or write factor({self.name}) if these are labels"
                 )
-        return np.array([None if cell is None else str(cell) for cell in self.cells], object)[self.codes]
+        return np.array([None if cell is None else str(cell) for cell in self.cells], object)[
+            self.codes
+        ]
 
     def _numbers(self, numbers: dict[Any, Any]) -> np.ndarray:
         distinct = np.array([numbers.get(cell, np.nan) for cell in self.cells], float)

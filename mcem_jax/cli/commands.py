@@ -68,7 +68,10 @@ def _check_outputs(options: Namespace) -> None:
 
 
 def _report(result: Any, options: Namespace) -> int:
-    print(json.dumps(_as_json(result), allow_nan=False) if options.json else result.summary(), flush=True)
+    print(
+        json.dumps(_as_json(result), allow_nan=False) if options.json else result.summary(),
+        flush=True,
+    )
     if getattr(options, "save", None):
         result.save(options.save)
     if options.plot:

@@ -28,7 +28,9 @@ class Grid(NamedTuple):
 def tidy(cell: Any) -> str:
     """Text without the spaces around it, in one Unicode form."""
     text = "" if cell is None else str(cell).strip()
-    return text if text.isascii() else unicodedata.normalize("NFC", text.strip("\ufeff\u200b").strip())
+    return (
+        text if text.isascii() else unicodedata.normalize("NFC", text.strip("\ufeff\u200b").strip())
+    )
 
 
 def _place(name: str, header: list[str]) -> list[int]:
@@ -41,7 +43,9 @@ def _place(name: str, header: list[str]) -> list[int]:
     return exact or [index for index, cell in enumerate(header) if loose(cell) == loose(tidy(name))]
 
 
-def _header(rows: list[tuple[int, list[Any]]], names: list[str], row: int | None) -> tuple[Any, int]:
+def _header(
+    rows: list[tuple[int, list[Any]]], names: list[str], row: int | None
+) -> tuple[Any, int]:
     """How well the best candidate for the header names the columns, and its position."""
     best: tuple[Any, int] = ((-1, 0), 0)
     for position, (number, cells) in enumerate(rows):
@@ -132,7 +136,9 @@ def from_text(text: str, names: list[str], delimiter: str | None, row: int | Non
         def score(candidate: str) -> Any:
             rows = []
             try:
-                rows.extend(islice(_lines(text[: 2**18], candidate), SEARCHED + min(row or 0, 2**18)))
+                rows.extend(
+                    islice(_lines(text[: 2**18], candidate), SEARCHED + min(row or 0, 2**18))
+                )
             except ValueError:
                 pass
             named, cells = _header(rows, names, row)[0]
@@ -152,7 +158,9 @@ def from_workbook(content: bytes, names: list[str], sheet: str | None, row: int 
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive, warnings.catch_warnings():
             if sum(member.file_size for member in archive.infolist()) > LARGEST_WORKBOOK:
-                raise ValueError(f"it unpacks to more than the limit of {LARGEST_WORKBOOK >> 30} GiB")
+                raise ValueError(
+                    f"it unpacks to more than the limit of {LARGEST_WORKBOOK >> 30} GiB"
+                )
             warnings.simplefilter("ignore")  # about styles, which are not read
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
 
@@ -162,9 +170,14 @@ def from_workbook(content: bytes, names: list[str], sheet: str | None, row: int 
 
         titles = [page.title for page in book.worksheets]
         if sheet is None:
-            scores = {t: _header(list(islice(rows(t), SEARCHED + (row or 0))), names, row)[0] for t in titles}
+            scores = {
+                t: _header(list(islice(rows(t), SEARCHED + (row or 0))), names, row)[0]
+                for t in titles
+            }
             if len(complete := [title for title in titles if scores[title][0] == len(names)]) > 1:
-                raise ValueError(f"the sheets {complete} all have these columns; choose with --sheet")
+                raise ValueError(
+                    f"the sheets {complete} all have these columns; choose with --sheet"
+                )
             sheet = max(titles, key=scores.__getitem__)
         elif sheet not in titles:
             raise ValueError(f"--sheet {sheet}: the sheets are {titles}")

@@ -59,7 +59,9 @@ class ToPrecision(Draws):
         # Chains that disagree need to be longer, whatever the cost.
         wanted = jnp.maximum(wanted, jnp.where(report.rhat > _RHAT, 2 * draws, draws))
         wanted = jnp.where(wanted > least, jnp.ceil(wanted / unit).astype(int) * unit, least)
-        return Size(jnp.where(_near(report) | report.settled, wanted, draws))
+        # A run that has left a saddle or a plateau does not need the draws that it took there.
+        fewer = jnp.where(report.distance > 0.5 + 20 * report.distance_noise, least, draws)
+        return Size(jnp.where(_near(report) | report.settled, wanted, fewer))
 
 
 class _Counts(NamedTuple):
@@ -92,7 +94,9 @@ class Precision(Stop):
         runaway = near & (report.distance < 0.01) & (report.growth[0] > 1.25) & report.definite
         degenerate = report.accepted & (report.share < iteration.sample.sampler.least_share)
         counts = _Counts(
-            jnp.maximum(state.runaway + (2 * runaway - 1) * (report.accepted & ~report.singular), 0),
+            jnp.maximum(
+                state.runaway + (2 * runaway - 1) * (report.accepted & ~report.singular), 0
+            ),
             (state.singular + 1) * (near & report.singular),
             jnp.where(report.accepted, (state.degenerate + 1) * degenerate, state.degenerate),
             (state.refused + 1) * ~report.accepted,

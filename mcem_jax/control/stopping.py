@@ -64,7 +64,9 @@ class RelativeChange(Stop):
             jacobian = jacfwd(report)(iteration.new)
             observed = iteration.information - iteration.score_moments[1]
             # An indefinite information gives NaN here, and the rule is then not met.
-            size = jnp.sqrt((jnp.linalg.solve(jnp.linalg.cholesky(observed), jacobian.T) ** 2).sum(0))
+            size = jnp.sqrt(
+                (jnp.linalg.solve(jnp.linalg.cholesky(observed), jacobian.T) ** 2).sum(0)
+            )
         change = jnp.abs(new - report(iteration.old)) / (jnp.abs(size) + self.delta)
         run = jnp.where((change < self.epsilon).all(), state + 1, 0)
         return stop_if(run >= self.times), run

@@ -52,7 +52,14 @@ def program(name: str, jitted: Any, arguments: tuple[Any, ...]) -> Callable[...,
     signature = tuple((np.shape(x), str(getattr(x, "dtype", type(x)))) for x in leaves)
     if (key := (jitted, structure, signature)) not in _loaded:
         lowered = None if _is_ours(structure) else jitted.lower(*arguments)
-        text = repr((_build(), name, signature, _constants(structure) if lowered is None else lowered.as_text()))
+        text = repr(
+            (
+                _build(),
+                name,
+                signature,
+                _constants(structure) if lowered is None else lowered.as_text(),
+            )
+        )
         path = _place[0] / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
         if (found := _read(path, structure, lowered)) is None:
             found = (lowered or jitted.lower(*arguments)).compile()
@@ -86,7 +93,9 @@ def _build() -> str:
     source = hashlib.sha256(b"".join(file.read_bytes() for file in sorted(_PACKAGE.rglob("*.py"))))
     processor = platform.machine()
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as about:
-        processor = next((line for line in about if line.startswith(("flags", "Features"))), processor)
+        processor = next(
+            (line for line in about if line.startswith(("flags", "Features"))), processor
+        )
     from importlib.metadata import version
 
     versions = [version(name) for name in ("jax", "jaxlib", "blackjax", "optax")]

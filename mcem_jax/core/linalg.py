@@ -4,7 +4,8 @@ Blocks are (dim, dim, levels). Small ones are written out elementwise, which is 
 a library call for each level.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -84,3 +85,9 @@ def safe_inverse(information: Array) -> Array:
     spectrum = Spectrum.of(information, jnp.abs(diagonal(information)))
     sizes = jnp.abs(spectrum.values)
     return spectrum.inverse(jnp.where(sizes > 1e-12, 1 / sizes, 0.0))
+
+
+def over_parameters(function: Callable[[Array], Any], count: int, work: int) -> Any:
+    """Stack `function` of each unit vector: at once, or in turn where that would be too large."""
+    units = jnp.eye(count)
+    return jax.vmap(function)(units) if count * work <= 2**22 else jax.lax.map(function, units)

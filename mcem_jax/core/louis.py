@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcem_jax.core.geometry import Geometry, over_parameters
+from mcem_jax.core.geometry import Geometry
+from mcem_jax.core.linalg import over_parameters
 from mcem_jax.core.sample import Block, Sample
 from mcem_jax.model.problem import Latents
 
@@ -53,7 +54,7 @@ def _derivatives(
     def density(delta: Array) -> Array:
         if geometry is None:
             return problem.log_density(sample.theta + delta, z)
-        u, log_jacobian = geometry.follow(problem, z, delta)
+        u, log_jacobian = geometry.follow(problem, z, delta, 1 + hessian)
         return problem.log_density(sample.theta + delta, u) + log_jacobian[:, None]
 
     def with_gradient(delta: Array) -> tuple[Array, Array]:
@@ -112,7 +113,9 @@ def moments(sample: Sample, geometry: Geometry | None) -> Moments:
     matrices, streams = jnp.zeros((BATCHES, size, size)), jnp.zeros((units, sample.streams))
     scores = jnp.zeros((size, *streams.shape))
     counts = jnp.zeros((2, BATCHES))
-    empty = _Sums(jnp.full(units, -1e30, float), streams, streams[:, 0], scores, matrices, matrices, counts)
+    empty = _Sums(
+        jnp.full(units, -1e30, float), streams, streams[:, 0], scores, matrices, matrices, counts
+    )
     sums = sample.stream(visit, empty)
 
     total = sums.weights.sum(1)

@@ -81,7 +81,9 @@ def statistics(sample: Sample) -> Any:
 
     def block(u: Latents, weights: Array) -> Any:
         wide = tuple(term.astype(float) for term in u)
-        values = jax.vmap(lambda u: closed.statistics(problem.natural(u), problem.data), -1, -1)(wide)
+        values = jax.vmap(lambda u: closed.statistics(problem.natural(u), problem.data), -1, -1)(
+            wide
+        )
         return jax.tree.map(lambda value: (value * weights[0]).sum(-1), values)
 
     return sample.total(block)

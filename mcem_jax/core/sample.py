@@ -213,7 +213,9 @@ class Sample:
         """The sum over blocks of `function(u, weights)`, in float64."""
         function = jax.jit(function)  # so that finding its shapes and using it trace it once
         first = jax.tree.map(lambda stack: stack[0], self.store.blocks)
-        zeros = jax.tree.map(lambda z: z.astype(float), zeros_like(jax.eval_shape(function, *first)))
+        zeros = jax.tree.map(
+            lambda z: z.astype(float), zeros_like(jax.eval_shape(function, *first))
+        )
         return self.fold(lambda total, u, weights, _: add(total, function(u, weights)), zeros)
 
     def by_stream(self, values: Array) -> Array:

@@ -57,7 +57,9 @@ class Deferred:
         for name in means:
             labels = self.bound.labels.get(name)
             real = slice(None) if labels is None else slice(len(labels))
-            mean, sd = jax.tree.map(lambda x, at=real: x[at] if x.ndim else x, (means[name], sds[name]))
+            mean, sd = jax.tree.map(
+                lambda x, at=real: x[at] if x.ndim else x, (means[name], sds[name])
+            )
             if isinstance(mean, dict):
                 found |= {f"{name}.{part}": Effects(labels, mean[part], sd[part]) for part in mean}
             else:

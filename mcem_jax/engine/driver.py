@@ -32,7 +32,9 @@ def stack(trees: list[Any]) -> Any:
 class Lanes:
     """Runs a function of one replicate over several. This one takes them in turn."""
 
-    def map(self, function: Callable[..., Any], method: Method, index: np.ndarray, *trees: Any) -> Any:
+    def map(
+        self, function: Callable[..., Any], method: Method, index: np.ndarray, *trees: Any
+    ) -> Any:
         """`function(method, *trees)` for the replicates in `index`, stacked."""
         return stack([programs.call(function, method, *take(trees, i)) for i in index])
 

@@ -176,7 +176,9 @@ def finish(method: Method, problem: Problem, state: State) -> Ending:
     started = status != Status.BAD_START
     if sampler.precision == "float32" and (u := sampler.position(narrow, state.sampler)):
         variances = jnp.inf if report is None else (jacobian @ report.cov * jacobian).sum(1)
-        coarse = audit.rounding_matters(problem, theta, u, jnp.where(variances > 0, variances, jnp.inf))
+        coarse = audit.rounding_matters(
+            problem, theta, u, jnp.where(variances > 0, variances, jnp.inf)
+        )
         status = jnp.where(started & coarse, Status.ROUNDING, status)
     if report is not None and (geometry := sampler.geometry(state.sampler)) is not None:
         kinked = audit.is_kinked(problem, theta, geometry)

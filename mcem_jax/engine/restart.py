@@ -46,4 +46,6 @@ def search(method: Method, problem: Problem, theta: Array, key: Array, movable: 
         heights = jax.lax.map(lambda value: height(theta.at[index].set(value)), values)
         return jnp.where(movable[index], theta.at[index].set(values[heights.argmax()]), theta)
 
-    return jax.lax.fori_loop(0, 4 * len(theta), improve, jnp.where(movable & (theta == 0), 0.5, theta))
+    return jax.lax.fori_loop(
+        0, 4 * len(theta), improve, jnp.where(movable & (theta == 0), 0.5, theta)
+    )

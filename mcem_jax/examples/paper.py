@@ -135,4 +135,8 @@ def logit_normal() -> tuple[Hierarchical, dict[str, np.ndarray]]:
     )
     occasions = np.arange(1, 16)
     y = np.concatenate([1 - np.isin(occasions, zeros) for zeros in _ZEROS])
-    return model, {"subject": np.repeat(np.arange(1, 11), 15), "x": np.tile(occasions / 15, 10), "y": y}
+    return model, {
+        "subject": np.repeat(np.arange(1, 11), 15),
+        "x": np.tile(occasions / 15, 10),
+        "y": y,
+    }

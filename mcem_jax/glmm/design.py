@@ -37,7 +37,9 @@ class Predictors:
         self._factorize()
         if self._ordinal:
             if self.names[:1] != ["Intercept"]:
-                raise ValueError("an ordinal model's thresholds are its intercept; remove the 0 or -1")
+                raise ValueError(
+                    "an ordinal model's thresholds are its intercept; remove the 0 or -1"
+                )
             self.names, self.x, self.solver = self.names[1:], self.x[:, 1:], self.solver[1:]
         self.offset = self.offset_on(frame)
         self.groupings = groupings(formula, frame)
@@ -82,7 +84,9 @@ def _value(formula: Formula, node: ast.expr, frame: Frame) -> Column:
     for alias, column in values.items():
         frame.check_intended_factor(formula.columns[alias])
         values[alias] = column.values if isinstance(column, Factor) else column.astype(float)
-    if any(isinstance(n, ast.Mult) for n in ast.walk(node)) and any(v.dtype == object for v in values.values()):  # type: ignore[union-attr]
+    if any(isinstance(n, ast.Mult) for n in ast.walk(node)) and any(
+        v.dtype == object for v in values.values()
+    ):  # type: ignore[union-attr]
         raise ValueError(f"{formula.show(node)} multiplies a column of text")
     try:
         with np.errstate(all="ignore"):
@@ -135,7 +139,11 @@ class Design:
     @classmethod
     def of(cls, formula: Formula, family: families.Family, data: Any) -> "Design":
         wanted = list(formula.columns.values())
-        return cls(formula, family, Frame.of(data, wanted + [SIMULATED] * (SIMULATED in columns.names_of(data))))
+        return cls(
+            formula,
+            family,
+            Frame.of(data, wanted + [SIMULATED] * (SIMULATED in columns.names_of(data))),
+        )
 
     def bind(self, padding: str) -> Bound:
         predictors, family = self.predictors, self.family
@@ -149,7 +157,10 @@ class Design:
         if self.formula.offsets:
             rows["offset"] = predictors.offset
         for grouping in found:
-            rows |= {grouping.loadings.key: grouping.codes, f"z {grouping.loadings.key}": grouping.z}
+            rows |= {
+                grouping.loadings.key: grouping.codes,
+                f"z {grouping.loadings.key}": grouping.z,
+            }
         if not found:
             rows[_NO_GROUPING.key] = np.zeros(len(self.frame), int)
 
@@ -167,7 +178,9 @@ class Design:
         """The coefficients and the family's parameters, from the names that users read."""
         values = {"beta": np.array([params[name] for name in self.predictors.names], float)}
         for entry in self.family.entries(self.response):
-            parts = [params[name] for name in entry.scalars] if entry.scalars else params[entry.name]
+            parts = (
+                [params[name] for name in entry.scalars] if entry.scalars else params[entry.name]
+            )
             values[entry.name] = np.asarray(parts, float)
         return values
 
@@ -187,7 +200,10 @@ class Design:
         for index, (name, column) in enumerate(self.frame.columns.items()):
             about: dict[str, Any] = {"name": name}
             if isinstance(column, Factor):
-                about |= {"levels": storage.labels_to_json(column.levels), "ordered": column.ordered}
+                about |= {
+                    "levels": storage.labels_to_json(column.levels),
+                    "ordered": column.ordered,
+                }
             arrays[f"column{index}"] = column.codes if isinstance(column, Factor) else column
             described.append(about)
         family = {"family": self.family.name, "link": self.family.link}

@@ -84,7 +84,9 @@ def check(node: ast.expr, literal: bool = False) -> None:
         case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
             check(left, True)
             check(right, True)
-        case ast.Call(ast.Name(name), arguments, keywords) if arguments and (literal or name != "c"):
+        case ast.Call(ast.Name(name), arguments, keywords) if arguments and (
+            literal or name != "c"
+        ):
             checks.one_of("function", name, FUNCTIONS)
             for place, value in enumerate([*arguments, *(k.value for k in keywords)]):
                 check(value, name == "c" or (place > 0 and name not in ELEMENTWISE))
@@ -93,7 +95,9 @@ def check(node: ast.expr, literal: bool = False) -> None:
             if name in BASES:
                 basis_size(node)
         case _:
-            raise ValueError("only columns, numbers, arithmetic and the listed functions are allowed")
+            raise ValueError(
+                "only columns, numbers, arithmetic and the listed functions are allowed"
+            )
 
 
 def _small(*nodes: ast.expr) -> bool:
@@ -105,7 +109,10 @@ def basis_size(call: ast.Call) -> int:
     """About how many columns a polynomial or spline makes."""
     sizes = [k.value for k in call.keywords if k.arg in ("df", "degree")] + call.args[1:]
     numbers = [s for s in sizes if not isinstance(s, ast.List | ast.Call) or names_in(s)]
-    if not all(isinstance(s, ast.Constant) and isinstance(s.value, int) and s.value <= LARGEST_BASIS for s in numbers):
+    if not all(
+        isinstance(s, ast.Constant) and isinstance(s.value, int) and s.value <= LARGEST_BASIS
+        for s in numbers
+    ):
         raise ValueError(f"a degree or df must be a whole number of at most {LARGEST_BASIS}")
     return max([s.value for s in numbers], default=4)  # type: ignore[attr-defined]
 
@@ -125,4 +132,6 @@ def evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
             return ELEMENTWISE[name](*(evaluate(argument, values) for argument in arguments))
         case ast.Call(ast.Name("factor" | "C"), [argument], []):
             return evaluate(argument, values)
-    raise ValueError(f"a response or an offset may use only {', '.join(ELEMENTWISE)} and arithmetic")
+    raise ValueError(
+        f"a response or an offset may use only {', '.join(ELEMENTWISE)} and arithmetic"
+    )

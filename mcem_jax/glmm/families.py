@@ -128,7 +128,11 @@ class Binomial(Family):
         y, n = response.y, response.trials
         if n is None:
             return {"y": y}
-        return {"y": y, "n": n, "constant": _log_factorial(n) - _log_factorial(y) - _log_factorial(n - y)}
+        return {
+            "y": y,
+            "n": n,
+            "constant": _log_factorial(n) - _log_factorial(y) - _log_factorial(n - y),
+        }
 
     def working(self, response: Response) -> np.ndarray:
         y, n = response.y, 1 if response.trials is None else response.trials
@@ -169,7 +173,11 @@ class Poisson(Family):
         # Measured from its own saturated value, a large count's term stays small enough for float32.
         y = response.y
         center = np.log(np.maximum(y, 1))
-        return {"y": y, "center": center, "constant": y * center - _log_factorial(y) - np.maximum(y, 1)}
+        return {
+            "y": y,
+            "center": center,
+            "constant": y * center - _log_factorial(y) - np.maximum(y, 1),
+        }
 
     def log_lik(self, params: dict[str, Array], row: Any, eta: Array) -> Array:
         gap = eta - row["center"]
@@ -232,7 +240,9 @@ class Ordinal(Family):
     def read(self, parts: list[Column], names: list[str], frame: Frame) -> Response:
         if len(parts) > 1 or not isinstance(part := parts[0], Factor):
             values = super().read(parts, names, frame).y
-            part = Factor(*columns.factorize(values if (values % 1).any() else values.astype(int), ""))
+            part = Factor(
+                *columns.factorize(values if (values % 1).any() else values.astype(int), "")
+            )
         elif not part.ordered:
             frame.check_intended_factor(names[0])
             raise ValueError(
@@ -275,7 +285,9 @@ class Ordinal(Family):
         return 1.0 * (latent[:, None] > params["thresholds"]).sum(1)
 
 
-_FAMILIES = {kind.name: kind for kind in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, Ordinal)}
+_FAMILIES = {
+    kind.name: kind for kind in (Gaussian, Binomial, Poisson, NegativeBinomial, Gamma, Ordinal)
+}
 _SYNONYMS = {"normal": "gaussian", "bernoulli": "binomial", "cumulative": "ordinal"}
 _SYNONYMS |= dict.fromkeys(("negbin", "nbinom", "nbinom2", "negativebinomial"), "negative_binomial")
 
@@ -286,5 +298,7 @@ def family(name: str, link: str | None) -> Family:
     checks.one_of("family", key, _FAMILIES)
     kind = _FAMILIES[key]
     if link is not None and link not in kind.links:
-        raise ValueError(f'family "{key}" has no link {link!r}; its links are {", ".join(kind.links)}')
+        raise ValueError(
+            f'family "{key}" has no link {link!r}; its links are {", ".join(kind.links)}'
+        )
     return kind(link or kind.links[0])

@@ -70,7 +70,9 @@ class Formula:
             self._source = right
             self.fixed = self._read_terms(ast.parse(right, mode="eval").body, top=True)
         except SyntaxError:
-            raise ValueError(f"cannot read the formula {self._shown}: check its operators") from None
+            raise ValueError(
+                f"cannot read the formula {self._shown}: check its operators"
+            ) from None
         except (RecursionError, MemoryError):
             raise ValueError(f"the formula {self._shown} is past the limit on nesting") from None
         except ValueError as error:
@@ -84,7 +86,9 @@ class Formula:
     @cached_property
     def predictors(self) -> list[str]:
         """The columns of the right-hand side."""
-        return list(dict.fromkeys(self.columns[alias[0]] for alias in _ALIAS.finditer(self._source)))
+        return list(
+            dict.fromkeys(self.columns[alias[0]] for alias in _ALIAS.finditer(self._source))
+        )
 
     @cached_property
     def labels(self) -> set[str]:
@@ -115,7 +119,9 @@ class Formula:
             position, word = token.end(), token[0].strip()
             depth += (word in "([") - (word in ")]")
             if not 0 <= depth <= DEEPEST:
-                raise ValueError(f"parentheses are unbalanced, or nested past the limit of {DEEPEST}")
+                raise ValueError(
+                    f"parentheses are unbalanced, or nested past the limit of {DEEPEST}"
+                )
             if word == "~":
                 sides.append([])
             elif word == ".":
@@ -180,13 +186,19 @@ class Formula:
                 terms.append((sign, piece))
         text = " ".join([str(int(intercept))] + [f"{s} ({self._segment(p)})" for s, p in terms])
         names = [p.id for s, p in terms if s == "+" and isinstance(p, ast.Name)]
-        plain = tuple(dict.fromkeys(["1"] * intercept + names)) if len(names) == len(terms) else None
+        plain = (
+            tuple(dict.fromkeys(["1"] * intercept + names)) if len(names) == len(terms) else None
+        )
         return Terms(text, tuple(piece for _, piece in terms), plain)
 
     def _segment(self, node: ast.expr) -> str:
         """The node's own text: Python ranks `@` with `*`, so the tree would misplace R's `:`."""
         text = ast.get_source_segment(self._source, node) or ""
-        return re.sub(r"""("[^"]*"|'[^']*')|@| (?=\()""", lambda m: m[1] or m[0].replace("@", ":").strip(), text)
+        return re.sub(
+            r"""("[^"]*"|'[^']*')|@| (?=\()""",
+            lambda m: m[1] or m[0].replace("@", ":").strip(),
+            text,
+        )
 
     def _read_bar(self, bar: ast.BinOp) -> None:
         terms = self._read_terms(bar.left, top=False)
@@ -218,7 +230,9 @@ def _count(node: ast.expr) -> int:
             return _count(left) * _count(right)
         case ast.BinOp(left, ast.Mult(), right):
             return (_count(left) + 1) * (_count(right) + 1) - 1
-        case ast.BinOp(ast.BinOp() as left, ast.Pow(), ast.Constant(value=int(power))) if power < 12:
+        case ast.BinOp(ast.BinOp() as left, ast.Pow(), ast.Constant(value=int(power))) if (
+            power < 12
+        ):
             return _count(left) ** power
         case ast.BinOp(_, ast.Pow(), _):
             raise ValueError("'^' crosses a sum of terms, up to 11 deep; for a power write I(x^2)")

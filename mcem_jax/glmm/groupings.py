@@ -56,7 +56,9 @@ class Grouping:
             codes = np.unique(codes * len(factor.levels) + factor.codes, return_inverse=True)[1]
         example = np.zeros(codes.max() + 1, int)
         example[codes] = np.arange(len(codes))
-        return list(zip(*(f.levels[f.codes[example]].tolist() for f in factors), strict=True)), codes
+        return list(
+            zip(*(f.levels[f.codes[example]].tolist() for f in factors), strict=True)
+        ), codes
 
     def _entries(self) -> Iterator[Entry]:
         for block in self.blocks:
@@ -89,7 +91,9 @@ class Grouping:
         for block, entry in zip(self.blocks, self.entries, strict=True):
             values = np.array([params[name] for name in entry.scalars or (entry.name,)], float)
             part = slice(first, first := first + len(block))
-            whole[part, part] = entry.support.matrix(values) if isinstance(entry.support, Spread) else values**2
+            whole[part, part] = (
+                entry.support.matrix(values) if isinstance(entry.support, Spread) else values**2
+            )
         return whole
 
     def on(self, frame: Frame) -> np.ndarray:

@@ -57,7 +57,9 @@ class Matrix:
             matrix = self._by_formulaic(values, frame)
         if not np.isfinite(matrix).all():
             for name, column in zip(self.names, matrix.T, strict=True):
-                frame.require(np.isfinite(column), f"the term {name!r}", column, "it must be finite")
+                frame.require(
+                    np.isfinite(column), f"the term {name!r}", column, "it must be finite"
+                )
         return matrix
 
     def _column(self, alias: str, frame: Frame) -> Any:
@@ -129,6 +131,8 @@ def _natural_spline() -> Any:
         if df is not None and "inner" not in _state:
             _state["inner"] = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1]).tolist()
         inner = _state.get("inner", knots)
-        return TRANSFORMS["cr"](x, knots=inner, constraints="center", _state=_state.setdefault("cr", {}))
+        return TRANSFORMS["cr"](
+            x, knots=inner, constraints="center", _state=_state.setdefault("cr", {})
+        )
 
     return ns

@@ -30,7 +30,9 @@ class MixedFit(Fit):
         """The rows left out for a missing value in a column that the formula uses."""
         return int((~self._design.frame.complete).sum())
 
-    def predict(self, data: Any = None, *, level: str = "conditional", scale: str = "response") -> np.ndarray:
+    def predict(
+        self, data: Any = None, *, level: str = "conditional", scale: str = "response"
+    ) -> np.ndarray:
         """A prediction for each row of `data`, by default the training data; NaN if it is incomplete.
 
         Args:
@@ -72,18 +74,26 @@ class MixedFit(Fit):
             inert(f"Formula: {design.formula.text}"),
         ]
         if family.name == "binomial" and design.response.labels is not None:
-            lines.append(inert(f"Success: {design.response_names[0]} = {design.response.labels[1]}"))
+            lines.append(
+                inert(f"Success: {design.response_names[0]} = {design.response.labels[1]}")
+            )
         counts = f"Number of obs: {self.rows_used:,}"
         if self.rows_dropped:
             counts += f" ({self.rows_dropped:,} rows dropped for missing values)"
         if groups := [f"{g.name}, {len(g.levels):,}" for g in predictors.groupings]:
             counts += inert(f", groups: {'; '.join(groups)}")
 
-        random = [n for g in predictors.groupings for e in g.entries for n in e.scalars or (e.name,)]
+        random = [
+            n for g in predictors.groupings for e in g.entries for n in e.scalars or (e.name,)
+        ]
         own = [name for name in self.names if name not in {*random, *predictors.names}]
         parts = ["\n".join(lines), summary.heading(self)]
         parts += [self._table("Random effects", random)] if random else []
-        parts += [self._table("Thresholds" if family.name == "ordinal" else "Dispersion", own)] if own else []
+        parts += (
+            [self._table("Thresholds" if family.name == "ordinal" else "Dispersion", own)]
+            if own
+            else []
+        )
         parts += [counts]
         parts += [self._table("Fixed effects", predictors.names, True)] if predictors.names else []
         return Text("\n\n".join([*parts, summary.footing(self)]))

@@ -23,7 +23,9 @@ class MixedModel(Hierarchical):
         self.formula, self.family = formula, family
 
     def __repr__(self) -> str:
-        return f"glmm({self.formula.text!r}, family={self.family.name!r}, link={self.family.link!r})"
+        return (
+            f"glmm({self.formula.text!r}, family={self.family.name!r}, link={self.family.link!r})"
+        )
 
     def bind(self, data: Any, padding: str = "fine") -> Bound:
         return Design.of(self.formula, self.family, data).bind(padding)

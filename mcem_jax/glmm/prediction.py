@@ -19,7 +19,9 @@ def predict(fit: Any, design: Any, data: Any, level: str, scale: str) -> np.ndar
         nodes = [*formula.fixed.nodes, *formula.offsets]
         if level == "marginal":
             nodes += [node for term in formula.random for node in term.terms.nodes]
-        frame = Frame.of(data, formula.predictors if level == "conditional" else formula.names(nodes))
+        frame = Frame.of(
+            data, formula.predictors if level == "conditional" else formula.names(nodes)
+        )
     values = design.values(fit.params)
     eta = predictors.x_on(frame) @ values["beta"] + predictors.offset_on(frame)
     variance = np.zeros(len(eta))

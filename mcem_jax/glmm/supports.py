@@ -21,7 +21,9 @@ class Spread(Covariance):
     def report(self, free: Array) -> Array:
         k, root = self.shape[0], self.correlation_root(free)
         pairs = zip(*np.tril_indices(k, -1), strict=True)
-        return jnp.concatenate([jnp.exp(free[:k]), jnp.stack([root[i] @ root[j] for i, j in pairs])])
+        return jnp.concatenate(
+            [jnp.exp(free[:k]), jnp.stack([root[i] @ root[j] for i, j in pairs])]
+        )
 
     def matrix(self, value: np.ndarray) -> np.ndarray:
         """The covariance matrix of reported SDs and correlations."""

@@ -50,7 +50,9 @@ def _moments(problem: Problem, sampler: Sampler, theta: Array, key: Array, draws
 
     u = tuple(term[..., 0] for term in problem.first_latents(theta))
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), problem.effects(theta, u))
-    _, total, first, second = sample.stream(visit, (jnp.full(problem.units, -1e30, float), *[zeros] * 3))
+    _, total, first, second = sample.stream(
+        visit, (jnp.full(problem.units, -1e30, float), *[zeros] * 3)
+    )
     mean = jax.tree.map(jnp.divide, first, total)
     sd = jax.tree.map(lambda s, t, m: jnp.sqrt(jnp.maximum(s / t - m**2, 0)), second, total, mean)
     return mean, sd
@@ -59,7 +61,9 @@ def _moments(problem: Problem, sampler: Sampler, theta: Array, key: Array, draws
 def posterior(problem: Problem, sampler: Sampler, theta: np.ndarray, key: np.ndarray) -> Any:
     """The means and the standard deviations of `problem.effects`."""
     width = sampler.width(problem)
-    blocks = np.clip(_WORK // problem.work // width, sampler.least_blocks(problem), 8192 // width + 1)
+    blocks = np.clip(
+        _WORK // problem.work // width, sampler.least_blocks(problem), 8192 // width + 1
+    )
     return call(_moments, problem, sampler, theta, key, int(blocks) * width)
 
 

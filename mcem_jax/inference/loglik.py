@@ -21,7 +21,9 @@ def _prepare(problem: Problem, chains: Any, theta: Array, key: Array) -> Any:
     return chains.prepare(problem, theta, chains.init(problem, theta, as_key(key)))
 
 
-def _anneal(problem: Problem, chains: Any, theta: Array, state: Any, key: Array, steps: Array) -> Any:
+def _anneal(
+    problem: Problem, chains: Any, theta: Array, state: Any, key: Array, steps: Array
+) -> Any:
     return chains.anneal(problem.astype(chains.precision), theta, state, as_key(key), steps)
 
 
@@ -43,7 +45,9 @@ def _by_coordinate(problem: Problem, geometry: Any) -> tuple[Array, Array]:
             last, slope, bend, height, sums = carry
             t = sign * jnp.sinh(node * _SPACING)
             value, new_slope, new_bend = at(t)
-            height += (t - last) * (slope + new_slope) / 2 + (t - last) ** 2 * (bend - new_bend) / 12
+            height += (t - last) * (slope + new_slope) / 2 + (t - last) ** 2 * (
+                bend - new_bend
+            ) / 12
             height = jnp.where(height > -700, height, -jnp.inf)
             weights = jnp.cosh(node * _SPACING) * jnp.stack([1, 2 * (node % 2 == 0)]) * _SPACING
             return (t, new_slope, new_bend, height, sums + weights[:, None] * jnp.exp(height)), (
@@ -60,7 +64,9 @@ def _by_coordinate(problem: Problem, geometry: Any) -> tuple[Array, Array]:
     return top + jnp.log(root).sum() + fine, jnp.abs(fine - coarse) + jnp.abs(gaps).sum()
 
 
-def annealed(problem: Problem, chains: Any, theta: np.ndarray, key: np.ndarray) -> tuple[float, float]:
+def annealed(
+    problem: Problem, chains: Any, theta: np.ndarray, key: np.ndarray
+) -> tuple[float, float]:
     """The log-likelihood at θ and its MCSE, by annealed importance sampling.
 
     The path is lengthened until the log-weights have a variance near 1, and then runs are added

@@ -151,7 +151,9 @@ BINOMIAL_KERNELS = {"logit": _logit_kernel, "probit": _probit_kernel, "cloglog":
 
 def _binomial(link: str, *arguments: ArrayLike) -> Array:
     y, n, eta = _floats(*arguments)
-    return BINOMIAL_KERNELS[link](y, n, eta) + (gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1))
+    return BINOMIAL_KERNELS[link](y, n, eta) + (
+        gammaln(n + 1) - gammaln(y + 1) - gammaln(n - y + 1)
+    )
 
 
 def binomial_logit(y: ArrayLike, n: ArrayLike, eta: ArrayLike) -> Array:

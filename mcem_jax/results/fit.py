@@ -105,7 +105,9 @@ class Estimates:
 
     def confint(self, level: float = 0.95) -> dict[str, np.ndarray]:
         """Wald intervals that stay inside the supports; the last axis is (lower, upper)."""
-        ends = intervals.wald(self._record["params"][self._rows], self._se, self._header.bounds, level)
+        ends = intervals.wald(
+            self._record["params"][self._rows], self._se, self._header.bounds, level
+        )
         split = self._header.split(np.moveaxis(ends, -1, 0))
         return {name: np.moveaxis(pair, 0, -1) for name, pair in split.items()}
 
@@ -127,7 +129,11 @@ class Fit(Estimates):
     @staticmethod
     def of(header: Header, record: Record, deferred: Any, design: Any) -> "Fit":
         """A `Fit`, or the richer kind that a formula's design makes."""
-        return Fit(header, record, deferred) if design is None else design.fit(header, record, deferred)
+        return (
+            Fit(header, record, deferred)
+            if design is None
+            else design.fit(header, record, deferred)
+        )
 
     @property
     def status(self) -> str:
@@ -208,7 +214,9 @@ class Fit(Estimates):
 
     def summary(self) -> Text:
         """The estimates, the verdict and the diagnostics, as text."""
-        return Text("\n\n".join([summary.heading(self), summary.estimates(self), summary.footing(self)]))
+        return Text(
+            "\n\n".join([summary.heading(self), summary.estimates(self), summary.footing(self)])
+        )
 
     def __repr__(self) -> str:
         values = zip(self.names, self._record["params"][0], strict=True)
@@ -227,7 +235,11 @@ class Fit(Estimates):
                 arrays |= {f"effect{index}_mean": effect.mean, f"effect{index}_sd": effect.sd}
                 labels = None if effect.labels is None else storage.labels_to_json(effect.labels)
                 effects.append({"name": name, "labels": labels, "columns": effect.columns})
-        about = {"header": self._header.to_json(), "effects": effects, "pareto_k": repr(self.pareto_k)}
+        about = {
+            "header": self._header.to_json(),
+            "effects": effects,
+            "pareto_k": repr(self.pareto_k),
+        }
         described, more = self._extra()
         storage.write(path, "fit", about | described, arrays | more)
 

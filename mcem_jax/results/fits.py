@@ -33,7 +33,9 @@ class Fits(Estimates):
     def __getitem__(self, index: Any) -> Any:
         """One `Fit`, or `Fits` for a slice, an array of positions or a mask."""
         if isinstance(index, slice) or np.ndim(index):
-            return Fits(self._header, self._record.take(np.arange(len(self))[index]), self._deferred)
+            return Fits(
+                self._header, self._record.take(np.arange(len(self))[index]), self._deferred
+            )
         record = self._record.take([range(len(self))[operator.index(index)]])
         deferred = self._deferred and self._deferred(record)
         return Fit.of(self._header, record, deferred, deferred and deferred.bound.design)
@@ -93,7 +95,11 @@ class Fits(Estimates):
 
         record = self._record
         columns: dict[str, Any] = {}
-        for form, values in (("{}", record["params"]), ("se({})", self._se), ("mcse({})", record["mcse"])):
+        for form, values in (
+            ("{}", record["params"]),
+            ("se({})", self._se),
+            ("mcse({})", record["mcse"]),
+        ):
             columns |= {form.format(name): values[:, j] for j, name in enumerate(self.names)}
         index = pd.Index(record["replicate"], name="replicate")
         about = {"status": self.status, "iterations": self.iterations, "loglik": self.loglik}
@@ -155,7 +161,9 @@ class Fits(Estimates):
             ]
         else:
             return Text("\n".join(lines[:2]))
-        lines.append(table(["", *headings], [[n, *(number(v, 4) for v in row)] for n, *row in rows]))
+        lines.append(
+            table(["", *headings], [[n, *(number(v, 4) for v in row)] for n, *row in rows])
+        )
         if not usable.all():
             lines.append(f"\nThe table leaves out the {(~usable).sum():,} fits that failed.")
         return Text("\n".join(lines))

@@ -113,7 +113,9 @@ def contours(
         margin = np.fmax(0.15 * np.ptp(visited), 0.5 * fits[0]._se[place]) or 1.0
         low, high = header.bounds[:, place]
         first = max(visited.min() - margin, (low + visited.min()) / 2)
-        grids.append(np.linspace(first, min(visited.max() + margin, (high + visited.max()) / 2), points))
+        grids.append(
+            np.linspace(first, min(visited.max() + margin, (high + visited.max()) / 2), points)
+        )
     heights = np.empty((points, points))
     for row, column in np.ndindex(heights.shape):
         point = estimate.copy()
@@ -121,7 +123,9 @@ def contours(
         heights[row, column] = loglik(header.split(point))
     figure, (panel,) = _panels(1, (5.5, 4.2))
     drops = np.array([50, 20, 10, 5, 2, 1, 0.5, 0.2, 0.05])
-    lines = panel.contour(*grids, heights - np.nanmax(heights), -drops, colors="0.6", linewidths=0.8, linestyles="-")
+    lines = panel.contour(
+        *grids, heights - np.nanmax(heights), -drops, colors="0.6", linewidths=0.8, linestyles="-"
+    )
     panel.clabel(lines, fontsize=8, fmt="%g")
     for fit in fits:
         panel.plot(_column(fit, x), _column(fit, y), marker="o", markersize=3, linewidth=1.2)
@@ -141,7 +145,9 @@ def draws(runs: Runs) -> Any:
         if not trace.draws.any():
             raise ValueError("exact EM makes no draws")
         final = np.fmax.reduce(fit._record["mcse"][0] / fit._se)
-        mcse = np.where(np.isnan(trace.mcse), final * np.sqrt(trace.draws[-1] / trace.draws), trace.mcse)
+        mcse = np.where(
+            np.isnan(trace.mcse), final * np.sqrt(trace.draws[-1] / trace.draws), trace.mcse
+        )
         sizes.plot(steps, trace.draws, marker=".", drawstyle="steps-mid")
         errors.plot(steps, np.where(mcse > 0, mcse, np.nan), marker=".")
     for panel, title in ((sizes, "draws"), (errors, "greatest MCSE, in standard errors")):
@@ -169,8 +175,18 @@ def effects(fit: Fit, name: str | None = None) -> Any:
     figure, panels = _panels(len(columns), (3.8, max(2.6, 0.8 + 0.13 * most)))
     for panel, (heading, labels, mean, sd) in zip(panels, columns, strict=True):
         # Labelled levels are ranked; latents with no labels keep their own order, which may be time.
-        order, places = np.argsort(mean) if labels is not None else slice(None), np.arange(len(mean))
-        panel.hlines(places, (mean - 1.96 * sd)[order], (mean + 1.96 * sd)[order], color="C0", alpha=0.5, linewidth=1)
+        order, places = (
+            np.argsort(mean) if labels is not None else slice(None),
+            np.arange(len(mean)),
+        )
+        panel.hlines(
+            places,
+            (mean - 1.96 * sd)[order],
+            (mean + 1.96 * sd)[order],
+            color="C0",
+            alpha=0.5,
+            linewidth=1,
+        )
         panel.plot(mean[order], places, "o", markersize=3 if len(mean) <= _MOST_LABELS else 1)
         panel.set_title(_plain(heading))
         if labels is not None and len(mean) <= _MOST_LABELS:

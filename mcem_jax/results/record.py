@@ -93,7 +93,9 @@ class Header:
     def to_json(self) -> dict[str, Any]:
         bounds = [[repr(float(end)) for end in ends] for ends in self.bounds]
         names = ("free", "method", "seed", "device")
-        return {"shapes": list(self.shapes.items()), "bounds": bounds} | {n: getattr(self, n) for n in names}
+        return {"shapes": list(self.shapes.items()), "bounds": bounds} | {
+            n: getattr(self, n) for n in names
+        }
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Header":

@@ -60,7 +60,15 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         try:
             with zipfile.ZipFile(file) as archive:
                 return _unpack(archive, name)
-        except (zipfile.BadZipFile, zlib.error, EOFError, OSError, KeyError, TypeError, RuntimeError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            OSError,
+            KeyError,
+            TypeError,
+            RuntimeError,
+        ) as error:
             raise ValueError(f"{name} is truncated or damaged ({error})") from error
 
 

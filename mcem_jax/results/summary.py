@@ -30,7 +30,9 @@ def estimates(fit: Any) -> str:
     ends = intervals.wald(values, fit._se, fit._header.bounds, 0.95)
     rows = [
         [name, number(value), number(se, 4), number(error, 2), number(low, 4), number(high, 4)]
-        for name, value, se, error, (low, high) in zip(fit.names, values, fit._se, mcse, ends, strict=True)
+        for name, value, se, error, (low, high) in zip(
+            fit.names, values, fit._se, mcse, ends, strict=True
+        )
     ]
     return table(["", "Estimate", "Std. Error", "MCSE", "2.5%", "97.5%"], rows)
 

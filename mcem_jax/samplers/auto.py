@@ -35,8 +35,14 @@ class Auto(Sampler):
         sampler: Sampler = chain
         if not problem.has_integers:
             sampler = Lattice(chain) if _small_units(problem) else chain
-        elif len(problem.terms) == 1 and not problem.has_reals and most_values(problem) <= MOST_VALUES:
-            sampler = Sitewise(Exact() if closed.posterior else Gibbs() if closed.conditionals else chain)
+        elif (
+            len(problem.terms) == 1
+            and not problem.has_reals
+            and most_values(problem) <= MOST_VALUES
+        ):
+            sampler = Sitewise(
+                Exact() if closed.posterior else Gibbs() if closed.conditionals else chain
+            )
         elif closed.posterior or closed.conditionals:
             sampler = Exact() if closed.posterior else Gibbs()
         return sampler.resolve(problem)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax.core import linalg
-from mcem_jax.core.geometry import Geometry, continuous, pack
+from mcem_jax.core.geometry import Geometry
 from mcem_jax.core.sample import Block, Sampler
+from mcem_jax.core.views import continuous, pack
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.samplers import sitewise
 from mcem_jax.samplers.common import Following, to_normal, uniform, unweighted
@@ -79,7 +80,10 @@ class WhitenedChains(Following):
             return state._replace(geometry=old.moved_to(problem, theta, self.follow))
 
         masks, held = continuous(old.view, problem), pack(old.view, state.integers)
-        mode = tuple(jnp.where(*three) for three in zip(masks, old.mode, [h[..., 0] for h in held], strict=True))
+        mode = tuple(
+            jnp.where(*three)
+            for three in zip(masks, old.mode, [h[..., 0] for h in held], strict=True)
+        )
         new = old.replace(mode=mode).moved_to(problem, theta, False)
         # This geometry depends on the first chain's integers, so the chains must not move with it.
         white = []
@@ -191,7 +195,9 @@ def latents(problem: Problem, state: ChainState) -> Latents:
     if not state.integers:
         return u
     masks = continuous("levels", problem)
-    return tuple(jnp.where(m[..., None], *two) for m, *two in zip(masks, u, state.integers, strict=True))
+    return tuple(
+        jnp.where(m[..., None], *two) for m, *two in zip(masks, u, state.integers, strict=True)
+    )
 
 
 def tempered(log_density: Array, white: Array, mask: Any, beta: Any) -> Array:
@@ -199,7 +205,9 @@ def tempered(log_density: Array, white: Array, mask: Any, beta: Any) -> Array:
 
     The slots of integers hold standard normals that nothing reads.
     """
-    return beta * log_density - 0.5 * (jnp.where(mask, 1 - beta, 1).astype(white.dtype) * white**2).sum(0)
+    return beta * log_density - 0.5 * (
+        jnp.where(mask, 1 - beta, 1).astype(white.dtype) * white**2
+    ).sum(0)
 
 
 def _draw_integers(
@@ -221,7 +229,9 @@ def _draw_integers(
         else:
             table, offsets = None, jnp.floor(random * count)
 
-        def base(u: Array, index: Any = index, low: Any = low, count: Any = count, table: Any = table) -> Array:
+        def base(
+            u: Array, index: Any = index, low: Any = low, count: Any = count, table: Any = table
+        ) -> Array:
             if table is None:
                 return jnp.full(u.shape[1:], -jnp.log(1.0 * count).sum(), u.dtype)
             return jnp.take_along_axis(table, u[index].astype(int) - low, axis=2).sum(0)

@@ -39,7 +39,9 @@ class Exact(Sampler):
 
     def resolve(self, problem: Problem) -> Sampler:
         if not (posterior := self.posterior or problem.closed.posterior):
-            raise ValueError("Exact needs a function, or a model with mc.ClosedForms(posterior=...)")
+            raise ValueError(
+                "Exact needs a function, or a model with mc.ClosedForms(posterior=...)"
+            )
         return self.replace(posterior=posterior)
 
     def draw(
@@ -71,11 +73,15 @@ class Gibbs(Sampler):
 
     def resolve(self, problem: Problem) -> Sampler:
         if not (conditionals := self.conditionals or problem.closed.conditionals):
-            raise ValueError("Gibbs needs functions, or a model with mc.ClosedForms(conditionals=...)")
+            raise ValueError(
+                "Gibbs needs functions, or a model with mc.ClosedForms(conditionals=...)"
+            )
         return self.replace(conditionals=conditionals)
 
     def init(self, problem: Problem, theta: Array, key: Array) -> tuple[Latents, Array]:
-        u = tuple(jnp.repeat(first, self.width(problem), -1) for first in problem.first_latents(theta))
+        u = tuple(
+            jnp.repeat(first, self.width(problem), -1) for first in problem.first_latents(theta)
+        )
         return u, jnp.array(0)
 
     def prepare(self, problem: Problem, theta: Array, state: Any) -> Any:

@@ -39,11 +39,15 @@ def lattice(points: int, dim: int) -> np.ndarray:
     return min(map(nodes, coprime[:256]), key=discrepancy)
 
 
-def shifted_lattice(key: Array, dim: int, levels: int, points: int, shifts: int, dtype: Any) -> Array:
+def shifted_lattice(
+    key: Array, dim: int, levels: int, points: int, shifts: int, dtype: Any
+) -> Array:
     """(dim, levels, points * shifts): a lattice under independent random shifts, interleaved."""
     nodes = lattice(points, dim).astype(dtype).repeat(shifts, 1)[:, None]
     # Spreading the shifts by a product, not a reshape, lets all that follows vectorise.
-    moved = nodes + uniform(key, dim, levels, shifts, dtype) @ np.tile(np.eye(shifts, dtype=dtype), points)
+    moved = nodes + uniform(key, dim, levels, shifts, dtype) @ np.tile(
+        np.eye(shifts, dtype=dtype), points
+    )
     eps = jnp.finfo(dtype).eps
     return jnp.clip(moved - jnp.floor(moved), eps, 1 - eps)
 
@@ -73,7 +77,9 @@ class _Importance(Following):
         return state if self.follow else None
 
     def position(self, problem: Problem, state: Geometry) -> Latents:
-        return state.place(problem, tuple(jnp.ones((*m.shape, 1), problem.dtype) for m in state.mode))
+        return state.place(
+            problem, tuple(jnp.ones((*m.shape, 1), problem.dtype) for m in state.mode)
+        )
 
     def draw(
         self, problem: Problem, theta: Array, state: Geometry, key: Array, index: Array

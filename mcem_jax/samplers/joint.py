@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcem_jax.core.geometry import continuous, pack, unpack
 from mcem_jax.core.sample import Sampler
+from mcem_jax.core.views import continuous, pack, unpack
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.samplers.chains import ChainState, WhitenedChains, latents, tempered
 

@@ -104,7 +104,9 @@ class Rejection(_FromPrior):
 
     def prepare(self, problem: Any, theta: Array, state: _Envelope) -> _Envelope:
         rows = _Likelihood(**vars(problem))
-        mode = Geometry.initial(rows, theta, "levels").moved_to(rows, theta, False).mode[0][..., None]
+        mode = (
+            Geometry.initial(rows, theta, "levels").moved_to(rows, theta, False).mode[0][..., None]
+        )
         bound = problem.likelihood(theta, (mode.astype(problem.dtype),), 0)[:, 0]
         return _Envelope(bound + 0.01, mode)
 

@@ -47,7 +47,9 @@ def from_table(table: Array, uniforms: Array) -> tuple[Array, Array]:
     return offsets, jnp.take_along_axis(table, offsets, axis=2)
 
 
-def metropolis(problem: Problem, theta: Array, u: Latents, term: int, key: Array, heat: Any) -> Array:
+def metropolis(
+    problem: Problem, theta: Array, u: Latents, term: int, key: Array, heat: Any
+) -> Array:
     """One term's latents after a Metropolis update of each integer site in turn.
 
     The target is the posterior, or if `heat` is (β, base), the posterior to the power β times
@@ -69,7 +71,9 @@ def metropolis(problem: Problem, theta: Array, u: Latents, term: int, key: Array
         moved = jnp.where(count <= 8, low + jnp.floor(pick * count), values[index] + jump)
         proposal = values.at[index].set(jnp.clip(moved, low, high).astype(problem.dtype))
         proposed = target(proposal)
-        taken = (proposal[index] == moved) & ((jnp.log(accept) < proposed - current) | ~(current > -jnp.inf))
+        taken = (proposal[index] == moved) & (
+            (jnp.log(accept) < proposed - current) | ~(current > -jnp.inf)
+        )
         return jnp.where(taken, proposal, values), jnp.where(taken, proposed, current)
 
     return jax.lax.fori_loop(0, sites.shape[1], update, (u[term], target(u[term])))[0]

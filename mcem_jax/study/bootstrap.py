@@ -21,7 +21,9 @@ def _original(model: Any, data: Any, seed: int, options: dict[str, Any]) -> Fit:
     own = {name: value for name, value in options.items() if name not in _BATCH_OPTIONS}
     fit = fit_one(model, data, seed=seed, **own)
     if not (fit.converged or fit.status == "completed"):
-        raise ValueError(f"the fit to the data ended as {fit.status!r}, so it cannot be bootstrapped")
+        raise ValueError(
+            f"the fit to the data ended as {fit.status!r}, so it cannot be bootstrapped"
+        )
     return fit
 
 
@@ -48,14 +50,19 @@ class Bootstrap:
             raise ValueError(f"no replicate reached a maximum: {_tally(self.fits.counts)}")
         tails, usable = [(1 - level) / 2, (1 + level) / 2], self.fits.usable
         return {
-            name: np.moveaxis(np.quantile(values[usable], tails, axis=0, method="inverted_cdf"), 0, -1)
+            name: np.moveaxis(
+                np.quantile(values[usable], tails, axis=0, method="inverted_cdf"), 0, -1
+            )
             for name, values in self.fits.params.items()
         }
 
     def summary(self, level: float = 0.95) -> Text:
         ends = np.concatenate([pair.reshape(-1, 2) for pair in self.confint(level).values()])
         estimates = np.concatenate([value.ravel() for value in self.fit.params.values()])
-        rows = [[n, *map(number, (e, *pair))] for n, e, pair in zip(self.fit.names, estimates, ends, strict=True)]
+        rows = [
+            [n, *map(number, (e, *pair))]
+            for n, e, pair in zip(self.fit.names, estimates, ends, strict=True)
+        ]
         return Text(
             f"Parametric bootstrap, {level:.0%} percentile intervals\n"
             f"{_tally(self.fits.counts)}; {self.failed:,} failed and are left out\n\n"
@@ -63,7 +70,9 @@ class Bootstrap:
         )
 
 
-def bootstrap(model: Any, data: Any, *, replicates: int = 1000, seed: int = 0, **options: Any) -> Bootstrap:
+def bootstrap(
+    model: Any, data: Any, *, replicates: int = 1000, seed: int = 0, **options: Any
+) -> Bootstrap:
     """Fit the data, then fit data simulated from that fit.
 
     The model must come from `glmm` or have `ClosedForms(simulate=...)`. `options` are those of

@@ -30,7 +30,9 @@ def _frame(columns: Any) -> Any:
 def _maximum(model: Any, data: Any) -> Fit:
     best = fit(model, data, precision=0.003)
     if best.status != "converged":
-        raise ValueError(f"the experiment needs an interior maximum, but the fit is {best.status!r}")
+        raise ValueError(
+            f"the experiment needs an interior maximum, but the fit is {best.status!r}"
+        )
     return best
 
 
@@ -72,7 +74,9 @@ def loglik_at(model: Any, data: Any, points: Mapping[str, Any], *, seed: int = 0
     axes = np.broadcast_shapes(*(a.shape[: a.ndim - len(shapes[n])] for n, a in arrays.items()))
     arrays = {name: np.broadcast_to(a, axes + shapes[name]) for name, a in arrays.items()}
     starts = [{name: a[place] for name, a in arrays.items()} for place in np.ndindex(axes)]
-    still = Method(samplers.Auto(), updates.Newton(move=False), control.Fixed(2048), control.Iterations(1))
+    still = Method(
+        samplers.Auto(), updates.Newton(move=False), control.Fixed(2048), control.Iterations(1)
+    )
     fits = fit_many(model, data, replicates=len(starts), start=starts, method=still, seed=seed)
     return fits.loglik.reshape(axes)
 
@@ -106,7 +110,14 @@ def ascent(
         heights = loglik_at(model, data, points, seed=seed)
         falls = -np.diff(heights, axis=1)
         share = (falls > tolerance).mean()
-        rows.append({"draws": size or np.inf, "share_falling": share, "worst_fall": max(falls.max(), 0), "loglik": heights})
+        rows.append(
+            {
+                "draws": size or np.inf,
+                "share_falling": share,
+                "worst_fall": max(falls.max(), 0),
+                "loglik": heights,
+            }
+        )
     return _frame(rows)
 
 
@@ -141,7 +152,9 @@ def linear_rate(
     floor = 0.02 if sampler.chains else 1e-7
     usable = max(int((steps > floor * steps[0]).cumprod().sum()), 2)
     ratios = steps[1:usable] / steps[: usable - 1]
-    return Rate(float(np.median(ratios[2 * len(ratios) // 3 :])), predicted.missing_information, ratios)
+    return Rate(
+        float(np.median(ratios[2 * len(ratios) // 3 :])), predicted.missing_information, ratios
+    )
 
 
 def hitting_probability(
@@ -162,7 +175,13 @@ def hitting_probability(
         method = methods.fixed(size, iterations)
         fits = fit_many(model, data, replicates=replicates, start=start, method=method, seed=seed)
         chance = (np.abs(_errors(fits, best)).max(2).min(1) < radius).mean()
-        rows.append({"draws": size, "probability": chance, "se": np.sqrt(chance * (1 - chance) / replicates)})
+        rows.append(
+            {
+                "draws": size,
+                "probability": chance,
+                "se": np.sqrt(chance * (1 - chance) / replicates),
+            }
+        )
     return _frame(rows)
 
 
@@ -203,7 +222,9 @@ def compare(
     median draws, iterations and seconds of a fit once it is compiled."""
     checks.whole("replicates", replicates)
     best, rows = _maximum(model, data), []
-    for label, method in (methods if isinstance(methods, Mapping) else {m: m for m in methods}).items():
+    for label, method in (
+        methods if isinstance(methods, Mapping) else {m: m for m in methods}
+    ).items():
         runs, seconds = [], []
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # failures are counted instead

@@ -47,12 +47,17 @@ class Search:
 
     def summary(self) -> Text:
         rows = [
-            [f"{found.fit.loglik:.3f}", found.count, *(number(v, 4) for v in found.fit._record["params"][0])]
+            [
+                f"{found.fit.loglik:.3f}",
+                found.count,
+                *(number(v, 4) for v in found.fit._record["params"][0]),
+            ]
             for found in self.maxima
         ]
         others = {s: n for s, n in self.fits.counts.items() if s not in ("converged", "boundary")}
         notes = [
-            f"{count} starts " + ("collapsed or diverged" if status == "diverged" else f"ended as {status}")
+            f"{count} starts "
+            + ("collapsed or diverged" if status == "diverged" else f"ended as {status}")
             for status, count in others.items()
         ]
         return Text("\n".join([table(["loglik", "starts", *self.fits.names], rows, 0), *notes]))
@@ -61,7 +66,9 @@ class Search:
 class _Population:
     """Starts in free coordinates, and the fits from them."""
 
-    def __init__(self, model: Any, data: Any, ranges: Ranges, size: int, seed: int, options: Any) -> None:
+    def __init__(
+        self, model: Any, data: Any, ranges: Ranges, size: int, seed: int, options: Any
+    ) -> None:
         checks.whole("population", size, 4)
         checks.whole("seed", seed, 0)
         if "start" in options:
@@ -71,10 +78,16 @@ class _Population:
         with programs.settings():
             bound = model.bind(data)
             self.space = bound.problem.space
-            if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in ranges.values()):
+            if not all(
+                isinstance(pair, tuple | list) and len(pair) == 2 for pair in ranges.values()
+            ):
                 raise ValueError("ranges must map each parameter to a pair (low, high)")
             ends = [
-                self.space.start({name: pair[end] for name, pair in ranges.items()}, bound.start + default, "ranges")
+                self.space.start(
+                    {name: pair[end] for name, pair in ranges.items()},
+                    bound.start + default,
+                    "ranges",
+                )
                 for end, default in enumerate((-1.0, 1.0))
             ]
         self.low, self.high = np.minimum(*ends), np.maximum(*ends)
@@ -84,7 +97,10 @@ class _Population:
     def uniform(self) -> np.ndarray:
         """A Latin hypercube."""
         strata = self.random.permuted(np.tile(np.arange(self.size), (len(self.low), 1)), axis=1).T
-        return self.low + (self.high - self.low) * (strata + self.random.random(strata.shape)) / self.size
+        return (
+            self.low
+            + (self.high - self.low) * (strata + self.random.random(strata.shape)) / self.size
+        )
 
     def climb(self, starts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Where each start ends and its height there; a failed run keeps its start, at -∞."""
@@ -111,10 +127,15 @@ class _Population:
         for _ in range(generations - 1):
             ranked = np.argsort(-heights, kind="stable")[: self.size]
             new_ends, new_heights = self.climb(breed(ends[ranked]))
-            ends, heights = np.vstack([ends[ranked], new_ends]), np.append(heights[ranked], new_heights)
+            ends, heights = (
+                np.vstack([ends[ranked], new_ends]),
+                np.append(heights[ranked], new_heights),
+            )
             history.append(heights.max())
         last = self.generations[-1]
-        fits = Fits(last._header, record.Record.join([f._record for f in self.generations]), last._deferred)
+        fits = Fits(
+            last._header, record.Record.join([f._record for f in self.generations]), last._deferred
+        )
         return Search(_distinct(fits), fits, np.array(history))
 
 
@@ -123,7 +144,10 @@ def _distinct(fits: Fits) -> list[Maximum]:
     groups: list[list[int]] = []
     flat = np.hstack([np.sort(v.reshape(len(fits), -1)) for v in fits.params.values()])
     reach = np.hstack(
-        [np.repeat(np.fmax.reduce(v.reshape(len(fits), -1), 1, keepdims=True), v[0].size, 1) for v in fits.se.values()]
+        [
+            np.repeat(np.fmax.reduce(v.reshape(len(fits), -1), 1, keepdims=True), v[0].size, 1)
+            for v in fits.se.values()
+        ]
     )
     for index in sorted(np.flatnonzero(fits.usable), key=lambda index: -fits.loglik[index]):
         for group in groups:

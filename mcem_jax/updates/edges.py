@@ -12,11 +12,12 @@ from jax import Array
 
 from mcem_jax.core.linalg import diagonal
 from mcem_jax.core.louis import Moments
-from mcem_jax.model.space import Space
+from mcem_jax.model.layout import round_up
+from mcem_jax.model.problem import Problem
 
 LONGEST_STEP = 2.0  # of a coordinate that has an edge
 _FLAT = 1e-3  # at this curvature the edge is about 0.03 standard errors away
-_PUSH = 2.0  # how much nearer the edge a coordinate goes as it is pinned
+_PUSH = 1.0  # how much nearer the edge a coordinate goes as it is pinned
 
 
 class Edges(NamedTuple):
@@ -31,9 +32,9 @@ def init(size: int) -> Edges:
     return Edges(*[jnp.zeros(size, int)] * 5)
 
 
-def review(space: Space, edges: Edges, theta: Array, moments: Moments, cov: Array) -> Edges:
+def review(problem: Problem, edges: Edges, theta: Array, moments: Moments, cov: Array) -> Edges:
     """Pin and free coordinates in the light of new moments; `cov` is the last iteration's."""
-    low, high = space.edges.T
+    low, high = problem.space.edges.T
     side = jnp.where(low & high, jnp.sign(theta) * (jnp.abs(theta) > 2), 1 * high - 1 * low)
     side = side.astype(int)
     outward, error = side * moments.score, jnp.sqrt(diagonal(moments.noise))
@@ -47,7 +48,9 @@ def review(space: Space, edges: Edges, theta: Array, moments: Moments, cov: Arra
     # Noise shrinks more slowly than the slope, so a coordinate too far out must come back.
     lost = flat & (jnp.abs(outward) <= 2 * error) & (curvature < 5 * error)
     pin = flat & ((outward > 2 * error) | (lost & (edges.nudges >= 8)))
-    release = (edges.pinned != 0) & (outward < -4 * error - 1e-9) & (edges.releases < 3)
+    # Near an edge the slope is a difference of terms near 1, one for each latent.
+    rounding = 4 * jnp.finfo(problem.dtype).eps * round_up(problem.dimension, 0) + 1e-9
+    release = (edges.pinned != 0) & (outward < -4 * error - rounding) & (edges.releases < 3)
     return Edges(
         jnp.where(pin, side, jnp.where(release, 0, edges.pinned)),
         jnp.where(lost & ~pin, side, 0),

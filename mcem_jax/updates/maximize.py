@@ -58,7 +58,9 @@ def ascend(
         floor = search.best.value - rounding * jnp.abs(search.best.value)
         better = jnp.isfinite(found.value + gain) & (found.value >= floor)
         search = search._replace(passes=search.passes + 1)
-        risen = _Search(theta, found, direction, jnp.ones(()), gain, search.passes, search.rises + 1)
+        risen = _Search(
+            theta, found, direction, jnp.ones(()), gain, search.passes, search.rises + 1
+        )
         return choose(better, risen, search._replace(length=search.length / 2))
 
     def unfinished(search: _Search) -> Array:

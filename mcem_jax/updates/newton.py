@@ -41,6 +41,7 @@ class _State(NamedTuple):
     length: Array  # of the step under trial
     refusals: Array  # in a row
     swellings: Array
+    pushes: Array
     stride: Array  # (P,): the last step of coordinates that are marching
 
 
@@ -61,10 +62,15 @@ class Newton(Update):
         batches = jnp.zeros((louis.BATCHES, size, size))
         moments = louis.Moments(vector, matrix, batches, matrix, zero, zero, zero)
         pool = _Pool(theta, moments, zero, zero, no)
-        return _State(pool, edges.init(size), matrix, no, zero + jnp.inf, zero, zero, zero, vector)
+        return _State(
+            pool, edges.init(size), matrix, no, zero + jnp.inf, zero, zero, zero, zero, vector
+        )
 
     def step(self, sample: Sample, state: _State, iteration: Array) -> Step:
-        problem, fresh = sample.problem, louis.moments(sample, sample.sampler.geometry(sample.start))
+        problem, fresh = (
+            sample.problem,
+            louis.moments(sample, sample.sampler.geometry(sample.start)),
+        )
         height = sample.sampler.height(sample.start)
         height = jnp.zeros(()) if height is None else height
         enough = sample.blocks >= (16 if sample.sampler.chains else louis.BATCHES)
@@ -75,7 +81,7 @@ class Newton(Update):
 
         moments = pool.moments
         information, score = moments.information, moments.score
-        held = edges.review(problem.space, state.edges, pool.theta, moments, state.cov)
+        held = edges.review(problem, state.edges, pool.theta, moments, state.cov)
         held = choose(accepted & self.move, held, state.edges)
         free = held.pinned == 0
         both = free & free[:, None]
@@ -109,6 +115,19 @@ class Newton(Update):
         marching = bounded & (jnp.abs(step) > 0.35) & (distance > 3) & accepted
         longer = jnp.clip(step + state.stride, -edges.LONGEST_STEP, edges.LONGEST_STEP)
         step = jnp.where(marching & (step * state.stride > 0), longer, step)
+
+        # At a saddle, as where two components of a mixture coincide, the score is 0 and more draws
+        # will not move it. A few times in a run, push off along the direction of least curvature.
+        least, lowest = basis[:, 0], spectrum.values[0]
+        hidden = (lowest < 3 * wobble[0]) & (least @ moments.missing @ least > 0.2)
+        stalled = accepted & (distance < jnp.maximum(0.2, 3 * distance_noise)) & ~null.any()
+        pushed = (
+            stalled & (hidden | (lowest < -0.01 - 5 * wobble[0])) & (state.pushes < 3) & self.move
+        )
+        push = (
+            least * jnp.where(score @ least < 0, -1, 1) * jax.lax.rsqrt(jnp.maximum(-lowest, 0.03))
+        )
+        step += jnp.where(pushed, push / jnp.maximum(jnp.abs(push * bounded).max(), 1), 0)
         step = jnp.where(self.move, edges.steer(step, state.edges, held), 0)
 
         variance, before = diagonal(cov), diagonal(state.cov)
@@ -116,12 +135,14 @@ class Newton(Update):
         # Standard errors that grow while steps gain nothing mark a run toward infinity. After that,
         # convergence is believed only on an information whose noise has been measured.
         swelling = accepted & (distance < 0.3) & (growth.max() > 1.25)
-        swellings = jnp.where((held.pinned == state.edges.pinned).all(), state.swellings + swelling, 0)
+        swellings = jnp.where(
+            (held.pinned == state.edges.pinned).all(), state.swellings + swelling, 0
+        )
 
         small = jnp.maximum(jnp.sqrt(jnp.maximum(distance_noise, 1e-4)) / 2, 2.5 * distance_noise)
         linear = jnp.abs(step * bounded) <= jnp.maximum(0.02, 2.5 * jnp.sqrt(diagonal(noise)))
         steady = (held.pinned == state.edges.pinned).all() & ~held.nudged.any()
-        settled = (distance <= small) & (choice == 0) & linear.all() & steady & ~swelling
+        settled = (distance <= small) & (choice == 0) & linear.all() & steady & ~swelling & ~pushed
         settled = accepted & (settled | jnp.logical_not(self.move))
 
         collapsing = held.collapse >= 12
@@ -138,7 +159,9 @@ class Newton(Update):
         undone = distance * (distance / 4 + 2 * se_noise)
         # One block cannot show the noise of its information, which matters where that is nearly
         # singular: a curved ridge would pass for a maximum.
-        se_noise = jnp.where(pool.batched | ((spectrum.values[0] > 0.05) & (swellings < 2)), se_noise, jnp.nan)
+        se_noise = jnp.where(
+            pool.batched | ((spectrum.values[0] > 0.05) & (swellings < 2)), se_noise, jnp.nan
+        )
         report = Report(
             cov=cov,
             noise=noise + cov * undone**2,
@@ -165,8 +188,20 @@ class Newton(Update):
             length=length,
         )
         refusals = jnp.where(accepted, 0, state.refusals + 1)
+        trial = jnp.where(pushed, jnp.sqrt(step**2 @ sizes), length)
         stride = jnp.where(marching, step, 0)
-        after = _State(pool, held, cov, settled, radius, length, refusals, swellings, stride)
+        after = _State(
+            pool,
+            held,
+            cov,
+            settled,
+            radius,
+            trial,
+            refusals,
+            swellings,
+            state.pushes + pushed,
+            stride,
+        )
         theta = pool.theta + step
         return Step(theta, after, jnp.where(settled, theta, pool.theta), report)
 

@@ -39,11 +39,16 @@ def test_a_replicate_ignores_the_batch_size_and_its_neighbours(fits):
 
 
 def test_data_sets_of_unequal_size_share_a_program(fits):
-    shorter = [{name: column[: 148 - i] for name, column in data.items()} for i, data in enumerate(SETS[:8])]
+    shorter = [
+        {name: column[: 148 - i] for name, column in data.items()}
+        for i, data in enumerate(SETS[:8])
+    ]
     mixed = mc.fit_many(MODEL, SETS[:4] + shorter[4:], seed=1, batch_size=1)
     assert_same(mixed[:4], fits[:4])
     assert mixed[7].n_obs == 141
-    assert mixed.loglik[7] == pytest.approx(mc.examples.logit_normal_loglik(mixed[7].params, shorter[7]), abs=2e-3)
+    assert mixed.loglik[7] == pytest.approx(
+        mc.examples.logit_normal_loglik(mixed[7].params, shorter[7]), abs=2e-3
+    )
 
 
 def test_failed_replicates_harm_no_other_and_warn_once(fits):
@@ -78,7 +83,10 @@ def test_the_bootstrap_interval_is_the_quantiles_of_its_replicates():
     result = mc.study.bootstrap(MODEL, DATA, replicates=64)
     usable = np.sort(result.fits.params["beta"][result.fits.converged])
     assert list(result.confint()["beta"]) == [usable[1], usable[-2]]
-    assert usable[1] < result.fit.params["beta"] < usable[-2] and f"{result.failed} failed" in result.summary()
+    assert (
+        usable[1] < result.fit.params["beta"] < usable[-2]
+        and f"{result.failed} failed" in result.summary()
+    )
 
 
 def test_fits_are_saved_whole(fits, tmp_path):
@@ -107,10 +115,15 @@ def test_bad_input(data, options, words):
 
 def test_a_checkpoint_resumes_repairs_and_belongs_to_one_job(fits, tmp_path):
     def run(model=MODEL, data=SETS[:192], **options):
-        return mc.fit_many(model, data, checkpoint=tmp_path, **{"seed": 1, "batch_size": 64} | options)
+        return mc.fit_many(
+            model, data, checkpoint=tmp_path, **{"seed": 1, "batch_size": 64} | options
+        )
 
     def snapshot():
-        return {file.name: (file.read_bytes(), file.stat().st_ino) for file in sorted(tmp_path.iterdir())}
+        return {
+            file.name: (file.read_bytes(), file.stat().st_ino)
+            for file in sorted(tmp_path.iterdir())
+        }
 
     first, before = run(), snapshot()
     kept, lost, damaged = (tmp_path / name for name in before)
@@ -119,7 +132,9 @@ def test_a_checkpoint_resumes_repairs_and_belongs_to_one_job(fits, tmp_path):
     assert run().to_frame().equals(first.to_frame()) and snapshot()[kept.name] == before[kept.name]
     assert storage.read(damaged)[1]["replicate"][0] == 128
 
-    halved = mc.Hierarchical(lambda *a: MODEL.log_lik(*a) / 2, effects=MODEL.effects, params=MODEL.params)
+    halved = mc.Hierarchical(
+        lambda *a: MODEL.log_lik(*a) / 2, effects=MODEL.effects, params=MODEL.params
+    )
     before = snapshot()
     others = {"seed": {"seed": 2}, "data": {"data": SETS[1:193]}, "method": {"precision": 0.02}}
     for part, options in (others | {"model": {"model": halved}}).items():
@@ -135,7 +150,9 @@ def lowers_for_cuda(model, data, method):
     state = jax.eval_shape(loop.init, method, problem, *start)[0]
     lanes = driver.stack([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (problem, state))] * 2)
     flat, structure = jax.tree.flatten((method, lanes))
-    program = jax.jit(lambda *flat: jax.tree.leaves(vectorised(loop.advance, ())(*structure.unflatten(flat))))
+    program = jax.jit(
+        lambda *flat: jax.tree.leaves(vectorised(loop.advance, ())(*structure.unflatten(flat)))
+    )
     text = jax.export.export(program, platforms=["cuda"])(*flat).mlir_module()
     return "stablehlo.while" in text and "callback" not in text and "lapack" not in text
 
@@ -144,15 +161,24 @@ def test_the_default_method_lowers_for_cuda(x64):
     assert lowers_for_cuda(MODEL, DATA, mc.methods.auto())
 
 
-@pytest.mark.parametrize("name", sorted(set(samplers.__all__) - {"Auto", "Block", "Classic", "Sampler"}))
+@pytest.mark.parametrize(
+    "name", sorted(set(samplers.__all__) - {"Auto", "Block", "Classic", "Sampler"})
+)
 def test_every_sampler_lowers_for_cuda(x64, name):
     class Still(mc.updates.Update):
         def step(self, sample, state, iteration):
             return mc.updates.Step(sample.theta + sample.store.log_totals.sum(), state)
 
     model, data = mc.examples.bulls()
-    sampler = samplers.Gibbs(lambda key, params, u, data: u) if name == "Gibbs" else getattr(samplers, name)()
+    sampler = (
+        samplers.Gibbs(lambda key, params, u, data: u)
+        if name == "Gibbs"
+        else getattr(samplers, name)()
+    )
     if name == "Sitewise":
-        model, data = mc.Model(lambda p, u, y: p["a"] * u, params={"a": mc.real()}, latent=mc.integer(0, 3)), 1.0
+        model, data = (
+            mc.Model(lambda p, u, y: p["a"] * u, params={"a": mc.real()}, latent=mc.integer(0, 3)),
+            1.0,
+        )
     method = mc.Method(sampler, Still(), mc.control.Fixed(9), mc.control.Iterations(2))
     assert lowers_for_cuda(model, data, mc.methods.em() if name == "Expectation" else method)

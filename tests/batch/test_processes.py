@@ -42,19 +42,25 @@ def assert_same(fits, alone):
 
 def test_three_devices_killed_halfway_and_resumed_on_one(alone, tmp_path, pytestconfig):
     flags = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=3"}
-    child = subprocess.run([sys.executable, "-c", SCRIPT, tmp_path], env=flags, cwd=pytestconfig.rootpath)
+    child = subprocess.run(
+        [sys.executable, "-c", SCRIPT, tmp_path], env=flags, cwd=pytestconfig.rootpath
+    )
     assert child.returncode == -9 and len(list(tmp_path.iterdir())) == 2
     assert_same(mc.fit_many(MODEL, SETS, batch_size=1, checkpoint=tmp_path), alone)
     assert len(list(tmp_path.iterdir())) == 22
 
 
-@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning")
+@pytest.mark.filterwarnings(
+    "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+)
 def test_a_cluster_fits_a_closure_and_survives_a_dead_worker(alone, tmp_path):
     from distributed import Client, LocalCluster
 
     weight = 1.0
     model = mc.Hierarchical(
-        lambda p, u, row: weight * mc.densities.bernoulli_logit(row["y"], p["beta"] * row["x"] + u["subject"]),
+        lambda p, u, row: (
+            weight * mc.densities.bernoulli_logit(row["y"], p["beta"] * row["x"] + u["subject"])
+        ),
         effects=MODEL.effects,
         params=MODEL.params,
     )

@@ -23,17 +23,24 @@ def folder(tmp_path_factory):
 def command(folder, *arguments, **options):
     environment = os.environ | {"XDG_CACHE_HOME": str(folder / "cache")}
     line = [sys.executable, "-m", "mcem_jax", *arguments]
-    return subprocess.run(line, cwd=folder, env=environment, capture_output=True, text=True, **options)
+    return subprocess.run(
+        line, cwd=folder, env=environment, capture_output=True, text=True, **options
+    )
 
 
 def test_json_saving_and_the_cache(folder, capsys):
-    first = command(folder, "fit", "data.csv", FORMULA, "--json", "--save", "fit", "--plot", "fit.png")
+    first = command(
+        folder, "fit", "data.csv", FORMULA, "--json", "--save", "fit", "--plot", "fit.png"
+    )
     result = json.loads(first.stdout, parse_constant=pytest.fail)
     assert (first.returncode, result["status"], result["rows_used"]) == (0, "boundary", 30)
     assert result["se"]["sd(1|Batch)"] is None and "1 rows dropped" in first.stderr
     assert result["loglik"] == pytest.approx(zoo.EXACT["dyestuff2"]["loglik"], abs=1e-3)
     assert (folder / "fit.png").read_bytes().startswith(b"\x89PNG")
-    assert main(["show", str(folder / "fit"), "--json"]) == 0 and capsys.readouterr().out == first.stdout
+    assert (
+        main(["show", str(folder / "fit"), "--json"]) == 0
+        and capsys.readouterr().out == first.stdout
+    )
 
     programs = sorted((folder / "cache/mcem-jax").iterdir(), key=lambda file: file.stat().st_size)
     programs[0].write_bytes(b"damaged")
@@ -67,5 +74,7 @@ def test_bad_input_is_one_line_and_exit_2(folder, monkeypatch, capsys, arguments
 
 
 def test_help_and_version_load_nothing_heavy():
-    code = "import sys, mcem_jax.cli.main as m; m.parser(); print({'jax', 'numpy'} & set(sys.modules))"
+    code = (
+        "import sys, mcem_jax.cli.main as m; m.parser(); print({'jax', 'numpy'} & set(sys.modules))"
+    )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

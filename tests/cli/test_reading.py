@@ -11,7 +11,9 @@ EXPECTED = {"y": [1, 0, 1, 0], "größe": [0.5, -1.25, -9, 1200], "g": ["Zoë", 
 
 
 def read(tmp_path, content, *flags):
-    (path := tmp_path / "table").write_bytes(content.encode() if isinstance(content, str) else content)
+    (path := tmp_path / "table").write_bytes(
+        content.encode() if isinstance(content, str) else content
+    )
     options = parser().parse_args(["fit", str(path), "y ~ größe + (1|g)", *flags])
     return reading.read(options, Formula(options.formula), False).fillna(-9).to_dict("list")
 
@@ -20,7 +22,10 @@ def read(tmp_path, content, *flags):
     "content",
     [
         CLEAN,
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252", "mac_roman")),
+        *(
+            CLEAN.encode(name)
+            for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252", "mac_roman")
+        ),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r")),
         *(CLEAN.replace(",", mark) for mark in ("\t", ";", "|", " , ")),
         *(CLEAN.replace(",,", f",{word},") for word in ("NA", ".", " ", "#N/A")),
@@ -58,7 +63,10 @@ def test_an_ambiguous_number_needs_a_flag(tmp_path):
     content = "y;größe;g\n1;1,234;a\n0;2;b\n"
     with pytest.raises(ValueError, match="'1,234' in row 2.*--decimal"):
         read(tmp_path, content)
-    assert [read(tmp_path, content, "--decimal", mark)["größe"][0] for mark in ".,"] == [1234, 1.234]
+    assert [read(tmp_path, content, "--decimal", mark)["größe"][0] for mark in ".,"] == [
+        1234,
+        1.234,
+    ]
 
 
 @pytest.mark.parametrize(

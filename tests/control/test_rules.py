@@ -23,7 +23,9 @@ M = 128
 U = np.random.default_rng(0).normal(size=(M, 2)) * [0.7, 0.4] + 1
 NEW = U.mean(0)
 MODEL = mc.Model(
-    lambda p, u, y: (mc.densities.normal(u, p["theta"], 1.0) + mc.densities.normal(y, u, 1.0)).sum(),
+    lambda p, u, y: (
+        mc.densities.normal(u, p["theta"], 1.0) + mc.densities.normal(y, u, 1.0)
+    ).sum(),
     params={"theta": mc.real(2)},
     latent=mc.real(2),
 )
@@ -41,7 +43,9 @@ def at_each_old(function, index=7, sampler=None, draws=M):
     problem = MODEL.bind(np.ones(2)).problem
 
     def one(old):
-        sample = Sample(problem, sampler or Known(), old, (), jax.random.key(0), jnp.array(draws)).keep()
+        sample = Sample(
+            problem, sampler or Known(), old, (), jax.random.key(0), jnp.array(draws)
+        ).keep()
         return function(Iteration(jnp.array(index), sample, Step(jnp.asarray(NEW), ())))
 
     return jax.jit(jax.vmap(one))(OLD)
@@ -67,7 +71,9 @@ def test_the_subsample_of_a_chain_has_poisson_gaps(x64):
     class Chain(Known):
         chains = True
 
-    errors = at_each_old(lambda it: subsampled_score(it.sample, it.new)[1], sampler=Chain(), draws=2000 * M)
+    errors = at_each_old(
+        lambda it: subsampled_score(it.sample, it.new)[1], sampler=Chain(), draws=2000 * M
+    )
     expected = np.searchsorted(np.cumsum(1 + np.sqrt(np.arange(1, 2000))), 2000)
     assert (U.std(0)[0] / errors[0, 0]) ** 2 / M == pytest.approx(expected, rel=0.08)
 
@@ -84,7 +90,9 @@ def test_ascent_based(x64):
 
 def test_the_bound_on_the_gain(x64):
     status, _ = at_each_old(lambda it: control.GainBound().check(it, ()))
-    np.testing.assert_array_equal(status == Status.CONVERGED, GAIN + stats.norm.ppf(0.95) * ASE < 0.001)
+    np.testing.assert_array_equal(
+        status == Status.CONVERGED, GAIN + stats.norm.ppf(0.95) * ASE < 0.001
+    )
 
 
 @pytest.mark.parametrize("relative_to", ["value", "se"])
@@ -100,7 +108,11 @@ def test_relative_change_three_times(x64, relative_to):
 def test_chan_ledolter(x64):
     def rules(it):
         pilot = control.Pilot(M, 11, target=1e-4).next(it, (it.new, 0.0)).draws
-        return likelihood_change(it.sample, it.new), control.LikelihoodChange().check(it, it.new)[0], pilot
+        return (
+            likelihood_change(it.sample, it.new),
+            control.LikelihoodChange().check(it, it.new)[0],
+            pilot,
+        )
 
     (change, error), status, pilot = at_each_old(rules, index=10)
     ratios = np.exp(GAINS)

@@ -13,7 +13,9 @@ d = mc.densities
 
 
 # Formula tests cover the other reference data sets, and benchmarks/accuracy.py covers them all.
-@pytest.mark.parametrize("name", ["bulls", "toenail", "pump", "orange", "linkage", "polio", "affairs"])
+@pytest.mark.parametrize(
+    "name", ["bulls", "toenail", "pump", "orange", "linkage", "polio", "affairs"]
+)
 def test_a_reference_model(name):
     fit = mc.fit(*getattr(zoo, name)(), seed=1)
     zoo.assert_exact(fit, name)
@@ -26,7 +28,9 @@ def test_a_mixture_with_a_label_for_each_observation():
     fit = mc.fit(zoo.mixture(), y, seed=1)
 
     def loglik(x):
-        return logsumexp(np.log([x[0], 1 - x[0]]) + stats.norm.logpdf(y[:, None], x[1:3], x[3:]), 1).sum()
+        return logsumexp(
+            np.log([x[0], 1 - x[0]]) + stats.norm.logpdf(y[:, None], x[1:3], x[3:]), 1
+        ).sum()
 
     found, errors = (np.hstack([v["weight"][0], v["mean"], v["sd"]]) for v in (fit.params, fit.se))
     exact, se, height = oracles.maximize(loglik, found + 0.02)

@@ -30,7 +30,9 @@ except KeyboardInterrupt:
 
 def test_memory_settings_silence_in_a_pipe_and_ctrl_c():
     command = [sys.executable, "-u", "-c", SCRIPT]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True) as child:
+    with subprocess.Popen(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    ) as child:
         try:
             small, large = int(child.stdout.readline()), int(child.stdout.readline())
             assert large < 1.5 * small

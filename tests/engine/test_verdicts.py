@@ -75,7 +75,8 @@ def test_groups_that_are_all_alike_give_the_boundary():
     data = pairs(y=np.tile([0, 1], 100))
     fit = mc.fit(MODEL, data)
     exact, se, height = oracles.maximize(
-        lambda p: oracles.bernoulli_rows(data["y"], (p[0] + p[1] * data["x"])[:, None]).sum(), [0, 0]
+        lambda p: oracles.bernoulli_rows(data["y"], (p[0] + p[1] * data["x"])[:, None]).sum(),
+        [0, 0],
     )
     assert (fit.status, fit.converged, fit.params["sd"]) == ("boundary", True, 0)
     assert np.isnan(fit.se["sd"]) and fit.iterations < 20 and abs(fit.loglik - height) < 1e-3
@@ -111,10 +112,14 @@ def test_a_rescaled_covariate_gives_the_same_fit(fit, scale, shift):
     assert scale * other.se["x"] == pytest.approx(fit.se["x"], rel=0.03)
 
 
-@pytest.mark.parametrize("start", [{"one": 6, "x": -4, "sd": 12}, {"sd": 1e-4}, {"x": 30}, {"sd": 60}])
+@pytest.mark.parametrize(
+    "start", [{"one": 6, "x": -4, "sd": 12}, {"sd": 1e-4}, {"x": 30}, {"sd": 60}]
+)
 def test_a_distant_start_reaches_the_maximum(fit, start):
     other = mc.fit(MODEL, pairs(), start=start)
-    assert other.status == "converged" and other.trace.params["sd"][0] == pytest.approx(start.get("sd", 1))
+    assert other.status == "converged" and other.trace.params["sd"][0] == pytest.approx(
+        start.get("sd", 1)
+    )
     assert all(abs(other.params[name] - fit.params[name]) < 0.05 * fit.se[name] for name in fit.se)
 
 
@@ -130,11 +135,18 @@ def test_row_order_and_label_names_move_the_estimate_only_by_its_mcse(fit, seed)
     order, names = random.permutation(200), np.array([f"s{k}" for k in random.permutation(100)])
     other = mc.fit(MODEL, {k: v[order] for k, v in pairs(g=names[GROUP]).items()})
     for name in fit.params:
-        assert abs(other.params[name] - fit.params[name]) < 4 * np.hypot(other.mcse[name], fit.mcse[name])
+        assert abs(other.params[name] - fit.params[name]) < 4 * np.hypot(
+            other.mcse[name], fit.mcse[name]
+        )
 
 
 def test_two_variances_that_only_add_up_are_unidentified():
     y = np.random.default_rng(0).normal(size=64)
     model = zoo.mixed(zoo.gaussian, [], {"g": "sd"}, sigma=mc.positive())
     with pytest.warns(mc.ConvergenceWarning, match="unidentified"):
-        mc.fit(model, {"g": np.arange(64), "y": y}, method=mc.methods.auto(sampler=mc.samplers.Lattice(dtype="float64")), start={"sd": 1, "sigma": 1})
+        mc.fit(
+            model,
+            {"g": np.arange(64), "y": y},
+            method=mc.methods.auto(sampler=mc.samplers.Lattice(dtype="float64")),
+            start={"sd": 1, "sigma": 1},
+        )

@@ -13,14 +13,28 @@ CASES = {
     "probit": ("binomial", "probit", {}, lambda eta: stats.bernoulli(special.ndtr(eta))),
     "cloglog": ("binomial", "cloglog", {}, lambda eta: stats.bernoulli(-np.expm1(-np.exp(eta)))),
     "poisson": ("poisson", None, {}, lambda eta: stats.poisson(np.exp(eta))),
-    "negbin": ("negative_binomial", None, {"theta": 2.0}, lambda eta, k: stats.nbinom(k, k / (k + np.exp(eta)))),
+    "negbin": (
+        "negative_binomial",
+        None,
+        {"theta": 2.0},
+        lambda eta, k: stats.nbinom(k, k / (k + np.exp(eta))),
+    ),
     "gamma": ("gamma", None, {"shape": 3.0}, lambda eta, k: stats.gamma(k, scale=np.exp(eta) / k)),
-    "lognormal mean": ("gaussian", "log", {"sigma": 0.5}, lambda eta, s: stats.norm(np.exp(eta), s)),
+    "lognormal mean": (
+        "gaussian",
+        "log",
+        {"sigma": 0.5},
+        lambda eta, s: stats.norm(np.exp(eta), s),
+    ),
 }
 
 
 def log_density(distribution, y):
-    return (getattr(distribution, "logpmf", None) if hasattr(distribution.dist, "pmf") else distribution.logpdf)(y)
+    return (
+        getattr(distribution, "logpmf", None)
+        if hasattr(distribution.dist, "pmf")
+        else distribution.logpdf
+    )(y)
 
 
 @pytest.mark.parametrize("case", CASES)
@@ -43,7 +57,9 @@ def test_a_fit_with_an_offset_matches_quadrature(case):
     g, x, t = np.repeat(np.arange(25), 8), random.normal(size=200), random.uniform(0.5, 2, 200)
     eta = 0.4 * x + np.log(t) + 0.7 * random.normal(size=25)[g]
     y = distribution(eta, *own.values()).rvs(random_state=random)
-    fit = mc.fit(mc.glmm("y ~ x + offset(log(t)) + (1|g)", name, link), {"y": y, "x": x, "t": t, "g": g})
+    fit = mc.fit(
+        mc.glmm("y ~ x + offset(log(t)) + (1|g)", name, link), {"y": y, "x": x, "t": t, "g": g}
+    )
 
     def loglik(p):
         eta = (p[0] + p[1] * x + np.log(t))[:, None] + p[2] * oracles.NODES

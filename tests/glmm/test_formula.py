@@ -22,7 +22,9 @@ DATA = pd.DataFrame(
         "a": np.repeat(list("ABCDE"), 12),
         "b": np.tile(np.repeat([1, 2, 3], 4), 5),
     }
-).assign(**{"my col": lambda d: d.w**2, "Sepal.Length": lambda d: d.x**3, "lambda": lambda d: d.w**3})
+).assign(
+    **{"my col": lambda d: d.w**2, "Sepal.Length": lambda d: d.x**3, "lambda": lambda d: d.w**3}
+)
 
 
 def bind(formula, data=DATA, family="gaussian"):
@@ -54,10 +56,14 @@ def test_a_power_is_a_power():
     np.testing.assert_allclose(bind("y ~ 0 + I(x^2)").design.predictors.x[:, 0], DATA.x**2)
 
 
-@pytest.mark.parametrize("term", ["scale(x)", "poly(x, 3)", "bs(x, df=4)", "ns(x, 3)", "f:x", "C(k)"])
+@pytest.mark.parametrize(
+    "term", ["scale(x)", "poly(x, 3)", "bs(x, df=4)", "ns(x, 3)", "f:x", "C(k)"]
+)
 def test_transforms_keep_their_training_constants(term):
     predictors = bind(f"y ~ {term}").design.predictors
-    np.testing.assert_allclose(predictors.x_on(Frame.of(DATA[5:7], ["x", "f", "k"])), predictors.x[5:7], atol=1e-12)
+    np.testing.assert_allclose(
+        predictors.x_on(Frame.of(DATA[5:7], ["x", "f", "k"])), predictors.x[5:7], atol=1e-12
+    )
 
 
 def test_an_unseen_level_of_a_fixed_factor_is_named():
@@ -68,7 +74,12 @@ def test_an_unseen_level_of_a_fixed_factor_is_named():
 def test_frames_and_dicts_agree_and_drop_the_same_rows():
     columns = DATA.to_dict("list")
     columns["x"][3], columns["f"][8], columns["a"][9], columns["w"][0] = None, None, None, None
-    kinds = (columns, pd.DataFrame(columns), pd.DataFrame(columns).convert_dtypes(), pl.DataFrame(columns))
+    kinds = (
+        columns,
+        pd.DataFrame(columns),
+        pd.DataFrame(columns).convert_dtypes(),
+        pl.DataFrame(columns),
+    )
     designs = [bind("y ~ x + f + (1|a)", data).design for data in kinds]
     for design in designs:
         assert list(np.flatnonzero(~design.frame.complete)) == [3, 8, 9]
@@ -77,7 +88,11 @@ def test_frames_and_dicts_agree_and_drop_the_same_rows():
 
 def test_a_binary_response_may_be_boolean_or_two_labels():
     labels = np.array(["no", "yes"])[DATA.y]
-    for column, flipped in ((DATA.y == 1, 0), (labels, 0), (pd.Categorical(labels, ["yes", "no"]), 1)):
+    for column, flipped in (
+        (DATA.y == 1, 0),
+        (labels, 0),
+        (pd.Categorical(labels, ["yes", "no"]), 1),
+    ):
         response = bind("y ~ (1|a)", DATA.assign(y=column), "binomial").design.response
         np.testing.assert_array_equal(response.y, DATA.y ^ flipped)
 

@@ -20,12 +20,18 @@ def check_effects_and_predictions(fit, data):
     """Against the best linear unbiased predictor."""
     p, z = fit.params, np.column_stack([np.ones(10), np.arange(10)])
     sds, cor = np.array([p["sd(1|Subject)"], p["sd(Days|Subject)"]]), p["cor(1,Days|Subject)"]
-    cov = np.linalg.inv(z.T @ z / p["sigma"] ** 2 + np.linalg.inv(np.outer(sds, sds) * [[1, cor], [cor, 1]]))
+    cov = np.linalg.inv(
+        z.T @ z / p["sigma"] ** 2 + np.linalg.inv(np.outer(sds, sds) * [[1, cor], [cor, 1]])
+    )
     line = z @ [p["Intercept"], p["Days"]]
     mean = cov @ z.T @ (data.Reaction[data.Subject == 330] - line) / p["sigma"] ** 2
-    np.testing.assert_allclose(fit.effects["Subject"][330], [mean, np.sqrt(np.diag(cov))], rtol=1e-3)
+    np.testing.assert_allclose(
+        fit.effects["Subject"][330], [mean, np.sqrt(np.diag(cov))], rtol=1e-3
+    )
     new = {"Days": [2, 2, np.nan], "Subject": [330, 1, 330]}
-    np.testing.assert_allclose(fit.predict(new), [line[2] + z[2] @ mean, line[2], np.nan], rtol=1e-4)
+    np.testing.assert_allclose(
+        fit.predict(new), [line[2] + z[2] @ mean, line[2], np.nan], rtol=1e-4
+    )
     np.testing.assert_allclose(fit.predict({"Days": [2]}, level="population"), line[2])
     simulated = fit.simulate(400)[:, data.Days == 0]
     assert simulated.var() == pytest.approx(sds[0] ** 2 + p["sigma"] ** 2, rel=0.06)
@@ -43,7 +49,9 @@ def test_a_correlation_of_one_is_the_boundary(sign):
     random = np.random.default_rng(0)
     noise, days = random.normal(size=(18, 10)), np.arange(10)
     # Noise with no intercept or slope of its own leaves the effects exactly on a line.
-    noise -= np.polynomial.polynomial.polyval(days, np.polynomial.polynomial.polyfit(days, noise.T, 1))
+    noise -= np.polynomial.polynomial.polyval(
+        days, np.polynomial.polynomial.polyfit(days, noise.T, 1)
+    )
     reaction = random.normal(size=(18, 1)) * (3 + sign * 0.5 * days) + noise
     fit = mc.fit(zoo.by_formula("sleepstudy")[0], data.assign(Reaction=reaction.ravel()))
     name = "cor(1,Days|Subject)"

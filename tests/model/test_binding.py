@@ -11,7 +11,10 @@ from mcem_jax.model.layout import arrange
 MODEL, DATA = mc.examples.logit_normal()
 
 
-@given(st.lists(st.integers(1, 40), min_size=1, max_size=30), st.sampled_from(["none", "fine", "coarse"]))
+@given(
+    st.lists(st.integers(1, 40), min_size=1, max_size=30),
+    st.sampled_from(["none", "fine", "coarse"]),
+)
 def test_a_layout_holds_each_row_once_in_a_tile_of_its_own_level(sizes, padding):
     codes = np.random.default_rng(0).permutation(np.repeat(np.arange(len(sizes)), sizes))
     layout = arrange([codes], [len(sizes)], padding)

@@ -25,7 +25,11 @@ CASES = [
     (d.binomial_cloglog, (COUNTS, 9, ETA), stats.binom.logpmf(COUNTS, 9, -np.expm1(-np.exp(ETA)))),
     (d.poisson_log, (COUNTS, ETA), stats.poisson.logpmf(COUNTS, np.exp(ETA))),
     *(
-        (d.negative_binomial_log, (COUNTS, ETA, k), stats.nbinom.logpmf(COUNTS, k, k / (k + np.exp(ETA))))
+        (
+            d.negative_binomial_log,
+            (COUNTS, ETA, k),
+            stats.nbinom.logpmf(COUNTS, k, k / (k + np.exp(ETA))),
+        )
         for k in (0.7, 300.0)
     ),
     (d.ordered_logit, (COUNTS % 4, ETA, CUTS), np.log(np.diff(CUMULATIVE)[range(5), COUNTS % 4])),

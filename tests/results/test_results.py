@@ -29,10 +29,14 @@ def fit():
 def test_a_version_1_fit_opens_whole(fit):
     zoo.assert_exact(fit, "bulls")
     assert fit.trace.params["mu"][-1] == fit.params["mu"] and fit.pareto_k < 0.7
-    assert fit.aic == pytest.approx(303.2723, abs=1e-3) and fit.bic == pytest.approx(fit.aic - 6 + 3 * np.log(35))
+    assert fit.aic == pytest.approx(303.2723, abs=1e-3) and fit.bic == pytest.approx(
+        fit.aic - 6 + 3 * np.log(35)
+    )
     np.testing.assert_allclose(np.diag(fit.cov), np.square(list(fit.se.values())))
     variance = 1 / (1 / fit.params["sigma2_u"] + 2 / fit.params["sigma2_e"])
-    mean = variance * (fit.params["mu"] / fit.params["sigma2_u"] + (70 + 59) / fit.params["sigma2_e"])
+    mean = variance * (
+        fit.params["mu"] / fit.params["sigma2_u"] + (70 + 59) / fit.params["sigma2_e"]
+    )
     np.testing.assert_allclose(fit.effects["bull"][2], [mean, np.sqrt(variance)], rtol=1e-3)
 
 
@@ -50,15 +54,21 @@ def test_a_version_1_formula_fit_predicts_and_keeps_labels_inert():
 def test_a_version_1_batch_and_checkpoint_open(tmp_path):
     fits = mc.load(STORED / "fits.mcem")
     shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
-    resumed = mc.fit_many(*mc.examples.logit_normal(), replicates=4, checkpoint=tmp_path / "checkpoint")
+    resumed = mc.fit_many(
+        *mc.examples.logit_normal(), replicates=4, checkpoint=tmp_path / "checkpoint"
+    )
     assert resumed.to_frame().equals(fits.to_frame())
-    np.testing.assert_allclose(fits.params["beta"], zoo.EXACT["logit_normal"]["estimate"]["beta"], atol=0.01)
+    np.testing.assert_allclose(
+        fits.params["beta"], zoo.EXACT["logit_normal"]["estimate"]["beta"], atol=0.01
+    )
 
 
 def test_saving_again_loses_nothing(fit, tmp_path):
     fit.save(tmp_path / "again")
     again = mc.load(tmp_path / "again")
-    assert again.summary() == fit.summary() and again.effects["bull"].to_frame().equals(fit.effects["bull"].to_frame())
+    assert again.summary() == fit.summary() and again.effects["bull"].to_frame().equals(
+        fit.effects["bull"].to_frame()
+    )
 
 
 def test_a_failed_write_leaves_the_old_file(tmp_path):
@@ -101,13 +111,20 @@ def test_wald_intervals_are_symmetric_on_the_free_scale():
     bounds = np.array([[-np.inf, 0, -1], [np.inf, np.inf, 1]])
     z = stats.norm.ppf([0.05, 0.95])
     expected = [0.5 + 2 * z, 0.5 * np.exp(4 * z), np.tanh(np.arctanh(0.5) + 2 / 0.75 * z)]
-    np.testing.assert_allclose(intervals.wald(np.full(3, 0.5), np.full(3, 2.0), bounds, 0.9), expected)
+    np.testing.assert_allclose(
+        intervals.wald(np.full(3, 0.5), np.full(3, 2.0), bounds, 0.9), expected
+    )
 
 
 def with_parameters(fit, count, **fields):
     header = Header({"b": (count,)}, np.tile([[-np.inf], [np.inf]], count), count, "", 0, "")
     paths = np.arange(count) + 0.5 ** np.arange(fit.iterations + 1)[:, None]
-    sized = {"params": paths[-1:], "mcse": paths[-1:], "cov": np.eye(count)[None], "trace_params": paths}
+    sized = {
+        "params": paths[-1:],
+        "mcse": paths[-1:],
+        "cov": np.eye(count)[None],
+        "trace_params": paths,
+    }
     return mc.Fit(header, Record(fit._record | sized | fields))
 
 
@@ -120,9 +137,13 @@ def test_the_likelihood_ratio_test(fit):
 
 def test_the_plots_draw_what_the_fit_holds(fit):
     assert len(mc.plots.paths(with_parameters(fit, 30)).axes) == 30
-    np.testing.assert_array_equal(mc.plots.paths(fit).axes[0].lines[0].get_ydata(), fit.trace.params["mu"])
+    np.testing.assert_array_equal(
+        mc.plots.paths(fit).axes[0].lines[0].get_ydata(), fit.trace.params["mu"]
+    )
     np.testing.assert_array_equal(mc.plots.draws(fit).axes[0].lines[0].get_ydata(), fit.trace.draws)
-    np.testing.assert_array_equal(mc.plots.effects(fit).axes[0].lines[0].get_xdata(), np.sort(fit.effects["bull"].mean))
+    np.testing.assert_array_equal(
+        mc.plots.effects(fit).axes[0].lines[0].get_xdata(), np.sort(fit.effects["bull"].mean)
+    )
 
 
 def test_a_missing_extra_names_its_install_command():

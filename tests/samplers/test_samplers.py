@@ -68,7 +68,9 @@ def standardised_moments(problem, sampler, draws):
 @pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda sampler: type(sampler).__name__)
 def test_it_draws_from_the_posterior(x64, sampler):
     problem = MODEL.bind(DATA).problem
-    sums, noise = compiled(standardised_moments)(problem, sampler.resolve(problem), np.array(60_001))
+    sums, noise = compiled(standardised_moments)(
+        problem, sampler.resolve(problem), np.array(60_001)
+    )
     errors = np.sqrt(np.diag(noise))
     assert (errors < 0.12).all() and (np.abs(sums) < 4 * errors + 1e-5).all()
 
@@ -78,4 +80,6 @@ def test_blocks_beyond_the_store_are_drawn_again_identically(x64):
     def total_weight(problem, sampler, draws):
         return sample(problem, sampler, draws).total(lambda u, weights: weights.sum(1))
 
-    np.testing.assert_allclose(total_weight(MODEL.bind(DATA).problem, Wide(), np.array(200_003)), 1, rtol=1e-10)
+    np.testing.assert_allclose(
+        total_weight(MODEL.bind(DATA).problem, Wide(), np.array(200_003)), 1, rtol=1e-10
+    )
