@@ -9,7 +9,7 @@ from benchmarks.measure import Measured, apart, show, timed
 from tests import oracles
 
 COUNT = 2000
-LME4_COUNT = 200  # its time is scaled up, since each fit is separate
+LME4_COUNT = 100  # its time is scaled up, since each fit is separate
 
 
 def mcem_jax(task: peers.Task) -> Measured:

@@ -1,11 +1,11 @@
-"""The paper's logit-normal run, 35 iterations of 10,000 draws, beside NumPy over 125 chains."""
+"""The paper's logit-normal run, 35 iterations of 10,000 draws, beside NumPy over 250 chains."""
 
 import numpy as np
 
 from benchmarks.measure import Measured, apart, show, timed
 from tests import zoo
 
-DRAWS, ITERATIONS, CHAINS = 10_000, 35, 125
+DRAWS, ITERATIONS, CHAINS = 10_000, 35, 250
 
 
 def mcem_jax() -> Measured:
@@ -30,7 +30,7 @@ def numpy() -> Measured:
 
         for iteration in range(ITERATIONS):
             current, kept = likelihood(u), []
-            for sweep in range(-8 if iteration else -60, DRAWS // CHAINS):
+            for sweep in range(-4 if iteration else -60, DRAWS // CHAINS):
                 proposal = np.sqrt(sigma2) * random.normal(size=u.shape)
                 proposed = likelihood(proposal)
                 taken = np.log(random.random(u.shape)) < proposed - current

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -86,7 +86,7 @@ class SideBySide(Lanes):
     ) -> Any:
         if self.width == 1 or (function is loop.advance and self._stragglers(index, *trees)):
             return super().map(function, method, index, *trees)
-        program = programs.compiled(vectorised(function, self.devices))
+        program = partial(programs.launch, vectorised(function, self.devices))
         chunks = np.split(index, range(self.width, len(index), self.width))
         # A short chunk repeats its last replicate. The next chunk is gathered while one runs.
         padded = [np.pad(chunk, (0, self.width - len(chunk)), "edge") for chunk in chunks]

@@ -10,6 +10,7 @@ import numpy as np
 from mcem_jax import checks
 from mcem_jax.core import programs
 from mcem_jax.engine.request import Request
+from mcem_jax.keys import as_key, for_replicates
 from mcem_jax.model.problem import Bound
 
 _KEPT_BYTES = 2**28  # of bound data sets, between checking a list and fitting it
@@ -129,7 +130,9 @@ class Simulated(Source):
         found = []
         for first in range(0, len(indices), chunk):
             wanted = indices[first : first + chunk]
-            arrays = programs.fetch(simulate(programs.keys(self.seed, np.resize(wanted, chunk), 4)))
+            arrays = programs.fetch(
+                simulate(for_replicates(self.seed, np.resize(wanted, chunk), 4))
+            )
             found += [assemble([array[i] for array in arrays]) for i in range(len(wanted))]
         return found
 
@@ -151,7 +154,7 @@ def _compile(simulator: Callable[[Any], Any]) -> tuple[int, Callable[..., Any], 
     template: dict[str, Any] = {}
 
     def random_arrays(key: Any) -> list[Any]:
-        data = simulator(programs.as_key(key))
+        data = simulator(as_key(key))
         leaves, structure = jax.tree.flatten(data, lambda node: isinstance(node, list))
         traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
         template.update(

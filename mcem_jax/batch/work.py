@@ -12,6 +12,7 @@ from mcem_jax.batch.sources import Source, shape_of
 from mcem_jax.core import programs
 from mcem_jax.engine import driver
 from mcem_jax.engine.request import Request
+from mcem_jax.keys import for_replicates
 from mcem_jax.results.record import Record
 from mcem_jax.status import Status
 
@@ -55,7 +56,7 @@ def fit_batch(
                 )
             else:
                 problems = driver.stack([member.problem for member in members])
-            keys = programs.keys(request.seed, indices[positions])
+            keys = for_replicates(request.seed, indices[positions])
             method, done = request.method.resolve(problem), sum(r.count for r in records)
             side_by_side = SideBySide(
                 method, problem, size, count, lambda n, done=done: report(done + n)

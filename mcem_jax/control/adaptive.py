@@ -13,6 +13,7 @@ from mcem_jax.core import q_function
 from mcem_jax.core.linalg import safe_inverse
 from mcem_jax.core.method import Draws, Iteration, Size
 from mcem_jax.core.sample import Sample, Sampler
+from mcem_jax.keys import derive
 from mcem_jax.model.problem import Latents, Problem
 
 
@@ -72,7 +73,7 @@ def subsampled_score(sample: Sample, theta: Array) -> tuple[Array, Array]:
         sums = [old + new.sum(-1) for old, new in zip(sums, moments, strict=True)]
         gap = 1
         if sample.sampler.chains:
-            key = jax.random.fold_in(jax.random.fold_in(sample.key, 2**31), taken)
+            key = derive(derive(sample.key, 2**31), taken)
             gap += jax.random.poisson(key, jnp.sqrt(taken + 1.0))  # type: ignore[assignment]
         return due + take * gap, taken + take, total + (weights * scores).sum((1, 2)), sums
 

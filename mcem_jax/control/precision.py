@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.core.louis import BATCHES
+from mcem_jax.core.louis import batched_blocks
 from mcem_jax.core.method import Draws, Iteration, Report, Size, Stop
 from mcem_jax.core.sample import Sampler
 from mcem_jax.model.layout import round_up
@@ -49,7 +49,7 @@ class ToPrecision(Draws):
     def next(self, iteration: Iteration, state: Any) -> Size:
         report, sample, draws = iteration.report, iteration.sample, iteration.draws
         least = self.first(sample.problem, sample.sampler)
-        unit = max(least, BATCHES * sample.width)
+        unit = batched_blocks(sample.sampler) * sample.width
         shortfall = _shortfall(iteration, self.precision)
         wanted = report.draws * (1.15 * shortfall - report.settled)
         wanted = jnp.where(jnp.isnan(shortfall), unit, jnp.minimum(wanted, 4 * report.draws))

@@ -90,4 +90,4 @@ def safe_inverse(information: Array) -> Array:
 def over_parameters(function: Callable[[Array], Any], count: int, work: int) -> Any:
     """Stack `function` of each unit vector: at once, or in turn where that would be too large."""
     units = jnp.eye(count)
-    return jax.vmap(function)(units) if count * work <= 2**22 else jax.lax.map(function, units)
+    return jax.vmap(function)(units) if count * work <= 2**24 else jax.lax.map(function, units)

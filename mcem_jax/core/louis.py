@@ -13,11 +13,16 @@ from jax import Array
 
 from mcem_jax.core.geometry import Geometry
 from mcem_jax.core.linalg import over_parameters
-from mcem_jax.core.sample import Block, Sample
+from mcem_jax.core.sample import Block, Sample, Sampler
 from mcem_jax.model.problem import Latents
 
 BATCHES = 4
 _THINNING = 4  # a chain's Hessian is taken this rarely: it is costly and need not be as precise
+
+
+def batched_blocks(sampler: Sampler) -> int:
+    """The fewest blocks that give every batch an information of its own."""
+    return BATCHES * (_THINNING if sampler.chains else 1)
 
 
 class Moments(NamedTuple):
@@ -95,7 +100,8 @@ def moments(sample: Sample, geometry: Geometry | None) -> Moments:
         unbiased = weights
         if not sampler.stratified:
             unbiased /= jnp.maximum(1 - (weights**2).sum(1, keepdims=True), 0.1)
-        missing = jnp.einsum("pus,qus->pq", (unbiased * spread).astype(float), spread.astype(float))
+        spread = (spread * jnp.sqrt(unbiased)).reshape(size, -1)
+        missing = spread @ spread.T
 
         shift = jnp.maximum(sums.shift, top)
         old, new = jnp.exp(sums.shift - shift), jnp.exp(top - shift)

@@ -11,9 +11,11 @@ import numpy as np
 
 from mcem_jax.core import cache as program_cache
 
-# On a CPU, XLA's library fusions double the time of the short sums here, and its newer emitters
-# compile more slowly for no gain.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "", "xla_cpu_use_fusion_emitters": False}
+# On a CPU, XLA's library fusions double the time of the short sums here. Its newer emitters
+# compile more slowly, and repay that only on large arrays.
+_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_SMALL_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_LARGE = 2**16  # values in one argument
 
 
 @contextmanager
@@ -31,22 +33,27 @@ def settings() -> Iterator[None]:
 
 
 @cache
-def _options() -> dict[str, Any]:
+def _options(large: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
+    options = _CPU_OPTIONS | ({} if large else _SMALL_OPTIONS)
     try:
-        jax.jit(lambda: 0).lower().compile(_CPU_OPTIONS)
+        jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:  # this version of XLA does not know them
         return {}
-    return _CPU_OPTIONS
+    return options
 
 
 @cache
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """`function` under `jit`, with the compiler options that suit this device."""
-    jitted = jax.jit(function, compiler_options=_options())
+def _jitted(function: Callable[..., Any], large: bool) -> Any:
+    return jax.jit(function, compiler_options=_options(large))
+
+
+def launch(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Start a program, compiled with the options that suit this device and these arguments."""
+    large = any(getattr(leaf, "size", 1) >= _LARGE for leaf in jax.tree.leaves(arguments))
     name = f"{function.__module__}.{function.__qualname__}"
-    return lambda *arguments: program_cache.program(name, jitted, arguments)(*arguments)
+    return program_cache.program(name, _jitted(function, large), arguments)(*arguments)
 
 
 def fetch(results: Any) -> Any:
@@ -61,17 +68,4 @@ def fetch(results: Any) -> Any:
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:
     """Run one program, from NumPy arrays to NumPy arrays."""
-    return fetch(compiled(function)(*arguments))
-
-
-def as_key(data: Any) -> jax.Array:
-    """A random key from the two 32-bit words that states and files hold."""
-    return jax.random.wrap_key_data(data, impl="threefry2x32")
-
-
-def keys(seed: int, replicates: Any, purpose: int = 0) -> np.ndarray:
-    """(replicates, 2): key data that depend on the seed, the replicate and the purpose alone."""
-    words = np.random.SeedSequence([seed, purpose]).generate_state(2)
-    # Threefry gives unrelated streams for any two distinct keys.
-    offsets = np.asarray(replicates, np.uint32)[:, None] * np.array([0, 1], np.uint32)
-    return words + offsets
+    return fetch(launch(function, *arguments))

@@ -9,6 +9,7 @@ from jax import Array
 
 from mcem_jax.core.geometry import Geometry
 from mcem_jax.core.lanes import add, choose, most, zeros_like
+from mcem_jax.keys import derive
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import Node
 from mcem_jax.status import Status
@@ -62,8 +63,8 @@ class Sampler(Node):
         return self.width(problem)
 
     def least_blocks(self, problem: Problem) -> int:
-        """The fewest blocks that give a usable Newton step."""
-        return 16 if self.chains else 4
+        """The fewest blocks that give a usable Newton step; a large problem averages its own noise."""
+        return 16 if self.chains and problem.work < 2**15 else 4
 
     def init(self, problem: Problem, theta: Array, key: Array) -> Any:
         return ()
@@ -131,7 +132,7 @@ class Sample:
         self.blocks = -(-draws // self.width)
 
     def _draw(self, state: Any, index: Array) -> tuple[Any, Block]:
-        key = jax.random.fold_in(self.key, index.astype(jnp.uint32))
+        key = derive(self.key, index)
         new, block = self.sampler.draw(self.problem, self.theta, state, key, index)
         wanted = index * self.width + jnp.arange(self.width) < self.draws
         active = (index < self.blocks) & (index >= -self.sampler.warmup(self.start))

@@ -10,6 +10,7 @@ import numpy as np
 from mcem_jax.core import programs
 from mcem_jax.core.sample import Sampler
 from mcem_jax.inference import effects, loglik
+from mcem_jax.keys import for_replicates
 from mcem_jax.model.problem import Bound
 from mcem_jax.results.fit import Effects
 from mcem_jax.results.record import Record
@@ -33,7 +34,7 @@ class Deferred:
         if not isinstance(sampler, Sitewise):
             narrow = self._record["float32"][0] and sampler.precision == "float32"
             sampler = sampler.replace(dtype="float32" if narrow else "float64", follow=False)
-        key = programs.keys(self._seed, [self._index], purpose)[0]
+        key = for_replicates(self._seed, [self._index], purpose)[0]
         return problem, sampler, self._record["free"][0], key
 
     def loglik(self) -> tuple[float, float]:

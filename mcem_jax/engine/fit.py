@@ -13,6 +13,7 @@ from mcem_jax.engine.deferred import Deferred
 from mcem_jax.engine.loop import State
 from mcem_jax.engine.progress import Progress
 from mcem_jax.engine.request import PRECISION, Request
+from mcem_jax.keys import for_replicates
 from mcem_jax.model.models import Hierarchical, Model
 from mcem_jax.model.problem import Bound
 from mcem_jax.results.fit import Fit
@@ -58,7 +59,7 @@ def fit(
         bound = request.bind(data)
         method = request.method.resolve(bound.problem)
         theta, movable = request.starting(bound, start)
-        lane: Any = (bound.problem, theta, programs.keys(request.seed, [0])[0], movable)
+        lane: Any = (bound.problem, theta, for_replicates(request.seed, [0])[0], movable)
         with Progress(method.stop.length() or None, " iterations", progress) as bar:
             record = driver.solve(method, driver.stack([driver.Batch(*lane)]), _Watched(bar))
     if record["status"][0] == Status.BAD_START:

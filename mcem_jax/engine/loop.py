@@ -9,9 +9,9 @@ from jax import Array
 from mcem_jax.core import louis
 from mcem_jax.core.lanes import choose, share
 from mcem_jax.core.method import Iteration, Method, Report
-from mcem_jax.core.programs import as_key
 from mcem_jax.core.sample import Sample
 from mcem_jax.inference import audit
+from mcem_jax.keys import as_key, derive
 from mcem_jax.model.problem import Problem
 from mcem_jax.status import Status
 
@@ -67,7 +67,7 @@ def init(method: Method, problem: Problem, theta: Array, key: Array) -> tuple[St
 
 def _sample(method: Method, problem: Problem, state: State, theta: Array, draws: Array) -> Sample:
     prepared = method.sampler.prepare(problem, theta, state.sampler)
-    key = jax.random.fold_in(as_key(state.key), state.iteration)
+    key = derive(as_key(state.key), state.iteration)
     return Sample(problem, method.sampler, theta, prepared, key, draws)
 
 

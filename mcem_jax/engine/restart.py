@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from mcem_jax.core.method import Method
-from mcem_jax.core.programs import as_key
+from mcem_jax.keys import as_key, split
 from mcem_jax.model.problem import Problem
 
 _SIZES = np.logspace(-4, 7, 45)
@@ -23,7 +23,7 @@ def search(method: Method, problem: Problem, theta: Array, key: Array, movable: 
     edges = problem.space.edges.sum(1)[:, None]
     grids = jnp.asarray(np.where(edges == 0, _REALS, np.where(edges == 1, _LOGS, _LOGITS)))
     u = []
-    keys = jax.random.split(as_key(key), len(problem.terms))
+    keys = split(as_key(key), len(problem.terms))
     for own, term, first in zip(keys, problem.terms, problem.first_latents(theta), strict=True):
         index, low, high = term.space.integers
         random = jax.random.uniform(own, first.shape)

@@ -9,6 +9,7 @@ import numpy as np
 from mcem_jax import checks
 from mcem_jax.core import programs
 from mcem_jax.glmm import prediction
+from mcem_jax.keys import as_key, for_replicates
 from mcem_jax.results import summary
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.text import Text, inert, number, table
@@ -56,7 +57,7 @@ class MixedFit(Fit):
         design = self._design
         with programs.settings():
             draw = prediction.response_sampler(design, self.params)
-            keys = programs.as_key(programs.keys(seed, np.arange(replicates or 1), 4))
+            keys = as_key(for_replicates(seed, np.arange(replicates or 1), 4))
             drawn = np.asarray(jax.jit(jax.vmap(draw))(keys))
         labels = design.response.labels
         if labels is not None and labels.dtype.kind in "if":

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.core.programs import as_key, call
+from mcem_jax.core.programs import call
 from mcem_jax.core.sample import Block, Sample, Sampler
+from mcem_jax.keys import as_key, split
 from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Problem
 
@@ -17,7 +18,7 @@ _WORK = 2**26  # rows times draws
 
 def _sample(problem: Problem, sampler: Sampler, theta: Array, key: Array, draws: Any) -> Sample:
     problem = problem.astype(sampler.precision)
-    first, second = jax.random.split(as_key(key))
+    first, second = split(as_key(key), 2)
     state = sampler.prepare(problem, theta, sampler.init(problem, theta, first))
     return Sample(problem, sampler, theta, state, second, jnp.asarray(draws))
 

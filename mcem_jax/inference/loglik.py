@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.core.programs import as_key, call, keys
+from mcem_jax.core.programs import call
+from mcem_jax.keys import as_key, for_replicates
 from mcem_jax.model.problem import Problem
 
 _TARGET = 0.02  # the MCSE to reach
@@ -72,7 +73,7 @@ def annealed(
     The path is lengthened until the log-weights have a variance near 1, and then runs are added
     until the MCSE is small or the budget is spent.
     """
-    run_keys = iter(keys(int(key[0]) << 32 | int(key[1]), np.arange(_SWEEPS)))
+    run_keys = iter(for_replicates(int(key[0]) << 32 | int(key[1]), np.arange(_SWEEPS)))
     state = call(_prepare, problem, chains, theta, next(run_keys))
     if getattr(problem, "separable", False):
         estimate, error = call(_by_coordinate, problem, state.geometry)

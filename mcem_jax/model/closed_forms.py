@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from functools import cached_property
 from typing import Any
 
 
@@ -41,6 +42,6 @@ class ClosedForms:
         if (self.maximize is None) != (self.statistics is self.expected_statistics is None):
             raise ValueError("maximize goes together with statistics or expected_statistics")
 
-    @property
+    @cached_property
     def used_in_fitting(self) -> bool:
         return self != ClosedForms(simulate=self.simulate)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcem_jax.keys import split
 from mcem_jax.model.problem import Latents, Problem, over_levels, scalar
 from mcem_jax.model.space import Space
 from mcem_jax.model.supports import real
@@ -150,7 +151,7 @@ class GroupedProblem(Problem):
         def one(key: Array) -> Array:
             return self.terms[term].space.unconstrain(sample(key, params)).astype(self.dtype)
 
-        keys = jax.random.split(key, (self.terms[term].levels, draws))
+        keys = split(key, self.terms[term].levels, draws)
         return jax.vmap(jax.vmap(one, 0, -1), 0, -2)(keys)
 
 

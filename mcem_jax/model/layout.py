@@ -44,7 +44,7 @@ def arrange(codes: list[np.ndarray], counts: list[int], padding: str) -> Layout:
     order = np.argsort(code, kind="stable")
     sizes = np.bincount(code, minlength=count)
     if padding != "coarse" and sizes.min() == sizes.max():
-        return Layout(order.reshape(count, -1).T, None, None, (count,))
+        return Layout(order.reshape(count, -1).T.copy(), None, None, (count,))
 
     # The shape depends on the numbers of rows and levels alone, not on how rows fall in levels.
     level_slots, row_slots = round_up(count, bits), round_up(rows, bits)
@@ -57,6 +57,6 @@ def arrange(codes: list[np.ndarray], counts: list[int], padding: str) -> Layout:
     position[slots] = np.arange(rows)
     used = np.zeros(tiles * width, bool)
     used[slots] = True
-    source = order[np.maximum.accumulate(position)].reshape(tiles, width).T
+    source = order[np.maximum.accumulate(position)].reshape(tiles, width).T.copy()
     owner = code[source[0]].astype(np.int32)
-    return Layout(source, used.reshape(tiles, width).T, (owner,), (level_slots,))
+    return Layout(source, used.reshape(tiles, width).T.copy(), (owner,), (level_slots,))

@@ -17,6 +17,8 @@ from mcem_jax.model.problem import Bound, JointProblem, Term
 from mcem_jax.model.space import Space
 from mcem_jax.model.table import Table
 
+_NO_CLOSED_FORMS = ClosedForms()
+
 
 class _Model:
     """What both kinds of model hold."""
@@ -179,7 +181,7 @@ class Hierarchical(_Model):
                 Term(name, effect.space, levels)
                 for (name, effect), levels in zip(self.effects.items(), layout.levels, strict=True)
             ),
-            closed=self.closed if padding == "none" else ClosedForms(),
+            closed=self.closed if padding == "none" else _NO_CLOSED_FORMS,
             work=round_up(rows, 0),
             dtype="float64",
             data=visible,

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mcem_jax.keys import split, uniform
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.samplers.chains import ChainState, WhitenedChains, latents, tempered
-from mcem_jax.samplers.common import to_normal, uniform
+from mcem_jax.samplers.common import to_normal
 
 
 class Blocked(WhitenedChains):
@@ -19,7 +20,7 @@ class Blocked(WhitenedChains):
     Gaussian. Every fourth sweep takes a short step, which frees a level caught in a tail.
     """
 
-    warmups = (12, 3)
+    warmups = (8, 2)
     acceptance = 0.6
     largest_step = 1.0
 
@@ -31,7 +32,7 @@ class Blocked(WhitenedChains):
     ) -> tuple[Latents, Array]:
         step = (jnp.exp(state.log_step) * jnp.where(index % 4 == 1, 0.4, 1)).astype(problem.dtype)
         rates = []
-        for term, own in enumerate(jax.random.split(key, len(problem.terms))):
+        for term, own in enumerate(split(key, len(problem.terms))):
             if problem.terms[term].space.continuous.any():
                 state, rate = _update(problem, theta, state, own, term, step, beta)
                 rates.append(rate)
@@ -47,9 +48,13 @@ def _update(
         return state._replace(white=(*state.white[:term], white, *state.white[term + 1 :]))
 
     def total(white: Array) -> tuple[Array, Array]:
-        values = problem.conditional(theta, latents(problem, placed(white)), term)
-        values = tempered(values, white, mask, beta)
-        return values.sum(), values
+        u = latents(problem, placed(white))
+        values = tempered(problem.conditional(theta, u, term), white, mask, beta)
+        if len(u) == 1:
+            return values.sum(), values
+        # The whole density has the same slope, and spares a gather that the sums by level need.
+        whole = beta * problem.log_density(theta, u).sum()
+        return whole + tempered(jnp.zeros_like(values), white, mask, beta).sum(), values
 
     slope = jax.grad(total, has_aux=True)
     white = state.white[term]

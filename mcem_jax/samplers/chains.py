@@ -15,9 +15,10 @@ from mcem_jax.core import linalg
 from mcem_jax.core.geometry import Geometry
 from mcem_jax.core.sample import Block, Sampler
 from mcem_jax.core.views import continuous, pack
+from mcem_jax.keys import derive, split, uniform
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.samplers import sitewise
-from mcem_jax.samplers.common import Following, to_normal, uniform, unweighted
+from mcem_jax.samplers.common import Following, to_normal, unweighted
 
 
 class ChainState(NamedTuple):
@@ -55,7 +56,7 @@ class WhitenedChains(Following):
         return Following.resolve(sampler, problem)
 
     def width(self, problem: Problem) -> int:
-        return min(super().width(problem), 64)
+        return 8 if problem.work >= 2**17 else min(super().width(problem), 64)
 
     def init(self, problem: Problem, theta: Array, key: Array) -> ChainState:
         geometry, width = Geometry.initial(problem, theta, self.view(problem)), self.width(problem)
@@ -68,7 +69,7 @@ class WhitenedChains(Following):
         return ChainState(geometry, white, integers, log_step, jnp.array(0))
 
     def _noise(self, problem: Problem, geometry: Geometry, key: Array) -> Latents:
-        keys, width = jax.random.split(key, len(geometry.mode)), self.width(problem)
+        keys, width = split(key, len(geometry.mode)), self.width(problem)
         pairs = zip(keys, geometry.mode, strict=True)
         return tuple(to_normal(uniform(k, *mode.shape, width, problem.dtype)) for k, mode in pairs)
 
@@ -126,7 +127,7 @@ class WhitenedChains(Following):
             for t in range(len(u)):
                 if problem.terms[t].space.integers.size:
                     heat = bases and (beta, bases[t])
-                    own = jax.random.fold_in(key, 1000 + t)
+                    own = derive(key, 1000 + t)
                     u = (*u[:t], sitewise.metropolis(problem, theta, u, t, own, heat), *u[t + 1 :])
             state = state._replace(integers=u)
         return state, accepted
@@ -150,10 +151,10 @@ class WhitenedChains(Following):
         Returns a state tuned for the next run, and log-weights (units, width) whose exponentials
         are unbiased for each unit's likelihood.
         """
-        start, between = jax.random.split(key)
+        start, between = split(key, 2)
         state, bases = state._replace(white=self._noise(problem, state.geometry, start)), None
         if problem.has_integers:
-            state, bases = _draw_integers(problem, theta, state, jax.random.fold_in(start, 1000))
+            state, bases = _draw_integers(problem, theta, state, derive(start, 1000))
 
         def by_unit(values: Any) -> Array:
             """Add arrays (levels, width) within each unit."""
@@ -178,7 +179,7 @@ class WhitenedChains(Following):
             state, total, rate = carry
             beta = temperature(step + 1)
             total += (beta - temperature(step)) * log_ratio(state)
-            own = jax.random.fold_in(between, step)
+            own = derive(between, step)
             beta = beta.astype(problem.dtype)
             state, accepted = self.sweep(problem, theta, state, own, step, beta, bases)
             return state, total, rate + accepted / steps
@@ -219,7 +220,7 @@ def _draw_integers(
     for term, u in enumerate(state.integers):
         index, low, high = problem.terms[term].space.integers
         low, count = low[:, None, None], (high - low + 1)[:, None, None]
-        random = uniform(jax.random.fold_in(key, term), len(index), *u.shape[1:], problem.dtype)
+        random = uniform(derive(key, term), len(index), *u.shape[1:], problem.dtype)
         if len(index) and sitewise.most_values(problem) <= sitewise.MOST_VALUES:
             table = jnp.exp(sitewise.conditionals(problem, theta, reference, term))
             # A little of the uniform covers values that are impossible only at the reference.

@@ -1,7 +1,6 @@
 """What several samplers share."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,15 +14,6 @@ from mcem_jax.node import keyword
 from mcem_jax.status import Status
 
 _NUMERICAL_FAILURES = (Status.ROUNDING, Status.DIVERGED, Status.UNIDENTIFIED, Status.NON_FINITE)
-
-
-def uniform(key: Array, dim: int, levels: int, width: int, dtype: Any) -> Array:
-    """(dim, levels, width) uniforms strictly inside (0, 1).
-
-    They are made with the levels first, so spare levels leave the real levels' numbers alone.
-    """
-    eps = jnp.finfo(dtype).eps
-    return (jax.random.uniform(key, (levels, dim, width), dtype) + eps / 2).swapaxes(0, 1)
 
 
 def to_normal(uniforms: Array) -> Array:

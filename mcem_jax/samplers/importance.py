@@ -12,11 +12,12 @@ from jax import Array
 from mcem_jax import checks
 from mcem_jax.core.geometry import Geometry
 from mcem_jax.core.sample import Block, Sampler
+from mcem_jax.keys import uniform
 from mcem_jax.model import densities
 from mcem_jax.model.layout import round_up
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import static
-from mcem_jax.samplers.common import Following, uniform
+from mcem_jax.samplers.common import Following
 from mcem_jax.status import Status
 
 # For each dimension: the points in a lattice, and the proposal's half-width in standard deviations.
@@ -49,7 +50,7 @@ def shifted_lattice(
         np.eye(shifts, dtype=dtype), points
     )
     eps = jnp.finfo(dtype).eps
-    return jnp.clip(moved - jnp.floor(moved), eps, 1 - eps)
+    return jnp.where(moved < 1, moved, moved - 1) * (1 - 2 * eps) + eps
 
 
 class _Importance(Following):

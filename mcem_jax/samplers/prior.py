@@ -8,9 +8,10 @@ from jax import Array
 
 from mcem_jax.core.geometry import Geometry
 from mcem_jax.core.sample import Block, Sampler
+from mcem_jax.keys import derive, split, uniform
 from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Latents, Problem
-from mcem_jax.samplers.common import Tunable, uniform, unweighted
+from mcem_jax.samplers.common import Tunable, unweighted
 
 
 def can_draw_priors(problem: Problem) -> bool:
@@ -38,8 +39,12 @@ class PriorMetropolis(_FromPrior):
 
     chains = True
 
+    def width(self, problem: Problem) -> int:
+        # A sweep is so cheap that a small problem needs more chains to hide its overhead.
+        return super().width(problem) * (2 if problem.work <= 256 else 1)
+
     def init(self, problem: Any, theta: Array, key: Array) -> _Chains:
-        keys, width = jax.random.split(key, len(problem.terms)), self.width(problem)
+        keys, width = split(key, len(problem.terms)), self.width(problem)
         u = tuple(problem.draw_prior(theta, own, term, width) for term, own in enumerate(keys))
         return _Chains(u, jnp.zeros_like(u[0][0]), jnp.array(0))
 
@@ -47,7 +52,7 @@ class PriorMetropolis(_FromPrior):
         return _Chains(state.u, problem.likelihood(theta, state.u, 0), state.visits + 1)
 
     def warmup(self, state: _Chains) -> Array:
-        return jnp.where(state.visits <= 1, 60, 8)
+        return jnp.where(state.visits <= 1, 60, 4)
 
     def position(self, problem: Problem, state: _Chains) -> Latents:
         return tuple(u[..., :1] for u in state.u)
@@ -56,7 +61,7 @@ class PriorMetropolis(_FromPrior):
         self, problem: Any, theta: Array, state: _Chains, key: Array, index: Array
     ) -> tuple[_Chains, Block]:
         u, current, alone = state.u, state.likelihood, len(state.u) == 1
-        for term, keys in enumerate(jax.random.split(key, (len(u), 2))):
+        for term, keys in enumerate(split(key, len(u), 2)):
             if not alone:
                 current = problem.likelihood(theta, u, term)
             proposal = problem.draw_prior(theta, keys[0], term, self.width(problem))
@@ -121,7 +126,7 @@ class Rejection(_FromPrior):
 
         def propose(carry: Any) -> Any:
             u, log_weights, filled, tries = carry
-            keys = jax.random.split(jax.random.fold_in(key, tries))
+            keys = split(derive(key, tries), 2)
             proposal = problem.draw_prior(theta, keys[0], 0, width)
             excess = problem.likelihood(theta, (proposal,), 0) - state.bound[:, None]
             taken = jnp.log(uniform(keys[1], 1, levels, width, problem.dtype)[0]) < excess

@@ -8,8 +8,8 @@ from jax import Array
 
 from mcem_jax import checks
 from mcem_jax.core.lanes import choose
-from mcem_jax.core.programs import as_key
 from mcem_jax.core.sample import Block, Sample, Sampler
+from mcem_jax.keys import as_key, split
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.samplers.auto import Classic
 from mcem_jax.status import Status
@@ -67,7 +67,7 @@ class Frozen(_Wrapper):
         return self.inner.weighted
 
     def init(self, problem: Problem, theta: Array, key: Array) -> Any:
-        return self.inner.init(problem, theta, key), jax.random.key_data(jax.random.split(key)[1])
+        return self.inner.init(problem, theta, key), jax.random.key_data(split(key, 2)[1])
 
     def prepare(self, problem: Problem, theta: Array, state: Any) -> Any:
         return self.inner.prepare(problem, theta, state[0]), state[1]

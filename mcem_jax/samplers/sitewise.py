@@ -8,9 +8,9 @@ import numpy as np
 from jax import Array
 
 from mcem_jax.core.sample import Block, Sampler
+from mcem_jax.keys import derive, uniform
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import static
-from mcem_jax.samplers.common import uniform
 from mcem_jax.status import Status
 
 MOST_VALUES = 1024  # in a table of one site's conditional probabilities
@@ -64,7 +64,7 @@ def metropolis(
 
     def update(site: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         (values, current), (index, low, high) = state, sites[:, site]
-        pick, accept = uniform(jax.random.fold_in(key, site), 2, levels, width, problem.dtype)
+        pick, accept = uniform(derive(key, site), 2, levels, width, problem.dtype)
         # A few values are proposed evenly; many, by jumps on every scale up to the range.
         count = (high - low + 1).astype(problem.dtype)
         jump = jnp.sign(pick - 0.5) * jnp.floor(count ** jnp.abs(2 * pick - 1))

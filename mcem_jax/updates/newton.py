@@ -73,7 +73,7 @@ class Newton(Update):
         )
         height = sample.sampler.height(sample.start)
         height = jnp.zeros(()) if height is None else height
-        enough = sample.blocks >= (16 if sample.sampler.chains else louis.BATCHES)
+        enough = sample.blocks >= louis.batched_blocks(sample.sampler)
         new = _Pool(sample.theta, fresh, height, sample.draws * 1.0, enough)
         finite = jnp.isfinite(fresh.score.sum() + fresh.batches.sum() + fresh.loglik + height)
         accepted, radius = _judge(sample, state, new, finite)
@@ -159,9 +159,8 @@ class Newton(Update):
         undone = distance * (distance / 4 + 2 * se_noise)
         # One block cannot show the noise of its information, which matters where that is nearly
         # singular: a curved ridge would pass for a maximum.
-        se_noise = jnp.where(
-            pool.batched | ((spectrum.values[0] > 0.05) & (swellings < 2)), se_noise, jnp.nan
-        )
+        sound = (lowest > 0.05) & (swellings < 2) & (not sample.sampler.chains)
+        se_noise = jnp.where(pool.batched | sound, se_noise, jnp.nan)
         report = Report(
             cov=cov,
             noise=noise + cov * undone**2,
@@ -224,7 +223,9 @@ def _judge(sample: Sample, state: _State, new: _Pool, finite: Array) -> tuple[Ar
         gain = (old.score + fresh.score) @ moved / 2
         variance = moved @ (old.noise + fresh.noise) @ moved / 4
         rough = new.height - state.pool.height
-        gain = jnp.where(rough < -10 * (jnp.abs(promised) + 1), rough, gain)
+        # Its own maximum lies more standard errors from the true one the larger the problem.
+        bias = jnp.sqrt(jnp.abs(promised) * sample.problem.work)
+        gain = jnp.where(rough < -10 * (jnp.abs(promised) + 1) - bias, rough, gain)
     slack = 0.002 * 4**state.refusals + 4 * jnp.sqrt(variance)
     first = state.pool.draws == 0
     accepted = finite & (first | (gain > -slack))

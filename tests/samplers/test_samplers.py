@@ -7,7 +7,7 @@ import pytest
 
 import mcem_jax as mc
 from mcem_jax import samplers
-from mcem_jax.core.programs import compiled
+from mcem_jax.core.programs import call
 from mcem_jax.core.sample import Sample
 
 MODEL, DATA = mc.examples.bulls()
@@ -68,18 +68,15 @@ def standardised_moments(problem, sampler, draws):
 @pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda sampler: type(sampler).__name__)
 def test_it_draws_from_the_posterior(x64, sampler):
     problem = MODEL.bind(DATA).problem
-    sums, noise = compiled(standardised_moments)(
-        problem, sampler.resolve(problem), np.array(60_001)
-    )
+    sums, noise = call(standardised_moments, problem, sampler.resolve(problem), np.array(60_001))
     errors = np.sqrt(np.diag(noise))
     assert (errors < 0.12).all() and (np.abs(sums) < 4 * errors + 1e-5).all()
 
 
 def test_blocks_beyond_the_store_are_drawn_again_identically(x64):
-    @compiled
     def total_weight(problem, sampler, draws):
         return sample(problem, sampler, draws).total(lambda u, weights: weights.sum(1))
 
     np.testing.assert_allclose(
-        total_weight(MODEL.bind(DATA).problem, Wide(), np.array(200_003)), 1, rtol=1e-10
+        call(total_weight, MODEL.bind(DATA).problem, Wide(), np.array(200_003)), 1, rtol=1e-10
     )
