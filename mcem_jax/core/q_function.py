@@ -31,14 +31,16 @@ def value_and_gradient(sample: Sample, theta: Array) -> tuple[Array, Array]:
     return sample.total(lambda u, w: jax.value_and_grad(_block, 1)(sample, theta, u, w))
 
 
-def expand(sample: Sample, theta: Array) -> Expansion:
+def expand(sample: Sample, theta: Array, with_value: bool = False) -> Expansion:
+    """The value is 0 unless asked for, since it costs nearly as much as both derivatives."""
+
     def block(u: Latents, weights: Array) -> Expansion:
         def slope(theta: Array) -> tuple[Array, tuple[Array, Array]]:
             both = jax.value_and_grad(_block, 1)(sample, theta, u, weights)
             return both[1], both
 
         hessian, both = jax.jacfwd(slope, has_aux=True)(theta)
-        return Expansion(*both, -hessian)
+        return Expansion(both[0] if with_value else jnp.zeros(()), both[1], -hessian)
 
     return sample.total(block)
 

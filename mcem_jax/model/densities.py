@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import gammaln, log_ndtr
 from jax.typing import ArrayLike
@@ -51,17 +52,21 @@ def _sigmoid_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return value, tangents[0] * (value * (1 - value))
 
 
+def _log_ratio(degree: int) -> list[float]:
+    """Coefficients in 2e - 1, highest first, that interpolate log(1 + e) / e at Chebyshev nodes."""
+    nodes = np.cos(np.pi * (np.arange(degree + 1) + 0.5) / (degree + 1))
+    return np.linalg.solve(np.vander(nodes), np.log1p((nodes + 1) / 2) * 2 / (nodes + 1)).tolist()
+
+
 @jax.custom_jvp
 @jax.jit  # so that its many small operations are traced once
 def _softplus(x: Array) -> Array:
-    # log(1 + e) = 2 atanh(e / (2 + e)). Its series vectorises, where XLA's log1p does not.
+    # A polynomial for log(1 + e) / e on [0, 1] vectorises, where XLA's log1p does not.
     small = jnp.exp(-jnp.abs(x))
-    ratio = small / (2 + small)
-    square, terms = ratio * ratio, 16 if x.dtype == jnp.float64 else 7
-    series: Any = 2 / (2 * terms - 1)
-    for k in reversed(range(terms - 1)):
-        series = series * square + 2 / (2 * k + 1)
-    return jnp.maximum(x, 0) + ratio * series
+    centered, series = 2 * small - 1, 0.0
+    for coefficient in _log_ratio(19 if x.dtype == jnp.float64 else 8):
+        series = series * centered + coefficient  # type: ignore[assignment]
+    return jnp.maximum(x, 0) + small * series
 
 
 @_softplus.defjvp

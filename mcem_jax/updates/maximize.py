@@ -35,14 +35,17 @@ def ascend(
     steps: Any = 60,
     halvings: Any = 30,
     tolerance: Any = None,
+    by_value: bool = False,
 ) -> tuple[Array, Expansion]:
     """At most `steps` Newton steps from `sample.theta`, each halved until it ascends.
 
-    Returns the last point and the last expansion. The search ends once what is left is far below
+    Ascent is judged `by_value`, or else by the slope at the end of the step, which must not have
+    turned far downhill. Returns the last point and the last expansion. The search ends once what is left is far below
     the Monte Carlo error, with one more step that needs no check.
     """
     if tolerance is None:
-        tolerance = 0.2 / jnp.sqrt(jnp.maximum(sample.draws, 100))
+        # A step of d standard errors leaves an error near d² / 4; Monte Carlo leaves 1 / √m.
+        tolerance = 1 / jnp.sqrt(jnp.maximum(sample.draws, 100))
     bounded = sample.problem.space.edges.any(1)
     rounding = 8 * jnp.finfo(sample.problem.dtype).eps
 
@@ -56,7 +59,8 @@ def ascend(
         direction /= jnp.maximum(jnp.abs(direction * bounded).max() / LONGEST_STEP, 1)
         gain = found.gradient @ direction
         floor = search.best.value - rounding * jnp.abs(search.best.value)
-        better = jnp.isfinite(found.value + gain) & (found.value >= floor)
+        level = (search.rises == 0) | (found.gradient @ search.direction >= -0.25 * search.gain)
+        better = jnp.isfinite(found.value + gain) & (found.value >= floor if by_value else level)
         search = search._replace(passes=search.passes + 1)
         risen = _Search(
             theta, found, direction, jnp.ones(()), gain, search.passes, search.rises + 1
@@ -112,8 +116,8 @@ class EMGradient(Update):
         checks.whole("halvings", self.halvings, 0)
 
     def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
-        found = ascend(sample, partial(q_function.expand, sample), 1, self.halvings)
-        return Step(found[0], state)
+        expand = partial(q_function.expand, sample, with_value=True)
+        return Step(ascend(sample, expand, 1, self.halvings, by_value=True)[0], state)
 
 
 class ClosedForm(Update):

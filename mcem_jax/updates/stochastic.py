@@ -53,7 +53,7 @@ class StochasticApproximation(Update):
 
         def expand(theta: Array) -> Expansion:
             pull = state @ (theta - sample.theta)
-            old = Expansion(-pull @ (theta - sample.theta) / 2, -pull, state)
+            old = Expansion(jnp.zeros(()), -pull, state)
             fresh = q_function.expand(sample, theta)
             return jax.tree.map(lambda old, new: old + gain * (new - old), old, fresh)
 
