@@ -1,4 +1,4 @@
-"""Every preset with its defaults and no closed forms. The error is the worst parameter's, in SEs."""
+"""Every preset with its defaults and no closed forms. Errors are the worst parameter's."""
 
 import time
 from typing import Any

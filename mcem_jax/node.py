@@ -1,7 +1,7 @@
 """Frozen dataclasses that are also JAX pytrees."""
 
 import dataclasses
-from typing import Any, Self, dataclass_transform
+from typing import Any, Literal, Self, dataclass_transform
 
 import jax
 
@@ -11,7 +11,7 @@ def static(*, default: Any = dataclasses.MISSING) -> Any:
     return dataclasses.field(default=default, metadata={"static": True})
 
 
-def keyword(*, default: Any, kw_only: bool = True) -> Any:
+def keyword(*, default: Any, kw_only: Literal[True] = True) -> Any:
     """A static field that can only be given by name, so that subclasses' fields come first."""
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 

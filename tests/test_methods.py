@@ -38,7 +38,7 @@ def test_mcem_follows_that_path_within_its_stated_error():
     for step, values in EXACT["exact_em"].items():
         assert (np.abs(path(runs[0])[int(step)] - values) < 4 * mcse).all()
     ratios = np.std([path(run)[-1] for run in runs], axis=0, ddof=1) / mcse
-    assert ((0.7 < ratios) & (ratios < 1.4)).all()
+    assert ((ratios > 0.7) & (ratios < 1.4)).all()
 
 
 def test_the_papers_binary_run_and_a_run_that_stops_short():

@@ -109,10 +109,15 @@ def _same_parameters(names: dict[str, Any], bound: Bound, index: int) -> None:
 
 
 class Simulated(Source):
-    """The simulator runs on the device, a chunk of replicates at a time."""
+    """The simulator runs on the device, a chunk of replicates at a time.
+
+    A user's runs in the user's own precision: JAX remembers the type that it gave a NumPy array,
+    and fails if a function that closes over one is traced both with and without 64 bits.
+    """
 
     def __init__(self, request: Request, simulator: Callable[[Any], Any], count: int) -> None:
         self.simulator, self.count, self.seed = simulator, count, request.seed
+        self.wide = getattr(simulator, "wide", request.wide)
         bounds, failure = [], None
         for data in self.datasets(np.arange(8)):
             try:
@@ -126,7 +131,11 @@ class Simulated(Source):
         self.padding = "fine" if len(set(map(shape_of, bounds))) == 1 else "coarse"
 
     def datasets(self, indices: np.ndarray) -> list[Any]:
-        chunk, simulate, assemble = _compile(self.simulator)
+        with jax.enable_x64(self.wide):
+            return self._simulate(indices)
+
+    def _simulate(self, indices: np.ndarray) -> list[Any]:
+        chunk, simulate, assemble = _compile(self.simulator, self.wide)
         found = []
         for first in range(0, len(indices), chunk):
             wanted = indices[first : first + chunk]

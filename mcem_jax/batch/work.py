@@ -44,7 +44,7 @@ def fit_batch(
                 shapes[id(bound)] = groups[shape_of(bound)]
             shapes[id(bound)].append(position)
 
-        records = []
+        records: list[Record] = []
         for positions in groups.values():
             members, starts, movables = zip(
                 *(lanes[position] for position in positions), strict=True

@@ -26,7 +26,11 @@ def decode(content: bytes, encoding: str | None, names: list[str]) -> tuple[str,
     except LookupError:
         raise ValueError(f"--encoding {encoding}: no such text encoding") from None
     except UnicodeDecodeError as error:
-        if encoding is not None or content.startswith(codecs.BOM_UTF8):
+        # Text that is mostly sound UTF-8 is damaged, not written in a code page.
+        loose = content[: 2**20].decode("utf-8", "replace")
+        faults = loose.count("\ufffd")
+        sound = len(loose) - len(loose.encode("ascii", "ignore")) - faults
+        if encoding is not None or content.startswith(codecs.BOM_UTF8) or sound > faults:
             line = content.count(b"\n", 0, error.start) + 1
             raise ValueError(
                 f"line {line} is not valid {encoding or 'utf-8'}; give the right --encoding"

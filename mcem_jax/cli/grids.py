@@ -1,5 +1,6 @@
 """Finding the table in a text file or a workbook: its header, and the cells below it."""
 
+import contextlib
 import csv
 import io
 import re
@@ -134,13 +135,11 @@ def from_text(text: str, names: list[str], delimiter: str | None, row: int | Non
     else:
 
         def score(candidate: str) -> Any:
-            rows = []
-            try:
+            rows: list[Any] = []
+            with contextlib.suppress(ValueError):
                 rows.extend(
                     islice(_lines(text[: 2**18], candidate), SEARCHED + min(row or 0, 2**18))
                 )
-            except ValueError:
-                pass
             named, cells = _header(rows, names, row)[0]
             return named, cells > 1 and candidate != " ", cells
 

@@ -89,11 +89,9 @@ class Geometry(Node):
         """The geometry at a new θ, searched from this one; A and B stay 0 unless `rates`."""
         surface = Surface(problem.astype("float64"), self.view)
         lead = []
-        for shift, root in zip(self.shift, self.root, strict=True):
-            reach = 2 * jnp.sqrt((root**2).sum(1))
-            lead.append(
-                jnp.clip((shift * (theta - self.theta)[:, None, None]).sum(0), -reach, reach)
-            )
+        for rate, factor in zip(self.shift, self.root, strict=True):
+            reach = 2 * jnp.sqrt((factor**2).sum(1))
+            lead.append(jnp.clip(_combine(theta - self.theta, rate), -reach, reach))
         mode, root, value = surface.climb(theta, self.mode, tuple(lead), self.root)
         new = self.replace(theta=theta, mode=mode, root=root)
         new = new.replace(height=value.sum() + sum(v.sum() for v in new.log_volume()))

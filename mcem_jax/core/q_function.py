@@ -75,7 +75,7 @@ def gain(sample: Sample, old: Array, new: Array) -> tuple[Array, Array]:
 
 
 def statistics(sample: Sample) -> Any:
-    """The posterior mean of the model's sufficient statistics, exact if the sampler has no draws."""
+    """The posterior mean of the sufficient statistics, exact if the sampler has no draws."""
     problem = sample.problem
     closed: Any = problem.closed
     if not sample.sampler.has_draws:

@@ -63,7 +63,7 @@ class Sampler(Node):
         return self.width(problem)
 
     def least_blocks(self, problem: Problem) -> int:
-        """The fewest blocks that give a usable Newton step; a large problem averages its own noise."""
+        """The fewest blocks for a usable Newton step; a large problem averages its noise."""
         return 16 if self.chains and problem.work < 2**15 else 4
 
     def init(self, problem: Problem, theta: Array, key: Array) -> Any:

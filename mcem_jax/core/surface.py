@@ -66,10 +66,10 @@ class Surface:
         Levels of one term do not interact, so one product gives a column of all their blocks.
         """
         if self.view == "diagonal" and not self.exact_blocks:
-            probes = 1.0 * (
+            combs = 1.0 * (
                 jnp.arange(point[0].size) % _PROBES == jnp.arange(_PROBES)[:, None, None]
             )
-            return ((jax.vmap(product)((probes,))[0] * probes).sum(0)[None],)
+            return ((jax.vmap(product)((combs,))[0] * combs).sum(0)[None],)
         ends = np.cumsum([len(term) for term in point])
         parts = [slice(end - len(term), end) for end, term in zip(ends, point, strict=True)]
         unit = jnp.eye(ends[-1])

@@ -54,7 +54,7 @@ class Deferred:
     def effects(self) -> dict[str, Effects]:
         with programs.settings():
             means, sds = effects.posterior(*self._arguments(3, self._record["chains"][0]))
-        found = {}
+        found: dict[str, Effects] = {}
         for name in means:
             labels = self.bound.labels.get(name)
             real = slice(None) if labels is None else slice(len(labels))

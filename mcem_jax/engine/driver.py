@@ -50,7 +50,7 @@ class Batch(NamedTuple):
     """Replicates of one shape, on the first axis of every array."""
 
     problems: Problem
-    starts: np.ndarray
+    starts: Any
     keys: np.ndarray
     movable: np.ndarray  # (replicates, P): coordinates whose start nobody chose
 
@@ -96,8 +96,8 @@ def _solve(method: Method, batch: Batch, lanes: Lanes) -> Record:
             errors = _assess(take(batch._replace(starts=state.estimate), kept), lanes)
             own = figures.assessed(method, record.take(kept), take(ending, kept), errors)
             record = record.replaced(kept, own)
-    for sampler in dict.fromkeys(map(repr, fallbacks.values())):
-        codes = [code for code, other in fallbacks.items() if repr(other) == sampler]
+    for name in dict.fromkeys(map(repr, fallbacks.values())):
+        codes = [code for code, other in fallbacks.items() if repr(other) == name]
         index = np.flatnonzero(np.isin(ending.status, codes))
         second = method.replace(sampler=fallbacks[codes[0]])
         redone = _solve(second, take(batch, index), lanes.suited_to(len(index)))

@@ -24,7 +24,7 @@ class Path:
         first: Any = (starts, np.zeros(count, int), np.full(count, np.nan), no, no, no)
         self.owners, self.rows = [np.arange(count)], [Row(*first)]
 
-    def extend(self, index: np.ndarray, counts: np.ndarray, rows: Row) -> None:
+    def extend(self, index: np.ndarray, counts: np.ndarray, rows: Any) -> None:
         new = np.arange(ROUND) < counts[:, None]
         self.owners.append(np.repeat(index, counts))
         self.rows.append(Row(*(column[new] for column in rows)))

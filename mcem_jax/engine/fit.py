@@ -76,7 +76,7 @@ def header(request: Request, bound: Bound) -> Header:
     """What a result says about its model and method."""
     space, method = bound.problem.space, request.method
     parts = (method.update, method.draws, method.stop)
-    device = jax.config.jax_default_device or jax.local_devices()[0]
+    device = getattr(jax.config, "jax_default_device", None) or jax.local_devices()[0]
     return Header(
         shapes=space.shapes,
         bounds=space.bounds,

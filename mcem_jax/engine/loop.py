@@ -92,7 +92,8 @@ def step(method: Method, problem: Problem, state: State) -> tuple[State, Row]:
         exhausted |= report.settled & (spent >= limit)
         room = jnp.where(report.settled, jnp.maximum(limit - spent, sample.width), limit)
         finite &= report.draws > 0
-    last = (state.iteration + 1 >= method.max_iterations) & jnp.logical_not(size.repeat)
+    budget: Any = method.max_iterations
+    last = (state.iteration + 1 >= budget) & jnp.logical_not(size.repeat)
     status = jnp.where(last, Status.MAX_ITERATIONS, Status.RUNNING)
     status = jnp.where(exhausted, Status.MAX_DRAWS, status)
     status = jnp.where(verdict == Status.RUNNING, status, verdict)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from mcem_jax import checks, methods
@@ -23,6 +24,7 @@ class Request(NamedTuple):
     method: Method
     seed: int
     start: Any
+    wide: bool  # whether the caller has 64-bit JAX on
 
     @classmethod
     def of(
@@ -56,7 +58,9 @@ class Request(NamedTuple):
             if value is not None:
                 checks.whole(name, value)
                 method = method.replace(**{name: value})
-        return cls(model, method, int(seed), start)
+        return cls(
+            model, method, int(seed), start, jax.dtypes.canonicalize_dtype(float) == np.float64
+        )
 
     def bind(self, data: Any, padding: str = "fine") -> Bound:
         return self.model.bind(data, "none" if self.method.sampler.unpadded else padding)

@@ -34,7 +34,7 @@ class Predictors:
         self.formula, self._ordinal = formula, isinstance(family, families.Ordinal)
         self.fixed = Matrix(formula, formula.fixed, frame)
         self.names, self.x = self.fixed.names, self.fixed.values
-        self._factorize()
+        self.solver = self._factorize()
         if self._ordinal:
             if self.names[:1] != ["Intercept"]:
                 raise ValueError(
@@ -44,8 +44,8 @@ class Predictors:
         self.offset = self.offset_on(frame)
         self.groupings = groupings(formula, frame)
 
-    def _factorize(self) -> None:
-        """Check the rank, and keep what a least-squares start needs."""
+    def _factorize(self) -> np.ndarray:
+        """Check the rank, and return the matrix that takes a response to its least squares."""
         rows, count = self.x.shape
         sizes = np.sqrt((self.x**2).sum(0))
         q, r = np.linalg.qr(self.x / np.where(sizes > 0, sizes, 1))
@@ -59,8 +59,8 @@ class Predictors:
                 f"the design is rank-deficient: {self.names[column]!r} is {cause}, so the columns "
                 "are collinear; remove one"
             )
-        self.solver = np.linalg.solve(r, q.T) / sizes[:, None]
         self.ill_conditioned = bool((pivots < 0.02).any())
+        return np.linalg.solve(r, q.T) / sizes[:, None]
 
     def x_on(self, frame: Frame) -> np.ndarray:
         return self.fixed.on(frame)[:, int(self._ordinal) :]
@@ -78,7 +78,9 @@ class Predictors:
 
 def _value(formula: Formula, node: ast.expr, frame: Frame) -> Column:
     """A response or an offset."""
-    values = {alias: frame.columns[formula.columns[alias]] for alias in expressions.names_in(node)}
+    values: dict[str, Any] = {
+        alias: frame.columns[formula.columns[alias]] for alias in expressions.names_in(node)
+    }
     if isinstance(node, ast.Name):
         return values[node.id]
     for alias, column in values.items():
@@ -86,7 +88,7 @@ def _value(formula: Formula, node: ast.expr, frame: Frame) -> Column:
         values[alias] = column.values if isinstance(column, Factor) else column.astype(float)
     if any(isinstance(n, ast.Mult) for n in ast.walk(node)) and any(
         v.dtype == object for v in values.values()
-    ):  # type: ignore[union-attr]
+    ):
         raise ValueError(f"{formula.show(node)} multiplies a column of text")
     try:
         with np.errstate(all="ignore"):
@@ -148,7 +150,7 @@ class Design:
     def bind(self, padding: str) -> Bound:
         predictors, family = self.predictors, self.family
         names, found = tuple(predictors.names), predictors.groupings
-        entries = (Entry("beta", real(len(names)), names),) if names else ()
+        entries: tuple[Entry, ...] = (Entry("beta", real(len(names)), names),) if names else ()
         entries += tuple(entry for grouping in found for entry in grouping.entries)
         loadings = tuple(grouping.loadings for grouping in found) or (_NO_GROUPING,)
         model = _hierarchical(family, loadings, entries + family.entries(self.response))

@@ -9,12 +9,18 @@ import numpy as np
 
 from mcem_jax import checks
 
+
+def _log(x: Any, base: float | None = None) -> Any:
+    return np.log(x) if base is None else np.log(x) / np.log(base)
+
+
+# Each is wrapped, since a NumPy ufunc would take a second argument as a place to write to.
 ELEMENTWISE: dict[str, Callable[..., Any]] = {
     "I": lambda x: x,
     "abs": lambda x: np.abs(x),
     "cos": lambda x: np.cos(x),
     "exp": lambda x: np.exp(x),
-    "log": lambda x, base=np.e: np.log(x) / np.log(base),
+    "log": _log,
     "log10": lambda x: np.log10(x),
     "log1p": lambda x: np.log1p(x),
     "log2": lambda x: np.log2(x),

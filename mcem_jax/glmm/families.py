@@ -170,7 +170,7 @@ class Poisson(Family):
         return Response(self._counts(super().read(parts, names, frame).y, names[0], frame))
 
     def rows(self, response: Response) -> dict[str, np.ndarray]:
-        # Measured from its own saturated value, a large count's term stays small enough for float32.
+        # Measured from its saturated value, a large count's term stays small enough for float32.
         y = response.y
         center = np.log(np.maximum(y, 1))
         return {

@@ -112,7 +112,8 @@ class Formula:
 
     def _translate(self) -> list[str]:
         sides: list[list[str]] = [[]]
-        position, depth, aliases = 0, 0, {}
+        aliases: dict[str, str] = {}
+        position, depth = 0, 0
         while position < len(self.text):
             if not (token := _TOKEN.match(self.text, position)):
                 raise ValueError(f"{self.text[position:].lstrip()[0]!r} is not allowed")

@@ -34,7 +34,7 @@ class MixedFit(Fit):
     def predict(
         self, data: Any = None, *, level: str = "conditional", scale: str = "response"
     ) -> np.ndarray:
-        """A prediction for each row of `data`, by default the training data; NaN if it is incomplete.
+        """A prediction for each row of `data`, or of the training data; NaN if incomplete.
 
         Args:
             level: "conditional" adds each group's posterior mean effect, or 0 for a new group;

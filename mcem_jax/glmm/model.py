@@ -12,7 +12,7 @@ from mcem_jax.glmm.design import SIMULATED, Design
 from mcem_jax.glmm.formula import Formula
 from mcem_jax.glmm.prediction import response_sampler
 from mcem_jax.model import columns
-from mcem_jax.model.models import Hierarchical
+from mcem_jax.model.models import Hierarchical, Simulator
 from mcem_jax.model.problem import Bound
 
 
@@ -41,7 +41,9 @@ class MixedModel(Hierarchical):
         draw, rows = response_sampler(design, params), np.flatnonzero(design.frame.complete)
         kept = {name: data[name] for name in columns.names_of(data) if isinstance(name, str)}
         absent = np.full(len(design.frame.complete), np.nan)
-        return lambda key: kept | {SIMULATED: jnp.asarray(absent).at[rows].set(draw(key))}
+        return Simulator(
+            lambda key: kept | {SIMULATED: jnp.asarray(absent).at[rows].set(draw(key))}
+        )
 
 
 def glmm(formula: str, family: str = "gaussian", link: str | None = None) -> MixedModel:

@@ -29,7 +29,7 @@ def is_kinked(problem: Problem, theta: Array, geometry: Geometry) -> Array:
     """Whether the density has a corner in the latents, as |u| has.
 
     Autodiff misses the curvature at a corner, and Louis's formula for latents that follow θ would
-    miss it too. Along a line through the posterior, the curvature must add up to the change in slope.
+    miss it too. Along a line through the posterior, curvature must add up to the change in slope.
     """
     problem = problem.astype("float64")
     if not _may_have_corners(problem, theta):

@@ -80,7 +80,8 @@ def annealed(
         if error < _TARGET:
             return float(estimate), float(error)
     left = int(np.clip(_WORK // (problem.work * chains.width(problem)), 64, _SWEEPS))
-    steps, runs = 8, []
+    runs: list[np.ndarray] = []
+    steps = 8
     while True:
         before = state.log_step
         state, log_weights = call(_anneal, problem, chains, theta, state, next(run_keys), steps)

@@ -53,9 +53,9 @@ class GroupedProblem(Problem):
     log_lik: Callable[..., Any] = static()
     priors: tuple[Effect, ...] = static()
     rows: dict[str, Array]  # (width, tiles, ...)
-    used: Array | None
-    codes: tuple[Array, ...] | None
-    counts: Array | None  # the real levels of each term, where there may be spare ones
+    used: Any  # see `Layout`
+    codes: Any
+    counts: Any  # the real levels of each term, where there may be spare ones
     fragile: bool = static(default=False)  # float32 is known to be too coarse for these data
 
     @property

@@ -1,6 +1,7 @@
 """The two ways to write a model, and how each takes its data."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -18,6 +19,22 @@ from mcem_jax.model.space import Space
 from mcem_jax.model.table import Table
 
 _NO_CLOSED_FORMS = ClosedForms()
+
+
+@dataclass(frozen=True)
+class Simulator:
+    """A function from a key to a data set, which `fit_many` runs in 64 bits."""
+
+    function: Callable[[Array], Any]
+    wide = True
+
+    def __call__(self, key: Array) -> Any:
+        return self.function(key)
+
+
+def _fresh(array: np.ndarray) -> Array:
+    """A copy, since JAX ties a NumPy array to the precision in which it first saw it."""
+    return jnp.asarray(np.array(array))
 
 
 class _Model:
@@ -49,7 +66,7 @@ class _Model:
         simulate: Any = self.closed.simulate
         self.space.check_whole(params)
         values = {name: np.asarray(value, float) for name, value in params.items()}
-        return lambda key: simulate(key, *jax.tree.map(jnp.asarray, (values, data)))
+        return Simulator(lambda key: simulate(key, *jax.tree.map(_fresh, (values, data))))
 
 
 class Model(_Model):
@@ -249,7 +266,7 @@ def _columns_used(
             return super().__getitem__(name)
 
         def get(self, name: Any, default: Any = None) -> Any:
-            return self[name] if name in self else default
+            return self[name] if name in self else default  # noqa: SIM401
 
     def trace() -> None:
         row = Recording({n: jnp.zeros(shape, int if whole else float) for n, whole, shape in kinds})

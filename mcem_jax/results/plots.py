@@ -174,7 +174,7 @@ def effects(fit: Fit, name: str | None = None) -> Any:
     most = min(max(len(column[2]) for column in columns), _MOST_LABELS)
     figure, panels = _panels(len(columns), (3.8, max(2.6, 0.8 + 0.13 * most)))
     for panel, (heading, labels, mean, sd) in zip(panels, columns, strict=True):
-        # Labelled levels are ranked; latents with no labels keep their own order, which may be time.
+        # Labelled levels are ranked; unlabelled latents keep their order, which may be time.
         order, places = (
             np.argsort(mean) if labels is not None else slice(None),
             np.arange(len(mean)),

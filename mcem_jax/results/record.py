@@ -100,4 +100,5 @@ class Header:
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Header":
         shapes = {name: tuple(shape) for name, shape in stored["shapes"]}
-        return cls(**stored | {"shapes": shapes, "bounds": np.array(stored["bounds"], float)})
+        fields: Any = stored | {"shapes": shapes, "bounds": np.array(stored["bounds"], float)}
+        return cls(**fields)

@@ -34,7 +34,7 @@ class Auto(Sampler):
         chain, closed = chain_for(problem), problem.closed
         sampler: Sampler = chain
         if not problem.has_integers:
-            sampler = Lattice(chain) if _small_units(problem) else chain
+            sampler = Lattice(_rescue=chain) if _small_units(problem) else chain
         elif (
             len(problem.terms) == 1
             and not problem.has_reals

@@ -58,7 +58,7 @@ def _update(
 
     slope = jax.grad(total, has_aux=True)
     white = state.white[term]
-    random = uniform(key, len(white) + 1, *white.shape[1:], problem.dtype)
+    random = uniform(key, len(white) + 1, white.shape[1], white.shape[2], problem.dtype)
     noise, variance = to_normal(random[1:]), step * (2 - step)
     gradient, current = slope(white)
     proposal = white + step * gradient + jnp.sqrt(variance) * noise

@@ -71,7 +71,9 @@ class WhitenedChains(Following):
     def _noise(self, problem: Problem, geometry: Geometry, key: Array) -> Latents:
         keys, width = split(key, len(geometry.mode)), self.width(problem)
         pairs = zip(keys, geometry.mode, strict=True)
-        return tuple(to_normal(uniform(k, *mode.shape, width, problem.dtype)) for k, mode in pairs)
+        return tuple(
+            to_normal(uniform(k, len(m), m.shape[1], width, problem.dtype)) for k, m in pairs
+        )
 
     def prepare(self, problem: Problem, theta: Array, state: ChainState) -> ChainState:
         old, state = state.geometry, state._replace(visits=state.visits + 1)
@@ -197,7 +199,8 @@ def latents(problem: Problem, state: ChainState) -> Latents:
         return u
     masks = continuous("levels", problem)
     return tuple(
-        jnp.where(m[..., None], *two) for m, *two in zip(masks, u, state.integers, strict=True)
+        jnp.where(m[..., None], real, whole)
+        for m, real, whole in zip(masks, u, state.integers, strict=True)
     )
 
 
@@ -220,7 +223,7 @@ def _draw_integers(
     for term, u in enumerate(state.integers):
         index, low, high = problem.terms[term].space.integers
         low, count = low[:, None, None], (high - low + 1)[:, None, None]
-        random = uniform(derive(key, term), len(index), *u.shape[1:], problem.dtype)
+        random = uniform(derive(key, term), len(index), u.shape[1], u.shape[2], problem.dtype)
         if len(index) and sitewise.most_values(problem) <= sitewise.MOST_VALUES:
             table = jnp.exp(sitewise.conditionals(problem, theta, reference, term))
             # A little of the uniform covers values that are impossible only at the reference.

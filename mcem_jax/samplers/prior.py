@@ -66,7 +66,9 @@ class PriorMetropolis(_FromPrior):
                 current = problem.likelihood(theta, u, term)
             proposal = problem.draw_prior(theta, keys[0], term, self.width(problem))
             proposed = problem.likelihood(theta, (*u[:term], proposal, *u[term + 1 :]), term)
-            threshold = jnp.log(uniform(keys[1], 1, *proposed.shape, problem.dtype)[0])
+            threshold = jnp.log(
+                uniform(keys[1], 1, len(proposed), self.width(problem), problem.dtype)[0]
+            )
             taken = (threshold < proposed - current) | ~(current > -jnp.inf)
             u = (*u[:term], jnp.where(taken, proposal, u[term]), *u[term + 1 :])
             current = jnp.where(taken, proposed, current)

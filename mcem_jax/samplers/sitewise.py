@@ -40,7 +40,7 @@ def conditionals(problem: Problem, theta: Array, at: Latents, term: int) -> Arra
 
 
 def from_table(table: Array, uniforms: Array) -> tuple[Array, Array]:
-    """Offsets (sites, levels, width) by inverting each site's table, and their log-probabilities."""
+    """Offsets (sites, levels, width) from each site's table, and their log-probabilities."""
     cumulative = jnp.cumsum(jnp.exp(table), axis=-1)
     below = cumulative[..., :-1, None] < (uniforms * cumulative[..., -1:])[:, :, None]
     offsets = below.sum(2)

@@ -100,7 +100,7 @@ class BootstrapTest:
             f"Likelihood ratio {self.statistic:.3f}, bootstrap p = {self.p_value:.3g} "
             f"(simulation error {self.p_se:.2g})",
             *(f"{name}: {_tally(counts)}" for name, counts in self.counts.items()),
-            f"{self.failed:,} of {len(self.statistics):,} replicates failed; whatever their values, "
+            f"{self.failed:,} of {len(self.statistics):,} replicates failed; in any case "
             "p is between {:.3g} and {:.3g}".format(*self.p_range),
         ]
         return Text("\n".join(lines))
@@ -123,7 +123,7 @@ def bootstrap_test(
     fits = {}
     for name, model in models.items():
         folder = options.get("checkpoint") and Path(options["checkpoint"]) / name
-        own = options | {"checkpoint": folder}
+        own: dict[str, Any] = options | {"checkpoint": folder}
         fits[name] = fit_many(model, simulator, replicates=replicates, seed=seed, **own)
     usable = fits["null"].usable & fits["alternative"].usable
     statistics = np.where(usable, 2 * (fits["alternative"].loglik - fits["null"].loglik), np.nan)

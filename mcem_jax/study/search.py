@@ -149,7 +149,9 @@ def _distinct(fits: Fits) -> list[Maximum]:
             for v in fits.se.values()
         ]
     )
-    for index in sorted(np.flatnonzero(fits.usable), key=lambda index: -fits.loglik[index]):
+    for index in sorted(
+        np.flatnonzero(fits.usable).tolist(), key=lambda index: -fits.loglik[index]
+    ):
         for group in groups:
             apart = np.abs(flat[group[0]] - flat[index]) > 0.3 * reach[group[0]]
             if _level(fits, group[0], index) and not apart.any():

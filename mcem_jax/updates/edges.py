@@ -43,7 +43,7 @@ def review(problem: Problem, edges: Edges, theta: Array, moments: Moments, cov: 
     # Each release shows that the slope can turn, so the next pin waits until nearer the edge.
     limit = _FLAT * 0.03**edges.releases
     still = moments.score @ cov @ moments.score < 0.1 + 9 * (cov * moments.noise).sum()
-    flat = (side != 0) & (jnp.abs(outward) < limit) & (0 < curvature) & (curvature < limit)
+    flat = (side != 0) & (jnp.abs(outward) < limit) & (curvature > 0) & (curvature < limit)
     flat &= still & (edges.pinned == 0)
     # Noise shrinks more slowly than the slope, so a coordinate too far out must come back.
     lost = flat & (jnp.abs(outward) <= 2 * error) & (curvature < 5 * error)

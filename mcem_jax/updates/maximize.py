@@ -40,8 +40,8 @@ def ascend(
     """At most `steps` Newton steps from `sample.theta`, each halved until it ascends.
 
     Ascent is judged `by_value`, or else by the slope at the end of the step, which must not have
-    turned far downhill. Returns the last point and the last expansion. The search ends once what is left is far below
-    the Monte Carlo error, with one more step that needs no check.
+    turned far downhill. Returns the last point and the last expansion. The search ends once
+    what is left is far below the Monte Carlo error, with one more step that needs no check.
     """
     if tolerance is None:
         # A step of d standard errors leaves an error near d² / 4; Monte Carlo leaves 1 / √m.

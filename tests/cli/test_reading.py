@@ -79,6 +79,7 @@ def test_an_ambiguous_number_needs_a_flag(tmp_path):
         (CLEAN.replace(",b\n1", ',"b\n1'), [], "never closed"),
         (CLEAN[:-4], [], "cut short"),
         ("", [], "empty"),
+        (CLEAN.encode() + b"1,2,\xff", [], "line 6 is not valid"),
         ("y,größe,g\n", [], "no rows"),
         (b"PK\3\4 and no more", [], "xlsx"),
         (CLEAN.encode("cp1252"), ["--encoding", "utf-8"], "line 1 is not valid"),

@@ -17,7 +17,8 @@ for name in mc.__all__:
     getattr(mc, name)
 model, data = mc.examples.bulls()
 for draws in (10**6, 10**7):
-    mc.fit(model, data, method=mc.methods.fixed(draws, 1), start=dict(mu=55, sigma2_u=45, sigma2_e=260))
+    start = dict(mu=55, sigma2_u=45, sigma2_e=260)
+    mc.fit(model, data, method=mc.methods.fixed(draws, 1), start=start)
     print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 print(settings == jax.config.values, "blackjax" in sys.modules)
 try:
