@@ -157,7 +157,9 @@ class Simulated(Source):
 
 
 @lru_cache(maxsize=8)
-def _compile(simulator: Callable[[Any], Any]) -> tuple[int, Callable[..., Any], Callable[..., Any]]:
+def _compile(
+    simulator: Callable[[Any], Any], wide: bool
+) -> tuple[int, Callable[..., Any], Callable[..., Any]]:
     """The size of a chunk, a program from its keys to its random arrays, and a function that makes
     one data set from those. Constant columns stay on the host, so they may hold text."""
     template: dict[str, Any] = {}

@@ -1,5 +1,7 @@
 """Rearranging latents into the blocks of a geometry: by "levels", all "dense", or "diagonal"."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 

@@ -27,7 +27,7 @@ class Path:
     def extend(self, index: np.ndarray, counts: np.ndarray, rows: Any) -> None:
         new = np.arange(ROUND) < counts[:, None]
         self.owners.append(np.repeat(index, counts))
-        self.rows.append(Row(*(column[new] for column in rows)))
+        self.rows.append(Row._make(column[new] for column in rows))
 
     def columns(self, estimates: np.ndarray) -> dict[str, np.ndarray]:
         owners = np.concatenate(self.owners)
