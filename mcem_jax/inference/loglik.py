@@ -13,7 +13,7 @@ from mcem_jax.model.problem import Problem
 
 _TARGET = 0.02  # the MCSE to reach
 _WORK = 2**30  # rows times draws to spend at most
-_SWEEPS = 2**16
+_SWEEPS = 2**14
 _SPACING = 0.025  # of the quadrature nodes, in asinh of standard deviations
 
 

@@ -225,7 +225,8 @@ def _draw_integers(
         low, count = low[:, None, None], (high - low + 1)[:, None, None]
         random = uniform(derive(key, term), len(index), u.shape[1], u.shape[2], problem.dtype)
         if len(index) and sitewise.most_values(problem) <= sitewise.MOST_VALUES:
-            table = jnp.exp(sitewise.conditionals(problem, theta, reference, term))
+            # Conditionals at one draw are far surer than the posterior is, so they are flattened.
+            table = jax.nn.softmax(sitewise.conditionals(problem, theta, reference, term) / 4)
             # A little of the uniform covers values that are impossible only at the reference.
             even = (jnp.arange(table.shape[-1]) < count) / count
             table = jnp.log(table + (even - table) * 0.01 / problem.dimension).astype(problem.dtype)
