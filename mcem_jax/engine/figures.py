@@ -32,7 +32,9 @@ class Path:
     def columns(self, estimates: np.ndarray) -> dict[str, np.ndarray]:
         owners = np.concatenate(self.owners)
         order = np.argsort(owners, kind="stable")
-        rows: Any = Row(*(np.concatenate(parts)[order] for parts in zip(*self.rows, strict=True)))
+        rows: Any = Row._make(
+            np.concatenate(parts)[order] for parts in zip(*self.rows, strict=True)
+        )
         # A point that the next iteration refused was never the estimate: show the one before it.
         counts = np.bincount(owners)
         stood = ~np.append(rows.refused[1:], False)
