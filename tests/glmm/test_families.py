@@ -50,7 +50,7 @@ def test_density_mean_and_draws_agree_with_scipy(x64, case):
     assert abs(z.mean()) < 0.03 and abs(z.var() - 1) < 0.1
 
 
-@pytest.mark.parametrize("case", ["cloglog", "negbin", "gamma"])
+@pytest.mark.parametrize("case", ["probit", "cloglog", "poisson", "negbin", "gamma"])
 def test_a_fit_with_an_offset_matches_quadrature(case):
     name, link, own, distribution = CASES[case]
     random = np.random.default_rng(1)
