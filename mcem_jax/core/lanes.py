@@ -1,5 +1,6 @@
 """Helpers for code that runs alone or as one lane of a `vmap` over replicates."""
 
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
@@ -33,6 +34,20 @@ def share(flag: Array) -> Array:
 @share.def_vmap
 def _share_of_lanes(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return jnp.mean(flag, axis=0, dtype=float), False
+
+
+def repeat(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
+    """A `while_loop` that makes at least one step.
+
+    It carries its own test, which under `vmap` would otherwise be compiled anew into the choice
+    between the old and the new value of every array.
+    """
+
+    def tested(carry: tuple[Array, T]) -> tuple[Array, T]:
+        after = step(carry[1])
+        return unfinished(after), after
+
+    return jax.lax.while_loop(lambda carry: carry[0], tested, (jnp.array(True), state))[1]
 
 
 def choose(condition: Any, yes: T, no: T) -> T:

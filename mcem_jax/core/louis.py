@@ -14,6 +14,7 @@ from jax import Array
 from mcem_jax.core.geometry import Geometry
 from mcem_jax.core.linalg import over_parameters
 from mcem_jax.core.sample import Block, Sample, Sampler
+from mcem_jax.fusion import stored
 from mcem_jax.model.problem import Latents
 
 BATCHES = 4
@@ -92,7 +93,7 @@ def moments(sample: Sample, geometry: Geometry | None) -> Moments:
             )
         else:
             scores, complete = _derivatives(sample, geometry, block.u, weights, True)
-        scores = jnp.where(raw > 0, scores, 0)
+        scores = stored(jnp.where(raw > 0, scores, 0))
 
         # The streams of one block are independent, so its own variance is free of any
         # autocorrelation.

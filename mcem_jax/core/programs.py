@@ -13,7 +13,10 @@ from mcem_jax.core import cache as program_cache
 
 # On a CPU, XLA's library fusions double the time of the short sums here. Its newer emitters
 # compile more slowly, and repay that only on large arrays.
-_CPU_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_CPU_OPTIONS = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # it would undo `fusion.stored`
+}
 _SMALL_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
 _LARGE = 2**16  # values in one argument
 

@@ -9,6 +9,7 @@ from jax import Array
 
 from mcem_jax.core.geometry import Geometry
 from mcem_jax.core.lanes import add, choose, most, zeros_like
+from mcem_jax.fusion import stored
 from mcem_jax.keys import derive
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import Node
@@ -129,7 +130,7 @@ class Sample:
         self.start, self.end, self.draws = state, state, draws
         self.key = sampler.sample_key(state, key)
         self.width, self.streams = sampler.width(problem), sampler.streams(problem)
-        self.blocks = -(-draws // self.width)
+        self.blocks = stored(-(-draws // self.width))
 
     def _draw(self, state: Any, index: Array) -> tuple[Any, Block]:
         key = derive(self.key, index)
@@ -138,7 +139,7 @@ class Sample:
         active = (index < self.blocks) & (index >= -self.sampler.warmup(self.start))
         log_weights = jnp.where(self.problem.real_units[:, None], block.log_weights, 0)
         log_weights = jnp.where(wanted, log_weights, -jnp.inf).astype(self.problem.dtype)
-        return choose(active, new, state), Block(block.u, log_weights)
+        return choose(active, new, state), stored(Block(block.u, log_weights))
 
     def stream(self, visit: Callable[[T, Block, Array, Any], T], carry: T) -> T:
         """Fold `visit(carry, block, index, state)` over the blocks, and set `end`.

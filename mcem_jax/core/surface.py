@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from mcem_jax.core import linalg
-from mcem_jax.core.lanes import add, choose
+from mcem_jax.core.lanes import add, choose, repeat
 from mcem_jax.core.views import continuous, spread, unpack
+from mcem_jax.fusion import stored
 from mcem_jax.model.problem import Latents, Problem
 
 _PROBES = 16  # Hessian products for a diagonal, which is then exact for a band this wide
@@ -126,13 +127,14 @@ class Surface:
             pairs = zip(search.mode, search.direction, strict=True)
             point = tuple(mode + search.length * direction for mode, direction in pairs)
             gradient, value, product = self.expand(theta, point)
+            gradient, value = stored((gradient, value))
             blocks, product = self.steadied(gradient, self.blocks(product, point), product)
             root = tuple(map(linalg.inverse_root, blocks))
             direction = self.solve(product, root, gradient)
             gains = [(g * d).sum(0) for g, d in zip(gradient, direction, strict=True)]
             gain = gains[0] if by_level else sum(g.sum(keepdims=True) for g in gains)
             finite = jnp.isfinite(value + gain)
-            better = finite & (value >= search.value - 1e-12 * jnp.abs(value))
+            better = stored(finite & (value >= search.value - 1e-12 * jnp.abs(value)))
             shorter = search.length * jnp.where(finite & (value > search.value - 1e3), 0.4, 0.05)
             found = choose(better, (point, root, value, direction), search[:4])
             length, gain = jnp.where(better, 1.0, shorter), jnp.where(better, gain, search.gain)
@@ -144,7 +146,7 @@ class Surface:
 
         ones = jnp.ones(self.problem.units)
         first = _Search(start, root, -jnp.inf * ones, lead, ones, jnp.inf * ones, jnp.array(0))
-        last = jax.lax.while_loop(unfinished, step, first)
+        last = repeat(unfinished, step, first)
         close = (last.gain <= tolerance) & (last.length == 1)
         pairs = zip(last.mode, last.direction, strict=True)
         mode = tuple(mode + jnp.where(close, direction, 0) for mode, direction in pairs)

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax.core import louis
-from mcem_jax.core.lanes import choose, share
+from mcem_jax.core.lanes import choose, repeat, share
 from mcem_jax.core.method import Iteration, Method, Report
 from mcem_jax.core.sample import Sample
+from mcem_jax.fusion import stored
 from mcem_jax.inference import audit
 from mcem_jax.keys import as_key, derive
 from mcem_jax.model.problem import Problem
@@ -97,7 +98,7 @@ def step(method: Method, problem: Problem, state: State) -> tuple[State, Row]:
     status = jnp.where(last, Status.MAX_ITERATIONS, Status.RUNNING)
     status = jnp.where(exhausted, Status.MAX_DRAWS, status)
     status = jnp.where(verdict == Status.RUNNING, status, verdict)
-    status = jnp.where(finite, status, Status.NON_FINITE).astype(int)
+    status = stored(jnp.where(finite, status, Status.NON_FINITE).astype(int))
 
     estimate = update.theta if update.estimate is None else update.estimate
     estimate = jnp.where(finite, estimate, state.estimate)
@@ -143,11 +144,11 @@ def advance(method: Method, problem: Problem, state: State) -> tuple[State, Row]
         short = (state.iteration < first + ROUND) & (work < _ROUND_WORK) & (state.draws <= draws)
         running = (state.status == Status.RUNNING) & short
         # Once half the lanes are idle, it is cheaper to regroup the rest.
-        return running & ((share(running) > 0.5) | (work == 0))
+        return running & (share(running) > 0.5)
 
     flags, elements = jnp.zeros(ROUND, bool), problem.space.bounds.shape[1]
     rows = Row(jnp.zeros((elements, ROUND)), jnp.zeros(ROUND, int), jnp.zeros(ROUND), *[flags] * 3)
-    state, rows, _ = jax.lax.while_loop(unfinished, body, (state, rows, jnp.array(0)))
+    state, rows, _ = repeat(unfinished, body, (state, rows, jnp.array(0)))
     return state, rows._replace(params=rows.params.T)
 
 

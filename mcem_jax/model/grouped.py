@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcem_jax.fusion import stored
 from mcem_jax.keys import split
 from mcem_jax.model.problem import Latents, Problem, over_levels, scalar
 from mcem_jax.model.space import Space
@@ -87,7 +88,7 @@ class GroupedProblem(Problem):
         terms = jax.vmap(tiles, (None, 0), axis_size=width)(values, self.rows)
         if self.used is not None:
             terms = jnp.where(self.used[..., None], terms, 0)
-        return terms.sum(0)
+        return stored(terms).sum(0)
 
     def likelihood(self, theta: Array, u: Latents, term: int) -> Array:
         """(levels, draws): the log-likelihood of each level's rows."""

@@ -12,6 +12,7 @@ from jax import Array
 from mcem_jax import checks
 from mcem_jax.core.geometry import Geometry
 from mcem_jax.core.sample import Block, Sampler
+from mcem_jax.fusion import stored
 from mcem_jax.keys import uniform
 from mcem_jax.model import densities
 from mcem_jax.model.layout import round_up
@@ -50,7 +51,7 @@ def shifted_lattice(
         np.eye(shifts, dtype=dtype), points
     )
     eps = jnp.finfo(dtype).eps
-    return jnp.where(moved < 1, moved, moved - 1) * (1 - 2 * eps) + eps
+    return stored(jnp.where(moved < 1, moved, moved - 1) * (1 - 2 * eps) + eps)
 
 
 class _Importance(Following):
@@ -92,7 +93,7 @@ class _Importance(Following):
         # Far in the tails a density may overflow. Such a draw has no weight, and goes back to the
         # mode so that its derivatives cannot poison a sum. A NaN near the mode is the model's.
         far = jnp.abs(white).max(0) > 6
-        log_weights = jnp.where(far & ~jnp.isfinite(log_weights), -jnp.inf, log_weights)
+        log_weights = stored(jnp.where(far & ~jnp.isfinite(log_weights), -jnp.inf, log_weights))
         idle = log_weights < log_weights.max(1, keepdims=True) - 40
         u = state.place(problem, (jnp.where(idle, 0, white),))
         return state, Block(u, jnp.where(idle, -jnp.inf, log_weights))
