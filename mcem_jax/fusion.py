@@ -22,6 +22,11 @@ def _stored_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return _stored(*primals), tangents[0]
 
 
-def stored(arrays: T) -> T:
-    """The same arrays, which a CPU computes into memory before anything uses them."""
-    return jax.tree.map(_stored, arrays) if jax.default_backend() == "cpu" else arrays
+def stored(arrays: T, derivatives: bool = False) -> T:
+    """The same arrays, which a CPU computes into memory before anything uses them.
+
+    Their derivatives fuse as usual, unless `derivatives` asks to store those too.
+    """
+    if jax.default_backend() != "cpu":
+        return arrays
+    return jax.tree.map(jax.lax.optimization_barrier if derivatives else _stored, arrays)

@@ -1,11 +1,16 @@
-"""Random keys: as the two 32-bit words that states hold, and as JAX's Threefry keys."""
+"""Random keys, which states hold as two 32-bit words, and a quick generator for them."""
 
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.random import define_prng_impl
+
+T = TypeVar("T")
 
 
 def as_key(words: Any) -> Array:
@@ -19,27 +24,67 @@ def for_replicates(seed: int, replicates: Any, purpose: int = 0) -> np.ndarray:
     return words + np.asarray(replicates, np.uint32)[:, None] * np.array([0, 1], np.uint32)
 
 
-def _splitmix(key: Array, counter: Array) -> Array:
+def _splitmix(words: Array, counter: Array) -> Array:
     """64 random bits for each counter, by Steele, Lea and Flood's SplitMix64.
 
     On a CPU every use of Threefry is a loop of its own, slow to compile and to run, while this is
-    a few operations that fuse with their neighbours. Users' functions still get Threefry keys.
+    a few operations that fuse with their neighbours. Odd counters make keys, and even ones draws.
     """
-    high, low = jax.random.key_data(key).astype(jnp.uint64)
+    high, low = words.astype(jnp.uint64)
     mixed = (high << 32 | low) + counter.astype(jnp.uint64) * np.uint64(0x9E3779B97F4A7C15)
     for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
         mixed = (mixed ^ mixed >> shift) * np.uint64(factor)
     return mixed ^ mixed >> 31
 
 
+def _counters(shape: Any) -> Array:
+    return jnp.arange(math.prod(shape)).reshape(shape)
+
+
+def _fold_in(words: Array, index: Any) -> Array:
+    bits = _splitmix(words, 2 * jnp.asarray(index, int) + 1)
+    return (bits[..., None] >> np.array([32, 0], np.uint64)).astype(jnp.uint32)
+
+
+def _bits(words: Array, width: int, shape: Any) -> Array:
+    return (_splitmix(words, 2 * _counters(shape)) >> (64 - width)).astype(f"uint{width}")
+
+
+_SPLITMIX = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: _fold_in(jnp.zeros(2, jnp.uint32), seed),
+    split=lambda words, shape: _fold_in(words, _counters(shape)),
+    random_bits=_bits,
+    fold_in=_fold_in,
+    name="splitmix64",
+    tag="splitmix",
+)
+
+
+def quick(keys: Array) -> Array:
+    """The same keys, for `jax.random` to draw from by SplitMix64."""
+    return jax.random.wrap_key_data(jax.random.key_data(keys), impl=_SPLITMIX)
+
+
+def quickly(function: Callable[[Array], T], keys: Array) -> T:
+    """A user's `function` of `quick` keys, or of Threefry keys where JAX needs those.
+
+    It does for Poisson draws, and to make gamma draws side by side on a GPU.
+    """
+    try:
+        suits = "random_gamma" not in str(jax.make_jaxpr(function)(quick(keys)))
+    except Exception:  # an error of the function's own will come again below
+        suits = False
+    return function(quick(keys) if suits else keys)
+
+
 def derive(key: Array, index: Any) -> Array:
     """A new key for each entry of `index`, as `jax.random.fold_in` gives for one."""
-    bits = _splitmix(key, 2 * jnp.asarray(index, int) + 1)
-    return as_key((bits[..., None] >> np.array([32, 0], np.uint64)).astype(jnp.uint32))
+    return as_key(_fold_in(jax.random.key_data(key), index))
 
 
 def split(key: Array, *shape: int) -> Array:
-    return derive(key, jnp.arange(np.prod(shape)).reshape(shape))
+    return derive(key, _counters(shape))
 
 
 def uniform(key: Array, dim: int, levels: int, width: int, dtype: Any) -> Array:
@@ -49,5 +94,5 @@ def uniform(key: Array, dim: int, levels: int, width: int, dtype: Any) -> Array:
     """
     place = (jnp.arange(levels)[:, None] * dim + jnp.arange(dim)[:, None, None]) * width
     kind = jnp.finfo(dtype)
-    bits = _splitmix(key, 2 * (place + jnp.arange(width))) >> (64 - kind.nmant)
+    bits = _splitmix(jax.random.key_data(key), 2 * (place + jnp.arange(width))) >> (64 - kind.nmant)
     return (bits.astype(f"int{kind.bits}").astype(dtype) + 0.5) * kind.eps

@@ -16,7 +16,7 @@ from mcem_jax.engine.driver import Lanes, take
 from mcem_jax.model.layout import round_up
 from mcem_jax.model.problem import Problem
 
-_CPU_BYTES = 2**25  # one program's arrays should stay within a CPU's cache
+_CPU_BYTES = 2**24  # one program's arrays should stay within a CPU's cache
 _FEW = 24  # so few replicates do not repay the compilation of a vectorised program
 
 

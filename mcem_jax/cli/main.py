@@ -1,6 +1,7 @@
 """Arguments and exit codes. Nothing heavy is imported until a command runs."""
 
 import argparse
+import gc
 import os
 import sys
 from typing import NoReturn
@@ -73,12 +74,14 @@ def main(arguments: list[str] | None = None) -> int:
 def run() -> NoReturn:
     """The console script."""
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    gc.set_threshold(500_000)  # importing and tracing make many objects, and little garbage
     try:
         code = main()
         sys.stdout.flush()
     except BrokenPipeError:
-        os._exit(141)
+        code = 141
     except KeyboardInterrupt:
-        print("mcem-jax: interrupted", file=sys.stderr, flush=True)
-        os._exit(130)  # an orderly exit would wait for the program that is running
-    sys.exit(code)
+        print("mcem-jax: interrupted", file=sys.stderr)
+        code = 130
+    sys.stderr.flush()
+    os._exit(code)  # an orderly exit takes half a second, and waits for any running program

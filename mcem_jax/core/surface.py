@@ -131,8 +131,9 @@ class Surface:
             blocks, product = self.steadied(gradient, self.blocks(product, point), product)
             root = tuple(map(linalg.inverse_root, blocks))
             direction = self.solve(product, root, gradient)
-            gains = [(g * d).sum(0) for g, d in zip(gradient, direction, strict=True)]
-            gain = gains[0] if by_level else sum(g.sum(keepdims=True) for g in gains)
+            gain = (
+                (gradient[0] * direction[0]).sum(0) if by_level else _dot(gradient, direction)[None]
+            )
             finite = jnp.isfinite(value + gain)
             better = stored(finite & (value >= search.value - 1e-12 * jnp.abs(value)))
             shorter = search.length * jnp.where(finite & (value > search.value - 1e3), 0.4, 0.05)
@@ -195,29 +196,31 @@ class Surface:
         return bend, solved(precision) if twist else None
 
 
+def _dot(left: Latents, right: Latents) -> Array:
+    # XLA splits a long sum into several kernels, but leaves a product whole.
+    return jnp.asarray(sum(map(jnp.vdot, left, right)))
+
+
 def _conjugate(
     product: Callable[..., Any], precondition: Callable[..., Any], vector: Latents
 ) -> Latents:
     """Conjugate gradients that stop at negative curvature, which JAX's own solver does not."""
-
-    def dot(left: Latents, right: Latents) -> Array:
-        return jnp.asarray(sum((a * b).sum() for a, b in zip(left, right, strict=True)))
 
     def plus(left: Latents, factor: Array, right: Latents) -> Latents:
         return tuple(a + factor * b for a, b in zip(left, right, strict=True))
 
     def step(state: Any) -> Any:
         solution, residual, direction, size, count = state
-        image = product(direction)
-        curvature = dot(direction, image)
+        image = stored(product(direction))
+        curvature = _dot(direction, image)
         length = jnp.where(curvature > 0, size / curvature, 1.0 * (count == 0))
-        residual = plus(residual, -length, image)
+        residual = stored(plus(residual, -length, image))
         scaled = precondition(residual)
-        left = jnp.where(curvature > 0, dot(residual, scaled), 0)
+        left = jnp.where(curvature > 0, _dot(residual, scaled), 0)
         solution = plus(solution, length, direction)
         return solution, residual, plus(scaled, left / size, direction), left, count + 1
 
     direction = precondition(vector)
-    size = dot(vector, direction)
+    size = _dot(vector, direction)
     first = (jax.tree.map(jnp.zeros_like, vector), vector, direction, size, 0)
     return jax.lax.while_loop(lambda s: (s[3] > 1e-5 * size) & (s[4] < 60), step, first)[0]

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from mcem_jax.fusion import stored
-from mcem_jax.keys import split
+from mcem_jax.keys import quickly, split
 from mcem_jax.model.problem import Latents, Problem, over_levels, scalar
 from mcem_jax.model.space import Space
 from mcem_jax.model.supports import real
@@ -77,7 +77,7 @@ class GroupedProblem(Problem):
         for index, (term, free) in enumerate(zip(self.terms, u, strict=True)):
             value = over_levels(term.space.constrain)(free)
             if self.codes is not None:
-                value = _gather(value, self.codes[index])
+                value = _gather(stored(value, derivatives=True), self.codes[index])
             values[term.name] = value
 
         def one(effects: dict[str, Any], row: dict[str, Array]) -> Array:
@@ -88,7 +88,7 @@ class GroupedProblem(Problem):
         terms = jax.vmap(tiles, (None, 0), axis_size=width)(values, self.rows)
         if self.used is not None:
             terms = jnp.where(self.used[..., None], terms, 0)
-        return stored(terms).sum(0)
+        return terms[0] if width == 1 else stored(terms).sum(0)
 
     def likelihood(self, theta: Array, u: Latents, term: int) -> Array:
         """(levels, draws): the log-likelihood of each level's rows."""
@@ -153,14 +153,25 @@ class GroupedProblem(Problem):
             return self.terms[term].space.unconstrain(sample(key, params)).astype(self.dtype)
 
         keys = split(key, self.terms[term].levels, draws)
-        return jax.vmap(jax.vmap(one, 0, -1), 0, -2)(keys)
+        return stored(quickly(jax.vmap(jax.vmap(one, 0, -1), 0, -2), keys))
 
 
 def _gather(values: Any, codes: Array) -> Any:
-    return jax.tree.map(lambda value: value.at[..., codes, :].get(mode="promise_in_bounds"), values)
+    return jax.tree.map(
+        lambda value: value.at[..., codes, :].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        ),
+        values,
+    )
 
 
 def _long_sum(terms: Array) -> Array:
     """Sum over the first axis: short runs in the terms' own precision, then in float64."""
     run = math.gcd(len(terms), 32)
-    return terms.reshape(-1, run, terms.shape[-1]).sum(1).astype(float).sum(0)
+    return (
+        stored(terms, derivatives=True)
+        .reshape(-1, run, terms.shape[-1])
+        .sum(1)
+        .astype(float)
+        .sum(0)
+    )

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mcem_jax.fusion import stored
 from mcem_jax.keys import split, uniform
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.samplers.chains import ChainState, WhitenedChains, latents, tempered
@@ -30,7 +31,8 @@ class Blocked(WhitenedChains):
     def move(
         self, problem: Problem, theta: Array, state: ChainState, key: Array, index: Array, beta: Any
     ) -> tuple[Latents, Array]:
-        step = (jnp.exp(state.log_step) * jnp.where(index % 4 == 1, 0.4, 1)).astype(problem.dtype)
+        step = jnp.exp(state.log_step) * jnp.where(index % 4 == 1, 0.4, 1)
+        step = stored(step.astype(problem.dtype))
         rates = []
         for term, own in enumerate(split(key, len(problem.terms))):
             if problem.terms[term].space.continuous.any():
@@ -48,7 +50,7 @@ def _update(
         return state._replace(white=(*state.white[:term], white, *state.white[term + 1 :]))
 
     def total(white: Array) -> tuple[Array, Array]:
-        u = latents(problem, placed(white))
+        u = stored(latents(problem, placed(white)))
         values = tempered(problem.conditional(theta, u, term), white, mask, beta)
         if len(u) == 1:
             return values.sum(), values
@@ -58,16 +60,16 @@ def _update(
 
     slope = jax.grad(total, has_aux=True)
     white = state.white[term]
-    random = uniform(key, len(white) + 1, white.shape[1], white.shape[2], problem.dtype)
-    noise, variance = to_normal(random[1:]), step * (2 - step)
+    random = stored(uniform(key, len(white) + 1, *white.shape[1:], problem.dtype))
+    noise, variance = stored(to_normal(random[1:])), step * (2 - step)
     gradient, current = slope(white)
-    proposal = white + step * gradient + jnp.sqrt(variance) * noise
+    proposal = stored(white + step * gradient + jnp.sqrt(variance) * noise)
     gradient, proposed = slope(proposal)
     back = white - proposal - step * gradient
     log_ratio = proposed - current + 0.5 * (noise**2 - back**2 / variance).sum(0)
-    taken = jnp.log(random[0]) < log_ratio
+    taken = stored(jnp.log(random[0]) < log_ratio)
     # A chain where the density is 0 or NaN has nothing to lose by halving its way to the mode.
-    white = jnp.where(jnp.isfinite(current), jnp.where(taken, proposal, white), white / 2)
+    white = stored(jnp.where(jnp.isfinite(current), jnp.where(taken, proposal, white), white / 2))
     if (counts := getattr(problem, "counts", None)) is None:
         return placed(white), taken.mean(dtype=float)
     real = jnp.arange(len(taken)) < counts[term]

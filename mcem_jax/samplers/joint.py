@@ -10,7 +10,7 @@ from jax import Array
 
 from mcem_jax.core.sample import Sampler
 from mcem_jax.core.views import continuous, pack, unpack
-from mcem_jax.keys import split, uniform
+from mcem_jax.keys import quick, split, uniform
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.samplers.chains import ChainState, WhitenedChains, latents, tempered
 
@@ -61,7 +61,7 @@ class _Joint(WhitenedChains):
 
         width = white.shape[-1]
         integers = pack("dense", state.integers)[0][:, 0] if state.integers else None
-        keys, positions = split(key, width), white.reshape(-1, width)
+        keys, positions = quick(split(key, width)), white.reshape(-1, width)
         positions, rates = jax.vmap(chain, (0, 1, 1), (1, 0))(keys, positions, integers)
         return (positions.reshape(white.shape),), rates.mean(dtype=float)
 

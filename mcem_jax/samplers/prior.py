@@ -8,6 +8,7 @@ from jax import Array
 
 from mcem_jax.core.geometry import Geometry
 from mcem_jax.core.sample import Block, Sampler
+from mcem_jax.fusion import stored
 from mcem_jax.keys import derive, split, uniform
 from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Latents, Problem
@@ -69,7 +70,7 @@ class PriorMetropolis(_FromPrior):
             threshold = jnp.log(
                 uniform(keys[1], 1, len(proposed), self.width(problem), problem.dtype)[0]
             )
-            taken = (threshold < proposed - current) | ~(current > -jnp.inf)
+            taken = stored((threshold < proposed - current) | ~(current > -jnp.inf))
             u = (*u[:term], jnp.where(taken, proposal, u[term]), *u[term + 1 :])
             current = jnp.where(taken, proposed, current)
         likelihood = current if alone else state.likelihood

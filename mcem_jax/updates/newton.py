@@ -55,7 +55,11 @@ class Newton(Update):
 
     def init(self, problem: Problem, theta: Array) -> _State:
         size, zero = len(theta), jnp.zeros(())
-        pool, trust, cov = Pool.empty(theta), Trust(zero + jnp.inf, zero, zero), jnp.zeros([size] * 2)
+        pool, trust, cov = (
+            Pool.empty(theta),
+            Trust(zero + jnp.inf, zero, zero),
+            jnp.zeros([size] * 2),
+        )
         return _State(pool, edges.init(size), trust, cov, jnp.array(False), zero, zero, cov[0])
 
     def step(self, sample: Sample, state: _State, iteration: Array) -> Step:
