@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array
 from jax.extend.random import define_prng_impl
 
+from mcem_jax.fusion import stored
+
 T = TypeVar("T")
 
 
@@ -43,11 +45,11 @@ def _counters(shape: Any) -> Array:
 
 def _fold_in(words: Array, index: Any) -> Array:
     bits = _splitmix(words, 2 * jnp.asarray(index, int) + 1)
-    return (bits[..., None] >> np.array([32, 0], np.uint64)).astype(jnp.uint32)
+    return stored((bits[..., None] >> np.array([32, 0], np.uint64)).astype(jnp.uint32))
 
 
 def _bits(words: Array, width: int, shape: Any) -> Array:
-    return (_splitmix(words, 2 * _counters(shape)) >> (64 - width)).astype(f"uint{width}")
+    return stored((_splitmix(words, 2 * _counters(shape)) >> (64 - width)).astype(f"uint{width}"))
 
 
 _SPLITMIX = define_prng_impl(

@@ -1,8 +1,7 @@
 """A Gaussian picture of the posterior, and how it moves with the parameters.
 
-Samplers propose from it and whiten by it. It also lets the latents follow the parameters:
-for a change δ in θ, a draw z becomes u = m + Aδ + exp(Bδ)(z - m). Nothing here has to be
-accurate: an error costs efficiency and never correctness.
+Samplers propose from it and whiten by it, and `following` moves draws along it. Nothing here has
+to be accurate: an error costs efficiency and never correctness.
 """
 
 import jax
@@ -56,42 +55,13 @@ class Geometry(Node):
         """(levels,) for each term: log |F|."""
         return tuple(jnp.log(linalg.diagonal(root)).sum(0) for root in self.root)
 
-    def follow(
-        self, problem: Problem, z: Latents, delta: Array, order: int
-    ) -> tuple[Latents, Array]:
-        """The draws z after θ moves by `delta`, and each unit's log-Jacobian, to order 1 or 2."""
-        kind = problem.dtype
-        delta, moved, traces = delta.astype(kind), [], []
-        for draws, mode, shift, stretch in zip(
-            pack(self.view, z), self.mode, self.shift, self.stretch, strict=True
-        ):
-            rate = _combine(delta, stretch.astype(kind))
-            away = draws - mode.astype(kind)[..., None]
-            once = linalg.apply(rate, away)
-            u = draws + _combine(delta, shift.astype(kind))[..., None] + once
-            trace = linalg.diagonal(rate).sum(0)
-            if order == 2:
-                twice = linalg.apply(rate, once)
-                u += twice / 2
-                if self.bend is not None:
-                    u += _combine(delta, _combine(delta, self.bend.astype(kind)))[:, None, None] / 2
-                if self.twist is not None:
-                    # With (Bδ)² - ¼ H⁻¹ ∂²H δδ added, the covariance follows to second order.
-                    turn = _combine(delta, _combine(delta, self.twist.astype(kind)))[..., None] / 4
-                    u += twice - linalg.apply(turn, away)
-                    trace += (rate * rate.swapaxes(0, 1)).sum((0, 1)) - linalg.diagonal(turn).sum(0)
-            moved.append(u)
-            traces.append(trace)
-        log_jacobian = traces[0] if problem.units > 1 else sum(t.sum(keepdims=True) for t in traces)
-        return unpack(self.view, problem, tuple(moved)), jnp.asarray(log_jacobian)
-
     def moved_to(self, problem: Problem, theta: Array, rates: bool) -> "Geometry":
         """The geometry at a new θ, searched from this one; A and B stay 0 unless `rates`."""
         surface = Surface(problem.astype("float64"), self.view)
         lead = []
         for rate, factor in zip(self.shift, self.root, strict=True):
             reach = 2 * jnp.sqrt((factor**2).sum(1))
-            lead.append(jnp.clip(_combine(theta - self.theta, rate), -reach, reach))
+            lead.append(jnp.clip(jnp.tensordot(theta - self.theta, rate, 1), -reach, reach))
         mode, root, value = surface.climb(theta, self.mode, tuple(lead), self.root)
         new = self.replace(theta=theta, mode=mode, root=root)
         new = new.replace(height=value.sum() + sum(v.sum() for v in new.log_volume()))
@@ -105,10 +75,3 @@ class Geometry(Node):
             theta, mode[0], root[0], shift[0], self.twist is not None
         )
         return new.replace(bend=bend, twist=twist)
-
-
-def _combine(weights: Array, stacked: Array) -> Array:
-    """The weighted sum over the first axis; as a product only if it is too large to fuse well."""
-    if stacked.ndim > 1 and stacked.shape[1] > 16:
-        return jnp.tensordot(weights, stacked, 1)
-    return (stacked * weights.reshape(-1, *[1] * (stacked.ndim - 1))).sum(0)

@@ -29,6 +29,13 @@ def multiply(left: Array, right: Array) -> Array:
     return apply(left, right.swapaxes(1, 2)).swapaxes(1, 2)
 
 
+def outer(left: Array, right: Array) -> Array:
+    """Blocks of the products of two arrays (dim, levels, draws), summed over the draws."""
+    if len(left) > _WRITTEN_OUT:
+        return jnp.einsum("ild,jld->ijl", left, right)
+    return (left[:, None] * right).sum(-1)
+
+
 def diagonal(matrix: Array) -> Array:
     """The diagonal of the first two axes; unlike `jnp.diagonal`, it fuses with what follows."""
     size = len(matrix)
@@ -87,7 +94,10 @@ def safe_inverse(information: Array) -> Array:
     return spectrum.inverse(jnp.where(sizes > 1e-12, 1 / sizes, 0.0))
 
 
-def over_parameters(function: Callable[[Array], Any], count: int, work: int) -> Any:
-    """Stack `function` of each unit vector: at once, or in turn where that would be too large."""
-    units = jnp.eye(count)
-    return jax.vmap(function)(units) if count * work <= 2**24 else jax.lax.map(function, units)
+def over_parameters(function: Callable[..., Any], count: int, work: int, *stacks: Any) -> Any:
+    """Stack `function` of each unit vector and its slice of `stacks`: at once, or in turn where
+    that would be too large."""
+    arguments = (jnp.eye(count), *stacks)
+    if count * work <= 2**24:
+        return jax.vmap(function)(*arguments)
+    return jax.lax.map(lambda slices: function(*slices), arguments)

@@ -5,17 +5,17 @@ E[-∇²ℓc] - Var[∇ℓc]. Where the sampler has a geometry, ℓc is that of 
 parameters, and both terms are far less noisy.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mcem_jax.core.following import derivatives
 from mcem_jax.core.geometry import Geometry
-from mcem_jax.core.linalg import over_parameters
 from mcem_jax.core.sample import Block, Sample, Sampler
 from mcem_jax.fusion import stored
-from mcem_jax.model.problem import Latents
 
 BATCHES = 4
 _THINNING = 4  # a chain's Hessian is taken this rarely: it is costly and need not be as precise
@@ -50,31 +50,6 @@ class _Sums(NamedTuple):
     counts: Array  # (2, BATCHES): the blocks in `complete` and in `missing`
 
 
-def _derivatives(
-    sample: Sample, geometry: Geometry | None, z: Latents, weights: Array, hessian: bool
-) -> tuple[Array, Array]:
-    """Each draw's score, (P, units, width), and the weighted sum of negative Hessians."""
-    problem, size = sample.problem, len(sample.theta)
-    origin = jnp.zeros(size)
-
-    def density(delta: Array) -> Array:
-        if geometry is None:
-            return problem.log_density(sample.theta + delta, z)
-        u, log_jacobian = geometry.follow(problem, z, delta, 1 + hessian)
-        return problem.log_density(sample.theta + delta, u) + log_jacobian[:, None]
-
-    def with_gradient(delta: Array) -> tuple[Array, Array]:
-        values, pull_back = jax.vjp(density, delta)
-        return values, pull_back(-weights.astype(values.dtype))[0]
-
-    def along(unit: Array) -> tuple[Array, Array]:
-        if hessian:
-            return jax.jvp(with_gradient, (origin,), (unit,))[1]
-        return jax.jvp(density, (origin,), (unit,))[1], origin
-
-    return over_parameters(along, size, problem.work * sample.width)
-
-
 def moments(sample: Sample, geometry: Geometry | None) -> Moments:
     """Stream the sample once, with latents that follow θ along `geometry` if there is one."""
     sampler, size, units = sample.sampler, len(sample.theta), sample.problem.units
@@ -85,14 +60,11 @@ def moments(sample: Sample, geometry: Geometry | None) -> Moments:
         raw = jnp.exp(block.log_weights - top[:, None])
         weights = raw / jnp.maximum(raw.sum(1, keepdims=True), 1)
         curved = index % _THINNING == 0 if sampler.chains else jnp.array(True)
+        derived = partial(derivatives, sample.problem, sample.theta, geometry, block.u)
         if sampler.chains:
-            scores, complete = jax.lax.cond(
-                curved,
-                lambda: _derivatives(sample, geometry, block.u, weights, True),
-                lambda: _derivatives(sample, geometry, block.u, weights, False),
-            )
+            scores, complete = jax.lax.cond(curved, lambda: derived(weights), lambda: derived(None))
         else:
-            scores, complete = _derivatives(sample, geometry, block.u, weights, True)
+            scores, complete = derived(weights)
         scores = stored(jnp.where(raw > 0, scores, 0))
 
         # The streams of one block are independent, so its own variance is free of any

@@ -133,7 +133,7 @@ class Sample:
         self.blocks = stored(-(-draws // self.width))
 
     def _draw(self, state: Any, index: Array) -> tuple[Any, Block]:
-        key = stored(derive(self.key, index))
+        key = derive(self.key, index)
         new, block = self.sampler.draw(self.problem, self.theta, state, key, index)
         wanted = index * self.width + jnp.arange(self.width) < self.draws
         active = (index < self.blocks) & (index >= -self.sampler.warmup(self.start))

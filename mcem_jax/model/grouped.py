@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -16,6 +17,8 @@ from mcem_jax.model.problem import Latents, Problem, over_levels, scalar
 from mcem_jax.model.space import Space
 from mcem_jax.model.supports import real
 from mcem_jax.node import static
+
+_INDICATORS = 2**15  # the most entries in a matrix that maps levels to rows
 
 
 @dataclass(frozen=True, init=False)
@@ -77,7 +80,8 @@ class GroupedProblem(Problem):
         for index, (term, free) in enumerate(zip(self.terms, u, strict=True)):
             value = over_levels(term.space.constrain)(free)
             if self.codes is not None:
-                value = _gather(stored(value, derivatives=True), self.codes[index])
+                gather = partial(_gather, codes=self.codes[index], crossed=len(u) > 1)
+                value = jax.tree.map(gather, value)
             values[term.name] = value
 
         def one(effects: dict[str, Any], row: dict[str, Array]) -> Array:
@@ -156,13 +160,16 @@ class GroupedProblem(Problem):
         return stored(quickly(jax.vmap(jax.vmap(one, 0, -1), 0, -2), keys))
 
 
-def _gather(values: Any, codes: Array) -> Any:
-    return jax.tree.map(
-        lambda value: value.at[..., codes, :].get(
-            mode="promise_in_bounds", wrap_negative_indices=False
-        ),
-        values,
-    )
+def _gather(values: Array, codes: Array, crossed: bool) -> Array:
+    """(..., tiles, draws): each tile's value, from the levels' (..., levels, draws)."""
+    levels = values.shape[-2]
+    if crossed and levels * len(codes) <= _INDICATORS and values.dtype.kind == "f":
+        # A product's derivatives compile and run faster than a gather's. It spreads a level's NaN
+        # to the other levels of that draw, which is void anyway since they form one unit.
+        indicators = (codes[:, None] == np.arange(levels)).astype(values.dtype)
+        return jnp.einsum("tl,...ld->...td", indicators, values)
+    tiles = stored(values, derivatives=True).at[..., codes, :]
+    return tiles.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _long_sum(terms: Array) -> Array:

@@ -10,6 +10,7 @@ from jax import Array
 
 from mcem_jax.core.sample import Sampler
 from mcem_jax.core.views import continuous, pack, unpack
+from mcem_jax.fusion import stored
 from mcem_jax.keys import quick, split, uniform
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.samplers.chains import ChainState, WhitenedChains, latents, tempered
@@ -41,7 +42,7 @@ class _Joint(WhitenedChains):
         mask = continuous("dense", problem)[0][:, 0]
         jitter, key = split(key, 2)
         # All chains share the step, so that they take equally many leapfrog steps.
-        step = jnp.exp(state.log_step) * (0.6 + 0.6 * uniform(jitter, 1, 1, 1, float).sum())
+        step = stored(jnp.exp(state.log_step) * (0.6 + 0.6 * uniform(jitter, 1, 1, 1, float).sum()))
 
         def chain(key: Array, position: Array, integers: Array | None) -> tuple[Array, Array]:
             held = () if integers is None else unpack("dense", problem, (integers[:, None, None],))
@@ -62,7 +63,7 @@ class _Joint(WhitenedChains):
         width = white.shape[-1]
         integers = pack("dense", state.integers)[0][:, 0] if state.integers else None
         keys, positions = quick(split(key, width)), white.reshape(-1, width)
-        positions, rates = jax.vmap(chain, (0, 1, 1), (1, 0))(keys, positions, integers)
+        positions, rates = stored(jax.vmap(chain, (0, 1, 1), (1, 0))(keys, positions, integers))
         return (positions.reshape(white.shape),), rates.mean(dtype=float)
 
 
