@@ -2,9 +2,8 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from mcem_jax.batch.devices import SideBySide
@@ -13,12 +12,16 @@ from mcem_jax.core import programs
 from mcem_jax.engine import driver
 from mcem_jax.engine.request import Request
 from mcem_jax.keys import for_replicates
+from mcem_jax.model.problem import Bound
 from mcem_jax.results.record import Record
 from mcem_jax.status import Status
 
 
-def start_of(request: Request, replicate: int) -> Any:
-    return request.start[replicate] if isinstance(request.start, list) else request.start
+class _Lane(NamedTuple):
+    replicate: int
+    bound: Bound
+    start: np.ndarray
+    movable: np.ndarray
 
 
 def fit_batch(
@@ -29,46 +32,45 @@ def fit_batch(
     report: Callable[[int], None] = lambda finished: None,
 ) -> Record:
     """Fit these replicates, in groups of equal shape. `size` is that of a full batch."""
-    with programs.settings():
-        bounds = source.bind(request, indices)
-        groups: dict[Any, list[int]] = defaultdict(list)
-        lanes, stand_in = [], None
-        shapes: dict[int, Any] = {}
-        for position, (replicate, bound) in enumerate(zip(indices, bounds, strict=True)):
-            valid = bound is not None
-            if bound is None:  # a start of NaN gives it the status that it deserves
-                bound = stand_in = stand_in or request.bind(source.first)
-            theta, movable = request.starting(bound, start_of(request, replicate))
-            lanes.append((bound, theta if valid else theta * np.nan, movable))
-            if id(bound) not in shapes:
-                shapes[id(bound)] = groups[shape_of(bound)]
-            shapes[id(bound)].append(position)
+    records: list[Record] = []
 
-        records: list[Record] = []
-        for positions in groups.values():
-            members, starts, movables = zip(
-                *(lanes[position] for position in positions), strict=True
-            )
-            problem, count = members[0].problem, len(positions)
-            if all(member is members[0] for member in members):
-                problems = jax.tree.map(
-                    lambda x, n=count: np.broadcast_to(x, (n, *x.shape)), problem
-                )
-            else:
-                problems = driver.stack([member.problem for member in members])
-            keys = for_replicates(request.seed, indices[positions])
-            method, done = request.method.resolve(problem), sum(r.count for r in records)
-            side_by_side = SideBySide(
-                method, problem, size, count, lambda n, done=done: report(done + n)
-            )
-            batch = driver.Batch(problems, np.stack(starts), keys, np.stack(movables))
-            record = driver.solve(method, batch, side_by_side)
-            unstarted = record["status"] == Status.BAD_START
-            record["status"] = np.where(unstarted, Status.NON_FINITE, record["status"])
-            record["replicate"] = indices[positions]
-            record["observations"] = np.array([member.observations or 0 for member in members])
-            records.append(record)
+    def report_all(finished: int) -> None:
+        report(finished + sum(record.count for record in records))
+
+    with programs.settings():
+        for lanes in _by_shape(request, source, indices):
+            records.append(_fit_alike(request, lanes, size, report_all))
     return in_order(records)
+
+
+def _by_shape(request: Request, source: Source, indices: np.ndarray) -> list[list[_Lane]]:
+    groups: dict[Any, list[_Lane]] = defaultdict(list)
+    known: dict[tuple[int, int], Any] = {}  # replicates often share their data and their start
+    for replicate, own in zip(indices, source.bind(request, indices), strict=True):
+        start = request.start[replicate] if isinstance(request.start, list) else request.start
+        if (key := (id(own), id(start))) not in known:
+            # Invalid data get a stand-in, and a start of NaN that brings the right status.
+            bound = own or request.bind(source.first)
+            theta, movable = request.starting(bound, start)
+            known[key] = groups[shape_of(bound)], bound, theta if own else theta * np.nan, movable
+        group, *lane = known[key]
+        group.append(_Lane(replicate, *lane))
+    return list(groups.values())
+
+
+def _fit_alike(
+    request: Request, lanes: list[_Lane], size: int, report: Callable[[int], None]
+) -> Record:
+    replicates, bounds, starts, movables = zip(*lanes, strict=True)
+    problems, problem = driver.stack([bound.problem for bound in bounds]), bounds[0].problem
+    keys, method = for_replicates(request.seed, replicates), request.method.resolve(problem)
+    batch = driver.Batch(problems, np.stack(starts), keys, np.stack(movables))
+    record = driver.solve(method, batch, SideBySide(method, problem, size, len(lanes), report))
+    unstarted = record["status"] == Status.BAD_START
+    record["status"] = np.where(unstarted, Status.NON_FINITE, record["status"])
+    record["replicate"] = np.array(replicates)
+    record["observations"] = np.array([bound.observations or 0 for bound in bounds])
+    return record
 
 
 def in_order(records: list[Record]) -> Record:

@@ -18,6 +18,7 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cse_barrier_expander",  # it would undo `fusion.stored`
 }
 _SMALL_OPTIONS = {"xla_cpu_use_fusion_emitters": False}
+_BRIEF_OPTIONS = {"xla_backend_optimization_level": 1}
 _LARGE = 2**16  # values in one argument
 
 
@@ -36,10 +37,10 @@ def settings() -> Iterator[None]:
 
 
 @cache
-def _options(large: bool) -> dict[str, Any]:
+def _options(large: bool, brief: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    options = _CPU_OPTIONS | ({} if large else _SMALL_OPTIONS)
+    options = _CPU_OPTIONS | ({} if large else _SMALL_OPTIONS) | (_BRIEF_OPTIONS if brief else {})
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:  # this version of XLA does not know them
@@ -48,15 +49,18 @@ def _options(large: bool) -> dict[str, Any]:
 
 
 @cache
-def _jitted(function: Callable[..., Any], large: bool) -> Any:
-    return jax.jit(function, compiler_options=_options(large))
+def _jitted(function: Callable[..., Any], large: bool, brief: bool) -> Any:
+    return jax.jit(function, compiler_options=_options(large, brief))
 
 
-def launch(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Start a program, compiled with the options that suit this device and these arguments."""
+def launch(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> Any:
+    """Start a program, compiled with the options that suit this device and these arguments.
+
+    A `brief` one will run for milliseconds, so it is optimised less and compiled sooner.
+    """
     large = any(getattr(leaf, "size", 1) >= _LARGE for leaf in jax.tree.leaves(arguments))
-    name = f"{function.__module__}.{function.__qualname__}"
-    return program_cache.program(name, _jitted(function, large), arguments)(*arguments)
+    name = f"{function.__module__}.{function.__qualname__} {brief}"
+    return program_cache.program(name, _jitted(function, large, brief), arguments)(*arguments)
 
 
 def fetch(results: Any) -> Any:
@@ -69,6 +73,6 @@ def fetch(results: Any) -> Any:
     return jax.tree.map(np.asarray, results)
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
+def call(function: Callable[..., Any], *arguments: Any, brief: bool = False) -> Any:
     """Run one program, from NumPy arrays to NumPy arrays."""
-    return fetch(launch(function, *arguments))
+    return fetch(launch(function, *arguments, brief=brief))

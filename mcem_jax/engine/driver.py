@@ -24,8 +24,9 @@ def take(tree: Any, index: Any) -> Any:
 
 
 def stack(trees: list[Any]) -> Any:
-    if len(trees) == 1:
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], trees[0])
+    """The trees on a new first axis; with no copy if all are one object."""
+    if all(tree is trees[0] for tree in trees):
+        return jax.tree.map(lambda x: np.broadcast_to(x, (len(trees), *np.shape(x))), trees[0])
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
 
 
@@ -35,8 +36,12 @@ class Lanes:
     def map(
         self, function: Callable[..., Any], method: Method, index: np.ndarray, *trees: Any
     ) -> Any:
-        """`function(method, *trees)` for the replicates in `index`, stacked."""
-        return stack([programs.call(function, method, *take(trees, i)) for i in index])
+        """`function(method, problem, ...)` for the replicates in `index`, stacked."""
+        # Stratified draws settle a small problem in a few blocks.
+        sampler, problem = method.sampler, trees[0]
+        brief = method.update.reports and sampler.stratified
+        brief = brief and problem.work * sampler.width(problem) <= 2**16
+        return stack([programs.call(function, method, *take(trees, i), brief=brief) for i in index])
 
     def suited_to(self, count: int) -> "Lanes":
         """How to run the few replicates that need a second program."""

@@ -127,6 +127,7 @@ class GroupedProblem(Problem):
     def conditional(self, theta: Array, u: Latents, term: int) -> Array:
         return self.likelihood(theta, u, term) + self.prior(theta, u, term)
 
+    @jax.jit  # so that it is traced once, however many derivatives the engine takes
     def log_density(self, theta: Array, u: Latents) -> Array:
         if len(self.terms) == 1:
             return self.conditional(theta, u, 0)

@@ -132,6 +132,7 @@ class JointProblem(Problem):
     log_joint: Callable[..., Any] = static()
     separable: bool = static(default=False)  # the latents seem independent of one another
 
+    @jax.jit
     def log_density(self, theta: Array, u: Latents) -> Array:
         params, latent = self.params(theta), self.terms[0].space
 
