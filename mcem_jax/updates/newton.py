@@ -78,7 +78,7 @@ class Newton(Update):
         # Standard errors that grow while steps gain nothing mark a run toward infinity. After that,
         # convergence is believed only on an information whose noise has been measured.
         swelling = accepted & (model.distance < 0.3) & (growth.max() > 1.25)
-        steady = same_edges & ~held.nudged.any() & ~swelling & move.whole & ~move.pushed
+        steady = same_edges & ~held.retreat.any() & ~swelling & move.whole & ~move.pushed
         settled = (steady & model.is_exact_over(move.step)) | jnp.logical_not(self.move)
         trial = jnp.where(move.pushed, jnp.sqrt(move.step**2 @ model.sizes), move.length)
         after = _State(
@@ -137,7 +137,8 @@ def _report(
         missing=moments.missing,
         loglik=moments.loglik + moments.score @ step - step @ moments.information @ step / 2,
         loglik_variance=moments.loglik_variance,
-        distance=model.distance,
+        # A search back from an edge has no quadratic to go by, and is not near a maximum.
+        distance=jnp.maximum(model.distance, state.edges.searching),
         distance_noise=model.distance_noise,
         mcse=mcse,
         se_noise=jnp.where(pool.batched | sound, se_noise, jnp.nan),

@@ -123,6 +123,14 @@ def test_a_distant_start_reaches_the_maximum(fit, start):
     assert all(abs(other.params[name] - fit.params[name]) < 0.05 * fit.se[name] for name in fit.se)
 
 
+@pytest.mark.parametrize("sd", [1e-4, 1e-7, 1e-15])
+def test_a_start_where_rounding_hides_the_slope_is_not_taken_for_the_boundary(fit, sd):
+    for seed in range(6):
+        other = mc.fit(MODEL, pairs(), start={"sd": sd}, seed=seed)
+        assert other.status == "converged"
+        assert other.params["sd"] == pytest.approx(fit.params["sd"], abs=0.05 * fit.se["sd"])
+
+
 def test_each_budget_has_its_status():
     assert failing("max_iterations", "", pairs(), max_iterations=2).iterations == 2
     assert failing("max_draws", "", pairs(), max_draws=500, precision=1e-5).trace.draws.max() <= 500
