@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= many_fits crossed paper_run startup scaling single_fits rules accuracy calibration presets
+BENCHMARKS ?= many_fits crossed paper_run startup scaling single_fits rules accuracy calibration \
+	presets rates lanes
 
 .PHONY: demo test lint notebooks package bench
 

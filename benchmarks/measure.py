@@ -1,11 +1,12 @@
 """Running each contender in a process of its own, so that its time and memory are its own."""
 
 import multiprocessing
-import resource
+import re
 import time
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from mcem_jax.results.text import table
@@ -27,7 +28,9 @@ def timed(call: Callable[[], Any], calls: int = 2) -> Measured:
         began = time.perf_counter()
         result = call()
         seconds.append(time.perf_counter() - began)
-    return Measured(seconds, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024, result)
+    # Unlike `getrusage`, this leaves out what the parent process held before it started this one.
+    (peak,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
+    return Measured(seconds, int(peak) / 1024, result)
 
 
 def _quietly(function: Callable[..., Measured], *arguments: Any) -> Measured:

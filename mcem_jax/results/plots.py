@@ -171,29 +171,28 @@ def effects(fit: Fit, name: str | None = None) -> Any:
                 columns.append((heading, effect.labels, mean, sd))
     if not columns:
         raise ValueError("this fit has no effects")
-    most = min(max(len(column[2]) for column in columns), _MOST_LABELS)
-    figure, panels = _panels(len(columns), (3.8, max(2.6, 0.8 + 0.13 * most)))
-    for panel, (heading, labels, mean, sd) in zip(panels, columns, strict=True):
-        # Labelled levels are ranked; unlabelled latents keep their order, which may be time.
-        order, places = (
-            np.argsort(mean) if labels is not None else slice(None),
-            np.arange(len(mean)),
-        )
-        panel.hlines(
-            places,
-            (mean - 1.96 * sd)[order],
-            (mean + 1.96 * sd)[order],
-            color="C0",
-            alpha=0.5,
-            linewidth=1,
-        )
-        panel.plot(mean[order], places, "o", markersize=3 if len(mean) <= _MOST_LABELS else 1)
-        panel.set_title(_plain(heading))
-        if labels is not None and len(mean) <= _MOST_LABELS:
-            panel.set_yticks(places, [_plain(label)[:24] for label in labels[order]], fontsize=8)
-        else:
-            panel.set_ylabel("index" if labels is None else "rank")
+    listed = [len(mean) for *_, mean, _ in columns if len(mean) <= _MOST_LABELS]
+    figure, panels = _panels(len(columns), (3.8, max(3.0, 1 + 0.13 * max(listed, default=0))))
+    for panel, column in zip(panels, columns, strict=True):
+        _caterpillar(panel, *column)
     return figure
+
+
+def _caterpillar(panel: Any, heading: str, labels: Any, mean: np.ndarray, sd: np.ndarray) -> None:
+    # Labelled levels are ranked; unlabelled latents keep their order, which may be time.
+    places = np.arange(len(mean))
+    order = places if labels is None else np.argsort(mean)
+    ends, few = (mean + [[-1.96], [1.96]] * sd)[:, order], len(mean) <= _MOST_LABELS
+    if few:
+        panel.hlines(places, *ends, color="C0", alpha=0.5, linewidth=1)
+    else:
+        panel.fill_betweenx(places, *ends, step="mid", color="C0", alpha=0.3, linewidth=0)
+    panel.plot(mean[order], places, "o", markersize=3 if few else 1)
+    panel.set(title=_plain(heading), xlabel="posterior mean ± 1.96 SD")
+    if few and labels is not None:
+        panel.set_yticks(places, [_plain(label)[:24] for label in labels[order]], fontsize=8)
+    else:
+        panel.set_ylabel("index" if labels is None else "rank")
 
 
 def study(fits: Fits, truth: dict[str, Any], *, level: float = 0.95) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax.core.sample import Block, Sampler
-from mcem_jax.keys import split
+from mcem_jax.keys import quickly, split
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import static
 from mcem_jax.samplers.common import unweighted
@@ -52,7 +52,7 @@ class Exact(Sampler):
             assert self.posterior is not None
             return problem.free(self.posterior(key, problem.params(theta), problem.data))
 
-        u = jax.vmap(one, 0, -1)(split(key, self.width(problem)))
+        u = quickly(jax.vmap(one, 0, -1), split(key, self.width(problem)))
         return state, unweighted(problem, u)
 
 
@@ -95,10 +95,11 @@ class Gibbs(Sampler):
         self, problem: Problem, theta: Array, state: Any, key: Array, index: Array
     ) -> tuple[Any, Block]:
         def sweep(key: Array, free: Latents) -> Latents:
-            u, keys = problem.natural(free), split(key, len(self.conditionals))
+            u, keys = problem.natural(free), jax.random.split(key, len(self.conditionals))
             for own, conditional in zip(keys, self.conditionals, strict=True):
                 u = conditional(own, problem.params(theta), u, problem.data)
             return problem.free(u)
 
-        u = jax.vmap(sweep, (0, -1), -1)(split(key, self.width(problem)), state[0])
+        sweeps, keys = jax.vmap(sweep, (0, -1), -1), split(key, self.width(problem))
+        u = quickly(lambda keys: sweeps(keys, state[0]), keys)
         return (u, state[1]), unweighted(problem, u)

@@ -26,10 +26,11 @@ def test_em_ascends_and_mcem_fails_to_less_often_as_m_grows():
 
 
 @pytest.mark.parametrize(
-    ("name", "update"), [("bulls", None), ("logit_normal", mc.updates.EMGradient())]
+    ("name", "update"),
+    [("bulls", None), ("logit_normal", mc.updates.EMGradient()), ("linkage", None)],
 )
 def test_the_rate_is_the_fraction_of_missing_information(name, update):
-    rate = study.linear_rate(*getattr(mc.examples, name)(), update=update)
+    rate = study.linear_rate(*getattr(mc.examples, name, zoo.linkage)(), update=update)
     assert [rate.observed, rate.predicted] == pytest.approx(
         [zoo.EXACT[name]["em_rate"]] * 2, abs=0.01
     )
