@@ -48,8 +48,9 @@ def _errors(fits: Fits, best: Fit) -> np.ndarray:
 def near_exact(model: Any, data: Any, iterations: int, update: Update | None = None) -> Method:
     """EM, or another `update`, with an E-step as exact as the model allows.
 
-    That is its closed form if it has one; else one fixed set of lattice points, which makes the
-    map deterministic and smooth; else one fixed sample of 20,000 draws from the default sampler.
+    That is its closed form if it has one; else one fixed set of lattice points, or of integers
+    that are reweighted, which makes the map deterministic and smooth; else one fixed set of random
+    numbers for 20,000 draws from the default sampler.
     """
     with programs.settings():
         problem = model.bind(data).problem
@@ -59,8 +60,10 @@ def near_exact(model: Any, data: Any, iterations: int, update: Update | None = N
     if hasattr(sampler, "dtype"):
         sampler = sampler.replace(dtype="float64", follow=False, _either=False)
     draws = control.Fixed(20_000 if sampler.chains else 16 * sampler.width(problem))
+    # The same random numbers give the same integers until one jumps, so steps would stall.
+    fixed = samplers.Reuse(sampler, 0) if problem.has_integers else samplers.Frozen(sampler)
     update = update or updates.Maximize(tolerance=1e-12)
-    return Method(samplers.Frozen(sampler), update, draws, control.Iterations(iterations))
+    return Method(fixed, update, draws, control.Iterations(iterations))
 
 
 def loglik_at(model: Any, data: Any, points: Mapping[str, Any], *, seed: int = 0) -> np.ndarray:

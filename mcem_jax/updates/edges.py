@@ -21,6 +21,7 @@ from mcem_jax.model.problem import Problem
 
 LONGEST_STEP = 2.0  # of a coordinate that has an edge
 _FLAT = 1e-3  # at this curvature the edge is about 0.03 standard errors away
+_RELEASES = 3
 _PUSH = 1.0  # how much nearer the edge a coordinate goes as it is pinned
 
 
@@ -67,14 +68,18 @@ def review(problem: Problem, edges: Edges, theta: Array, moments: Moments, cov: 
     # Noise shrinks more slowly than the slope, so even a proven coordinate can be too far out.
     lost = stored(flat & ~search & (jnp.abs(outward) <= 2 * error) & (curvature < 5 * error))
     pin = stored(flat & ~search & ((outward > 2 * error) | (lost & (edges.nudges >= 8))))
-    release = (edges.pinned != 0) & clear & (outward < 0) & (edges.releases < 3)
+    # A slope that is clearly outward this near the edge, with nothing else left to gain, puts any
+    # maximum within 0.02 standard errors of it. Telling the two apart can take millions of draws.
+    final = clear & (outward > 0) & (curvature < _FLAT / 3) & (gain < 1e-4 + 4 * outward)
+    final = stored(final & (outward < _FLAT / 3) & (side != 0) & (edges.pinned == 0))
+    release = (edges.pinned != 0) & clear & (outward < 0) & (edges.releases < _RELEASES)
     return Edges(
-        jnp.where(pin, side, jnp.where(release, 0, edges.pinned)),
+        jnp.where(pin | final, side, jnp.where(release, 0, edges.pinned)),
         proven,
         -side * (LONGEST_STEP * search + 0.5 * (lost & ~pin)),
         edges.searches + search * jnp.where(edges.retreat == 0, 10, 1),
         edges.nudges + lost,
-        edges.releases + release,
+        jnp.where(final, _RELEASES, edges.releases + release),
         jnp.where((outward > 0.2) & (curvature < 0.05 * outward), edges.collapse + 1, 0),
     )
 
