@@ -3,7 +3,7 @@ BIN := .venv/bin
 BENCHMARKS ?= many_fits crossed paper_run startup scaling single_fits rules accuracy calibration \
 	presets rates lanes
 
-.PHONY: demo test lint notebooks package bench
+.PHONY: demo test lint notebooks package oldest bench
 
 demo: .venv/installed-base
 	$(BIN)/mcem-jax demo
@@ -25,6 +25,9 @@ notebooks: .venv/installed-dev
 # `make package FROM=git` installs from this clone's git URL in place of a wheel.
 package: .venv/installed-dev
 	bash .ci/package $(FROM)
+
+oldest: .venv/installed-dev
+	bash .ci/oldest
 
 bench: .venv/installed-dev .venv/installed-bench
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -1,3 +1,7 @@
+import os
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -41,3 +45,24 @@ def test_two_models_of_one_shape_are_never_confused(tmp_path, x64):
         problem = model.bind(3.0).problem
         heights.append(cache.program("density", jitted, (problem,))(problem).item())
     assert heights == [3, 6]
+
+
+def test_a_program_from_the_cache_of_jax_is_not_stored_without_its_code(tmp_path):
+    script = """
+import shutil, jax, numpy as np, mcem_jax as mc
+from mcem_jax.core import programs
+mc.enable_cache("ours")
+for run in range(3):
+    print(programs.call(lambda x: jax.numpy.sin(x).cumsum()[-1], np.zeros(3, "f")))
+    jax.clear_caches()
+    if run == 0:
+        shutil.rmtree("ours")
+"""
+    theirs = {
+        "JAX_COMPILATION_CACHE_DIR": "theirs",
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    output = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=tmp_path, env=os.environ | theirs, text=True
+    )
+    assert output == "0.0\n" * 3 and not (tmp_path / "ours").exists()

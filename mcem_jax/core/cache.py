@@ -62,10 +62,25 @@ def program(name: str, jitted: Any, arguments: tuple[Any, ...]) -> Callable[...,
         )
         path = _place[0] / f"{hashlib.sha256(text.encode()).hexdigest()}.program"
         if (found := _read(path, structure, lowered)) is None:
-            found = (lowered or jitted.lower(*arguments)).compile()
-            _write(path, found, lowered is None, _place[1])
+            found, whole = _compile(lowered or jitted.lower(*arguments))
+            if whole:
+                _write(path, found, lowered is None, _place[1])
         _loaded[key] = found
     return _loaded[key]
+
+
+def _compile(lowered: Any) -> tuple[Any, bool]:
+    """The program, and whether it can be stored: one from JAX's own cache would lose its code."""
+    events = []
+
+    def listen(event: str, **details: Any) -> None:
+        events.append(event)
+
+    jax.monitoring.register_event_listener(listen)
+    try:
+        return lowered.compile(), "/jax/compilation_cache/cache_hits" not in events
+    finally:
+        jax.monitoring.unregister_event_listener(listen)
 
 
 def _constants(structure: Any) -> Any:

@@ -40,7 +40,8 @@ def settings() -> Iterator[None]:
 def _options(large: bool, brief: bool) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    options = _CPU_OPTIONS | ({} if large else _SMALL_OPTIONS) | (_BRIEF_OPTIONS if brief else {})
+    options: dict[str, Any] = _CPU_OPTIONS | ({} if large else _SMALL_OPTIONS)
+    options |= _BRIEF_OPTIONS if brief else {}
     try:
         jax.jit(lambda: 0).lower().compile(options)
     except jax.errors.JaxRuntimeError:  # this version of XLA does not know them

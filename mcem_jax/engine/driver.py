@@ -37,9 +37,9 @@ class Lanes:
         self, function: Callable[..., Any], method: Method, index: np.ndarray, *trees: Any
     ) -> Any:
         """`function(method, problem, ...)` for the replicates in `index`, stacked."""
-        # Stratified draws settle a small problem in a few blocks.
+        # Stratified draws settle a small problem in a few blocks, and the rest runs only once.
         sampler, problem = method.sampler, trees[0]
-        brief = method.update.reports and sampler.stratified
+        brief = (method.update.reports and sampler.stratified) or function is not loop.advance
         brief = brief and problem.work * sampler.width(problem) <= 2**16
         return stack([programs.call(function, method, *take(trees, i), brief=brief) for i in index])
 

@@ -60,7 +60,8 @@ def _update(
 
     slope = jax.grad(total, has_aux=True)
     white = state.white[term]
-    random = stored(uniform(key, len(white) + 1, *white.shape[1:], problem.dtype))
+    dim, levels, width = white.shape
+    random = stored(uniform(key, dim + 1, levels, width, problem.dtype))
     noise, variance = stored(to_normal(random[1:])), step * (2 - step)
     gradient, current = slope(white)
     proposal = stored(white + step * gradient + jnp.sqrt(variance) * noise)

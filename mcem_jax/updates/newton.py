@@ -101,7 +101,7 @@ class Newton(Update):
         step, length, whole = model.step(radius)
         # A scale that starts orders of magnitude too small grows by a constant factor in each
         # Newton step. Lengthening such steps saves most of them.
-        marching = model.bounded & (jnp.abs(step) > 0.35) & (model.distance > 3) & accepted
+        marching = (jnp.abs(step) > 0.35) & model.bounded & (model.distance > 3) & accepted
         longer = jnp.clip(step + state.stride, -edges.LONGEST_STEP, edges.LONGEST_STEP)
         step = jnp.where(marching & (step * state.stride > 0), longer, step)
         saddle, push = model.escape()

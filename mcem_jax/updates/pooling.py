@@ -74,7 +74,7 @@ def judge(sample: Sample, old: Pool, new: Pool, trust: Trust) -> tuple[Array, Ar
 
 
 def merge(old: Pool, new: Pool, cov: Array, settled: Array, move: bool) -> Pool:
-    """Pool a sample with the earlier ones, if they had `settled` and one quadratic fits them all."""
+    """Pool a sample with the earlier ones, if they had `settled` and one quadratic fits all."""
     before, now, moved = old.moments, new.moments, new.theta - old.theta
     score = before.score - before.information @ moved
     loglik = before.loglik + (before.score + score) @ moved / 2

@@ -6,7 +6,7 @@ from tests import zoo
 
 
 # benchmarks/accuracy.py also runs the data sets left out here.
-@pytest.mark.parametrize("name", ["cbpp", "salamander", "sleepstudy", "pastes", "wine"])
+@pytest.mark.parametrize("name", ["cbpp", "salamander", "sleepstudy", "wine"])
 def test_a_reference_formula(name):
     fit = mc.fit(*zoo.by_formula(name), seed=1)
     zoo.assert_exact(fit, name, scalars=zoo.formula_scalars)
