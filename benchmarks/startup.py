@@ -1,4 +1,4 @@
-"""The whole process of `mcem-jax fit`, against importing JAX and pandas."""
+"""The whole process of `mcem-jax fit`, against importing JAX and pandas; medians of three."""
 
 import os
 import subprocess
@@ -7,6 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from benchmarks.measure import show
@@ -23,6 +24,14 @@ def process(*arguments: str, cache: str = "") -> tuple[float, float]:
     return time.perf_counter() - began, usage.ru_maxrss / 1024
 
 
+def one_round(frame: pd.DataFrame, formula: str, family: str) -> list[tuple[float, float]]:
+    """The imports alone, the command with an empty cache, and the command again."""
+    with tempfile.TemporaryDirectory() as folder:
+        frame.to_csv(file := str(Path(folder) / "data.csv"), index=False)
+        command = ("-m", "mcem_jax", "fit", file, formula, "--family", family)
+        return [process(*a, cache=folder) for a in (("-c", "import jax, pandas"), command, command)]
+
+
 if __name__ == "__main__":
     sets = oracles.logit_normal_sets(2)
     binary = pd.concat(
@@ -37,14 +46,7 @@ if __name__ == "__main__":
     }
     rows = []
     for name, (frame, formula, family) in cases.items():
-        with tempfile.TemporaryDirectory() as folder:
-            frame.to_csv(file := str(Path(folder) / "data.csv"), index=False)
-            command = ("-m", "mcem_jax", "fit", file, formula, "--family", family)
-            cold, memory = process(*command, cache=folder)
-            pairs = [
-                (process("-c", "import jax, pandas")[0], process(*command, cache=folder)[0])
-                for _ in range(3)
-            ]
-        imports, warm = map(min, zip(*pairs, strict=True))
+        rounds = [one_round(frame, formula, family) for _ in range(3)]
+        (imports, _), (cold, memory), (warm, _) = np.median(rounds, axis=0)
         rows.append([name, imports, cold, cold / imports, warm, warm / imports, memory])
     show(__doc__, ["", "imports, s", "empty cache, s", "ratio", "later, s", "ratio", "MiB"], rows)

@@ -28,7 +28,7 @@ def test_the_transform_lands_inside_and_inverts(x64, support, free):
     free = free[: support.size]
     value = np.asarray(jax.jit(support.report)(free))
     assert support.contains(value)
-    np.testing.assert_allclose(jax.jit(support.unconstrain)(value), free, atol=1e-7)
+    np.testing.assert_allclose(support.unconstrain(value), free, atol=1e-7)
 
 
 @pytest.mark.parametrize("name", SUPPORTS)
