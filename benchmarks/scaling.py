@@ -1,4 +1,4 @@
-"""Ten times the rows, levels, draws or replicates, once compiled."""
+"""Ten times the rows, levels, draws or replicates, once compiled; medians of repeated calls."""
 
 from typing import Any
 
@@ -13,7 +13,7 @@ def grouped(rows: int, levels: int) -> Measured:
     g, x = random.integers(levels, size=rows), random.normal(size=rows)
     y = random.logistic(size=rows) < 0.5 * x + random.normal(size=levels)[g]
     model = mc.glmm("y ~ x + (1|g)", "binomial")
-    return timed(lambda: mc.fit(model, {"y": y, "x": x, "g": g}).status)
+    return timed(lambda: mc.fit(model, {"y": y, "x": x, "g": g}).status, 8)
 
 
 def drawn(draws: int) -> Measured:
@@ -24,10 +24,12 @@ def drawn(draws: int) -> Measured:
 def replicated(replicates: int) -> Measured:
     model, data = mc.examples.logit_normal()
     simulator = model.simulator(data, {"beta": 5.0, "sigma2": 2.25})
-    mc.fit_many(model, simulator, replicates=5000, seed=1)
-    return timed(
-        lambda: f"{mc.fit_many(model, simulator, replicates=replicates).converged.mean():.2%}", 1
-    )
+    sizes = iter([5000, *[replicates] * 3])  # the first call compiles
+
+    def study() -> str:
+        return f"{mc.fit_many(model, simulator, replicates=next(sizes)).converged.mean():.3%}"
+
+    return timed(study, 4 if replicates < 50_000 else 2)
 
 
 CASES = {
@@ -42,7 +44,7 @@ if __name__ == "__main__":
     rows = []
     for name, (function, *sizes) in CASES.items():
         small, large = (apart(function, *size) for size in sizes)
-        times = small.seconds[-1], large.seconds[-1]
+        times = [float(np.median(run.seconds[1:])) for run in (small, large)]
         rows.append(
             [name, *times, times[1] / times[0], small.mebibytes, large.mebibytes, large.result]
         )

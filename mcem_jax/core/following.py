@@ -35,20 +35,16 @@ def derivatives(
         values, pull_back = jax.vjp(density, theta, moving)
         return values, pull_back(-weights.astype(values.dtype))  # type: ignore[union-attr]
 
-    def along(unit: Array, rates: Any) -> tuple[Array, Array, Latents | None]:
+    def along(unit: Array, rates: Any) -> tuple[Array, Array]:
         point, direction = (theta, motion and z), (unit, motion and motion.velocity(*rates))
         if weights is None:
-            return jax.jvp(density, point, direction)[1], jnp.zeros_like(theta), None
+            return jax.jvp(density, point, direction)[1], jnp.zeros_like(theta)
         (_, (_, force)), (scores, (row, change)) = jax.jvp(with_gradient, point, direction)
-        return scores, row + motion.pull(change) if motion else row, force
+        return scores, row + motion.pull(change) + unit @ motion.curvature(force) if motion else row
 
     work, rates = problem.work * z[0].shape[-1], motion and (motion.shift, motion.stretch)
-    scores, hessian, forces = linalg.over_parameters(along, len(theta), work, rates)
-    if motion is None:
-        return scores, hessian
-    if weights is not None:
-        hessian += motion.curvature(tuple(force[0] for force in forces))
-    return scores + motion.swelling()[..., None], hessian
+    scores, hessian = linalg.over_parameters(along, len(theta), work, rates)
+    return scores + motion.swelling()[..., None] if motion else scores, hessian
 
 
 class _Motion:

@@ -197,7 +197,6 @@ class Surface:
 
 
 def _dot(left: Latents, right: Latents) -> Array:
-    # XLA splits a long sum into several kernels, but leaves a product whole.
     return jnp.asarray(sum(map(jnp.vdot, left, right)))
 
 

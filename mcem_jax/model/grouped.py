@@ -176,10 +176,5 @@ def _gather(values: Array, codes: Array, crossed: bool) -> Array:
 def _long_sum(terms: Array) -> Array:
     """Sum over the first axis: short runs in the terms' own precision, then in float64."""
     run = math.gcd(len(terms), 32)
-    return (
-        stored(terms, derivatives=True)
-        .reshape(-1, run, terms.shape[-1])
-        .sum(1)
-        .astype(float)
-        .sum(0)
-    )
+    runs = stored(terms, derivatives=True).reshape(-1, run, terms.shape[-1])
+    return runs.sum(1).astype(float).sum(0)
