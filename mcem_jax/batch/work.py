@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -46,11 +47,12 @@ def fit_batch(
 def _by_shape(request: Request, source: Source, indices: np.ndarray) -> list[list[_Lane]]:
     groups: dict[Any, list[_Lane]] = defaultdict(list)
     known: dict[tuple[int, int], Any] = {}  # replicates often share their data and their start
+    stand_in = cache(lambda: request.bind(source.first))
     for replicate, own in zip(indices, source.bind(request, indices), strict=True):
         start = request.start[replicate] if isinstance(request.start, list) else request.start
         if (key := (id(own), id(start))) not in known:
             # Invalid data get a stand-in, and a start of NaN that brings the right status.
-            bound = own or request.bind(source.first)
+            bound = own or stand_in()
             theta, movable = request.starting(bound, start)
             known[key] = groups[shape_of(bound)], bound, theta if own else theta * np.nan, movable
         group, *lane = known[key]

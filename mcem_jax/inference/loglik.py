@@ -118,7 +118,7 @@ def _combine(log_weights: np.ndarray) -> tuple[float, float]:
     spread = _spread(log_weights)
     wide = spread > np.log(count)
     estimates = np.where(wide, np.median(log_weights, axis=1) + spread / 2, estimates)
-    variances = np.where(wide, 1.6 * spread / count + spread**2 / (2 * (count - 1)), variances)
     # A sample that lacks its rare large weights understates both their mean and their variance.
-    variances = np.where(wide, variances, np.maximum(variances, np.expm1(spread) / count))
+    variances = np.maximum(variances, np.expm1(spread) / count)
+    variances = np.where(wide, 1.6 * spread / count + spread**2 / (2 * (count - 1)), variances)
     return float(estimates.sum()), float(np.sqrt(variances.sum()))
