@@ -2,6 +2,8 @@
 
 import multiprocessing
 import re
+import shutil
+import subprocess
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -20,6 +22,15 @@ class Measured(NamedTuple):
 
 class Missing(Exception):
     """A peer that is not installed. The message is the command that installs it."""
+
+
+def run_r(script: str, *packages: str) -> str:
+    """What an R script prints, with these packages loaded."""
+    loading = "".join(f"suppressMessages(library({name}));" for name in packages)
+    check = ["Rscript", "-e", loading]
+    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
+        raise Missing("apt-get install " + " ".join(f"r-cran-{p.lower()}" for p in packages))
+    return subprocess.check_output(["Rscript", "-"], input=loading + script, text=True)
 
 
 def timed(call: Callable[[], Any], calls: int = 2) -> Measured:

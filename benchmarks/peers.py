@@ -6,8 +6,6 @@ the coefficients of `columns`, then the SD of each of `groupings`.
 
 import importlib
 import json
-import shutil
-import subprocess
 import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import Measured, Missing, timed
+from benchmarks.measure import Measured, Missing, run_r, timed
 
 
 class Task(NamedTuple):
@@ -82,7 +80,6 @@ def gpboost(task: Task) -> Measured:
 
 
 _R = """
-suppressMessages(library({package}))
 all <- read.csv("{file}"); sets <- split(all, all$set); seconds <- c()
 one <- function(d) {{
   f <- suppressMessages(suppressWarnings({call}))
@@ -95,16 +92,13 @@ cat("[[", paste(seconds, collapse = ","), "],", peak / 1024, ",[", paste(r, coll
 
 
 def _in_r(task: Task, package: str, call: str, fixed: str, variances: str) -> Measured:
-    check = ["Rscript", "-e", f"library({package})"]
-    if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
-        raise Missing(f"apt-get install r-cran-{package.lower()}")
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "sets.csv"
         pd.concat(pd.DataFrame(d).assign(set=i) for i, d in enumerate(task.sets)).to_csv(file)
         groupings = ", ".join(map(repr, task.groupings))
-        parts = {"package": package, "call": call, "fixed": fixed, "variances": variances}
+        parts = {"call": call, "fixed": fixed, "variances": variances}
         script = _R.format(file=file, groupings=groupings, calls=task.calls, **parts)
-        output = subprocess.check_output(["Rscript", "-"], input=script, text=True)
+        output = run_r(script, package)
     seconds, peak, values = json.loads(output)
     return Measured(seconds, peak, np.reshape(values, (len(task.sets), -1)))
 

@@ -14,13 +14,15 @@ def load(path: storage.PathLike) -> Fit | Fits:
     """
     about, arrays = storage.read(path)
     try:
+        header = Header.from_json(about["header"])
+        Record(arrays).check(header)
         if about["kind"] != "fit":
-            return Fits(Header.from_json(about["header"]), Record(arrays))
+            return Fits(header, Record(arrays))
         design = None
         if "formula" in about:
             from mcem_jax.glmm.design import Design
 
-            design = Design.restore(about["formula"], arrays)
+            design = Design.restore(about["formula"], arrays, list(header.shapes))
         return Fit.restore(about, arrays, design)
-    except (KeyError, TypeError) as error:
+    except (LookupError, TypeError, AttributeError, OverflowError) as error:
         raise ValueError(f"{str(path)!r} is damaged: it lacks or mistypes {error}") from error

@@ -1,6 +1,7 @@
 """Frozen dataclasses that are also JAX pytrees."""
 
 import dataclasses
+from functools import cache
 from typing import Any, Literal, Self, dataclass_transform
 
 import jax
@@ -16,23 +17,32 @@ def keyword(*, default: Any, kw_only: Literal[True] = True) -> Any:
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
+@cache
+def _names(kind: type) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The static and the traced fields. They are read late, since a class that is unpickled on a
+    worker is made empty and gets its fields afterwards."""
+    fields = dataclasses.fields(kind)
+    fixed = tuple(field.name for field in fields if field.metadata.get("static"))
+    return fixed, tuple(field.name for field in fields if field.name not in fixed)
+
+
 @dataclass_transform(frozen_default=True, field_specifiers=(static, keyword))
 class Node:
-    """A subclass is a frozen dataclass whose fields are traced, except those marked `static`."""
+    """A subclass is a frozen dataclass whose fields are traced, except those marked `static`.
+
+    `jax.tree_util.register_dataclass` would run `__init__`, whose checks cannot take tracers.
+    """
 
     def __init_subclass__(cls) -> None:
-        fields = dataclasses.fields(dataclasses.dataclass(frozen=True)(cls))  # type: ignore[arg-type]
-        fixed = [field.name for field in fields if field.metadata.get("static")]
-        traced = [field.name for field in fields if field.name not in fixed]
+        dataclasses.dataclass(frozen=True)(cls)
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
-            values = vars(node)
+            values, (fixed, traced) = vars(node), _names(cls)
             return [values[name] for name in traced], tuple(values[name] for name in fixed)
 
         def unflatten(constants: tuple[Any, ...], leaves: Any) -> Node:
-            # `__init__` is skipped because its checks cannot run on tracers.
             node = object.__new__(cls)
-            vars(node).update(zip(fixed + traced, (*constants, *leaves), strict=True))
+            vars(node).update(zip(sum(_names(cls), ()), (*constants, *leaves), strict=True))
             return node
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)

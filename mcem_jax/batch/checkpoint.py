@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from mcem_jax.batch.fingerprint import same
+from mcem_jax.batch.fingerprint import difference
 from mcem_jax.results import storage
 from mcem_jax.results.record import Header, Record
 
@@ -28,12 +28,11 @@ class Checkpoint:
                 raise
             except ValueError:
                 continue  # damaged, so its replicates are fitted again
-            for name, value in self.job.items():
-                if not same(value, about.get("job", {}).get(name)):
-                    raise ValueError(
-                        f"the checkpoint {str(self.path)!r} belongs to another job, which differs "
-                        f"in its {name}; use another directory"
-                    )
+            if name := difference(self.job, about.get("job", {})):
+                raise ValueError(
+                    f"the checkpoint {str(self.path)!r} belongs to another job, which differs "
+                    f"in its {name}; use another directory"
+                )
             records.append(Record(arrays))
         self.path.mkdir(parents=True, exist_ok=True)
         for leftover in self.path.glob(".batch-*.partial"):

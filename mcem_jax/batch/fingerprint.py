@@ -6,21 +6,37 @@ nothing that matters has.
 
 import dataclasses
 import hashlib
+from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from mcem_jax import __version__
 from mcem_jax.batch.sources import Listed, Simulated, Source
+from mcem_jax.control import Schedule
 from mcem_jax.core import programs
+from mcem_jax.core.method import Method
+from mcem_jax.core.sample import Sampler
+from mcem_jax.engine import identity
 from mcem_jax.engine.request import Request
+from mcem_jax.keys import as_key
 from mcem_jax.model import columns
-from mcem_jax.model.problem import Problem
+from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.samplers import Exact, Gibbs
+from mcem_jax.updates import Generalized
+
+_ALWAYS = ("seed", "number of replicates", "method", "start", "data", "model")
+_OWN = "own parts' code"
+_LONGEST_PATH = 10_000  # iterations of a schedule, or steps of an optimiser, that are compared
 
 
 def describe(request: Request, source: Source) -> dict[str, Any]:
     """A JSON description of a job."""
-    problem = request.model.bind(source.first, "none").problem
+    problem = request.model.bind(source.first, "none", request.traces).problem
+    own = any(map(identity.is_users_class, identity.parts(request.method)))
     if isinstance(source, Simulated):
         sets = source.datasets(np.arange(min(source.count, 256)))
         data: Any = np.sum(
@@ -39,7 +55,21 @@ def describe(request: Request, source: Source) -> dict[str, Any]:
             list(problem.space.shapes),
             _probe(problem),
         ],
+        "closed forms or samplers": _given_functions(request.method, problem),
+        "schedule or optimiser": list(_settings(request.method)),
+        _OWN: [f"{__version__} {jax.__version__}", request.resolve(problem)._identity * own],
     }
+
+
+def difference(job: dict[str, Any], stored: dict[str, Any]) -> str | None:
+    """The first thing in which two jobs differ. An older description says less, and only that
+    is compared; the programs of users' own parts compare only under the same versions."""
+    for name, value in job.items():
+        if name not in stored and name not in _ALWAYS:
+            continue
+        if not same(value, stored.get(name)) and (name != _OWN or value[0] == stored[name][0]):
+            return name
+    return None
 
 
 def same(first: Any, second: Any) -> bool:
@@ -86,17 +116,61 @@ def _signature(data: Any) -> np.ndarray:
     )
 
 
-def _density(problem: Problem, theta: Any) -> Any:
+def _latents(problem: Problem, theta: Any) -> Latents:
     u = []
     for term, first in zip(problem.terms, problem.first_latents(theta), strict=True):
         wave = np.sin(1.0 + np.arange(first.size)).reshape(first.shape)
         u.append(first + wave * term.space.continuous[:, None, None])
-    return problem.log_density(theta, tuple(u)).sum()
+    return tuple(u)
+
+
+def _density(problem: Problem, theta: Any) -> Any:
+    return problem.log_density(theta, _latents(problem, theta)).sum()
 
 
 def _probe(problem: Problem) -> list[float]:
     wave = np.cos(1.0 + np.arange(problem.space.size))
     return [float(programs.call(_density, problem, scale * wave)) for scale in (1e-6, 0.01, 1.0)]
+
+
+def _call_given(problem: Problem, samplers: list[Sampler]) -> list[Any]:
+    theta, key = np.cos(1.0 + np.arange(problem.space.size)) / 4, as_key(np.ones(2, np.uint32))
+    closed, params, data = problem.closed, problem.params(theta), problem.data
+    u = problem.natural(tuple(term[..., 0] for term in _latents(problem, theta)))
+    owners: list[Any] = [closed, *samplers]
+    found = [f(key, params, data) for one in owners if (f := getattr(one, "posterior", None))]
+    found += [f(key, params, u, data) for one in owners for f in getattr(one, "conditionals", ())]
+    found += [e.sample(key, params) for e in getattr(problem, "priors", ()) if e.sample]
+    means = [closed.statistics(u, data)] if closed.statistics else []
+    means += [closed.expected_statistics(params, data)] if closed.expected_statistics else []
+    found += [*means, *(closed.maximize(s, data) for s in means if closed.maximize)]
+    return found + ([closed.loglik(params, data)] if closed.loglik else [])
+
+
+def _given_functions(method: Method, problem: Problem) -> list[float]:
+    """What the closed forms and the sampling functions give at one point."""
+    samplers = [part for part in identity.parts(method) if isinstance(part, Exact | Gibbs)]
+    found = jax.jit(lambda problem: _call_given(problem, samplers))(problem)
+    return _signature(tuple(jax.tree.leaves(found))).tolist()
+
+
+def _settings(method: Method) -> Iterator[float]:
+    """What each schedule and each optimiser does, as a few numbers."""
+    for part in identity.parts(method):
+        if isinstance(part, Schedule):
+            length = method.max_iterations or method.stop.length() or _LONGEST_PATH
+            sizes = jax.jit(jax.vmap(part.whole))(np.arange(min(length, _LONGEST_PATH)))
+            yield from _signature(sizes).tolist()
+        if isinstance(part, Generalized) and part.optimizer is not None:
+            yield from _signature(jax.jit(partial(_descend, part))()).tolist()
+
+
+def _descend(part: Generalized) -> Any:
+    def loss(theta: Any) -> Any:
+        return (np.array([0.01, 1, 3]) * jnp.sqrt(1 + theta**2)).sum()
+
+    theta = jnp.array([30.0, -2.0, 0.5])
+    return part.descend(loss, jax.value_and_grad(loss), theta, min(part.steps, _LONGEST_PATH))
 
 
 def _plain(value: Any) -> Any:

@@ -65,7 +65,7 @@ def fit_many(
             raise ValueError(f"start lists {len(start)} starts for {source.count} replicates")
         for one in start if isinstance(start, list) else [start]:
             request.starting(first, one)
-        size = devices.batch_size(request.method.resolve(first.problem), first.problem)
+        size = devices.batch_size(request.resolve(first.problem), first.problem)
         if workers:
             size = min(size, -(-source.count // (4 * workers)))
         size = min(batch_size or size, source.count)

@@ -1,7 +1,8 @@
 """Where the data sets of a batch come from: one data set, a list, or a simulator."""
 
-from collections.abc import Callable, Sequence
-from functools import lru_cache
+import copy
+from collections.abc import Callable, Hashable, Sequence
+from functools import cached_property, lru_cache
 from typing import Any
 
 import jax
@@ -12,14 +13,13 @@ from mcem_jax.core import programs
 from mcem_jax.engine.request import Request
 from mcem_jax.keys import as_key, for_replicates
 from mcem_jax.model.problem import Bound
+from mcem_jax.tracing import Traced, signature
 
 _KEPT_BYTES = 2**28  # of bound data sets, between checking a list and fitting it
 
 
-def shape_of(bound: Bound) -> Any:
-    """Equal for data sets that can share a compiled program."""
-    leaves, structure = jax.tree.flatten(bound.problem)
-    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+def shape_of(bound: Bound) -> Hashable:
+    return signature(bound.problem)
 
 
 class Source:
@@ -134,8 +134,15 @@ class Simulated(Source):
         with jax.enable_x64(self.wide):
             return self._simulate(indices)
 
+    @cached_property
+    def _program(self) -> tuple[int, Callable[..., Any], Callable[..., Any]]:
+        return _compile(self.simulator)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_program"}
+
     def _simulate(self, indices: np.ndarray) -> list[Any]:
-        chunk, simulate, assemble = _compile(self.simulator, self.wide)
+        chunk, simulate, assemble = self._program
         found = []
         for first in range(0, len(indices), chunk):
             wanted = indices[first : first + chunk]
@@ -157,9 +164,11 @@ class Simulated(Source):
 
 
 @lru_cache(maxsize=8)
-def _compile(
-    simulator: Callable[[Any], Any], wide: bool
-) -> tuple[int, Callable[..., Any], Callable[..., Any]]:
+def _over_keys(function: Traced) -> Callable[..., Any]:
+    return jax.jit(jax.vmap(function))
+
+
+def _compile(simulator: Callable[[Any], Any]) -> tuple[int, Callable[..., Any], Callable[..., Any]]:
     """The size of a chunk, a program from its keys to its random arrays, and a function that makes
     one data set from those. Constant columns stay on the host, so they may hold text."""
     template: dict[str, Any] = {}
@@ -170,7 +179,7 @@ def _compile(
         traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
         template.update(
             structure=structure,
-            leaves=[None if t else x for t, x in zip(traced, leaves, strict=True)],
+            leaves=[None if t else copy.copy(x) for t, x in zip(traced, leaves, strict=True)],
         )
         return [leaf for leaf, is_traced in zip(leaves, traced, strict=True) if is_traced]
 
@@ -179,8 +188,9 @@ def _compile(
         leaves = [next(random) if leaf is None else leaf for leaf in template["leaves"]]
         return jax.tree.unflatten(template["structure"], leaves)
 
+    traced = Traced(random_arrays, "the simulator", key := (np.zeros(2, np.uint32),))
     try:
-        shapes = jax.eval_shape(random_arrays, np.zeros(2, np.uint32))
+        shapes = traced.first.shapes if traced.first else jax.eval_shape(random_arrays, *key)
     except jax.errors.JAXTypeError as error:
         raise ValueError(
             "the simulator must be a JAX function of its key; pass a list of data sets if they "
@@ -189,4 +199,4 @@ def _compile(
     if not shapes:
         raise ValueError("the simulator returns nothing that depends on its key")
     chunk = int(np.clip(2**20 // sum(shape.size for shape in shapes), 1, 256))
-    return chunk, jax.jit(jax.vmap(random_arrays)), assemble
+    return chunk, _over_keys(traced), assemble

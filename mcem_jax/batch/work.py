@@ -65,7 +65,7 @@ def _fit_alike(
 ) -> Record:
     replicates, bounds, starts, movables = zip(*lanes, strict=True)
     problems, problem = driver.stack([bound.problem for bound in bounds]), bounds[0].problem
-    keys, method = for_replicates(request.seed, replicates), request.method.resolve(problem)
+    keys, method = for_replicates(request.seed, replicates), request.resolve(problem)
     batch = driver.Batch(problems, np.stack(starts), keys, np.stack(movables))
     record = driver.solve(method, batch, SideBySide(method, problem, size, len(lanes), report))
     unstarted = record["status"] == Status.BAD_START

@@ -1,15 +1,31 @@
 """Deciding whether a column of cells holds numbers or labels, and reading its numbers."""
 
+import contextlib
 import re
 from collections import Counter
+from datetime import datetime
 from typing import Any
 
 import numpy as np
 
 from mcem_jax.cli.grids import Grid, tidy
+from mcem_jax.glmm.frame import is_spoiled
 
 MISSING = ("NA", "N/A", "n/a", "na", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".")
 _TRUTH = {"true": True, "false": False}
+_DRESSED = re.compile(r"[-(]?[$€£]?\s?-?[\d.,]+\s?[%$€£]?\)?")
+_DATE = re.compile(r"(\d{4}|\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d?)(?:[T ](\d\d?:\d\d.*))?")
+
+
+def _date(cell: str, orders: tuple[str, ...]) -> datetime | None:
+    """A date whose year has four digits and whose parts come in one of these `orders`."""
+    for order in orders if (match := _DATE.fullmatch(cell)) else ():
+        assert match is not None
+        parts = dict(zip(order, match.group(1, 3, 4), strict=True))
+        clock = re.sub(r"^\d:", r"0\g<0>", match[5] or "00:00")
+        with contextlib.suppress(ValueError):
+            return datetime.fromisoformat(f"{parts['y']}-{parts['m']:0>2}-{parts['d']:0>2} {clock}")
+    return None
 
 
 def _pattern(decimal: str) -> re.Pattern[str]:
@@ -35,6 +51,11 @@ def _number(cell: Any, decimal: str) -> float | None:
     return float(digits.replace(",", "."))
 
 
+def _plain(cell: Any) -> Any:
+    """A spreadsheet's truth value as text, which unlike `True` is not the number 1."""
+    return str(cell) if isinstance(cell, bool) else cell
+
+
 class Column:
     """A column as its distinct cells, so that each is examined once."""
 
@@ -42,7 +63,7 @@ class Column:
         self.name, self.rows = name, grid.rows
         place: dict[Any, int] = {}
         self.codes = np.array(
-            [place.setdefault(cell, len(place)) for cell in grid.cells[name]], int
+            [place.setdefault(_plain(cell), len(place)) for cell in grid.cells[name]], int
         )
         absent = {"", *(MISSING if missing is None else missing)}
         self.cells: list[Any] = [
@@ -70,22 +91,45 @@ class Column:
             merges = len(set(numbers.values())) < len(present)
             if not (as_labels and (long or (merges and (padded or _differ(present))))):
                 return self._numbers(numbers)
+        elif not as_labels and (dates := self._dates(present)) is not None:
+            return dates
         elif not as_labels and not (pair and len(present) == 2):
-            counts: Counter[Any] = Counter()
-            for cell, count in zip(self.cells, np.bincount(self.codes), strict=True):
-                counts[cell] += count
-            words = [cell for cell in self.cells if cell is not None and numbers[cell] is None]
-            dressed = all(
-                re.fullmatch(r"[-(]?[$€£]?\s?-?[\d.,]+\s?[%$€£]?\)?", word) for word in words
+            self._refuse_stray_words(numbers)
+        # A spreadsheet gives a date as its midnight.
+        text = [None if c is None else str(c).removesuffix(" 00:00:00") for c in self.cells]
+        return np.array(text, object)[self.codes]
+
+    def _refuse_stray_words(self, numbers: dict[Any, float | None]) -> None:
+        counts: Counter[Any] = Counter()
+        for cell, count in zip(self.cells, np.bincount(self.codes), strict=True):
+            counts[cell] += count
+        del counts[None]
+        words = sorted((cell for cell in counts if numbers[cell] is None), key=counts.__getitem__)
+        numeric = np.array([numbers[cell] is not None for cell in counts])
+        if all(map(_DRESSED.fullmatch, words)) or is_spoiled(np.array([*counts.values()]), numeric):
+            raise ValueError(
+                f"{self.where(words[0])}, which is not a plain number; correct it, declare it "
+                f"missing with --na, or write factor({self.name}) if these are labels"
             )
-            if dressed or 2 * sum(counts[word] for word in words) <= counts.total() - counts[None]:
-                raise ValueError(
-                    f"{self.where(words[0])}, which is not a plain number; correct it, declare it "
-                    f"missing with --na, or write factor({self.name}) if these are labels"
-                )
-        return np.array([None if cell is None else str(cell) for cell in self.cells], object)[
-            self.codes
-        ]
+
+    def _dates(self, present: set[Any]) -> np.ndarray | None:
+        """The column as dates, if most of its distinct cells are."""
+        words = sorted(cell for cell in map(str, present) if not _DATE.fullmatch(cell))
+        if 2 * len(words) >= len(present):
+            return None
+        readings = []
+        for orders in (("ymd", "dmy"), ("ymd", "mdy")):
+            found = {cell: _date(str(cell), orders) for cell in present}
+            if None not in found.values() and found not in readings:
+                readings.append(found)
+        if len(readings) != 1:
+            cell = next((c for c in self.cells if c and (not words or str(c) == words[0])), None)
+            fault = "could have its day or its month first" if readings else "is not a clear date"
+            raise ValueError(
+                f"{self.where(cell)}, which {fault}; write dates as 2024-03-01, or write "
+                f"factor({self.name}) if these are labels"
+            )
+        return np.array([readings[0].get(cell) for cell in self.cells], object)[self.codes]
 
     def _numbers(self, numbers: dict[Any, Any]) -> np.ndarray:
         distinct = np.array([numbers.get(cell, np.nan) for cell in self.cells], float)

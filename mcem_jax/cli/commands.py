@@ -34,13 +34,15 @@ def fit(options: Namespace) -> int:
     names = ("seed", "method", "precision", "max_iterations", "max_draws", "replicates")
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
     with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", mc.ConvergenceWarning)
+        warnings.simplefilter("default", UserWarning)
         result = (mc.fit_many if "replicates" in given else mc.fit)(model, data, **given)
     for warning in caught:
         print(f"mcem-jax: warning: {inert(warning.message)}", file=sys.stderr)
     dropped = len(data) - int(result._record["observations"][0])
     if dropped and (options.json or "replicates" in given):
         print(f"mcem-jax: {dropped:,} rows dropped for missing values", file=sys.stderr)
+    for note in result.notes if options.json else ():
+        print(f"mcem-jax: note: {inert(note)}", file=sys.stderr)
     return _report(result, options)
 
 

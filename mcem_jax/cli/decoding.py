@@ -52,5 +52,5 @@ def decode(content: bytes, encoding: str | None, names: list[str]) -> tuple[str,
 def _cleaned(text: str) -> str:
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError("this is not text, xlsx or Parquet; save it as one of those")
+        raise ValueError("this is not a kind of file that can be read; save it as CSV or xlsx")
     return text

@@ -26,7 +26,9 @@ def parser() -> argparse.ArgumentParser:
 
     demo = commands.add_parser("demo", help="fit the two examples of Neath's paper")
     fit = commands.add_parser("fit", help="fit an lme4 formula to a table")
-    fit.add_argument("file", help="CSV, TSV, xlsx or Parquet; - for standard input")
+    fit.add_argument(
+        "file", help="CSV, TSV, xlsx, xls, ods, Parquet, Stata, SPSS or SAS; - for standard input"
+    )
     fit.add_argument("formula", help='such as "y ~ x + (1|g)"')
     families = "gaussian (default), binomial, poisson, negative_binomial, gamma or ordinal"
     fit.add_argument("--family", default="gaussian", help=families)

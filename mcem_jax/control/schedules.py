@@ -18,14 +18,14 @@ class _Scheduled(Draws):
         """The size in iteration `index`, counted from 0."""
         raise NotImplementedError
 
-    def _whole(self, index: Array) -> Array:
+    def whole(self, index: Array) -> Array:
         return jnp.ceil(jnp.clip(self.at(index), 1, 2.0**61) - 1e-9).astype(int)
 
     def first(self, problem: Problem, sampler: Sampler) -> Array:
-        return self._whole(jnp.array(0))
+        return self.whole(jnp.array(0))
 
     def next(self, iteration: Iteration, state: Any) -> Size:
-        return Size(self._whole(iteration.index + 1))
+        return Size(self.whole(iteration.index + 1))
 
 
 class Fixed(_Scheduled):

@@ -11,7 +11,7 @@ from mcem_jax import checks
 from mcem_jax.core import q_function
 from mcem_jax.core.sample import Sample, Sampler
 from mcem_jax.model.problem import Problem
-from mcem_jax.node import Node
+from mcem_jax.node import Node, keyword
 from mcem_jax.status import Status
 
 
@@ -185,6 +185,7 @@ class Method(Node):
     stop: Stop
     max_iterations: int | None = None
     max_draws: int | None = None
+    _identity: str = keyword(default="")  # a digest of the users' code in the parts
 
     def __post_init__(self) -> None:
         kinds = {

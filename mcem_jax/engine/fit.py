@@ -57,7 +57,7 @@ def fit(
     )
     with programs.settings():
         bound = request.bind(data)
-        method = request.method.resolve(bound.problem)
+        method = request.resolve(bound.problem)
         theta, movable = request.starting(bound, start)
         lane: Any = (bound.problem, theta, for_replicates(request.seed, [0])[0], movable)
         with Progress(method.stop.length() or None, " iterations", progress) as bar:
@@ -67,6 +67,7 @@ def fit(
     deferred = Deferred(lambda: bound, record, request.seed, 0)
     record["observations"] = np.array([bound.observations or 0])
     result = Fit.of(header(request, bound), record, deferred, bound.design)
+    result._digests = bound.digests()  # now, since the caller may go on to change the data
     if result.status in ADVICE:
         warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=2)
     return result
@@ -84,6 +85,7 @@ def header(request: Request, bound: Bound) -> Header:
         method=", ".join(type(part).__name__ for part in parts),
         seed=request.seed,
         device=getattr(device, "device_kind", str(device)),
+        notes=tuple(bound.notes()),
     )
 
 

@@ -1,6 +1,7 @@
 """The options that `fit` and `fit_many` share, checked and put together."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any
 
 import jax
 import numpy as np
@@ -8,8 +9,10 @@ import numpy as np
 from mcem_jax import checks, methods
 from mcem_jax.control import Precision, ToPrecision
 from mcem_jax.core.method import Method
-from mcem_jax.model.models import Hierarchical, Model
-from mcem_jax.model.problem import Bound
+from mcem_jax.engine.identity import identified
+from mcem_jax.model.models import Hierarchical, Model, Traces
+from mcem_jax.model.problem import Bound, Problem
+from mcem_jax.tracing import signature
 
 
 class _Default(float):
@@ -19,12 +22,17 @@ class _Default(float):
 PRECISION = _Default(0.01)
 
 
-class Request(NamedTuple):
+@dataclass
+class Request:
     model: Model | Hierarchical
     method: Method
     seed: int
     start: Any
     wide: bool  # whether the caller has 64-bit JAX on
+    traces: Traces = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"traces": {}}  # a worker traces for itself
 
     @classmethod
     def of(
@@ -63,7 +71,15 @@ class Request(NamedTuple):
         )
 
     def bind(self, data: Any, padding: str = "fine") -> Bound:
-        return self.model.bind(data, "none" if self.method.sampler.unpadded else padding)
+        return self.model.bind(
+            data, "none" if self.method.sampler.unpadded else padding, self.traces
+        )
+
+    def resolve(self, problem: Problem) -> Method:
+        """The method with every choice made for this problem."""
+        if (key := ("method", signature(problem))) not in self.traces:
+            self.traces[key] = identified(self.method.resolve(problem), problem)
+        return self.traces[key]
 
     def starting(self, bound: Bound, start: Any) -> tuple[np.ndarray, np.ndarray]:
         """The start in free coordinates, and which of them a second start may change."""

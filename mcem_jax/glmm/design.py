@@ -1,20 +1,20 @@
 """A formula applied to a table: the response, the matrices, the groupings and a start."""
 
-import ast
+import warnings
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
-from mcem_jax.glmm import expressions, families
+from mcem_jax.glmm import families
 from mcem_jax.glmm.density import Loadings, RowDensity, StandardEffect
+from mcem_jax.glmm.evaluation import Evaluator
 from mcem_jax.glmm.formula import Formula
 from mcem_jax.glmm.frame import Column, Factor, Frame
-from mcem_jax.glmm.groupings import groupings
-from mcem_jax.glmm.matrices import Matrix
 from mcem_jax.glmm.mixed_fit import MixedFit
-from mcem_jax.model import columns
+from mcem_jax.glmm.predictors import Predictors
+from mcem_jax.model import columns, digests
 from mcem_jax.model.models import Hierarchical
 from mcem_jax.model.problem import Bound
 from mcem_jax.model.space import Entry, Space
@@ -27,89 +27,19 @@ SIMULATED = "(simulated response)"
 _NO_GROUPING = Loadings("g", (), 1, True)
 
 
-class Predictors:
-    """The right-hand side: all that data sets on one design have in common."""
-
-    def __init__(self, formula: Formula, family: families.Family, frame: Frame) -> None:
-        self.formula, self._ordinal = formula, isinstance(family, families.Ordinal)
-        self.fixed = Matrix(formula, formula.fixed, frame)
-        self.names, self.x = self.fixed.names, self.fixed.values
-        self.solver = self._factorize()
-        if self._ordinal:
-            if self.names[:1] != ["Intercept"]:
-                raise ValueError(
-                    "an ordinal model's thresholds are its intercept; remove the 0 or -1"
-                )
-            self.names, self.x, self.solver = self.names[1:], self.x[:, 1:], self.solver[1:]
-        self.offset = self.offset_on(frame)
-        self.groupings = groupings(formula, frame)
-
-    def _factorize(self) -> np.ndarray:
-        """Check the rank, and return the matrix that takes a response to its least squares."""
-        rows, count = self.x.shape
-        sizes = np.sqrt((self.x**2).sum(0))
-        q, r = np.linalg.qr(self.x / np.where(sizes > 0, sizes, 1))
-        pivots = np.pad(np.abs(np.diag(r)), (0, max(count - rows, 0)))
-        if (pivots < 1e-9).any():
-            column = int(np.argmax(pivots < 1e-9))
-            weights = np.linalg.solve(r[:column, :column], r[:column, column])
-            others = [repr(n) for n, w in zip(self.names, weights, strict=False) if abs(w) > 1e-7]
-            cause = f"a combination of {', '.join(others)}" if others else "0 in every row"
-            raise ValueError(
-                f"the design is rank-deficient: {self.names[column]!r} is {cause}, so the columns "
-                "are collinear; remove one"
-            )
-        self.ill_conditioned = bool((pivots < 0.02).any())
-        return np.linalg.solve(r, q.T) / sizes[:, None]
-
-    def x_on(self, frame: Frame) -> np.ndarray:
-        return self.fixed.on(frame)[:, int(self._ordinal) :]
-
-    def offset_on(self, frame: Frame) -> np.ndarray:
-        total = np.zeros(len(frame))
-        for node in self.formula.offsets:
-            what = f"offset({self.formula.show(node)})"
-            if isinstance(values := _value(self.formula, node, frame), Factor):
-                raise ValueError(f"{what} must be numbers")
-            frame.require(np.isfinite(values), what, values, "it must be finite")
-            total += values
-        return total
-
-
-def _value(formula: Formula, node: ast.expr, frame: Frame) -> Column:
-    """A response or an offset."""
-    values: dict[str, Any] = {
-        alias: frame.columns[formula.columns[alias]] for alias in expressions.names_in(node)
-    }
-    if isinstance(node, ast.Name):
-        return values[node.id]
-    for alias, column in values.items():
-        frame.check_intended_factor(formula.columns[alias])
-        values[alias] = column.values if isinstance(column, Factor) else column.astype(float)
-    if any(isinstance(n, ast.Mult) for n in ast.walk(node)) and any(
-        v.dtype == object for v in values.values()
-    ):
-        raise ValueError(f"{formula.show(node)} multiplies a column of text")
-    try:
-        with np.errstate(all="ignore"):
-            result = np.broadcast_to(expressions.evaluate(node, values), len(frame))
-    except (TypeError, ArithmeticError) as error:
-        raise ValueError(f"cannot compute {formula.show(node)}: {error}") from None
-    is_factor = isinstance(node, ast.Call) and node.func.id in expressions.FACTORS  # type: ignore[attr-defined]
-    return Factor(*columns.factorize(result, "")) if is_factor or result.dtype == object else result
-
-
 class _Same:
     """The right-hand side's columns, compared by value."""
 
     def __init__(self, frame: Frame, names: list[str]) -> None:
         self.frame = frame
-        self.key = (len(frame), *(self._content(frame.columns[name]) for name in names))
+        contents = (self._content(frame.columns[name]) for name in names)
+        self.key = (len(frame), frame.time_unit, *contents)
 
     @staticmethod
     def _content(column: Column) -> Any:
         if isinstance(column, Factor):
-            return repr(column.levels.tolist()), column.codes.tobytes()
+            kind = column.ordered, column.seconds is None
+            return repr(column.levels.tolist()), column.codes.tobytes(), kind
         return column.dtype, column.tobytes()
 
     def __hash__(self) -> int:
@@ -125,27 +55,57 @@ def _remembered(formula: Formula, family: families.Family, same: _Same) -> Predi
 
 
 class Design:
-    def __init__(self, formula: Formula, family: families.Family, frame: Frame) -> None:
+    """`saved` names the parameters of a fit in the first dialect, if this is one's design."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        family: families.Family,
+        frame: Frame,
+        saved: list[str] | None = None,
+    ) -> None:
         self.formula, self.family, self.frame = formula, family, frame
         self.response_names = [formula.show(node) for node in formula.response]
-        parts = [_value(formula, node, frame) for node in formula.response]
+        evaluator = Evaluator(frame, first_dialect=saved is not None)
+        parts = [evaluator.response(node) for node in formula.response]
         self.response = family.read(parts, self.response_names, frame)
         if SIMULATED in frame.columns:
             self.response = replace(self.response, y=np.asarray(frame.columns[SIMULATED], float))
         # The data sets of a study mostly share their right-hand side.
-        if len(frame) <= 20_000:
+        if len(frame) <= 20_000 and saved is None:
             self.predictors = _remembered(formula, family, _Same(frame, formula.predictors))
         else:
-            self.predictors = Predictors(formula, family, frame)
+            self.predictors = Predictors(formula, family, frame, saved)
 
     @classmethod
     def of(cls, formula: Formula, family: families.Family, data: Any) -> "Design":
-        wanted = list(formula.columns.values())
-        return cls(
-            formula,
-            family,
-            Frame.of(data, wanted + [SIMULATED] * (SIMULATED in columns.names_of(data))),
-        )
+        simulated = [SIMULATED] * (SIMULATED in columns.names_of(data))
+        frame = Frame.of(data, formula.columns + simulated)
+        if 2 * len(frame) < len(frame.complete) and not simulated:
+            warnings.warn(
+                f"only {len(frame):,} of {len(frame.complete):,} rows are complete; column "
+                f"{frame.emptiest!r} has the most missing values",
+                stacklevel=5,
+            )
+        return cls(formula, family, frame)
+
+    def digests(self) -> dict[str, int]:
+        """See `digests.of`. A density and a probability are never of the same response."""
+        y, trials = self.response.y, self.response.trials
+        arrays = {"the response": y, "the trials": np.ones(len(y)) if trials is None else trials}
+        for name in self.formula.predictors:
+            column = self.frame.columns[name]
+            if isinstance(column, Factor) or name in self.formula.labels:
+                arrays[f"the labels in {name!r}"] = digests.group_sizes(
+                    self.frame.factor(name).codes
+                )
+            else:
+                arrays[f"column {name!r}"] = column
+        kind = {"whether the response is discrete": int(self.family.discrete)}
+        return digests.of(arrays, "the response") | kind
+
+    def notes(self) -> list[str]:
+        return self.predictors.notes()
 
     def bind(self, padding: str) -> Bound:
         predictors, family = self.predictors, self.family
@@ -172,7 +132,7 @@ class Design:
         sd, own = family.start(self.response, spread)
         start = [*beta, *(free for grouping in found for free in grouping.start(sd)), *own]
         fragile = predictors.ill_conditioned or np.abs(working).max() > 1e3 * spread
-        bound = model.bind(rows, padding)
+        bound = model.join(rows, _read(rows, loadings), padding)
         problem = bound.problem.replace(fragile=bool(fragile))
         return bound._replace(problem=problem, start=np.array(start), design=self)
 
@@ -205,24 +165,45 @@ class Design:
                 about |= {
                     "levels": storage.labels_to_json(column.levels),
                     "ordered": column.ordered,
+                    "seconds": None if column.seconds is None else column.seconds.tolist(),
                 }
             arrays[f"column{index}"] = column.codes if isinstance(column, Factor) else column
             described.append(about)
         family = {"family": self.family.name, "link": self.family.link}
-        return {"text": self.formula.text, "columns": described} | family, arrays
+        dialect = {"dialect": 1 if self.predictors.evaluator.first_dialect else 2}
+        return {"text": self.formula.text, "columns": described} | family | dialect, arrays
 
     @classmethod
-    def restore(cls, about: dict[str, Any], arrays: dict[str, np.ndarray]) -> "Design":
+    def restore(
+        cls, about: dict[str, Any], arrays: dict[str, np.ndarray], parameters: list[str]
+    ) -> "Design":
         """Takes its arrays out of `arrays`."""
         found: dict[str, Column] = {}
+        complete = arrays.pop("complete")
         for index, column in enumerate(about["columns"]):
             found[column["name"]] = values = arrays.pop(f"column{index}")
+            if values.shape != (np.count_nonzero(complete),):
+                raise KeyError(column["name"])
             if "levels" in column:
                 levels = storage.labels_from_json(column["levels"]).astype(object)
-                found[column["name"]] = Factor(levels, values, column["ordered"])
-        complete = arrays.pop("complete")
-        frame = Frame(found, complete, np.flatnonzero(complete))
-        return cls(Formula(about["text"]), families.family(about["family"], about["link"]), frame)
+                if not 0 <= values.min() <= values.max() < len(levels):
+                    raise KeyError(column["name"])
+                seconds = column.get("seconds") and np.array(column["seconds"], float)
+                found[column["name"]] = Factor(levels, values, column["ordered"], seconds)
+        return cls(
+            Formula(about["text"]),
+            families.family(about["family"], about["link"]),
+            Frame(found, complete, np.flatnonzero(complete)),
+            parameters if about.get("dialect", 1) == 1 else None,
+        )
+
+
+def _read(rows: dict[str, np.ndarray], loadings: tuple[Loadings, ...]) -> list[str]:
+    """The columns that the density reads."""
+    unread = {one.key for one in loadings} | {
+        f"z {one.key}" for one in loadings if one.intercept_only
+    }
+    return [name for name, column in rows.items() if name not in unread and column.size]
 
 
 @lru_cache(maxsize=64)

@@ -1,64 +1,60 @@
-"""The calls that a formula may contain: checked against a list, and never run as code otherwise."""
+"""What a formula's expressions may contain, and the constants among them."""
 
 import ast
-import operator
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
 
 from mcem_jax import checks
+from mcem_jax.glmm import bases, syntax
 
-
-def _log(x: Any, base: float | None = None) -> Any:
-    return np.log(x) if base is None else np.log(x) / np.log(base)
-
-
-# Each is wrapped, since a NumPy ufunc would take a second argument as a place to write to.
-ELEMENTWISE: dict[str, Callable[..., Any]] = {
-    "I": lambda x: x,
-    "abs": lambda x: np.abs(x),
-    "cos": lambda x: np.cos(x),
-    "exp": lambda x: np.exp(x),
-    "log": _log,
-    "log10": lambda x: np.log10(x),
-    "log1p": lambda x: np.log1p(x),
-    "log2": lambda x: np.log2(x),
-    "sin": lambda x: np.sin(x),
-    "sqrt": lambda x: np.sqrt(x),
+ELEMENTWISE: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    name: getattr(np, name)
+    for name in ("abs", "cos", "exp", "log", "log10", "log1p", "log2", "sin", "sqrt")
 }
 FACTORS = ("C", "factor")
-BASES = ("poly", "bs", "ns", "cr", "cc")  # each makes several columns
-FUNCTIONS = (*ELEMENTWISE, *FACTORS, *BASES, "scale", "center", "c")
-LARGEST_BASIS = 100
-
-_OPERATORS: dict[type, Callable[..., Any]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: operator.pow,
-    ast.BitAnd: operator.and_,
-    ast.BitOr: operator.or_,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-    ast.Eq: operator.eq,
-    ast.NotEq: operator.ne,
-    ast.Lt: operator.lt,
-    ast.LtE: operator.le,
-    ast.Gt: operator.gt,
-    ast.GtE: operator.ge,
+# The arguments that follow the first, in R's order.
+OPTIONS = {
+    **dict.fromkeys(("I", *ELEMENTWISE), ()),
+    **dict.fromkeys(FACTORS, ("levels",)),
+    "log": ("base",),
+    **bases.OPTIONS,
 }
+ARITHMETIC: dict[type, np.ufunc] = {
+    ast.Add: np.add,
+    ast.Sub: np.subtract,
+    ast.Mult: np.multiply,
+    ast.Div: np.divide,
+    ast.Pow: np.power,
+    ast.Mod: np.mod,
+    ast.FloorDiv: np.floor_divide,
+    ast.USub: np.negative,
+    ast.UAdd: np.positive,
+}
+LONGEST_RANGE = 1_000  # such as 1:5; more levels than a design may have columns
+
+Constant = bool | int | float | str | list[Any]
 
 
-def names_in(node: ast.AST) -> list[str]:
-    """The variables that an expression reads."""
-    called = {id(n.func) for n in ast.walk(node) if isinstance(n, ast.Call)}
-    return [n.id for n in ast.walk(node) if isinstance(n, ast.Name) and id(n) not in called]
+def names_in(nodes: Iterable[ast.expr]) -> list[str]:
+    """The columns that these expressions read, in the order of first mention."""
+    found, waiting = {}, list(nodes)[::-1]
+    while waiting:
+        match node := waiting.pop():
+            case ast.Name(name):
+                found[name] = None
+            case ast.Call(ast.Name(name), arguments) if name in OPTIONS:
+                waiting += arguments[:1]
+            case ast.Call(args=arguments):
+                waiting += arguments[::-1]
+            case _:
+                waiting += [n for n in ast.iter_child_nodes(node) if isinstance(n, ast.expr)][::-1]
+    return list(found)
 
 
 def declared_factors(nodes: Iterable[ast.AST]) -> set[str]:
-    """The variables that stand alone in `factor()` or `C()`."""
+    """The columns that stand alone in `factor()` or `C()`."""
     found = set()
     for node in (inner for outer in nodes for inner in ast.walk(outer)):
         match node:
@@ -67,77 +63,97 @@ def declared_factors(nodes: Iterable[ast.AST]) -> set[str]:
     return found
 
 
-def check(node: ast.expr, literal: bool = False) -> None:
-    """Refuse all but listed functions, arithmetic and comparisons.
-
-    Text and lists are allowed only where `literal` says so, which keeps them out of arithmetic.
-    """
+def check(node: ast.expr, depth: int = 0) -> None:
+    """Refuse all but listed functions, arithmetic, comparisons and logic."""
+    if depth > syntax.LONGEST_CHAIN:
+        raise ValueError(f"an expression is past the limit of {syntax.LONGEST_CHAIN} operators")
+    inner: list[ast.expr] = []
     match node:
         case ast.Name() | ast.Constant(value=int() | float()):
             pass
-        case ast.Constant(value=str()) if literal:
-            pass
-        case ast.List(items) if literal:
-            for item in items:
-                check(item, True)
-        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-            check(operand)
-        case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-            if isinstance(op, ast.Pow) and not names_in(node) and not _small(left, right):
-                raise ValueError("a power of two constants is too large; write the number out")
-            check(left)
-            check(right)
-        case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
-            check(left, True)
-            check(right, True)
-        case ast.Call(ast.Name(name), arguments, keywords) if arguments and (
-            literal or name != "c"
-        ):
-            checks.one_of("function", name, FUNCTIONS)
-            for place, value in enumerate([*arguments, *(k.value for k in keywords)]):
-                check(value, name == "c" or (place > 0 and name not in ELEMENTWISE))
-            if any(keyword.arg is None or keyword.arg[0] == "_" for keyword in keywords):
-                raise ValueError(f"{name}() has an argument that is not allowed")
-            if name in BASES:
-                basis_size(node)
+        case ast.UnaryOp(operand=operand):
+            inner = [operand]
+        case ast.BinOp(op=ast.MatMult() | ast.BitXor()):
+            raise ValueError("':' and '||' do not apply to columns here; write '*' or '|'")
+        case ast.BinOp(left, _, right):
+            inner = [left, right]
+        case ast.Compare(left, [ast.In()], [right]):
+            inner, _ = [left], constant(right)
+        case ast.Compare(left, _, [right]):
+            inner = [side for side in (left, right) if not isinstance(side, ast.Constant)]
+        case ast.Call(ast.Name(name), arguments):
+            checks.one_of("function", name, OPTIONS)
+            if not arguments:
+                raise ValueError(f"{name}() needs a column as its first argument")
+            if name in bases.SEVERAL and depth:
+                raise ValueError(f"{name}() makes several columns, so it must be a term by itself")
+            inner, given = arguments[:1], options(node)
+            if name in bases.OPTIONS:
+                bases.width(name, given)
         case _:
-            raise ValueError(
-                "only columns, numbers, arithmetic and the listed functions are allowed"
-            )
+            raise ValueError("text and lists belong in a comparison or in a function's options")
+    for part in inner:
+        check(part, depth + 1)
+    if not depth:
+        _check_constants(node)
 
 
-def _small(*nodes: ast.expr) -> bool:
-    plain = [node.operand if isinstance(node, ast.UnaryOp) else node for node in nodes]
-    return all(isinstance(n, ast.Constant) and n.value <= 100 for n in plain)  # type: ignore[operator]
+def _check_constants(node: ast.expr) -> None:
+    for part in ast.walk(node):
+        if isinstance(part, ast.BinOp) and isinstance(part.op, ast.Pow) and not names_in([part]):
+            constant(part)
 
 
-def basis_size(call: ast.Call) -> int:
-    """About how many columns a polynomial or spline makes."""
-    sizes = [k.value for k in call.keywords if k.arg in ("df", "degree")] + call.args[1:]
-    numbers = [s for s in sizes if not isinstance(s, ast.List | ast.Call) or names_in(s)]
-    if not all(
-        isinstance(s, ast.Constant) and isinstance(s.value, int) and s.value <= LARGEST_BASIS
-        for s in numbers
-    ):
-        raise ValueError(f"a degree or df must be a whole number of at most {LARGEST_BASIS}")
-    return max([s.value for s in numbers], default=4)  # type: ignore[attr-defined]
+def options(call: ast.Call) -> dict[str, Constant]:
+    """The values of a function's arguments after the first."""
+    function = syntax.show(call.func)
+    known = OPTIONS[function]
+    if len(call.args) > len(known) + 1:
+        raise ValueError(f"{function}() has too many arguments")
+    given = dict(zip(known, call.args[1:], strict=False))
+    for keyword in call.keywords:
+        if keyword.arg not in known or keyword.arg in given:
+            have = f"its options are {', '.join(known)}" if known else "it has none"
+            raise ValueError(f"{function}() cannot take the option {keyword.arg!r}; {have}")
+        given[keyword.arg] = keyword.value
+    return {name: constant(value) for name, value in given.items()}
 
 
-def evaluate(node: ast.expr, values: Mapping[str, Any]) -> Any:
-    """The value of a checked response or offset."""
+def constant(node: ast.expr) -> Constant:
+    """The value of an expression with no columns. Floats keep a tower of powers quick."""
     match node:
-        case ast.Name(name):
-            return values[name]
-        case ast.Constant(value):
+        case ast.Constant(value=int() | float() | str() as value):
             return value
-        case ast.UnaryOp(op, operand):
-            return _OPERATORS[type(op)](evaluate(operand, values))
-        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
-            return _OPERATORS[type(op)](evaluate(left, values), evaluate(right, values))
-        case ast.Call(ast.Name(name), arguments, []) if name in ELEMENTWISE:
-            return ELEMENTWISE[name](*(evaluate(argument, values) for argument in arguments))
-        case ast.Call(ast.Name("factor" | "C"), [argument], []):
-            return evaluate(argument, values)
-    raise ValueError(
-        f"a response or an offset may use only {', '.join(ELEMENTWISE)} and arithmetic"
-    )
+        case ast.Name("T" | "F" as name):
+            return name == "T"
+        case ast.List(items) | ast.Call(ast.Name("c"), items, []):
+            values = [constant(item) for item in items]
+            return [part for v in values for part in (v if isinstance(v, list) else [v])]
+        case ast.Call(ast.Name("I"), [inner], []):
+            return constant(inner)
+        case ast.BinOp(left, ast.MatMult(), right):
+            first, last = _number(left), _number(right)
+            if first % 1 or last % 1 or not 0 <= last - first < LONGEST_RANGE:
+                raise ValueError(f"a range must rise by whole numbers, at most {LONGEST_RANGE:,}")
+            return list(range(int(first), int(last) + 1))
+        case ast.UnaryOp(operator, operand) if type(operator) in ARITHMETIC:
+            return _computed(ARITHMETIC[type(operator)], operand)
+        case ast.BinOp(left, operator, right) if type(operator) in ARITHMETIC:
+            return _computed(ARITHMETIC[type(operator)], left, right)
+        case ast.Call(ast.Name(name), [inner], []) if name in ELEMENTWISE:
+            return _computed(ELEMENTWISE[name], inner)
+    raise ValueError(f"{syntax.show(node)[:60]} must be a number, text, or a list in c()")
+
+
+def _number(node: ast.expr) -> float:
+    if isinstance(value := constant(node), str | list):
+        raise ValueError("arithmetic needs numbers, not text or lists")
+    return float(value)
+
+
+def _computed(function: Callable[..., Any], *operands: ast.expr) -> float:
+    with np.errstate(all="ignore"):
+        value = float(function(*map(_number, operands)))
+    if not np.isfinite(value):
+        raise ValueError("arithmetic on constants is past the limit of a finite number")
+    return value

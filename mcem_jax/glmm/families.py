@@ -16,6 +16,8 @@ from mcem_jax.model import columns, densities
 from mcem_jax.model.space import Entry
 from mcem_jax.model.supports import positive
 
+_WHOLE = 1e-3  # a count made by arithmetic may be this far from whole, as R's binomial allows
+
 
 @dataclass(frozen=True, eq=False)
 class Response:
@@ -36,6 +38,7 @@ class Family:
     link: str
     name: ClassVar[str]
     links: ClassVar[tuple[str, ...]]
+    discrete: ClassVar[bool] = True
 
     def read(self, parts: list[Column], names: list[str], frame: Frame) -> Response:
         if len(parts) > 1:
@@ -53,6 +56,8 @@ class Family:
 
     def _counts(self, part: Column, name: str, frame: Frame) -> np.ndarray:
         values = self._numbers(part, name, frame)
+        whole = np.abs(values - np.round(values)) <= _WHOLE
+        values = np.where(whole, np.round(values) + 0.0, values)
         remedy = f'family "{self.name}" needs counts, which are whole and not negative'
         frame.require((values >= 0) & (values % 1 == 0), f"column {name!r}", values, remedy)
         return values
@@ -84,7 +89,7 @@ class Family:
 
 
 class Gaussian(Family):
-    name, links = "gaussian", ("identity", "log")
+    name, links, discrete = "gaussian", ("identity", "log"), False
 
     def entries(self, response: Response) -> tuple[Entry, ...]:
         return (Entry("sigma", positive()),)
@@ -209,7 +214,7 @@ class NegativeBinomial(Poisson):
 
 
 class Gamma(Family):
-    name, links = "gamma", ("log",)
+    name, links, discrete = "gamma", ("log",), False
 
     def read(self, parts: list[Column], names: list[str], frame: Frame) -> Response:
         y = super().read(parts, names, frame).y
@@ -243,7 +248,7 @@ class Ordinal(Family):
             part = Factor(
                 *columns.factorize(values if (values % 1).any() else values.astype(int), "")
             )
-        elif not part.ordered:
+        elif not part.ordered and part.levels.dtype.kind not in "biuf":
             frame.check_intended_factor(names[0])
             raise ValueError(
                 f"column {names[0]!r} holds labels in no known order; make it an ordered "

@@ -1,24 +1,36 @@
 """The columns that a formula uses, as numbers and factors, without their incomplete rows."""
 
+import datetime
 import re
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from mcem_jax import labels
 from mcem_jax.model import columns
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
+_DAY = 86_400
+# Words among numbers are categories, as in 0, 1, 2, 3+, if the column has no more distinct values
+# than a long rating scale, and each word comes too often to be a slip.
+_FEW_VALUES = 20
+_RECURRING_COUNT, _RECURRING_SHARE = 3, 0.01
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    """A column of labels. `ordered` means that the user gave the order of the levels."""
+    """A column of labels. `ordered` means that the user gave the order of the levels.
+
+    Dates and durations are labels in a grouping and numbers elsewhere, so they have `seconds` too.
+    """
 
     levels: np.ndarray
     codes: np.ndarray
     ordered: bool = False
+    seconds: np.ndarray | None = None  # of each level
 
     @property
     def values(self) -> np.ndarray:
@@ -28,11 +40,25 @@ class Factor:
 Column = np.ndarray | Factor
 
 
+class TimeUnit(NamedTuple):
+    name: str
+    seconds: int
+
+
+def is_spoiled(counts: np.ndarray, numeric: np.ndarray) -> bool:
+    """Whether a column is numbers with a few stray words, from the count of each distinct value."""
+    if numeric.all() or 2 * counts[numeric].sum() < counts.sum():
+        return False
+    often = max(_RECURRING_COUNT, _RECURRING_SHARE * counts.sum())
+    return len(counts) > _FEW_VALUES or bool(counts[~numeric].min() < often)
+
+
 @dataclass(frozen=True, eq=False)
 class Frame:
     columns: dict[str, Column]  # by name
     complete: np.ndarray  # for each row of the data, whether it is here
     rows: Any  # what to call each row here in an error
+    emptiest: str | None = None  # the column with the most missing values
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -44,35 +70,70 @@ class Frame:
             if name not in names:
                 raise columns.missing_column(name, names)
         raw = {name: columns.read(data, name) for name in wanted or names[:1]}
-        complete = np.ones(columns.common_length(raw), bool)
+        complete, gaps = np.ones(columns.common_length(raw), bool), {}
         for name in wanted:
             if raw[name].ndim != 1:
                 raise ValueError(f"column {name!r} must have one value in each row")
-            complete &= ~columns.is_missing(raw[name])
+            absent = columns.is_missing(raw[name])
+            complete, gaps[name] = complete & ~absent, np.count_nonzero(absent)
+        emptiest = max(gaps, key=gaps.__getitem__, default="")
         if not complete.any():
-            empty = [name for name in wanted if columns.is_missing(raw[name]).all()]
-            cause = f"column {empty[0]!r} is empty" if empty else "each has a missing value"
+            empty = gaps[emptiest] == len(complete)
+            cause = f"column {emptiest!r} is empty" if empty else "each has a missing value"
             raise ValueError(f"no rows are left: {cause}")
         index = getattr(data, "index", None)
         rows = np.flatnonzero(complete) if index is None else index[complete]
-        return cls({n: _typed(raw[n][complete], data[n], n) for n in wanted}, complete, rows)
+        typed = {name: _typed(raw[name][complete], data[name], name) for name in wanted}
+        return cls(typed, complete, rows, emptiest)
 
     def factor(self, name: str) -> Factor:
         column = self.columns[name]
         return column if isinstance(column, Factor) else Factor(*columns.factorize(column, name))
 
-    def check_intended_factor(self, name: str) -> None:
-        """Refuse text that looks like numbers spoiled by a few words."""
+    def numbers(self, name: str) -> np.ndarray:
+        column = self.columns[name]
+        if isinstance(column, Factor):
+            if not all(isinstance(level, int | float | np.number) for level in column.levels):
+                self.check_intended_factor(name)
+                raise ValueError(f"column {name!r} holds text, but the fit took it as numbers")
+            column = column.values
+        return column.astype(float)
+
+    def seconds(self, name: str) -> np.ndarray:
+        factor = self.factor(name)
+        known = factor.seconds
+        if known is None:
+            known = np.array([labels.seconds(level) for level in factor.levels.tolist()], float)
+        remedy = "the fit took it as dates or durations"
+        self.require(~np.isnan(known)[factor.codes], f"column {name!r}", factor.values, remedy)
+        return known[factor.codes]
+
+    @cached_property
+    def time_unit(self) -> TimeUnit:
+        """R counts dates in days and times in seconds. One unit for all keeps differences right."""
+        times = [c.seconds for c in self.columns.values() if isinstance(c, Factor)]
+        whole = not any((seconds % _DAY).any() for seconds in times if seconds is not None)
+        return TimeUnit("days", _DAY) if whole else TimeUnit("seconds", 1)
+
+    def words_among_numbers(self, name: str) -> tuple[Factor, np.ndarray] | None:
+        """A column of text that is partly numbers, and which of its levels are."""
         column = self.columns[name]
         if not isinstance(column, Factor) or column.ordered:
-            return
+            return None
         numeric = np.array([bool(_NUMBER.fullmatch(str(level))) for level in column.levels])
-        in_rows = numeric[column.codes]
-        if 0.5 <= in_rows.mean() < 1:
-            row = int(np.argmin(in_rows))
+        return (column, numeric) if numeric.any() and not numeric.all() else None
+
+    def check_intended_factor(self, name: str) -> None:
+        """Refuse text that looks like numbers spoiled by a few words."""
+        if name not in self.columns or (found := self.words_among_numbers(name)) is None:
+            return
+        (column, numeric), counts = found, np.bincount(found[0].codes)
+        if is_spoiled(counts, numeric):
+            rarest = np.argmin(np.where(numeric, len(self), counts))
             raise ValueError(
-                f"column {name!r} holds numbers, but has {column.values[row]!r} in row "
-                f"{self.rows[row]}; correct that cell, or write factor({name}) if these are labels"
+                f"column {name!r} holds numbers, but has {column.levels[rarest]!r} in row "
+                f"{self.rows[int(np.argmax(column.codes == rarest))]}; correct that cell, or "
+                f"write factor({name}) if these are labels"
             )
 
     def require(self, valid: np.ndarray, what: str, values: Any, remedy: str) -> None:
@@ -86,26 +147,35 @@ class Frame:
 
 def _declared_levels(raw: Any) -> list[Any] | None:
     """The levels of a pandas categorical or a polars enum, in their own order."""
-    dtype = getattr(raw, "dtype", None)
-    if type(dtype).__name__ in ("CategoricalDtype", "Enum"):
-        return list(dtype.categories)  # type: ignore[union-attr]
-    return None
+    dtype: Any = getattr(raw, "dtype", None)
+    return list(dtype.categories) if type(dtype).__name__ in ("CategoricalDtype", "Enum") else None
 
 
 def _typed(column: np.ndarray, raw: Any, name: str) -> Column:
     if (declared := _declared_levels(raw)) is not None:
         present, codes = columns.factorize(column, name)
-        place = {level: index for index, level in enumerate(declared)}
-        order = np.argsort([place[level] for level in present])
-        levels = np.fromiter((declared[place[level]] for level in present[order]), object)
+        places = labels.positions(declared, present, name)
+        order = np.argsort(places)
+        levels = np.fromiter((declared[place] for place in places[order]), object)
         return Factor(levels, np.argsort(order)[codes], ordered=True)
-    if column.dtype.kind == "O":
-        kinds = set(map(type, column))
-        if all(issubclass(kind, int | float | np.number | np.bool_) for kind in kinds):
-            column = np.array(column.tolist())
-        elif kinds == {Decimal}:
-            column = column.astype(float)
     if column.dtype.kind in "biuf":
         return column
+    if column.dtype.kind in "Mm":
+        levels, codes = columns.factorize(column, name)
+        since = levels if column.dtype.kind == "m" else levels - np.datetime64(0, "D")
+        return Factor(
+            levels.astype(str).astype(object), codes, False, since / np.timedelta64(1, "s")
+        )
+    kinds = set(map(type, column)) if column.dtype.kind == "O" else {str}
+    if all(issubclass(k, datetime.date | datetime.timedelta | np.datetime64) for k in kinds):
+        levels, codes = columns.factorize(column, name)
+        return Factor(levels, codes, False, np.array(list(map(labels.seconds, levels)), float))
+    if all(issubclass(kind, int | float | np.number | np.bool_ | Decimal) for kind in kinds):
+        numbers = column.astype(float) if Decimal in kinds else np.array(column.tolist())
+        # Identifiers can be too long for any one type of number, and are then labels.
+        if numbers.dtype.kind in "biu" or (
+            numbers.dtype.kind == "f" and len(set(numbers.tolist())) == len(set(column))
+        ):
+            return numbers
     levels, codes = columns.factorize(column, name)
-    return Factor(levels.astype(str if levels.dtype.kind in "Mm" else object).astype(object), codes)
+    return Factor(levels.astype(object), codes)

@@ -1,14 +1,18 @@
 """The random terms of a formula, gathered by grouping."""
 
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from mcem_jax import labels
 from mcem_jax.glmm.density import Loadings
+from mcem_jax.glmm.evaluation import Evaluator
 from mcem_jax.glmm.formula import Formula, RandomTerm
-from mcem_jax.glmm.frame import Frame
+from mcem_jax.glmm.frame import Factor, Frame
 from mcem_jax.glmm.matrices import Matrix
+from mcem_jax.glmm.migration import FirstDialect
 from mcem_jax.glmm.supports import Spread
 from mcem_jax.model.space import Entry
 from mcem_jax.model.supports import positive
@@ -19,46 +23,40 @@ MOST_EFFECTS = 20  # in one level
 class Grouping:
     """One set of levels with its effects: `z` is (rows, effects), never rows by levels."""
 
-    def __init__(self, formula: Formula, terms: list[RandomTerm], frame: Frame) -> None:
-        self.columns = [formula.columns[alias] for alias in terms[0].grouping]
+    def __init__(
+        self, terms: list[RandomTerm], evaluator: Evaluator, old: FirstDialect | None
+    ) -> None:
+        self.columns, frame = terms[0].grouping, evaluator.training
         self.name = ":".join(self.columns)
-        self.levels, self.codes = self._levels(frame)
+        self.factors = [frame.factor(name) for name in self.columns]
+        self.codes = self.factors[0].codes
+        for factor in self.factors[1:]:
+            pairs = self.codes * len(factor.levels) + factor.codes
+            self.codes = np.unique(pairs, return_inverse=True)[1]
+        example = np.zeros(self.codes.max() + 1, int)
+        example[self.codes] = np.arange(len(self.codes))
+        self.levels = np.column_stack([factor.codes[example] for factor in self.factors])
         if len(self.levels) < 2:
             raise ValueError(
                 f"the grouping {self.name!r} has only one level, so its variance cannot be "
                 "estimated; remove that term"
             )
-        self.matrices = [Matrix(formula, term.terms, frame) for term in terms]
-        self.z = np.hstack([matrix.values for matrix in self.matrices])
-        self.blocks: list[list[str]] = []  # the effects, in sets that are correlated
-        for term, matrix in zip(terms, self.matrices, strict=True):
-            names = ["1" if name == "Intercept" else name for name in matrix.names]
-            self.blocks += [names] if term.correlated else [[name] for name in names]
+        self.matrices, self.blocks = old.random(self.name) if old else _blocks(terms, evaluator)
         self.effects = [name for block in self.blocks for name in block]
         if len(set(self.effects)) < len(self.effects):
             raise ValueError(
                 f"the grouping {self.name!r} gets the same effect twice; a second term for it "
                 f"should drop its intercept, as in (0 + x|{self.name})"
             )
-        if len(self.effects) > MOST_EFFECTS:
+        if not 0 < len(self.effects) <= MOST_EFFECTS:
             raise ValueError(
-                f"the grouping {self.name!r} has {len(self.effects)} effects in each level, past "
-                f"the limit of {MOST_EFFECTS}"
+                f"the grouping {self.name!r} has {len(self.effects)} effects in each level; "
+                f"it needs from 1 to the limit of {MOST_EFFECTS}"
             )
+        self.z = np.hstack([matrix.values for matrix in self.matrices])
         self.entries = tuple(self._entries())
         keys = tuple(entry.name for entry in self.entries)
         self.loadings = Loadings(f"g {self.name}", keys, len(self.effects), self.effects == ["1"])
-
-    def _levels(self, frame: Frame) -> tuple[list[tuple[Any, ...]], np.ndarray]:
-        factors = [frame.factor(name) for name in self.columns]
-        codes = factors[0].codes
-        for factor in factors[1:]:
-            codes = np.unique(codes * len(factor.levels) + factor.codes, return_inverse=True)[1]
-        example = np.zeros(codes.max() + 1, int)
-        example[codes] = np.arange(len(codes))
-        return list(
-            zip(*(f.levels[f.codes[example]].tolist() for f in factors), strict=True)
-        ), codes
 
     def _entries(self) -> Iterator[Entry]:
         for block in self.blocks:
@@ -72,9 +70,12 @@ class Grouping:
 
     @property
     def labels(self) -> np.ndarray:
-        if len(self.columns) == 1:
-            return np.fromiter((label for (label,) in self.levels), object)
-        return np.array([":".join(map(str, level)) for level in self.levels], object)
+        parts = [
+            f.levels[codes].tolist() for f, codes in zip(self.factors, self.levels.T, strict=True)
+        ]
+        if len(parts) == 1:
+            return np.fromiter(parts[0], object)
+        return np.array([":".join(map(str, level)) for level in zip(*parts, strict=True)], object)
 
     def start(self, sd: float) -> list[float]:
         """Free coordinates at which each effect moves the linear predictor by about `sd`."""
@@ -101,13 +102,50 @@ class Grouping:
 
     def codes_on(self, frame: Frame) -> np.ndarray:
         """Each new row's level, or -1 for a level that the fit never saw."""
-        levels, codes = self._levels(frame)
-        place = {level: index for index, level in enumerate(self.levels)}
-        return np.array([place.get(level, -1) for level in levels])[codes]
+        pairs = zip(self.columns, self.factors, strict=True)
+        rows = zip(
+            *(_codes(name, old, frame.factor(name)).tolist() for name, old in pairs), strict=True
+        )
+        place = {tuple(level): index for index, level in enumerate(self.levels.tolist())}
+        return np.array([place.get(row, -1) for row in rows])
 
 
-def groupings(formula: Formula, frame: Frame) -> list[Grouping]:
+def _blocks(terms: list[RandomTerm], evaluator: Evaluator) -> tuple[list[Matrix], list[list[str]]]:
+    """The terms' matrices, and their effects in sets that are correlated."""
+    matrices, blocks = [], []
+    for term in terms:
+        matrices.append(matrix := Matrix.of(term.terms, evaluator))
+        matrix.drop_aliased()
+        names = ["1" if name == "Intercept" else name for name in matrix.names]
+        blocks += [names] if term.correlated and names else [[name] for name in names]
+    return matrices, blocks
+
+
+def _codes(column: str, trained: Factor, new: Factor) -> np.ndarray:
+    """Each new row's position among the trained labels, or -1, unless that looks like a slip."""
+    known, given = trained.levels.tolist(), new.levels.tolist()
+    places = labels.positions(known, given, column)
+    unseen = [label for label, place in zip(given, places, strict=True) if place < 0]
+    strangers = set(unseen)
+    for old, label in labels.lookalikes([*known, *unseen]) if unseen else ():
+        if label in strangers and old not in strangers:
+            raise ValueError(
+                f"column {column!r} has the label {label!r} where the fit had {old!r}; write it "
+                "the same way, or give a new group a name of its own"
+            )
+    if len(unseen) == len(given) > 1:
+        message = (
+            f"no label in column {column!r}, such as {given[0]!r}, is one of the fit's, such as "
+            f'{known[0]!r}; if all the groups are new, ask for level="population"'
+        )
+        if isinstance(known[0], str) != isinstance(given[0], str):
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=2)
+    return places[new.codes]
+
+
+def groupings(formula: Formula, evaluator: Evaluator, old: FirstDialect | None) -> list[Grouping]:
     gathered: dict[frozenset[str], list[RandomTerm]] = {}
     for term in formula.random:
         gathered.setdefault(frozenset(term.grouping), []).append(term)
-    return [Grouping(formula, terms, frame) for terms in gathered.values()]
+    return [Grouping(terms, evaluator, old) for terms in gathered.values()]

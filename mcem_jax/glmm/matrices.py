@@ -1,138 +1,162 @@
-"""Design matrices, by formulaic, that remember their training constants."""
+"""Design matrices, whose columns are products of the columns of their variables."""
 
 import ast
 import math
-import warnings
-from typing import Any
+from itertools import product
 
 import numpy as np
 
-from mcem_jax.glmm import expressions
-from mcem_jax.glmm.formula import Formula, Terms
+from mcem_jax import labels
+from mcem_jax.glmm import bases, expressions
+from mcem_jax.glmm.evaluation import Evaluator
 from mcem_jax.glmm.frame import Factor, Frame
+from mcem_jax.glmm.terms import Terms, without_overlap
 
 MOST_COLUMNS = 500
 MOST_CELLS = 2**28
+ALIASED = 1e-9  # what is left of a unit column beyond the earlier ones, if only rounding is
+
+
+class Variable:
+    """A number, a factor or a basis. Its columns have keys: a level's position, or a number."""
+
+    def __init__(self, name: str, node: ast.expr, evaluator: Evaluator) -> None:
+        self.name, self.node, self.evaluator, self.centred = name, node, evaluator, True
+        self.levels: list[object] | None = None
+        self.boolean, self.width = False, 1
+        self.basis: ast.Call | None = None
+        match node:
+            case ast.Call(ast.Name(function)) if function in bases.SEVERAL:
+                self.basis, self.width = node, bases.width(function, expressions.options(node))
+                return
+        value = evaluator.value(node, evaluator.training)
+        if isinstance(value, Factor):
+            self.levels = value.levels.tolist()
+            if len(self.levels) < 2:
+                raise ValueError(f"the factor {name!r} has only one level; remove it")
+        elif value.dtype == bool:
+            self.levels, self.boolean = [False, True], True
+
+    def count(self, full: bool) -> int:
+        return self.width if self.levels is None else len(self.levels) - (not full)
+
+    def keys(self, full: bool) -> dict[str, int]:
+        """Its columns by name: with `full`, a factor's indicators, and else its contrasts."""
+        if self.basis:
+            numbers = self.evaluator.basis(self.basis, self.evaluator.training, self.centred)
+            return {f"{self.name}[{number}]": number for number in numbers}
+        if self.levels is None or (self.boolean and not full):
+            return {self.name: 1}
+        mark, first = ("", 0) if full else ("T.", 1)
+        named = {
+            f"{self.name}[{mark}{v}]": key for key, v in enumerate(self.levels) if key >= first
+        }
+        if len(named) < self.count(full):
+            pair = labels.lookalikes(self.levels)[0]
+            raise ValueError(f"{self.name!r} has the levels {pair}, which print alike; unify them")
+        return named
+
+    def on(self, frame: Frame) -> bases.Columns | np.ndarray:
+        """Its columns by key, or for a factor each row's key."""
+        if self.basis:
+            return self.evaluator.basis(self.basis, frame, self.centred)
+        value = self.evaluator.value(self.node, frame)
+        if not isinstance(value, Factor):
+            return value if self.boolean else {1: value}
+        codes = labels.positions(self.levels or [], value.levels.tolist(), self.name)[value.codes]
+        remedy = "the fit saw no such level of this factor"
+        frame.require(codes >= 0, f"column {self.name!r}", value.values, remedy)
+        return codes
+
+
+Product = list[tuple[Variable, int]]
 
 
 class Matrix:
-    """The columns of some terms: `values` on the training data, and `on` for new data."""
+    """Named columns: `values` on the training data, and `on` for new data."""
 
-    def __init__(self, formula: Formula, terms: Terms, frame: Frame) -> None:
-        self.formula, self.terms, self._spec = formula, terms, None
-        declared = expressions.declared_factors(terms.nodes)
-        self.aliases = list(dict.fromkeys(a for n in terms.nodes for a in expressions.names_in(n)))
-        self.levels: dict[str, np.ndarray] = {}
-        self._text: set[str] = set()
-        for alias in self.aliases:
-            name = formula.columns[alias]
-            if isinstance(frame.columns[name], Factor):
-                self._text.add(alias)
-            if alias not in declared:
-                frame.check_intended_factor(name)
-            if alias in declared or alias in self._text:
-                self.levels[alias] = frame.factor(name).levels
-                if len(self.levels[alias]) < 2:
-                    raise ValueError(f"the factor {name!r} has only one level; remove it")
-        self._check_size(len(terms.nodes) + 1, frame)
+    def __init__(self, products: list[tuple[str, Product]], frame: Frame) -> None:
+        check_size(len(products), frame)
+        self.names, self.products = [name for name, _ in products], [p for _, p in products]
+        self.aliased: list[str] = []
         self.values = self.on(frame)
 
-    @staticmethod
-    def _check_size(count: int, frame: Frame) -> None:
-        if count > MOST_COLUMNS or count * len(frame) > MOST_CELLS:
-            raise ValueError(
-                f"the design would have about {count:,} columns and {len(frame):,} rows, past the "
-                f"limit of {MOST_COLUMNS} columns and {MOST_CELLS:,} cells; a factor with many "
-                "levels belongs in a random term such as (1|g)"
-            )
+    @classmethod
+    def of(cls, terms: Terms, evaluator: Evaluator) -> "Matrix":
+        """The span of R's `model.matrix`. Its size is checked before any column is made."""
+        frame = evaluator.training
+        check_size(len(terms.terms), frame)
+        variables = {name: Variable(name, node, evaluator) for name, node in terms.variables.items()}
+        labelled = [name for name, variable in variables.items() if variable.levels]
+        for name, variable in variables.items():
+            variable.centred = bool(variable.basis) and terms.has_margins(name, labelled)
+        codings = terms.codings(labelled)
+
+        def count(coding: dict[str, bool]) -> int:
+            return math.prod(variables[name].count(full) for name, full in coding.items())
+
+        check_size(max(map(count, codings), default=0), frame)
+        codings = without_overlap(codings, terms.intercept)
+        check_size(terms.intercept + sum(map(count, codings)), frame)
+        products: list[tuple[str, Product]] = [("Intercept", [])] * terms.intercept
+        for coding in codings:
+            keys = [variables[name].keys(full).items() for name, full in coding.items()]
+            for parts in (choice[::-1] for choice in product(*keys[::-1])):
+                factors = [(variables[v], key) for v, (_, key) in zip(coding, parts, strict=True)]
+                products.append((":".join(name for name, _ in parts), factors))
+        return cls(products, frame)
 
     def on(self, frame: Frame) -> np.ndarray:
         """(rows, columns)."""
-        values = {alias: self._column(alias, frame) for alias in self.aliases}
-        if self.terms.plain is not None and not self._text:
-            self.names = [self.formula.columns.get(a, "Intercept") for a in self.terms.plain]
-            pieces = [values.get(alias, np.ones(len(frame))) for alias in self.terms.plain]
-            matrix = np.array(pieces, float).reshape(-1, len(frame)).T
-        else:
-            matrix = self._by_formulaic(values, frame)
-        if not np.isfinite(matrix).all():
-            for name, column in zip(self.names, matrix.T, strict=True):
-                frame.require(
-                    np.isfinite(column), f"the term {name!r}", column, "it must be finite"
+        variables = {variable: None for factors in self.products for variable, _ in factors}
+        values = {variable: variable.on(frame) for variable in variables}
+        matrix = np.ones((len(self.products), len(frame)))
+        for name, factors, column in zip(self.names, self.products, matrix, strict=True):
+            with np.errstate(all="ignore"):
+                for variable, key in factors:
+                    found = values[variable]
+                    column *= found[key] if isinstance(found, dict) else found == key
+            frame.require(np.isfinite(column), f"the term {name!r}", column, "it must be finite")
+        return matrix.T
+
+    def drop_aliased(self) -> None:
+        """Leave out each column that the earlier ones span, as lme4 does.
+
+        That is for empty cells and nested factors. Where plain numbers repeat one another, the
+        choice of which to drop changes what the others mean, so it is left to the user.
+        """
+        sizes = np.sqrt(np.einsum("ij,ij->j", self.values, self.values))
+        triangle = np.linalg.qr(self.values / np.where(sizes > 0, sizes, 1), "r")
+        basis, kept = triangle[:, :0], []
+        for index, column in enumerate(triangle.T):
+            rest = column - basis @ (column @ basis)
+            rest -= basis @ (rest @ basis)
+            if np.linalg.norm(rest) > ALIASED:
+                basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
+                kept.append(index)
+                continue
+            weights = np.linalg.lstsq(triangle[:, kept], column)[0]
+            others = [other for other, w in zip(kept, weights, strict=True) if abs(w) > 1e-7]
+            if all(map(self._is_plain, [index, *others])):
+                names = ", ".join(repr(self.names[other]) for other in others)
+                cause = f"a combination of {names}" if others else "0 in every row"
+                raise ValueError(
+                    f"the design is rank-deficient: {self.names[index]!r} is {cause}, so the "
+                    "columns are collinear; remove one"
                 )
-        return matrix
+            self.aliased.append(self.names[index])
+        if self.aliased:
+            self.names, self.products = ([a[i] for i in kept] for a in (self.names, self.products))
+            self.values = self.values[:, kept]
 
-    def _column(self, alias: str, frame: Frame) -> Any:
-        name = self.formula.columns[alias]
-        column = frame.columns[name]
-        if alias in self.levels:
-            factor, place = frame.factor(name), {v: i for i, v in enumerate(self.levels[alias])}
-            codes = np.array([place.get(level, -1) for level in factor.levels])[factor.codes]
-            remedy = "the fit saw no such level of this factor"
-            frame.require(codes >= 0, f"column {name!r}", factor.values, remedy)
-            return codes if alias in self._text else self.levels[alias][codes]
-        if isinstance(column, Factor):
-            frame.check_intended_factor(name)
-            raise ValueError(f"column {name!r} holds text, but the fit took it as numbers")
-        frame.require(np.isfinite(column), f"column {name!r}", column, "it must be finite")
-        return column.astype(float)
-
-    def _by_formulaic(self, values: dict[str, Any], frame: Frame) -> np.ndarray:
-        import formulaic
-        import pandas as pd
-        from formulaic.transforms import TRANSFORMS
-
-        for alias in self._text:
-            values[alias] = pd.Categorical.from_codes(values[alias], self.levels[alias])
-        context = expressions.ELEMENTWISE | {
-            "factor": TRANSFORMS["C"],
-            "ns": _natural_spline(),
-            "c": lambda *items: list(items),
-        }
-        table = pd.DataFrame(values, range(len(frame)))
-        try:
-            with warnings.catch_warnings(), np.errstate(all="ignore"):
-                warnings.simplefilter("ignore")  # what they warn of is refused, with its row
-                if self._spec is not None:
-                    return np.asarray(self._spec.get_model_matrix(table, context=context), float)
-                parsed = formulaic.Formula(self.terms.text)
-                self._check_size(sum(self._width(term, frame) for term in parsed), frame)
-                matrix = parsed.get_model_matrix(table, context, output="numpy", na_action="ignore")
-        except (formulaic.errors.FormulaicError, TypeError) as error:
-            reason = self.formula.restore(str(error).splitlines()[0])
-            raise ValueError(f"cannot build the design: {reason}") from None
-        self._spec = matrix.model_spec
-        self.names = [self.formula.restore(name) for name in matrix.model_spec.column_names]
-        return np.asarray(matrix, float)
-
-    def _width(self, term: Any, frame: Frame) -> int:
-        """About how many columns a term makes, known before it makes them."""
-        widths = []
-        for factor in term.factors:
-            node = ast.parse(factor.expr, mode="eval").body
-            function = node.func.id if isinstance(node, ast.Call) else None  # type: ignore[attr-defined]
-            names = expressions.names_in(node)
-            if function in expressions.BASES:
-                widths.append(expressions.basis_size(node))  # type: ignore[arg-type]
-            elif function in expressions.FACTORS and not isinstance(node.args[0], ast.Name):  # type: ignore[attr-defined]
-                values = {a: frame.factor(self.formula.columns[a]).values for a in names}
-                widths.append(len(set(np.atleast_1d(expressions.evaluate(node.args[0], values)))))  # type: ignore[attr-defined]
-            elif function in (None, *expressions.FACTORS) and names and names[0] in self.levels:
-                widths.append(len(self.levels[names[0]]))
-        return math.prod(widths)
+    def _is_plain(self, index: int) -> bool:
+        return not any(variable.levels or variable.basis for variable, _ in self.products[index])
 
 
-def _natural_spline() -> Any:
-    """R's `ns`: a natural cubic spline whose `df` columns leave room for an intercept."""
-    from formulaic.transforms import TRANSFORMS, stateful_transform
-
-    @stateful_transform
-    def ns(x: Any, df: int | None = None, knots: Any = None, _state: Any = None) -> Any:
-        if df is not None and "inner" not in _state:
-            _state["inner"] = np.quantile(x, np.linspace(0, 1, df + 1)[1:-1]).tolist()
-        inner = _state.get("inner", knots)
-        return TRANSFORMS["cr"](
-            x, knots=inner, constraints="center", _state=_state.setdefault("cr", {})
+def check_size(count: int, frame: Frame) -> None:
+    if count > MOST_COLUMNS or count * len(frame) > MOST_CELLS:
+        raise ValueError(
+            f"the design would have {count:,} columns or more and {len(frame):,} rows, past the "
+            f"limit of {MOST_COLUMNS} columns and {MOST_CELLS:,} cells; a factor with many "
+            "levels belongs in a random term such as (1|g)"
         )
-
-    return ns

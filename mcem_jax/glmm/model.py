@@ -12,7 +12,7 @@ from mcem_jax.glmm.design import SIMULATED, Design
 from mcem_jax.glmm.formula import Formula
 from mcem_jax.glmm.prediction import response_sampler
 from mcem_jax.model import columns
-from mcem_jax.model.models import Hierarchical, Simulator
+from mcem_jax.model.models import Hierarchical, Simulator, Traces
 from mcem_jax.model.problem import Bound
 
 
@@ -27,7 +27,7 @@ class MixedModel(Hierarchical):
             f"glmm({self.formula.text!r}, family={self.family.name!r}, link={self.family.link!r})"
         )
 
-    def bind(self, data: Any, padding: str = "fine") -> Bound:
+    def bind(self, data: Any, padding: str = "fine", traces: Traces | None = None) -> Bound:
         return Design.of(self.formula, self.family, data).bind(padding)
 
     def check_simulator(self) -> None:

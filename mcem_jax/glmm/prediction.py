@@ -16,12 +16,9 @@ def predict(fit: Any, design: Any, data: Any, level: str, scale: str) -> np.ndar
     """See `MixedFit.predict`."""
     predictors, formula, frame = design.predictors, design.formula, design.frame
     if data is not None:
-        nodes = [*formula.fixed.nodes, *formula.offsets]
-        if level == "marginal":
-            nodes += [node for term in formula.random for node in term.terms.nodes]
-        frame = Frame.of(
-            data, formula.predictors if level == "conditional" else formula.names(nodes)
-        )
+        grouped = [name for term in formula.random for name in term.grouping]
+        wanted = formula.needs(level != "population") + grouped * (level == "conditional")
+        frame = Frame.of(data, list(dict.fromkeys(wanted)))
     values = design.values(fit.params)
     eta = predictors.x_on(frame) @ values["beta"] + predictors.offset_on(frame)
     variance = np.zeros(len(eta))
@@ -35,9 +32,9 @@ def predict(fit: Any, design: Any, data: Any, level: str, scale: str) -> np.ndar
             eta += (z * means[codes]).sum(1) * (codes >= 0)
 
     if scale == "response":
-        nodes, weights = np.zeros(1), np.ones(1)  # type: ignore[assignment]
+        nodes, weights = np.zeros(1), np.ones(1)
         if level == "marginal":
-            nodes = np.linspace(-12, 12, 241)  # type: ignore[assignment]
+            nodes = np.linspace(-12, 12, 241)
             weights = np.exp(-np.square(nodes) / 2)
         with programs.settings():
             eta = sum(

@@ -28,14 +28,29 @@ def read(data: Any, name: Any) -> np.ndarray:
         raise ValueError(f"the data have more than one column named {name!r}")
     try:
         column = np.asarray(raw)
+        if isinstance(raw, np.ma.MaskedArray) and np.ma.is_masked(raw):
+            column = np.where(raw.mask, None, column.astype(object))
     except ValueError:
         column = np.fromiter(raw, object)
     if isinstance(raw, list | tuple) and column.dtype.kind == "U":
         # NumPy would turn the labels 1 and "1" into one, and NaN into the text "nan".
         column = np.fromiter(raw, object)
+    elif column.dtype.kind == "T":
+        column = column.astype(object)
+    elif column.dtype.kind == "f" and column.ndim == 1 and _is_whole(raw):
+        # A missing value makes floats of whole numbers, which renames labels and merges long ones.
+        column = np.fromiter(raw, object)
     if column.ndim == 0:
         raise ValueError(f"column {name!r} is a single value; it needs one value for each row")
     return column
+
+
+def _is_whole(raw: Any) -> bool:
+    """Whether a list, or a column of pandas or polars, holds integers and missing values only."""
+    if isinstance(raw, list | tuple):
+        return all(isinstance(value, int | np.integer) or value != value for value in raw)
+    dtype = getattr(raw, "dtype", "")
+    return "int" in str(getattr(getattr(dtype, "categories", None), "dtype", dtype)).lower()
 
 
 def common_length(columns: Mapping[Any, np.ndarray]) -> int:

@@ -1,22 +1,27 @@
 """The two ways to write a model, and how each takes its data."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.model import columns
+from mcem_jax.model import columns, freezing
 from mcem_jax.model.closed_forms import ClosedForms
 from mcem_jax.model.grouped import Effect, GroupedProblem
 from mcem_jax.model.layout import Layout, arrange, round_up
 from mcem_jax.model.problem import Bound, JointProblem, Term
 from mcem_jax.model.space import Space
 from mcem_jax.model.table import Table
+from mcem_jax.tracing import signature
+
+T = TypeVar("T")
+# What tracing the user's functions has shown in one call of `fit` or `fit_many`, by the data's shape.
+Traces = dict[Hashable, Any]
 
 _NO_CLOSED_FORMS = ClosedForms()
 
@@ -95,7 +100,7 @@ class Model(_Model):
         if not callable(latent):
             Space.of(latent, "latent")
 
-    def bind(self, data: Any, padding: str = "fine") -> Bound:
+    def bind(self, data: Any, padding: str = "fine", traces: Traces | None = None) -> Bound:
         """Check the data and join them to the model. The data of a `Model` are never padded."""
         data = _arrays(data)
         latent = Space.of(self.latent(data) if callable(self.latent) else self.latent, "latent")
@@ -112,10 +117,17 @@ class Model(_Model):
             data=data,
             log_joint=self.log_joint,
         )
-        if latent.continuous.all() and latent.size > 32:
-            problem = problem.replace(separable=bool(_is_separable(problem)))
+        problem = problem.replace(**_once(traces, signature(problem), lambda: _examined(problem)))
         size = self.observations(data) if callable(self.observations) else self.observations
-        return Bound(problem, np.zeros(self.space.size), size or max(lengths, default=None), {})
+        named = {
+            jax.tree_util.keystr(path, simple=True): leaf
+            for path, leaf in jax.tree.leaves_with_path(
+                dict(data) if isinstance(data, Table) else data
+            )
+            if leaf.ndim and len(leaf) == max(lengths)
+        }
+        size = size or max(lengths, default=None)
+        return Bound(problem, np.zeros(self.space.size), size, {}, named, {})
 
 
 def _arrays(data: Any) -> Any:
@@ -135,6 +147,19 @@ def _arrays(data: Any) -> Any:
 
     data = jax.tree.map_with_path(check, data, is_leaf=is_array)
     return Table(data) if type(data) is dict else data
+
+
+def _once(traces: Traces | None, key: Hashable, make: Callable[[], T]) -> T:
+    traces = {} if traces is None else traces
+    if (found := traces.get(key)) is None:
+        found = traces[key] = make()
+    return found
+
+
+def _examined(problem: JointProblem) -> dict[str, Any]:
+    fields, latent = freezing.joint(problem), problem.terms[0].space
+    worth_asking = latent.continuous.all() and latent.size > 32
+    return fields | {"separable": bool(worth_asking and _is_separable(problem.replace(**fields)))}
 
 
 @jax.jit
@@ -175,7 +200,7 @@ class Hierarchical(_Model):
                 raise ValueError(f"effects[{name!r}] must be an mc.Effect, not {effect!r}")
         self.log_lik, self.effects = log_lik, dict(effects)
 
-    def bind(self, data: Any, padding: str = "fine") -> Bound:
+    def bind(self, data: Any, padding: str = "fine", traces: Traces | None = None) -> Bound:
         """Check the data and join them to the model; `layout.arrange` explains `padding`."""
         names = columns.names_of(data)
         for name in self.effects:
@@ -183,7 +208,13 @@ class Hierarchical(_Model):
                 raise columns.missing_column(name, names)
         table = {name: columns.read(data, name) for name in names}
         kinds = tuple((name, c.dtype.kind in "biu", c.shape[1:]) for name, c in table.items())
-        wanted = _columns_used(self.log_lik, self.space, tuple(self.effects.items()), kinds)
+        wanted = _once(traces, kinds, lambda: _columns_used(self, kinds))
+        bound = self.join(table, wanted, padding)
+        fields = _once(traces, signature(bound.problem), lambda: freezing.grouped(bound.problem))
+        return bound._replace(problem=bound.problem.replace(**fields))
+
+    def join(self, table: dict[Any, np.ndarray], wanted: Sequence[Any], padding: str) -> Bound:
+        """Lay out the `wanted` columns by group, and leave the functions as they are."""
         rows = columns.common_length({name: table[name] for name in (*self.effects, *wanted)})
         values = {name: columns.numbers(table[name], f"column {name!r}") for name in wanted}
 
@@ -209,7 +240,7 @@ class Hierarchical(_Model):
             codes=layout.codes,
             counts=np.array([len(levels) for levels in labels.values()]) if padded else None,
         )
-        return Bound(problem, np.zeros(self.space.size), rows, labels)
+        return Bound(problem, np.zeros(self.space.size), rows, labels, values, codes)
 
     def simulator(self, data: Any, params: Any) -> Callable[[Array], Any]:
         table = {name: columns.read(data, name) for name in columns.names_of(data)}
@@ -250,12 +281,8 @@ def _group(groups: dict[str, np.ndarray], padding: str) -> _Grouping:
     return labels, codes, arrange(list(codes.values()), list(map(len, labels.values())), padding)
 
 
-@lru_cache(maxsize=256)
 def _columns_used(
-    log_lik: Callable[..., Any],
-    space: Space,
-    effects: tuple[tuple[str, Effect], ...],
-    kinds: tuple[tuple[Any, bool, tuple[int, ...]], ...],
+    model: Hierarchical, kinds: tuple[tuple[Any, bool, tuple[int, ...]], ...]
 ) -> tuple[Any, ...]:
     """The columns that `log_lik` reads, found by tracing it. Other columns may hold anything."""
     seen = set()
@@ -270,8 +297,8 @@ def _columns_used(
 
     def trace() -> None:
         row = Recording({n: jnp.zeros(shape, int if whole else float) for n, whole, shape in kinds})
-        u = {name: effect.space.constrain(jnp.zeros(effect.space.size)) for name, effect in effects}
-        log_lik(space.constrain(jnp.zeros(space.size)), u, row)
+        u = {n: e.space.constrain(jnp.zeros(e.space.size)) for n, e in model.effects.items()}
+        model.log_lik(model.space.constrain(jnp.zeros(model.space.size)), u, row)
 
     try:
         jax.eval_shape(trace)

@@ -14,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcem_jax.labels import lookalike_notes
+from mcem_jax.model import digests
 from mcem_jax.model.closed_forms import ClosedForms
 from mcem_jax.model.space import Space
 from mcem_jax.node import Node, static
@@ -123,7 +125,22 @@ class Bound(NamedTuple):
     start: np.ndarray  # the default start, in free coordinates
     observations: int | None
     labels: dict[str, np.ndarray]  # the levels of each grouping
+    columns: dict[str, np.ndarray]  # the numbers that the model reads, in the order of the rows
+    codes: dict[str, np.ndarray]  # each row's level in each grouping
     design: Any = None  # what a formula model needs to describe and extend its fit
+
+    def digests(self) -> dict[str, int]:
+        """See `digests.of`."""
+        if self.design is not None:
+            return self.design.digests()
+        sizes = {f"the labels in {n!r}": digests.group_sizes(c) for n, c in self.codes.items()}
+        named = {f"column {name!r}": column for name, column in self.columns.items()}
+        return digests.of(sizes | named, next(iter(sizes), None))
+
+    def notes(self) -> list[str]:
+        if self.design is not None:
+            return self.design.notes()
+        return [note for pair in self.labels.items() for note in lookalike_notes(*pair)]
 
 
 class JointProblem(Problem):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ class Support:
     """Real arrays of one shape, and the base of every other support."""
 
     shape: tuple[int, ...]
+    continuous: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         for length in self.shape:
@@ -108,6 +109,7 @@ class Integer(Support):
 
     low: int
     high: int
+    continuous = False
 
     def constrain(self, free: Array) -> Array:
         return free.reshape(self.shape).astype(int)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcem_jax import checks
+from mcem_jax import checks, labels
 from mcem_jax.results import intervals, storage, summary
 from mcem_jax.results.record import Header, Record
 from mcem_jax.results.text import Text, inert
@@ -36,9 +36,10 @@ class Effects:
     def __getitem__(self, label: Any) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the SD of one level."""
         known = [] if self.labels is None else list(self.labels)
-        if label not in known:
+        (place,) = labels.positions(known, [label], "of these effects")
+        if place < 0:
             raise KeyError(f"no level {label!r}; {checks.suggestion(label, known)}")
-        return self.mean[known.index(label)], self.sd[known.index(label)]
+        return self.mean[place], self.sd[place]
 
     def to_frame(self) -> Any:
         """A pandas frame with a row for each level."""
@@ -103,6 +104,11 @@ class Estimates:
     def n_params(self) -> int:
         return self._header.free
 
+    @property
+    def notes(self) -> list[str]:
+        """What was made of the data that a reader might not expect, such as a dropped column."""
+        return list(self._header.notes)
+
     def confint(self, level: float = 0.95) -> dict[str, np.ndarray]:
         """Wald intervals that stay inside the supports; the last axis is (lower, upper)."""
         ends = intervals.wald(
@@ -125,6 +131,11 @@ class Fit(Estimates):
 
     def __init__(self, header: Header, record: Record, deferred: Any = None) -> None:
         self._header, self._record, self._deferred = header, record, deferred
+
+    @cached_property
+    def _digests(self) -> dict[str, int]:
+        """Of the data's columns, for `lr_test`; none if they are not known."""
+        return {} if self._deferred is None else self._deferred.bound.digests()
 
     @staticmethod
     def of(header: Header, record: Record, deferred: Any, design: Any) -> "Fit":
@@ -233,12 +244,13 @@ class Fit(Estimates):
         if self._deferred is not None or "effects" in vars(self):
             for index, (name, effect) in enumerate(self.effects.items()):
                 arrays |= {f"effect{index}_mean": effect.mean, f"effect{index}_sd": effect.sd}
-                labels = None if effect.labels is None else storage.labels_to_json(effect.labels)
-                effects.append({"name": name, "labels": labels, "columns": effect.columns})
+                levels = None if effect.labels is None else storage.labels_to_json(effect.labels)
+                effects.append({"name": name, "labels": levels, "columns": effect.columns})
         about = {
             "header": self._header.to_json(),
             "effects": effects,
             "pareto_k": repr(self.pareto_k),
+            "digests": self._digests,
         }
         described, more = self._extra()
         storage.write(path, "fit", about | described, arrays | more)
@@ -257,4 +269,5 @@ class Fit(Estimates):
         }
         fit = Fit.of(Header.from_json(about["header"]), Record(arrays), None, design)
         vars(fit).update({"effects": effects} if effects else {}, pareto_k=float(about["pareto_k"]))
+        fit._digests = about.get("digests") or ({} if design is None else design.digests())
         return fit

@@ -147,6 +147,7 @@ class Fits(Estimates):
         lines = [
             f"{len(self):,} fits: " + ", ".join(f"{n:,} {name}" for name, n in self.counts.items()),
             inert(f"Method: {header.method}; seed {header.seed}; device {header.device}"),
+            *(inert(f"Note: {note}.") for note in header.notes),
             "",
         ]
         if truth is not None:
@@ -160,7 +161,7 @@ class Fits(Estimates):
                 for j, name in enumerate(self.names)
             ]
         else:
-            return Text("\n".join(lines[:2]))
+            return Text("\n".join(lines[:-1]))
         lines.append(
             table(["", *headings], [[n, *(number(v, 4) for v in row)] for n, *row in rows])
         )

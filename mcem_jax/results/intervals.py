@@ -55,6 +55,9 @@ def lr_test(first: Any, second: Any) -> LikelihoodRatio:
         raise ValueError(
             f"the fits used {small.n_obs} and {large.n_obs} rows; they must use the same data"
         )
+    for key, digest in small._digests.items():
+        if large._digests.get(key, digest) != digest:
+            raise ValueError(f"the fits differ in {key}; they must use the same data")
     for fit in (small, large):
         if not (fit.converged or fit.status == "completed"):
             raise ValueError(f"a fit with status {fit.status!r} has no maximum to compare")

@@ -24,6 +24,20 @@ class Record(dict[str, np.ndarray]):
         """Where each replicate's trace begins."""
         return np.cumsum(self["iterations"] + 1) - self["iterations"] - 1
 
+    def check(self, header: "Header") -> None:
+        """Raise `KeyError` for a stored array whose size disagrees with the others."""
+        count, elements = self.count, sum(map(math.prod, header.shapes.values()))
+        rows = count + sum(self["iterations"].tolist())
+        expected = {
+            "iterations": (count,),
+            "params": (count, elements),
+            "cov": (count, elements, elements),
+            "trace_params": (rows, elements),
+        }
+        for name, shape in expected.items():
+            if self[name].shape != shape or not self[name].size or (self["iterations"] < 0).any():
+                raise KeyError(name)
+
     def take(self, index: Any) -> "Record":
         index = np.asarray(index, int)
         lengths = self["iterations"][index] + 1
@@ -67,6 +81,7 @@ class Header:
     method: str
     seed: int
     device: str
+    notes: tuple[str, ...] = ()  # what was made of the data that a reader might not expect
 
     @cached_property
     def elements(self) -> list[str]:
@@ -92,7 +107,7 @@ class Header:
 
     def to_json(self) -> dict[str, Any]:
         bounds = [[repr(float(end)) for end in ends] for ends in self.bounds]
-        names = ("free", "method", "seed", "device")
+        names = ("free", "method", "seed", "device", "notes")
         return {"shapes": list(self.shapes.items()), "bounds": bounds} | {
             n: getattr(self, n) for n in names
         }
@@ -101,4 +116,4 @@ class Header:
     def from_json(cls, stored: dict[str, Any]) -> "Header":
         shapes = {name: tuple(shape) for name, shape in stored["shapes"]}
         fields: Any = stored | {"shapes": shapes, "bounds": np.array(stored["bounds"], float)}
-        return cls(**fields)
+        return cls(**fields | {"notes": tuple(stored.get("notes", ()))})

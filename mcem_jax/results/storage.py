@@ -1,19 +1,23 @@
 """The one file format: a zip of NumPy arrays with a JSON description, and no pickle."""
 
+import contextlib
 import json
+import math
 import os
 import secrets
+import shutil
 import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import IO, Any, BinaryIO
 
 import numpy as np
 
 FORMAT = "mcem-jax"
-VERSION = 1
+VERSION = 2
 LARGEST = 2**34  # bytes, unpacked
+_LARGEST_GROWTH = 2**26  # bytes gained by unpacking; our own files are not compressed
 
 PathLike = str | os.PathLike[str]
 
@@ -24,14 +28,35 @@ def write_atomically(path: PathLike, write: Callable[[BinaryIO], object]) -> Non
     if not path.parent.is_dir() or path.is_dir():
         raise ValueError(f"cannot write {str(path)!r}: its folder is missing, or it is a folder")
     partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
+    old = path.stat() if path.exists() else None
+    # Until it has the old file's owner and permissions, the new one is private.
+    mode = 0o666 if old is None else 0o600
     try:
-        with partial.open("xb") as file:
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             write(file)
             file.flush()
+            if old is not None:
+                _inherit(partial, path, old)
             os.fsync(file.fileno())
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+    with contextlib.suppress(OSError):  # Windows cannot open a folder, and has no need to
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            os.fsync(folder)
+        finally:
+            os.close(folder)
+
+
+def _inherit(new: Path, old: Path, status: os.stat_result) -> None:
+    """Give a file the group, owner, access lists and mode of the one that it replaces."""
+    if hasattr(os, "chown"):
+        for owner in (-1, status.st_uid):
+            with contextlib.suppress(OSError):
+                os.chown(new, owner, status.st_gid)
+    shutil.copystat(old, new)
+    os.utime(new)
 
 
 def write(path: PathLike, kind: str, about: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
@@ -59,7 +84,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             raise ValueError(f"{name} is not a file saved by mcem-jax, or is truncated")
         try:
             with zipfile.ZipFile(file) as archive:
-                return _unpack(archive, name)
+                return _unpack(archive, name, os.fstat(file.fileno()).st_size)
         except (
             zipfile.BadZipFile,
             zlib.error,
@@ -72,9 +97,15 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             raise ValueError(f"{name} is truncated or damaged ({error})") from error
 
 
-def _unpack(archive: zipfile.ZipFile, name: str) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    if sum(member.file_size for member in archive.infolist()) > LARGEST:
-        raise ValueError(f"{name} unpacks to more than the limit of {LARGEST >> 30} GiB")
+def _unpack(
+    archive: zipfile.ZipFile, name: str, size: int
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    unpacked = sum(member.file_size for member in archive.infolist())
+    if unpacked > min(LARGEST, size + _LARGEST_GROWTH):
+        raise ValueError(
+            f"{name} unpacks to more than the limit of {LARGEST >> 30} GiB, or to over "
+            f"{_LARGEST_GROWTH >> 20} MiB more than its own size"
+        )
     try:
         about = json.loads(archive.read("mcem.json"))
     except (KeyError, ValueError):
@@ -89,10 +120,21 @@ def _unpack(archive: zipfile.ZipFile, name: str) -> tuple[dict[str, Any], dict[s
     if archive.testzip() is not None:
         raise zipfile.BadZipFile("a checksum does not match")
     arrays = {}
-    for key in about["arrays"]:
+    for key in dict.fromkeys(about["arrays"]):
         with archive.open(f"{key}.npy") as member:
+            _check_claim(member, archive.getinfo(f"{key}.npy").file_size)
             arrays[key] = np.lib.format.read_array(member, allow_pickle=False)
     return about, arrays
+
+
+def _check_claim(member: IO[bytes], size: int) -> None:
+    """NumPy allocates what an array's header claims before it reads a byte of the array."""
+    npy = np.lib.format
+    first = npy.read_magic(member) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(member)
+    if math.prod(max(length, 1) for length in shape) * max(dtype.itemsize, 1) > size:
+        raise zipfile.BadZipFile(f"an array claims the shape {shape} in {size:,} bytes")
+    member.seek(0)
 
 
 def labels_to_json(labels: Any) -> list[Any]:
@@ -101,14 +143,20 @@ def labels_to_json(labels: Any) -> list[Any]:
     def plain(label: Any) -> Any:
         if isinstance(label, tuple):
             return [plain(part) for part in label]
-        if isinstance(label, np.number | np.bool_):
+        if isinstance(label, np.number | np.bool_) and not isinstance(label, np.timedelta64):
             return label.item()
+        if isinstance(label, bytes):
+            return label.decode(errors="replace")
         return label if isinstance(label, int | float) else str(label)
 
     return [plain(label) for label in labels]
 
 
 def labels_from_json(stored: list[Any]) -> np.ndarray:
-    if len(set(map(type, stored))) == 1 and isinstance(stored[0], int | float):
+    def restored(label: Any) -> Any:
+        return tuple(map(restored, label)) if isinstance(label, list) else label
+
+    numbers = len(set(map(type, stored))) == 1 and isinstance(stored[0], int | float)
+    if numbers and np.array(stored).tolist() == stored:
         return np.array(stored)
-    return np.fromiter((tuple(x) if isinstance(x, list) else x for x in stored), object)
+    return np.fromiter(map(restored, stored), object)

@@ -47,6 +47,7 @@ def footing(fit: Any) -> str:
     ]
     shown = [form.format(value) for form, value in figures if math.isfinite(value)]
     lines = ["Diagnostics: " + (", ".join(shown) or "none")]
+    lines += [inert(f"Note: {note}.") for note in fit.notes]
     if fit.status == "boundary":
         names = [inert(n) for n, se in zip(fit.names, fit._se, strict=True) if math.isnan(se)]
         lines.append(f"The maximum is on the edge for {', '.join(names)}, with no standard error.")

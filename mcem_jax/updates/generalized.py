@@ -1,5 +1,6 @@
 """Generalised EM: any ascent of Qₘ, by any Optax optimiser."""
 
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
@@ -40,10 +41,6 @@ class Generalized(Update):
             raise ValueError(f"optimizer must come from Optax, not {self.optimizer!r}")
 
     def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
-        import optax
-
-        optimizer = optax.with_extra_args_support(self.optimizer or _lbfgs())
-
         def loss_and_gradient(theta: Array) -> tuple[Array, Array]:
             value, gradient = q_function.value_and_gradient(sample, theta)
             return -value, -gradient
@@ -58,6 +55,20 @@ class Generalized(Update):
             value, gradient = loss_and_gradient(*primals)
             return value, gradient @ tangents[0]
 
+        return Step(self.descend(loss, loss_and_gradient, sample.theta, self.steps), state)
+
+    def descend(
+        self,
+        loss: Callable[[Array], Array],
+        loss_and_gradient: Callable[[Array], tuple[Array, Array]],
+        theta: Array,
+        steps: int,
+    ) -> Array:
+        """The best point that the optimiser sees."""
+        import optax
+
+        optimizer = optax.with_extra_args_support(self.optimizer or _lbfgs())
+
         def step(index: Array, carry: Any) -> Any:
             theta, inner, best = carry
             value, gradient = loss_and_gradient(theta)
@@ -66,6 +77,5 @@ class Generalized(Update):
             )
             return theta + change, inner, choose(value < best[0], (value, theta), best)
 
-        theta = sample.theta
         first = (theta, optimizer.init(theta), (jnp.array(jnp.inf), theta * jnp.nan))
-        return Step(jax.lax.fori_loop(0, self.steps + 1, step, first)[2][1], state)
+        return jax.lax.fori_loop(0, steps + 1, step, first)[2][1]

@@ -1,0 +1,74 @@
+"""The right-hand side of a formula on a table: all that data sets on one design share."""
+
+import numpy as np
+
+from mcem_jax import labels
+from mcem_jax.glmm import expressions, families
+from mcem_jax.glmm.evaluation import Evaluator
+from mcem_jax.glmm.formula import Formula
+from mcem_jax.glmm.frame import Factor, Frame
+from mcem_jax.glmm.groupings import groupings
+from mcem_jax.glmm.matrices import Matrix
+from mcem_jax.glmm.migration import FirstDialect
+
+
+class Predictors:
+    def __init__(
+        self,
+        formula: Formula,
+        family: families.Family,
+        frame: Frame,
+        saved: list[str] | None = None,
+    ) -> None:
+        self.formula, self._ordinal = formula, isinstance(family, families.Ordinal)
+        self.evaluator = Evaluator(frame, first_dialect=saved is not None)
+        old = None if saved is None else FirstDialect(formula, self.evaluator, saved)
+        self.fixed = old.fixed(self._ordinal) if old else Matrix.of(formula.fixed, self.evaluator)
+        self.groupings = groupings(formula, self.evaluator, old)
+        self.fixed.drop_aliased()
+        self.names, self.x = self.fixed.names, self.fixed.values
+        sizes = np.sqrt((self.x**2).sum(0))
+        q, r = np.linalg.qr(self.x / sizes)
+        self.ill_conditioned = bool((np.abs(np.diag(r)) < 0.02).any())
+        self.solver = np.linalg.solve(r, q.T) / sizes[:, None]  # a response to its least squares
+        if self._ordinal:
+            if self.names[:1] != ["Intercept"]:
+                raise ValueError(
+                    "an ordinal model's thresholds are its intercept; remove the 0 or -1"
+                )
+            self.names, self.x, self.solver = self.names[1:], self.x[:, 1:], self.solver[1:]
+        self.offset = self.offset_on(frame)
+
+    def x_on(self, frame: Frame) -> np.ndarray:
+        return self.fixed.on(frame)[:, int(self._ordinal) :]
+
+    def offset_on(self, frame: Frame) -> np.ndarray:
+        total = np.zeros(len(frame))
+        for name, node in self.formula.offsets.items():
+            values = self.evaluator.numbers(node, frame)
+            frame.require(np.isfinite(values), name, values, "it must be finite")
+            total += values
+        return total
+
+    def notes(self) -> list[str]:
+        """What was made of the data that a reader might not expect."""
+        formula, frame, notes = self.formula, self.evaluator.training, []
+        aliased = self.fixed.aliased + [
+            f"{name}|{g.name}" for g in self.groupings for m in g.matrices for name in m.aliased
+        ]
+        if aliased:
+            notes.append(f"dropped as aliased with earlier columns: {', '.join(aliased)}")
+        measured = set(expressions.names_in([*formula.response, *formula.variables.values()]))
+        for name, column in frame.columns.items():
+            if not isinstance(column, Factor):
+                continue
+            notes += labels.lookalike_notes(name, column.levels)
+            if name not in measured - formula.labels:
+                continue
+            if column.seconds is not None:
+                origin = " since 1970-01-01" * (str(column.levels[0])[4:5] == "-")
+                notes.append(f"column {name!r} is counted in {frame.time_unit.name}{origin}")
+            elif found := frame.words_among_numbers(name):
+                word = column.levels[~found[1]][0]
+                notes.append(f"column {name!r} is a factor, since it has {word!r} among numbers")
+        return notes

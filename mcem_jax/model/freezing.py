@@ -1,0 +1,100 @@
+"""Replacing the user's functions in a problem by their traces; see `tracing`."""
+
+import copy
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from mcem_jax.model.closed_forms import ClosedForms
+from mcem_jax.model.grouped import Effect, GroupedProblem
+from mcem_jax.model.problem import JointProblem, Problem
+from mcem_jax.model.space import Space
+from mcem_jax.tracing import Traced
+
+_PRECISIONS = ("float64", "float32")
+
+
+def _values(space: Space, dtype: str, *levels: int) -> Any:
+    """The shapes of what `space.constrain` gives, for one level or for several."""
+    shapes = {
+        entry.name: jax.ShapeDtypeStruct(
+            (*levels, *entry.support.shape), dtype if entry.support.continuous else "int64"
+        )
+        for entry in space.entries
+    }
+    return shapes[space.entries[0].name] if space.bare else shapes
+
+
+def _key() -> Any:
+    return jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32"))
+
+
+def joint(problem: JointProblem) -> dict[str, Any]:
+    """The fields to replace."""
+    params, u = _values(problem.space, "float64"), _values(problem.terms[0].space, "float64")
+    return {
+        "log_joint": Traced(problem.log_joint, "log_joint", (params, u, _shapes(problem.data))),
+        "closed": _closed(problem, u),
+    }
+
+
+def grouped(problem: GroupedProblem) -> dict[str, Any]:
+    """The fields to replace."""
+
+    def arguments(dtype: str) -> tuple[Any, ...]:
+        kinds = {"f": dtype, "i": dtype.replace("float", "int")}
+        row = {
+            name: jax.ShapeDtypeStruct(rows.shape[2:], kinds[rows.dtype.kind])
+            for name, rows in problem.rows.items()
+        }
+        u = {term.name: _values(term.space, dtype) for term in problem.terms}
+        return _values(problem.space, dtype), u, row
+
+    u = {term.name: _values(term.space, "float64", term.levels) for term in problem.terms}
+    pairs = zip(problem.terms, problem.priors, strict=True)
+    return {
+        "log_lik": Traced(problem.log_lik, "log_lik", *map(arguments, _PRECISIONS)),
+        "priors": tuple(_effect(problem.space, term.name, effect) for term, effect in pairs),
+        "closed": _closed(problem, u),
+    }
+
+
+def _effect(space: Space, name: str, effect: Effect) -> Effect:
+    examples = [(_values(space, kind), _values(effect.space, kind)) for kind in _PRECISIONS]
+    traced = copy.copy(effect)
+    vars(traced).update(
+        log_density=Traced(effect.log_density, f"the log_density of effect {name!r}", *examples),
+        sample=effect.sample
+        and Traced(effect.sample, f"the sample of effect {name!r}", (_key(), examples[0][0])),
+    )
+    return traced
+
+
+def _shapes(data: Any) -> Any:
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), data)
+
+
+def _closed(problem: Problem, u: Any) -> ClosedForms:
+    closed = problem.closed
+    if not closed.used_in_fitting:
+        return ClosedForms()
+    params, data, key = _values(problem.space, "float64"), _shapes(problem.data), _key()
+    examples = {
+        "posterior": (key, params, data),
+        "statistics": (u, data),
+        "expected_statistics": (params, data),
+        "loglik": (params, data),
+    }
+    found: dict[str, Any] = {
+        name: Traced(function, name, example)
+        for name, example in examples.items()
+        if (function := getattr(closed, name))
+    }
+    if closed.maximize:
+        source = (found.get("statistics") or found["expected_statistics"]).first
+        means = source and jax.tree.map(lambda s: s.update(dtype=jnp.float64), source.shapes)
+        found["maximize"] = Traced(closed.maximize, "maximize", (means, data))
+    sweep = [Traced(f, "a conditional", (key, params, u, data)) for f in closed.conditionals]
+    return replace(closed, **found, conditionals=tuple(sweep), simulate=None)
