@@ -25,7 +25,7 @@ for (n in c("flag", "other")) d[[n]] <- as.logical(d[[n]])
 for (n in c("g", "a", "b")) d[[n]] <- factor(d[[n]])
 span <- function(x, ...) {{
   if (!ncol(x)) return(c(0, 0, ...))
-  q <- qr(zapsmall(sweep(x, 2, pmax(sqrt(colSums(x^2)), 1e-9), "/"), 14), tol = 1e-9)
+  q <- qr(x)
   c(q$rank, sum(qr.fitted(q, d$y)^2), ...)
 }}
 control <- lmerControl(check.nobs.vs.nRE = "ignore", check.scaleX = "ignore", check.rankX = "ignore")

@@ -8,13 +8,30 @@ from typing import Any, TypeVar
 
 import jax
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 
 
+# A barrier on a CPU and nothing elsewhere. That is settled when a program is lowered, since the
+# default device at tracing need not be the one that runs it.
+_barrier_p = Primitive("stored")
+_barrier_p.def_impl(lambda array: array)
+_barrier_p.def_abstract_eval(lambda shape: shape)
+ad.deflinear2(_barrier_p, lambda cotangent, _: [_barrier(ad.instantiate_zeros(cotangent))])
+batching.defvectorized(_barrier_p)
+mlir.register_lowering(_barrier_p, lambda context, array: [array])
+mlir.register_lowering(_barrier_p, mlir.lower_fun(jax.lax.optimization_barrier, False), "cpu")
+
+
+def _barrier(array: Array) -> Array:
+    return _barrier_p.bind(array)
+
+
 @jax.custom_jvp
 def _stored(array: Array) -> Array:
-    return jax.lax.optimization_barrier(array)
+    return _barrier(array)
 
 
 @_stored.defjvp
@@ -27,6 +44,4 @@ def stored(arrays: T, derivatives: bool = False) -> T:
 
     Their derivatives fuse as usual, unless `derivatives` asks to store those too.
     """
-    if jax.default_backend() != "cpu":
-        return arrays
-    return jax.tree.map(jax.lax.optimization_barrier if derivatives else _stored, arrays)
+    return jax.tree.map(_barrier if derivatives else _stored, arrays)

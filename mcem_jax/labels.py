@@ -37,7 +37,7 @@ def _meaning(label: Hashable) -> Hashable:
     if isinstance(label, tuple):
         return tuple(map(_meaning, label))
     if isinstance(label, bytes):
-        label = label.decode(errors="replace")
+        label = label.decode(errors="backslashreplace")
     if (time := seconds(label)) is not None:
         return "time", time
     text = str(label).strip()

@@ -1,3 +1,4 @@
+import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -19,3 +20,17 @@ def x64():
     """The engine's JAX settings, for tests that call its parts directly."""
     with programs.settings():
         yield
+
+
+@pytest.fixture
+def compilations():
+    """A list that grows by one whenever XLA compiles."""
+    found = []
+
+    def listen(event, seconds, **details):
+        if event.endswith("backend_compile_duration"):
+            found.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield found
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -61,7 +61,9 @@ def width(function: str, given: Options) -> int:
     return max(options.get("df", 0), len(options.get("knots", ())) + beyond_knots)
 
 
-def columns(function: str, x: np.ndarray, given: Options, state: Options, centred: bool, merge_ties: bool) -> Columns:
+def columns(
+    function: str, x: np.ndarray, given: Options, state: Options, centred: bool, merge_ties: bool
+) -> Columns:
     """The basis at `x`. An empty `state` is filled from `x`.
 
     `centred` allows a natural spline to take any constant, since the model has that anyway.

@@ -1,6 +1,7 @@
 """The columns that a formula uses, as numbers and factors, without their incomplete rows."""
 
 import datetime
+import math
 import re
 from dataclasses import dataclass
 from decimal import Decimal
@@ -170,8 +171,10 @@ def _typed(column: np.ndarray, raw: Any, name: str) -> Column:
     if all(issubclass(k, datetime.date | datetime.timedelta | np.datetime64) for k in kinds):
         levels, codes = columns.factorize(column, name)
         return Factor(levels, codes, False, np.array(list(map(labels.seconds, levels)), float))
+    if kinds == {bytes} or column.dtype.kind == "S":
+        column = np.array([label.decode(errors="backslashreplace") for label in column], object)
     if all(issubclass(kind, int | float | np.number | np.bool_ | Decimal) for kind in kinds):
-        numbers = column.astype(float) if Decimal in kinds else np.array(column.tolist())
+        numbers = np.array([_plain(v) for v in column] if Decimal in kinds else column.tolist())
         # Identifiers can be too long for any one type of number, and are then labels.
         if numbers.dtype.kind in "biu" or (
             numbers.dtype.kind == "f" and len(set(numbers.tolist())) == len(set(column))
@@ -179,3 +182,7 @@ def _typed(column: np.ndarray, raw: Any, name: str) -> Column:
             return numbers
     levels, codes = columns.factorize(column, name)
     return Factor(levels.astype(object), codes)
+
+
+def _plain(value: Decimal | float) -> float:
+    return int(value) if 2**53 <= abs(value) < math.inf else float(value)

@@ -86,7 +86,9 @@ class Matrix:
         """The span of R's `model.matrix`. Its size is checked before any column is made."""
         frame = evaluator.training
         check_size(len(terms.terms), frame)
-        variables = {name: Variable(name, node, evaluator) for name, node in terms.variables.items()}
+        variables = {
+            name: Variable(name, node, evaluator) for name, node in terms.variables.items()
+        }
         labelled = [name for name, variable in variables.items() if variable.levels]
         for name, variable in variables.items():
             variable.centred = bool(variable.basis) and terms.has_margins(name, labelled)

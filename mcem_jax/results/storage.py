@@ -146,7 +146,7 @@ def labels_to_json(labels: Any) -> list[Any]:
         if isinstance(label, np.number | np.bool_) and not isinstance(label, np.timedelta64):
             return label.item()
         if isinstance(label, bytes):
-            return label.decode(errors="replace")
+            return label.decode(errors="backslashreplace")
         return label if isinstance(label, int | float) else str(label)
 
     return [plain(label) for label in labels]

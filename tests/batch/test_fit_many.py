@@ -154,7 +154,8 @@ def lowers_for_cuda(model, data, method):
         lambda *flat: jax.tree.leaves(vectorised(loop.advance, ())(*structure.unflatten(flat)))
     )
     text = jax.export.export(program, platforms=["cuda"])(*flat).mlir_module()
-    return "stablehlo.while" in text and "callback" not in text and "lapack" not in text
+    for_a_cpu = [word for word in ("callback", "lapack", "optimization_barrier") if word in text]
+    return "stablehlo.while" in text and not for_a_cpu
 
 
 def test_the_default_method_lowers_for_cuda(x64):

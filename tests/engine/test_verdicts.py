@@ -10,11 +10,8 @@ from scipy.special import expit
 import mcem_jax as mc
 from tests import oracles, zoo
 
-TRACES = []
-
 
 def density(params, row, eta):
-    TRACES.append(1)
     return zoo.bernoulli(params, row, eta) + jnp.where(params["x"] > row["wall"], jnp.nan, 0)
 
 
@@ -60,10 +57,9 @@ def test_the_mcse_is_the_spread_over_seeds():
     assert 0.7 < np.std([run.loglik for run in runs]) / np.mean([r.loglik_mcse for r in runs]) < 1.4
 
 
-def test_new_data_and_a_growing_sample_compile_nothing(fit):
-    TRACES.clear()
+def test_new_data_and_a_growing_sample_compile_nothing(fit, compilations):
     precise = mc.fit(MODEL, pairs(1), precision=0.0005)
-    assert not TRACES and precise.trace.draws.max() > 8 * precise.trace.draws[0]
+    assert not compilations and precise.trace.draws.max() > 8 * precise.trace.draws[0]
     assert precise.mcse["sd"] <= 0.00055 * precise.se["sd"]
 
 

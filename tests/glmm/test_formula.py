@@ -1,5 +1,7 @@
 """Formulas and data, as far as the design. Nothing here fits."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -129,28 +131,37 @@ def test_bad_input_names_the_column_and_the_row(formula, data, family, words):
 
 
 @pytest.mark.parametrize(
-    "term",
+    ("term", "words"),
     [
-        "print(x)",
-        "__import__('os')",
-        "np.log(x)",
-        "I(x.__class__())",
-        "{x}",
-        "I([c for c in x])",
-        "I(x[0])",
-        "log(x)(x)",
-        "I(x * 9**9**9)",
-        "I('a' * 999999999999)",
-        "poly(x, 1000000)",
-        "scale(x, _state=1)",
-        "(" * 50 + "x" + ")" * 50,
-        "*".join(f"v{i}" for i in range(30)),
-        "x + " * 5000 + "x",
+        ("print(x)", "unknown function 'print'"),
+        ("__import__('os')", "unknown function '__import__'"),
+        ("np.log(x)", "unknown function 'np.log'"),
+        ("I(x.__class__())", "unknown function 'x.__class__'"),
+        ("{x}", "'{' is not allowed"),
+        ("I([c for c in x])", "'for' is out of place"),
+        ("I(x[0])", r"'\[' is out of place"),
+        ("log(x)(x)", r"'\(' is out of place"),
+        ("I(x * 9**9**9)", "limit of a finite number"),
+        ("I(x * (99^99)^(99^99))", "limit of a finite number"),
+        ("I('a' * 999999999999)", "text and lists belong in"),
+        ("poly(x, 1000000)", "degree of poly.* limit of 100"),
+        ("bs(x, df=I(2000))", "df of bs.* limit of 100"),
+        ("ns(x, 10 * 11)", "df of ns.* limit of 100"),
+        ("bs(x, knots=1:500)", "knots must be numbers, up to the limit of 100"),
+        ("factor(x, levels=1:10^12)", "a range must rise"),
+        ("poly(poly(x, 99), 99)", "a term by itself"),
+        ("scale(x, _state=1)", "cannot take the option '_state'"),
+        ("(" * 50 + "x" + ")" * 50, "nested past the limit of 20"),
+        ("I(" + "-" * 3000 + "x)", "limit on nesting"),
+        ("I(" + "x + " * 1000 + "x)", "limit of 200 operators"),
+        ("*".join(f"v{i}" for i in range(30)), "limit of 2,000 terms"),
+        ("(1|a*b*c*d*e*f)", "limit of 50 random terms"),
+        ("x + " * 5000 + "x", "limit of 10,000 characters"),
     ],
     ids=lambda term: term[:20],
 )
-def test_a_formula_is_data_and_has_limits(term):
-    with pytest.raises(ValueError, match="formula"):
+def test_a_formula_is_data_and_has_limits(term, words):
+    with pytest.raises(ValueError, match=words):
         mc.glmm(f"y ~ {term} + (1|a)")
 
 
@@ -160,6 +171,6 @@ def test_any_formula_binds_or_is_refused_clearly(tokens):
     try:
         bound = bind("y ~ " + " ".join(tokens))
     except ValueError as error:
-        assert "\u1401" not in str(error)
+        assert re.search("formula|column|design|label|factor|grouping|finite|ordinal", str(error))
     else:
         assert np.isfinite(bound.start).all()

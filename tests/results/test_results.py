@@ -2,12 +2,14 @@
 
 import io
 import json
+import os
 import pickle
 import shutil
 import zipfile
 from pathlib import Path
 
 import numpy as np
+import optax
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -17,6 +19,7 @@ import mcem_jax as mc
 from mcem_jax.results import intervals, storage
 from mcem_jax.results.record import Header, Record
 from tests import zoo
+from tests.glmm import grammar
 
 STORED = Path(__file__).parent.parent / "fixtures" / "v1"
 
@@ -151,3 +154,85 @@ def test_a_missing_extra_names_its_install_command():
 
     with pytest.raises(ImportError, match=r"pip install 'mcem-jax\[plot\]'"):
         require("no_such_package", "plot")
+
+
+def test_a_version_1_formula_keeps_the_meaning_that_it_was_fitted_with(tmp_path):
+    """It has x:flag, a sum of tests, a value outside levels=, dates and tied knots."""
+    mc.load(STORED / "dialect.mcem").save(tmp_path / "again")
+    for path in (STORED / "dialect.mcem", tmp_path / "again"):
+        for level, expected in json.loads((STORED / "dialect.json").read_text()).items():
+            found = mc.load(path).predict(grammar.table()[:12], level=level)
+            np.testing.assert_allclose(found, expected, rtol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["formula_checkpoint", "parts_checkpoint"])
+def test_a_version_1_checkpoint_resumes_halfway(tmp_path, name):
+    shutil.copytree(STORED / name, folder := tmp_path / name)
+    first, second = map(mc.load, sorted(folder.iterdir()))
+    sorted(folder.iterdir())[1].unlink()
+    data = grammar.table().eval("y = y + 0.3 * (g - 4) + 0.5 * sin(g) * w")
+    job, options = (mc.glmm("y ~ flag + tied + (w|g)"), data), {}
+    if name == "parts_checkpoint":
+        method = mc.methods.fixed(mc.control.Polynomial(50), 3)
+        job, update = mc.examples.bulls(), mc.updates.Generalized(optax.sgd(0.01))
+        start = {"mu": 55, "sigma2_u": 45, "sigma2_e": 260}
+        options = {"method": method.replace(update=update), "start": start}
+    fits = mc.fit_many(*job, replicates=2, batch_size=1, checkpoint=folder, **options)
+    for key, (value,) in second.params.items():
+        assert fits.params[key][0] == first.params[key]
+        assert fits.params[key][1] == pytest.approx(value, rel=1e-3, abs=1e-3)
+    (old,), (new,) = (fit.effects.values() for fit in fits)
+    np.testing.assert_allclose(old.mean, new.mean, atol=0.05)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="permissions")
+@pytest.mark.parametrize("mode", [0o600, 0o664])
+def test_saving_keeps_permissions_and_flushes_the_folder(fit, tmp_path, monkeypatch, mode):
+    (path := tmp_path / "fit").touch()
+    path.chmod(mode)
+    flushed = []
+    monkeypatch.setattr(os, "fsync", lambda handle: flushed.append(os.fstat(handle).st_ino))
+    fit.save(path)
+    assert path.stat().st_mode & 0o777 == mode
+    assert flushed == [path.stat().st_ino, tmp_path.stat().st_ino]
+
+
+def claiming(shape, kind="<f8"):
+    header = {"descr": kind, "fortran_order": False, "shape": shape}
+    np.lib.format.write_array_header_1_0(buffer := io.BytesIO(), header)
+    return lambda content: buffer.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("member", "change", "words"),
+    [
+        ("params.npy", claiming((10**13,)), "claims the shape"),
+        ("sampler.npy", claiming((10**13,), "<U0"), "claims the shape"),
+        ("cov.npy", lambda content: content + bytes(2**27), "unpacks to"),
+        ("mcem.json", lambda text: text.replace(b'["x", []]', b'["x", [99999999999]]'), "damaged"),
+        ("mcem.json", lambda text: text.replace(b"y ~ ", b"y ~ I(x*(99^99)^99^99) + "), "limit"),
+        ("mcem.json", lambda text: text.replace(b"y ~ ", b"y ~ bs(x, df=I(2000)) + "), "limit"),
+    ],
+)
+def test_limits_hold_for_a_loaded_file(tmp_path, member, change, words):
+    with (
+        zipfile.ZipFile(STORED / "formula.mcem") as good,
+        zipfile.ZipFile(tmp_path / "bad", "w", zipfile.ZIP_DEFLATED) as bad,
+    ):
+        for name in good.namelist():
+            bad.writestr(name, change(good.read(name)) if name == member else good.read(name))
+    with pytest.raises(ValueError, match=words):
+        mc.load(tmp_path / "bad")
+
+
+def test_the_likelihood_ratio_test_needs_the_same_data(tmp_path):
+    data = grammar.table().eval("y = exp(y)")
+    mc.fit(mc.glmm("y ~ x"), data).save(tmp_path / "small")
+    small = mc.load(tmp_path / "small")
+    assert mc.lr_test(small, mc.fit(mc.glmm("y ~ x + w"), data[::-1])).df == 1
+    for formula, other, words in (
+        ("log(y) ~ x + w", data, "the response"),
+        ("y ~ x + w", data.assign(x=data.x.to_numpy()[::-1]), "column 'x' against the response"),
+    ):
+        with pytest.raises(ValueError, match=f"differ in {words};"):
+            mc.lr_test(small, mc.fit(mc.glmm(formula), other))

@@ -58,9 +58,11 @@ def sample(problem, sampler, draws):
 
 
 def standardised_moments(problem, sampler, draws):
+    """(12,): each bull's first two moments about the exact ones."""
+
     def powers(u):
         z = (u[0][0] - MEAN[:, None]) / np.sqrt(VARIANCE[:, None])
-        return jnp.stack([z, z**2 - 1])
+        return jnp.concatenate([np.eye(6)[..., None] * power for power in (z, z**2 - 1)])
 
     return sample(problem, sampler, draws).estimate(powers)
 
@@ -68,9 +70,9 @@ def standardised_moments(problem, sampler, draws):
 @pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda sampler: type(sampler).__name__)
 def test_it_draws_from_the_posterior(x64, sampler):
     problem = MODEL.bind(DATA).problem
-    sums, noise = call(standardised_moments, problem, sampler.resolve(problem), np.array(60_001))
+    means, noise = call(standardised_moments, problem, sampler.resolve(problem), np.array(200_001))
     errors = np.sqrt(np.diag(noise))
-    assert (errors < 0.12).all() and (np.abs(sums) < 4 * errors + 1e-5).all()
+    assert (errors < 0.016).all() and (np.abs(means) < 4 * errors + 1e-5).all()
 
 
 def test_blocks_beyond_the_store_are_drawn_again_identically(x64):

@@ -59,7 +59,7 @@ def test_a_comparison_of_methods():
 
 
 @pytest.mark.parametrize("search", [study.multi_start, study.cross_entropy, study.genetic])
-def test_a_search_finds_the_global_maximum_and_reports_collapse(search):
+def test_a_search_finds_the_global_maximum(search):
     random = np.random.default_rng(0)
     y = np.concatenate(
         [random.normal(0, 0.5, 30), random.normal(4, 0.5, 20), random.normal(12, 0.5, 14)]
@@ -76,10 +76,7 @@ def test_a_search_finds_the_global_maximum_and_reports_collapse(search):
     assert np.isclose(heights, poor.loglik, atol=0.01).sum() == 1 and heights == sorted(
         heights, reverse=True
     )
-    assert (
-        all(fit.params["sd"].min() < 1e-3 for fit in found.collapsed)
-        and found.best.params["sd"].min() > 0.1
-    )
+    assert found.best.params["sd"].min() > 0.1
 
 
 def test_a_component_that_collapses_is_never_a_maximum():
@@ -90,6 +87,7 @@ def test_a_component_that_collapses_is_never_a_maximum():
     assert (
         len(found.collapsed) == 4 and not found.maxima and "4 starts collapsed" in found.summary()
     )
+    assert [fit.params["sd"].min() < 1e-3 for fit in found.collapsed] == [True] * 4
 
 
 def test_the_bootstrap_test_of_a_variance():
