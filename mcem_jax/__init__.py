@@ -6,8 +6,7 @@ import typing as _typing
 if _typing.TYPE_CHECKING:
     from mcem_jax import control, examples, methods, samplers, study, updates
     from mcem_jax.batch.fit_many import fit_many
-    from mcem_jax.core.cache import enable_cache
-    from mcem_jax.core.method import Method
+    from mcem_jax.compiling.cache import enable_cache
     from mcem_jax.engine.fit import fit
     from mcem_jax.glmm.model import glmm
     from mcem_jax.loading import load
@@ -16,6 +15,7 @@ if _typing.TYPE_CHECKING:
     from mcem_jax.model.grouped import Effect
     from mcem_jax.model.models import Hierarchical, Model
     from mcem_jax.model.supports import covariance, integer, interval, positive, real, simplex
+    from mcem_jax.parts.method import Method
     from mcem_jax.results import plots
     from mcem_jax.results.fit import Fit
     from mcem_jax.results.fits import Fits
@@ -63,8 +63,8 @@ _HOMES = {
     "Effect": "model.grouped",
     "Fit": "results.fit",
     "Fits": "results.fits",
-    "Method": "core.method",
-    "enable_cache": "core.cache",
+    "Method": "parts.method",
+    "enable_cache": "compiling.cache",
     "fit": "engine.fit",
     "fit_many": "batch.fit_many",
     "glmm": "glmm.model",
@@ -88,6 +88,10 @@ def __getattr__(name: str) -> _typing.Any:
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
+
+# It notes which source files this process began with.
+_importlib.import_module(f"{__name__}.installation")
+del globals()["installation"]
 
 # The first import of the subpackage `glmm` binds that name here, where the function belongs.
 _importlib.import_module(f"{__name__}.glmm")

@@ -44,4 +44,5 @@ def stored(arrays: T, derivatives: bool = False) -> T:
 
     Their derivatives fuse as usual, unless `derivatives` asks to store those too.
     """
-    return jax.tree.map(_barrier if derivatives else _stored, arrays)
+    store = _barrier if derivatives else _stored
+    return jax.tree.map(lambda x: store(x) if isinstance(x, jax.core.Tracer) else x, arrays)

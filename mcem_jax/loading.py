@@ -17,7 +17,7 @@ def load(path: storage.PathLike) -> Fit | Fits:
         header = Header.from_json(about["header"])
         Record(arrays).check(header)
         if about["kind"] != "fit":
-            return Fits(header, Record(arrays))
+            return Fits(header, Record.stored(arrays))
         design = None
         if "formula" in about:
             from mcem_jax.glmm.design import Design

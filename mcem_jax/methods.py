@@ -10,8 +10,8 @@ from inspect import signature
 from typing import ParamSpec
 
 from mcem_jax import checks, control, samplers, updates
-from mcem_jax.core.method import Draws, Method
-from mcem_jax.core.sample import Sampler
+from mcem_jax.parts.method import Draws, Method
+from mcem_jax.parts.sample import Sampler
 
 __all__ = [
     "ascent",

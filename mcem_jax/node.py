@@ -17,6 +17,11 @@ def keyword(*, default: Any, kw_only: Literal[True] = True) -> Any:
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
+def optional(*, default: None = None, kw_only: Literal[True] = True) -> Any:
+    """A traced field that is None unless given by name."""
+    return dataclasses.field(default=default, kw_only=kw_only)
+
+
 @cache
 def _names(kind: type) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The static and the traced fields. They are read late, since a class that is unpickled on a
@@ -26,7 +31,7 @@ def _names(kind: type) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return fixed, tuple(field.name for field in fields if field.name not in fixed)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, keyword))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, keyword, optional))
 class Node:
     """A subclass is a frozen dataclass whose fields are traced, except those marked `static`.
 

@@ -15,11 +15,14 @@ class Status(IntEnum):
     DIVERGED = 6
     UNIDENTIFIED = 7
     NON_FINITE = 8
-    # The rest ask the engine for another sampler, and never reach a result.
+    # The next four ask the engine for another sampler, and never reach a result.
     BAD_WEIGHTS = 9
     KINKED = 10
     ROUNDING = 11
     BAD_START = 12
+    # These do reach results.
+    MAX_SECONDS = 13
+    INTERRUPTED = 14
 
 
 SUCCESSES = ("converged", "boundary")
@@ -33,6 +36,8 @@ ADVICE = {
         "the budget of draws ran out before {name} was precise enough; "
         "raise max_draws or ask for less precision"
     ),
+    "max_seconds": "the time ran out, and the last good estimate is kept; raise max_seconds",
+    "interrupted": "the fit was interrupted, and the last good estimate is kept",
     "diverged": (
         "{name} runs off without limit, so no maximum exists along this path; "
         "look for separation or a collapsing variance, and drop or merge that term"

@@ -117,7 +117,10 @@ class Traced:
                 self.programs[signature(example)] = Program(function, example)
         self.first = self.programs.get(signature(self.example))
         self.portable = self.first is not None and self.first.portable
-        self._key = self.first and self.first.digest, None if self.portable else id(function)
+        self._key = (
+            " ".join(p.digest for p in self.programs.values()),
+            None if self.portable else id(function),
+        )
 
     def __call__(self, *arguments: Any) -> Any:
         if program := self.programs.get(signature(arguments)):

@@ -2,7 +2,7 @@ import jax
 import pytest
 from hypothesis import HealthCheck, settings
 
-from mcem_jax.core import programs
+from mcem_jax.compiling import programs
 
 settings.register_profile(
     "quick",

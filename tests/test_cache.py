@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import mcem_jax as mc
-from mcem_jax.core import cache
+from mcem_jax.compiling import cache
 
 
 @pytest.fixture(autouse=True)
@@ -50,7 +50,7 @@ def test_two_models_of_one_shape_are_never_confused(tmp_path, x64):
 def test_a_program_from_the_cache_of_jax_is_not_stored_without_its_code(tmp_path):
     script = """
 import shutil, jax, numpy as np, mcem_jax as mc
-from mcem_jax.core import programs
+from mcem_jax.compiling import programs
 mc.enable_cache("ours")
 for run in range(3):
     print(programs.call(lambda x: jax.numpy.sin(x).cumsum()[-1], np.zeros(3, "f")))

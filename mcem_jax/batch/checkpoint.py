@@ -4,9 +4,12 @@ import json
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from mcem_jax.batch.fingerprint import difference
 from mcem_jax.results import storage
 from mcem_jax.results.record import Header, Record
+from mcem_jax.status import Status
 
 
 class Checkpoint:
@@ -33,13 +36,17 @@ class Checkpoint:
                     f"the checkpoint {str(self.path)!r} belongs to another job, which differs "
                     f"in its {name}; use another directory"
                 )
-            records.append(Record(arrays))
+            records.append(Record.stored(arrays))
         self.path.mkdir(parents=True, exist_ok=True)
         for leftover in self.path.glob(".batch-*.partial"):
             leftover.unlink(missing_ok=True)
         return records
 
     def write(self, record: Record) -> None:
+        """Replicates that ran out of time are left for the next call."""
+        record = record.take(np.flatnonzero(record["status"] != Status.MAX_SECONDS))
+        if not record.count:
+            return
         about = {"header": self.header.to_json(), "job": self.job}
         storage.write(
             self.path / f"batch-{record['replicate'][0]:09d}.mcem", "batch", about, record

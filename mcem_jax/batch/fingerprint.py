@@ -16,15 +16,15 @@ import numpy as np
 
 from mcem_jax import __version__
 from mcem_jax.batch.sources import Listed, Simulated, Source
+from mcem_jax.compiling import programs
 from mcem_jax.control import Schedule
-from mcem_jax.core import programs
-from mcem_jax.core.method import Method
-from mcem_jax.core.sample import Sampler
 from mcem_jax.engine import identity
 from mcem_jax.engine.request import Request
 from mcem_jax.keys import as_key
 from mcem_jax.model import columns
 from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.parts.method import Method
+from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers import Exact, Gibbs
 from mcem_jax.updates import Generalized
 

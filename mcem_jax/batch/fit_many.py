@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 
 from mcem_jax import checks
-from mcem_jax.batch import cluster, devices, fingerprint, sources
+from mcem_jax.batch import cluster, fingerprint, sources
 from mcem_jax.batch.checkpoint import Checkpoint
 from mcem_jax.batch.work import fit_batch, in_order
-from mcem_jax.core import programs
-from mcem_jax.core.method import Method
+from mcem_jax.compiling import programs
+from mcem_jax.engine import vectorised
 from mcem_jax.engine.deferred import Deferred
 from mcem_jax.engine.fit import bad_start, header
 from mcem_jax.engine.progress import Progress
 from mcem_jax.engine.request import PRECISION, Request
+from mcem_jax.engine.watch import Watch
 from mcem_jax.model.models import Hierarchical, Model
+from mcem_jax.parts.method import Method
 from mcem_jax.results.fits import Fits
 from mcem_jax.results.record import Record
 from mcem_jax.results.storage import PathLike
@@ -36,6 +38,7 @@ def fit_many(
     start: dict[str, Any] | list[dict[str, Any]] | None = None,
     max_iterations: int | None = None,
     max_draws: int | None = None,
+    max_seconds: float | None = None,
     progress: bool = True,
 ) -> Fits:
     """Fit many replicates. Replicate i depends on `seed`, i and its own data only.
@@ -48,6 +51,7 @@ def fit_many(
         client: a Dask `distributed.Client` whose workers fit the batches.
         batch_size: the replicates in a batch; by default it follows from the device's memory.
         start: as for `fit`, or a list with a start for each replicate.
+        max_seconds: for the whole call. What is unfinished then is not put in the checkpoint.
 
     The other arguments are those of `fit`. Failed replicates keep their own status, and the batch
     warns once with their counts.
@@ -55,6 +59,7 @@ def fit_many(
     request = Request.of(
         model, method, seed, start, precision, max_iterations=max_iterations, max_draws=max_draws
     )
+    watch = Watch(max_seconds)
     if batch_size is not None:
         checks.whole("batch_size", batch_size)
     workers = 0 if client is None else cluster.workers(client)
@@ -65,10 +70,11 @@ def fit_many(
             raise ValueError(f"start lists {len(start)} starts for {source.count} replicates")
         for one in start if isinstance(start, list) else [start]:
             request.starting(first, one)
-        size = devices.batch_size(request.resolve(first.problem), first.problem)
+        size = vectorised.batch_size(request.resolve(first.problem), first.problem)
         if workers:
             size = min(size, -(-source.count // (4 * workers)))
         size = min(batch_size or size, source.count)
+        width = 1 if batch_size is None and source.count <= vectorised.FEW else size
         about = header(request, first)
         store = None
         if checkpoint is not None:
@@ -82,11 +88,10 @@ def fit_many(
     with Progress(source.count, " fits", progress) as bar:
         done = source.count - len(todo)
         if workers:
-            finished = cluster.fit_batches(client, request, source, batches, size)
+            finished = cluster.fit_batches(client, request, source, batches, width, watch)
         else:
-            finished = (
-                fit_batch(request, source, b, size, lambda n: bar.show(done + n)) for b in batches
-            )
+            watch.finished = lambda count: bar.show(done + count)
+            finished = (fit_batch(request, source, b, width, watch) for b in batches)
         for record in finished:
             if store:
                 store.write(record)
@@ -94,7 +99,7 @@ def fit_many(
             done += record.count
             bar.show(done)
     whole = in_order(records)
-    if not whole["iterations"].any():
+    if not whole["iterations"].any() and not watch.ended:
         raise bad_start(whole["params"][0], about)
 
     def deferred(record: Record) -> Deferred:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from mcem_jax import checks
-from mcem_jax.core import programs
+from mcem_jax.compiling import programs
 from mcem_jax.engine.request import Request
 from mcem_jax.keys import as_key, for_replicates
 from mcem_jax.model.problem import Bound
@@ -81,10 +81,10 @@ class Listed(Source):
             except ValueError as error:
                 raise ValueError(f"data set {index}: {error}") from None
             if index == 0:
-                shape, names = shape_of(bound), bound.problem.space.shapes
+                shape, names = shape_of(bound), bound.space.shapes
                 room //= 4096 + sum(leaf.nbytes for leaf in jax.tree.leaves(bound.problem))
+            _same_parameters(names, bound, index)
             if shape_of(bound) != shape:
-                _same_parameters(names, bound, index)
                 self.padding, self._kept = "coarse", {}
             if self.padding == "fine" and index < room:
                 self._kept[index] = bound
@@ -101,9 +101,9 @@ class Listed(Source):
 
 
 def _same_parameters(names: dict[str, Any], bound: Bound, index: int) -> None:
-    if bound.problem.space.shapes != names:
+    if bound.space.shapes != names:
         raise ValueError(
-            f"data set {index} gives the parameters {list(bound.problem.space.shapes)}, but the "
+            f"data set {index} gives the parameters {list(bound.space.shapes)}, but the "
             f"first gives {list(names)}; every data set needs the same levels of each factor"
         )
 
@@ -127,7 +127,7 @@ class Simulated(Source):
                 failure = error
         if not bounds:
             raise ValueError(f"the simulator's data: {failure}")
-        self.names = bounds[0].problem.space.shapes
+        self.names = bounds[0].space.shapes
         self.padding = "fine" if len(set(map(shape_of, bounds))) == 1 else "coarse"
 
     def datasets(self, indices: np.ndarray) -> list[Any]:
@@ -158,7 +158,7 @@ class Simulated(Source):
                 bound = request.bind(data, self.padding)
             except ValueError:
                 return None
-            return bound if bound.problem.space.shapes == self.names else None
+            return bound if bound.space.shapes == self.names else None
 
         return [attempt(data) for data in self.datasets(indices)]
 

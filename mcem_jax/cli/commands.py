@@ -13,6 +13,7 @@ import numpy as np
 
 import mcem_jax as mc
 from mcem_jax.cli import reading
+from mcem_jax.compiling import cache
 from mcem_jax.extras import require
 from mcem_jax.results.text import inert
 
@@ -20,8 +21,8 @@ from mcem_jax.results.text import inert
 def demo(options: Namespace) -> int:
     from mcem_jax.cli import demonstration
 
-    if not options.no_cache:
-        mc.enable_cache()
+    if options.no_cache:
+        cache.disable()
     return demonstration.run(options.seed)
 
 
@@ -29,9 +30,17 @@ def fit(options: Namespace) -> int:
     _check_outputs(options)
     model = mc.glmm(options.formula, options.family, options.link)
     data = reading.read(options, model.formula, labelled_response=model.family.name == "binomial")
-    if not options.no_cache:
-        mc.enable_cache()
-    names = ("seed", "method", "precision", "max_iterations", "max_draws", "replicates")
+    if options.no_cache:
+        cache.disable()
+    names = (
+        "seed",
+        "method",
+        "precision",
+        "max_iterations",
+        "max_draws",
+        "max_seconds",
+        "replicates",
+    )
     given = {name: value for name in names if (value := getattr(options, name)) is not None}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)

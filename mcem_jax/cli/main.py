@@ -37,6 +37,7 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--precision", type=float, help="the MCSE to reach, in SEs (default 0.01)")
     fit.add_argument("--max-iterations", type=int, metavar="N", help="the budget of iterations")
     fit.add_argument("--max-draws", type=int, metavar="N", help="the budget of draws")
+    fit.add_argument("--max-seconds", type=float, metavar="S", help="the budget of time")
     fit.add_argument("--replicates", type=int, metavar="N", help="independent runs on the data")
     fit.add_argument("--save", metavar="FILE", help="keep the fit, for `show` or mc.load")
     reading = fit.add_argument_group("reading the file (each replaces a guess)")

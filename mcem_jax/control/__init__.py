@@ -4,7 +4,7 @@ from mcem_jax.control.adaptive import AscentBased, BoothHobert, LevineCasella, P
 from mcem_jax.control.precision import Precision, ToPrecision
 from mcem_jax.control.schedules import Fixed, Geometric, NoDraws, Polynomial, Schedule
 from mcem_jax.control.stopping import GainBound, Iterations, LikelihoodChange, RelativeChange
-from mcem_jax.core.method import Draws, Iteration, Size, Stop, stop_if
+from mcem_jax.parts.method import Draws, Iteration, Size, Stop, stop_if
 
 __all__ = [
     "AscentBased",

@@ -9,12 +9,12 @@ from jax.scipy.special import gammainc, ndtri
 
 from mcem_jax import checks
 from mcem_jax.control.stopping import likelihood_change
-from mcem_jax.core import q_function
-from mcem_jax.core.linalg import safe_inverse
-from mcem_jax.core.method import Draws, Iteration, Size
-from mcem_jax.core.sample import Sample, Sampler
+from mcem_jax.kernels import q_function
+from mcem_jax.kernels.linalg import safe_inverse
 from mcem_jax.keys import derive
 from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.parts.method import Draws, Iteration, Size
+from mcem_jax.parts.sample import Sample, Sampler
 
 
 class _Growing(Draws):

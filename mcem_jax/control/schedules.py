@@ -3,26 +3,30 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
-from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.core.method import Draws, Iteration, Size
-from mcem_jax.core.sample import Sampler
+from mcem_jax.arrays import Array, namespace
 from mcem_jax.model.problem import Problem
 from mcem_jax.node import static
+from mcem_jax.parts.method import Draws, Iteration, Size
+from mcem_jax.parts.sample import Sampler
 
 
 class _Scheduled(Draws):
+    runs_on_host = True
+
     def at(self, index: Array) -> Any:
         """The size in iteration `index`, counted from 0."""
         raise NotImplementedError
 
     def whole(self, index: Array) -> Array:
-        return jnp.ceil(jnp.clip(self.at(index), 1, 2.0**61) - 1e-9).astype(int)
+        xp = namespace(index)
+        return xp.ceil(xp.clip(self.at(index), 1, 2.0**61) - 1e-9).astype(int)
 
     def first(self, problem: Problem, sampler: Sampler) -> Array:
-        return self.whole(jnp.array(0))
+        return self.whole(namespace(jax.tree.leaves(self)[0]).array(0))
 
     def next(self, iteration: Iteration, state: Any) -> Size:
         return Size(self.whole(iteration.index + 1))
@@ -78,6 +82,9 @@ class Schedule(_Scheduled):
     def __post_init__(self) -> None:
         if not callable(self.function):
             raise ValueError(f"a Schedule needs a function of the iteration, not {self.function!r}")
+
+    def first(self, problem: Problem, sampler: Sampler) -> Array:
+        return self.whole(jnp.array(0))
 
     def at(self, index: Array) -> Any:
         return self.function(index)

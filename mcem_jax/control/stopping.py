@@ -7,10 +7,10 @@ from jax import Array, jacfwd
 from jax.scipy.special import ndtri
 
 from mcem_jax import checks
-from mcem_jax.core.method import Iteration, Stop, stop_if
-from mcem_jax.core.sample import Sample
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import static
+from mcem_jax.parts.method import Iteration, Stop, stop_if
+from mcem_jax.parts.sample import Sample
 from mcem_jax.status import Status
 
 
@@ -19,6 +19,7 @@ class Iterations(Stop):
 
     iterations: int
     needs_draws = False
+    runs_on_host = True
 
     def __post_init__(self) -> None:
         checks.whole("iterations", self.iterations)

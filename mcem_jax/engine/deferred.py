@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from mcem_jax.core import programs
-from mcem_jax.core.sample import Sampler
+from mcem_jax.compiling import programs
 from mcem_jax.inference import effects, loglik
 from mcem_jax.keys import for_replicates
 from mcem_jax.model.problem import Bound
+from mcem_jax.parts.sample import Sampler
 from mcem_jax.results.fit import Effects
 from mcem_jax.results.record import Record
 from mcem_jax.samplers import Auto, Sitewise
@@ -26,7 +26,10 @@ class Deferred:
 
     @cached_property
     def bound(self) -> Bound:
-        return self._bind()
+        bound = self._bind()
+        if bound.standard is not None and not self._record["standardised"][0]:
+            return bound.design.bind("fine")  # a checkpoint of format version 1
+        return bound
 
     def _arguments(self, purpose: int, chains: bool) -> tuple[Any, Sampler, np.ndarray, np.ndarray]:
         problem = self.bound.problem
@@ -65,4 +68,6 @@ class Deferred:
                 found |= {f"{name}.{part}": Effects(labels, mean[part], sd[part]) for part in mean}
             else:
                 found[name] = Effects(labels, mean, sd)
-        return found if self.bound.design is None else self.bound.design.named(found)
+        if (design := self.bound.design) is None:
+            return found
+        return design.named([found[term.name] for term in self.bound.problem.terms])

@@ -1,42 +1,88 @@
 """Turning the final states of a batch into the figures that results hold."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcem_jax.core.method import Method
-from mcem_jax.engine.loop import ROUND, Ending, Row, State
+from mcem_jax.arrays import Array
+from mcem_jax.engine.loop import Ending, Row, State
 from mcem_jax.inference.mcse import em_noise
+from mcem_jax.kernels.louis import Moments
 from mcem_jax.model.problem import Problem
+from mcem_jax.parts.method import Method
+from mcem_jax.parts.report import Report
 from mcem_jax.results.record import Record
 from mcem_jax.status import Status
 
 # The share of a standard error below which rounding, not sampling, sets the error.
 _ROUNDING = {"float32": 2e-5, "float64": 1e-7}
+_ON_THE_RIDGE = 0.1  # of the greatest part in a direction with no information
+
+
+class Outcome(NamedTuple):
+    """What a result needs of a run."""
+
+    status: Array  # as the run ended, before the checks of `loop.finish`
+    estimate: Array
+    iterations: Array
+    report: Report | None
+    ending: Ending
+
+    @classmethod
+    def of(cls, state: State, ending: Ending) -> "Outcome":
+        return cls(state.status, state.estimate, state.iteration, state.report, ending)
+
+    @classmethod
+    def unfinished(
+        cls,
+        method: Method,
+        problem: Problem,
+        theta: Array,
+        state: State | None,
+        params: Array,
+        status: Status | None,
+    ) -> "Outcome":
+        """Of a run that had to be left with a program still going: its last `params` alone."""
+        code, zero = np.array(int(status or Status.MAX_SECONDS)), np.array(0)
+        report = Report.blank(theta, len(params)) if method.update.reports else None
+        moments = None if report or not method.sampler.has_draws else Moments.zeros(theta)
+        ending = Ending(
+            params,
+            np.full((len(params), len(theta)), np.nan),
+            code,
+            np.array(np.nan),
+            moments,
+            zero,
+        )
+        where = (theta, zero) if state is None else (state.estimate, state.iteration)
+        return cls(code, *where, report, ending)
 
 
 class Path:
-    """The rows of every replicate's trace, gathered round by round."""
+    """The rows of every replicate's trace, gathered as they come."""
 
-    def __init__(self, starts: np.ndarray) -> None:
-        count = len(starts)
-        no = np.zeros(count, bool)
-        first: Any = (starts, np.zeros(count, int), np.full(count, np.nan), no, no, no)
-        self.owners, self.rows = [np.arange(count)], [Row(*first)]
+    def __init__(self) -> None:
+        self.owners: list[np.ndarray] = []
+        self.rows: list[Row] = []
 
-    def extend(self, index: np.ndarray, counts: np.ndarray, rows: Any) -> None:
-        new = np.arange(ROUND) < counts[:, None]
-        self.owners.append(np.repeat(index, counts))
+    def begin(self, index: np.ndarray, starts: np.ndarray) -> None:
+        no = np.zeros(len(index), bool)
+        self.owners.append(index)
+        self.rows.append(Row(starts, 0 * index, np.full(len(index), np.nan), no, no, no))
+
+    def extend(self, index: np.ndarray, counts: np.ndarray, rows: Row) -> None:
+        """Add the first `counts` rows of each of these replicates."""
+        new = np.arange(rows.draws.shape[1]) < counts[:, None]
         self.rows.append(Row._make(column[new] for column in rows))
+        self.owners.append(np.repeat(index, counts))
 
-    def columns(self, estimates: np.ndarray) -> dict[str, np.ndarray]:
+    def columns(self, estimates: np.ndarray, iterations: np.ndarray) -> dict[str, np.ndarray]:
         owners = np.concatenate(self.owners)
-        order = np.argsort(owners, kind="stable")
-        rows: Any = Row._make(
-            np.concatenate(parts)[order] for parts in zip(*self.rows, strict=True)
-        )
+        order, counts = np.argsort(owners, kind="stable"), iterations + 1
+        rank = np.arange(len(owners)) - np.searchsorted(owners[order], owners[order])
+        order = order[rank < counts[owners[order]]]
+        rows = Row._make(np.concatenate(parts)[order] for parts in zip(*self.rows, strict=True))
         # A point that the next iteration refused was never the estimate: show the one before it.
-        counts = np.bincount(owners)
         stood = ~np.append(rows.refused[1:], False)
         stood[np.cumsum(counts) - counts] = True
         params = rows.params[np.maximum.accumulate(np.where(stood, np.arange(len(stood)), 0))]
@@ -58,70 +104,72 @@ def _diagonal(matrices: np.ndarray) -> np.ndarray:
     return np.diagonal(matrices, axis1=1, axis2=2)
 
 
-def record(method: Method, problem: Problem, state: State, ending: Ending, path: Path) -> Record:
+def record(method: Method, problem: Problem, outcome: Outcome, path: Path) -> Record:
     """All that the run itself found. `assessed` adds the rest for an EM-type update."""
     sampler, space = method.sampler, problem.space
-    end: Any = ending
+    end = outcome.ending
     count, elements = end.params.shape
     unknown = np.full(count, np.nan)
     fields: dict[str, Any] = {
-        "status": end.status,
+        "status": outcome.status,
         "params": end.params,
-        "free": state.estimate,
+        "free": outcome.estimate,
+        "standardised": np.full(count, problem.scaling is not None),
         "free_cov": np.full((count, space.size, space.size), np.nan),
         "cov": np.full((count, elements, elements), np.nan),
         "mcse": np.full((count, elements), np.nan),
         "loglik": np.array(end.loglik),
         "loglik_mcse": np.where(np.isnan(end.loglik), np.nan, 0),
-        "iterations": state.iteration,
+        "iterations": outcome.iterations,
         "suspect": np.zeros(count, int),
+        "ridge": np.zeros((count, elements), bool),
         "sampler": np.full(count, type(sampler).__name__),
         "float32": np.full(count, sampler.precision == "float32"),
         "chains": np.full(count, sampler.chains),
         **dict.fromkeys(("newton_distance", "ess", "rhat", "missing_information"), unknown),
-        **path.columns(end.params),
+        **path.columns(end.params, outcome.iterations),
     }
-    report: Any = state.report
-    if report is None:
+    if (report := outcome.report) is None:
         return Record(fields)
 
-    at_edge = ~end.jacobian.any(2)
+    found, at_edge = report.figures, ~end.jacobian.any(2)
     for coordinate, element in enumerate(space.owners):
         if space.owns_edge[coordinate]:
-            at_edge[:, element] |= report.pinned[:, coordinate] != 0
-    valid = report.definite & ~np.isin(end.status, (Status.DIVERGED, Status.UNIDENTIFIED))
+            at_edge[:, element] |= found.pinned[:, coordinate] != 0
+    valid = report.definite & ~np.isin(outcome.status, (Status.DIVERGED, Status.UNIDENTIFIED))
     known = np.where(valid[:, None] & ~at_edge, 1.0, np.nan)
-    noise = report.noise + report.cov * _ROUNDING[sampler.precision] ** 2
+    noise = found.noise + found.cov * _ROUNDING[sampler.precision] ** 2
     mcse = np.sqrt(_diagonal(_natural(end.jacobian, noise)))
-    ratios = np.linalg.eigvals(np.nan_to_num(report.cov @ report.missing, posinf=0, neginf=0))
+    ratios = np.linalg.eigvals(np.nan_to_num(found.cov @ found.missing, posinf=0, neginf=0))
+    blame = np.nan_to_num(found.blame)
     fields.update(
-        free_cov=np.where(valid[:, None, None], report.cov, np.nan),
-        cov=_natural(end.jacobian, report.cov) * known[:, None] * known[..., None],
+        free_cov=np.where(valid[:, None, None], found.cov, np.nan),
+        cov=_natural(end.jacobian, found.cov) * known[:, None] * known[..., None],
         mcse=np.where(at_edge, 0, mcse * known),
-        suspect=space.owners[report.suspect],
+        suspect=blame.argmax(1),
+        ridge=blame > _ON_THE_RIDGE * blame.max(1, keepdims=True),
         newton_distance=np.where(valid, report.distance, np.nan),
-        ess=report.ess,
+        ess=found.ess,
         rhat=report.rhat,
         missing_information=1 - 1 / (1 + np.maximum(ratios.real.max(1), 0)),
     )
     if sampler.normalised and problem.closed.loglik is None:
-        rounding = np.finfo(sampler.precision).eps * report.loglik
+        rounding = np.finfo(sampler.precision).eps * found.loglik
         sampled = np.where(report.draws > 0, 1, np.nan)
-        fields["loglik"] = report.loglik * sampled
-        fields["loglik_mcse"] = np.sqrt(report.loglik_variance + rounding**2) * sampled
+        fields["loglik"] = found.loglik * sampled
+        fields["loglik_mcse"] = np.sqrt(found.loglik_variance + rounding**2) * sampled
     return Record(fields)
 
 
 def assessed(method: Method, run: Record, ending: Ending, errors: Record) -> Record:
     """The record of an EM-type run, with `errors` from the default method's sums at its end."""
-    taken = ("cov", "free_cov", "loglik", "loglik_mcse", "newton_distance", "suspect")
+    taken = ("cov", "free_cov", "loglik", "loglik_mcse", "newton_distance", "suspect", "ridge")
     fields = run | {name: errors[name] for name in (*taken, "float32", "chains")}
     singular = np.isnan(errors["free_cov"]).any((1, 2))
     fields["status"] = np.where(
         singular & (run["status"] == Status.CONVERGED), Status.UNIDENTIFIED, run["status"]
     )
-    moments: Any = ending.moments
-    if moments is None:
+    if (moments := ending.moments) is None:
         return Record(fields | {"mcse": np.zeros_like(run["mcse"])})
 
     def inverse(matrices: np.ndarray) -> np.ndarray:

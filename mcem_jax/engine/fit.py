@@ -1,23 +1,26 @@
 """`fit`: a batch of one."""
 
 import warnings
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-import jax
 import numpy as np
 
-from mcem_jax.core import programs
-from mcem_jax.core.method import Method
+from mcem_jax.arrays import stack
+from mcem_jax.compiling import cache, programs
 from mcem_jax.engine import driver
 from mcem_jax.engine.deferred import Deferred
 from mcem_jax.engine.loop import State
 from mcem_jax.engine.progress import Progress
 from mcem_jax.engine.request import PRECISION, Request
+from mcem_jax.engine.watch import Watch
 from mcem_jax.keys import for_replicates
 from mcem_jax.model.models import Hierarchical, Model
 from mcem_jax.model.problem import Bound
+from mcem_jax.parts.method import Method
 from mcem_jax.results.fit import Fit
-from mcem_jax.results.record import Header
+from mcem_jax.results.record import Header, Record
 from mcem_jax.status import ADVICE, ConvergenceWarning, Status
 
 
@@ -31,6 +34,7 @@ def fit(
     start: dict[str, Any] | None = None,
     max_iterations: int | None = None,
     max_draws: int | None = None,
+    max_seconds: float | None = None,
     progress: bool = True,
 ) -> Fit:
     """Find the maximum likelihood estimate.
@@ -44,10 +48,12 @@ def fit(
         start: values on the natural scale for some or all of the parameters.
         max_iterations: replaces the method's budget of iterations.
         max_draws: replaces the method's budget of draws behind one estimate.
+        max_seconds: a budget of time, compiling included. The last good estimate is kept.
         progress: whether a long fit may show a progress bar.
 
     Raises:
         ValueError: for bad input, before any long work.
+        KeyboardInterrupt: on Ctrl-C, with the last good estimate as its attribute `fit`.
 
     Warns:
         ConvergenceWarning: once, if the fit ends without a maximum.
@@ -55,36 +61,46 @@ def fit(
     request = Request.of(
         model, method, seed, start, precision, max_iterations=max_iterations, max_draws=max_draws
     )
+    watch = Watch(max_seconds)
     with programs.settings():
-        bound = request.bind(data)
+        bound = request.bind(data, "shared")
         method = request.resolve(bound.problem)
         theta, movable = request.starting(bound, start)
-        lane: Any = (bound.problem, theta, for_replicates(request.seed, [0])[0], movable)
+        batch = stack([driver.Batch(bound.problem, theta, for_replicates(seed, [0])[0], movable)])
         with Progress(method.stop.length() or None, " iterations", progress) as bar:
-            record = driver.solve(method, driver.stack([driver.Batch(*lane)]), _Watched(bar))
+            watch.iterated = partial(_show, bar)
+            record = as_reported(driver.solve(method, batch, watch), [bound])
     if record["status"][0] == Status.BAD_START:
         raise bad_start(record["params"][0], header(request, bound))
     deferred = Deferred(lambda: bound, record, request.seed, 0)
-    record["observations"] = np.array([bound.observations or 0])
     result = Fit.of(header(request, bound), record, deferred, bound.design)
     result._digests = bound.digests()  # now, since the caller may go on to change the data
+    if watch.interrupt is not None:
+        vars(watch.interrupt)["fit"] = result
+        watch.interrupt.add_note("The last good estimate is this exception's `fit`.")
+        raise watch.interrupt
     if result.status in ADVICE:
         warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=2)
     return result
 
 
+def as_reported(record: Record, bounds: Sequence[Bound]) -> Record:
+    """The engine's record with what only the data know, and without its padding."""
+    record["observations"] = np.array([bound.observations or 0 for bound in bounds])
+    return record if bounds[0].standard is None else record.only(bounds[0].standard.visible)
+
+
 def header(request: Request, bound: Bound) -> Header:
     """What a result says about its model and method."""
-    space, method = bound.problem.space, request.method
+    space, method = bound.space, request.method
     parts = (method.update, method.draws, method.stop)
-    device = getattr(jax.config, "jax_default_device", None) or jax.local_devices()[0]
     return Header(
         shapes=space.shapes,
         bounds=space.bounds,
         free=space.size,
         method=", ".join(type(part).__name__ for part in parts),
         seed=request.seed,
-        device=getattr(device, "device_kind", str(device)),
+        device=cache.device().device_kind,
         notes=tuple(bound.notes()),
     )
 
@@ -97,12 +113,8 @@ def bad_start(start: np.ndarray, header: Header) -> ValueError:
     )
 
 
-class _Watched(driver.Lanes):
-    def __init__(self, bar: Progress) -> None:
-        self.bar = bar
-
-    def progress(self, state: State) -> None:
-        note = f"{state.draws[0]:,} draws"
-        if state.report is not None:
-            note += f", step {state.report.distance[0]:.2g} SE, MCSE {state.report.mcse[0]:.2g} SE"
-        self.bar.show(int(state.iteration[0]), note)
+def _show(bar: Progress, state: State) -> None:
+    note = f"{state.draws:,} draws"
+    if state.report is not None:
+        note += f", step {state.report.distance:.2g} SE, MCSE {state.report.mcse:.2g} SE"
+    bar.show(int(state.iteration), note)

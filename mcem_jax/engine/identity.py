@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.core.method import Iteration, Method, Report, Step
-from mcem_jax.core.sample import Sample
 from mcem_jax.keys import as_key
 from mcem_jax.model.problem import Problem
 from mcem_jax.node import Node
+from mcem_jax.parts.method import Iteration, Method, Step
+from mcem_jax.parts.report import Report
+from mcem_jax.parts.sample import Sample
 from mcem_jax.tracing import Program, Traced
 
 
@@ -66,7 +67,11 @@ def _call_users_code(method: Method, problem: Problem, theta: Array, key: Array)
         state = sampler.prepare(problem, theta, state)
     sample = _SampleOnDemand(problem, sampler, theta, state, as_key(key), draws)
     results: list[object] = [sampler.carry_over(sample.keep()) if own_sampler else None]
-    step = Step(theta, (), report=Report.blank(len(theta)) if update.reports else None)
+    step = Step(
+        theta,
+        (),
+        report=Report.blank(theta, problem.space.bounds.shape[1]) if update.reports else None,
+    )
     if has_users_code(update):
         step = update.step(sample, update.init(problem, theta), index)
     iteration = Iteration(index, sample, step)

@@ -1,24 +1,37 @@
-"""The loop, as pure functions of one replicate: `init`, `step`, `advance` and `finish`."""
+"""The loop, as pure functions of one replicate: `init`, `step`, `advance` and `finish`.
 
-from typing import Any, NamedTuple
+Each can be traced whole. Or it runs in NumPy, given a `run` that compiles the kernels it calls.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from mcem_jax.core import louis
-from mcem_jax.core.lanes import choose, repeat, share
-from mcem_jax.core.method import Iteration, Method, Report
-from mcem_jax.core.sample import Sample
+from mcem_jax.arrays import Array, PyTree, choose, diagonal, namespace
+from mcem_jax.compiling.vectorising import repeat, share
+from mcem_jax.engine import kernels
+from mcem_jax.engine.kernels import EStep
 from mcem_jax.fusion import stored
-from mcem_jax.inference import audit
-from mcem_jax.keys import as_key, derive
+from mcem_jax.kernels.louis import Moments
 from mcem_jax.model.problem import Problem
+from mcem_jax.parts.method import Iteration, Method
+from mcem_jax.parts.report import Report
+from mcem_jax.parts.sample import Sample
 from mcem_jax.status import Status
 
 ROUND = 8  # the most iterations between two returns to the host
 _ROUND_WORK = 2**26  # rows times draws, after which a round ends early
 _EDGE = 800.0  # a free coordinate at which every support gives its edge exactly
+_COARSE = 0.002  # standard errors between neighbouring values of a parameter in float32
+
+Run = Callable[..., PyTree]
+
+
+def inline(kernel: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    return kernel(*arguments)
 
 
 class State(NamedTuple):
@@ -28,10 +41,10 @@ class State(NamedTuple):
     iteration: Array
     draws: Array
     status: Array
-    sampler: Any
-    update: Any
-    size: Any
-    stop: Any
+    sampler: PyTree
+    update: PyTree
+    size: PyTree
+    stop: PyTree
     report: Report | None
 
 
@@ -46,68 +59,76 @@ class Row(NamedTuple):
     reused: Array
 
 
-def init(method: Method, problem: Problem, theta: Array, key: Array) -> tuple[State, Array]:
-    """The first state, and the start on the natural scale."""
-    possible = jnp.isfinite(problem.log_density(theta, problem.first_latents(theta))).all()
-    problem = problem.astype(method.sampler.precision)
-    state = State(
+class _Summed(Sample):
+    """A sample that a kernel has drawn, of which only the sums came back."""
+
+    def __init__(
+        self, method: Method, problem: Problem, state: State, draws: Array, run: Run
+    ) -> None:
+        e_step, self.run = EStep.of(method), run
+        self.sampler, self.theta, self.draws = method.sampler, state.theta, draws
+        self.problem = problem.replace(dtype=method.sampler.precision)
+        self.width, self.streams = self.sampler.width(problem), self.sampler.streams(problem)
+        self.blocks = -(-draws // self.width)
+        self.start = run(kernels.prepare, e_step, problem, state.theta, state.sampler)
+        where = state.theta, self.start, state.key, state.iteration
+        self._sums, self.end = run(kernels.measure, e_step, problem, *where, draws)
+
+    def sums(self) -> tuple[Moments, Array]:
+        return self._sums
+
+    def natural(self, theta: Array) -> tuple[Array, Array]:
+        return self.run(kernels.natural, self.problem.reporter, theta)
+
+
+def init(method: Method, problem: Problem, theta: Array, key: Array, run: Run = inline) -> State:
+    xp, elements = namespace(theta), problem.space.bounds.shape[1]
+    return State(
         theta=theta,
         estimate=theta,
         key=key,
-        iteration=jnp.array(0),
-        draws=jnp.minimum(method.draws.first(problem, method.sampler), method.max_draws),  # type: ignore[arg-type]
-        status=jnp.where(possible, int(Status.RUNNING), int(Status.BAD_START)),
-        sampler=method.sampler.init(problem, theta, as_key(key[::-1])),
+        iteration=xp.array(0),
+        draws=xp.minimum(method.draws.first(problem, method.sampler), method.max_draws),
+        status=xp.array(int(Status.RUNNING)),
+        sampler=run(kernels.begin, EStep.of(method), problem, theta, key),
         update=method.update.init(problem, theta),
         size=method.draws.init(problem, theta),
         stop=method.stop.init(problem, theta),
-        report=Report.blank(len(theta)) if method.update.reports else None,
+        report=Report.blank(theta, elements) if method.update.reports else None,
     )
-    return state, problem.space.report(theta)
 
 
-def _sample(method: Method, problem: Problem, state: State, theta: Array, draws: Array) -> Sample:
-    prepared = method.sampler.prepare(problem, theta, state.sampler)
-    key = derive(as_key(state.key), state.iteration)
-    return Sample(problem, method.sampler, theta, prepared, key, draws)
-
-
-def step(method: Method, problem: Problem, state: State) -> tuple[State, Row]:
+def step(method: Method, problem: Problem, state: State, run: Run = inline) -> tuple[State, Row]:
     """One E-step and M-step, and what the two rules make of them."""
-    # A finished lane of a batch still runs this code, so it asks for no draws.
-    draws = jnp.where(state.status == Status.RUNNING, state.draws, 0)
-    sample = _sample(method, problem, state, state.theta, draws)
-    if method.sampler.has_draws and not method.update.streams:
-        sample.keep()
+    xp, sampler = namespace(state.theta), method.sampler
+    # A finished replicate of a batch still runs this code, so it asks for no draws.
+    draws = xp.where(state.status == Status.RUNNING, state.draws, 0)
+    if run is inline:
+        prepared = kernels.prepare(EStep.of(method), problem, state.theta, state.sampler)
+        where = state.theta, prepared, state.key, state.iteration
+        sample = kernels.sample(sampler, problem, *where, draws)
+        if sampler.has_draws and not method.update.streams:
+            sample.keep()
+    else:
+        sample = _Summed(method, problem, state, draws, run)
     update = method.update.step(sample, state.update, state.iteration)
     iteration, report = Iteration(state.iteration, sample, update), update.report
     size = method.draws.next(iteration, state.size)
     verdict, stop = method.stop.check(iteration, state.stop)
-    verdict = jnp.where(size.repeat & (not method.stop.interrupts), Status.RUNNING, verdict)
+    verdict = xp.where(size.repeat & (not method.stop.interrupts), int(Status.RUNNING), verdict)
 
-    limit: Any = method.max_draws
-    exhausted, room = (size.draws > limit) & (draws >= limit), limit
-    finite = jnp.isfinite(update.theta).all()
-    if report is not None:
-        spent = report.draws.astype(int)
-        exhausted |= report.settled & (spent >= limit)
-        room = jnp.where(report.settled, jnp.maximum(limit - spent, sample.width), limit)
-        finite &= report.draws > 0
-    budget: Any = method.max_iterations
-    last = (state.iteration + 1 >= budget) & jnp.logical_not(size.repeat)
-    status = jnp.where(last, Status.MAX_ITERATIONS, Status.RUNNING)
-    status = jnp.where(exhausted, Status.MAX_DRAWS, status)
-    status = jnp.where(verdict == Status.RUNNING, status, verdict)
-    status = stored(jnp.where(finite, status, Status.NON_FINITE).astype(int))
-
+    finite = xp.isfinite(update.theta).all() & (True if report is None else report.draws > 0)
+    spent, room = _budget(method, iteration, size.draws, size.repeat)
+    status = xp.where(verdict == Status.RUNNING, spent, verdict)
+    status = stored(xp.where(finite, status, int(Status.NON_FINITE)).astype(int))
     estimate = update.theta if update.estimate is None else update.estimate
-    estimate = jnp.where(finite, estimate, state.estimate)
-    refused = jnp.array(False) if report is None else ~report.accepted
+    estimate = xp.where(finite, estimate, state.estimate)
+    refused = xp.array(False) if report is None else ~report.accepted
     advanced = state._replace(
         theta=update.theta,
         estimate=estimate,
         iteration=state.iteration + 1,
-        sampler=choose(refused | ~finite, state.sampler, method.sampler.carry_over(sample)),
+        sampler=choose(refused | ~finite, state.sampler, sampler.carry_over(sample)),
         update=update.state,
         size=size.state,
         stop=stop,
@@ -116,18 +137,34 @@ def step(method: Method, problem: Problem, state: State) -> tuple[State, Row]:
     # With the same iteration number and sampler state, a larger sample extends the same draws.
     after = choose(size.repeat & (status == Status.RUNNING), state, advanced)
     row = Row(
-        problem.space.report(estimate if report is None else update.theta),
-        draws,
-        jnp.array(jnp.nan) if report is None else report.mcse,
-        refused,
-        jnp.asarray(update.restarted),
-        jnp.asarray(method.sampler.reuses(sample.start)),
+        params=sample.natural(estimate if report is None else update.theta)[0],
+        draws=draws,
+        mcse=xp.array(np.nan) if report is None else report.mcse,
+        refused=refused,
+        restarted=xp.asarray(update.restarted),
+        reused=xp.asarray(sampler.reuses(sample.start)),
     )
-    return after._replace(status=status, draws=jnp.minimum(size.draws, room)), row
+    return after._replace(status=status, draws=xp.minimum(size.draws, room)), row
+
+
+def _budget(
+    method: Method, iteration: Iteration, wanted: Array, repeats: Array
+) -> tuple[Array, Array]:
+    """The status if a budget has run out, and the most draws that the next iteration may take."""
+    xp, report = namespace(iteration.old), iteration.step.report
+    room: Array = method.max_draws
+    exhausted = (wanted > room) & (iteration.draws >= room)
+    if report is not None:
+        left = room - report.draws.astype(int)
+        exhausted |= report.settled & (left <= 0)
+        room = xp.where(report.settled, xp.maximum(left, iteration.sample.width), room)
+    last = (iteration.index + 1 >= method.max_iterations) & xp.logical_not(repeats)
+    status = xp.where(last, int(Status.MAX_ITERATIONS), int(Status.RUNNING))
+    return xp.where(exhausted, int(Status.MAX_DRAWS), status), room
 
 
 def advance(method: Method, problem: Problem, state: State) -> tuple[State, Row]:
-    """One round of iterations. The rows beyond the last new iteration mean nothing."""
+    """One traced round of iterations. The rows beyond the last new iteration mean nothing."""
     problem = problem.astype(method.sampler.precision)
     first, draws = state.iteration, state.draws
 
@@ -140,10 +177,10 @@ def advance(method: Method, problem: Problem, state: State) -> tuple[State, Row]
 
     def unfinished(carry: tuple[State, Row, Array]) -> Array:
         state, _, work = carry
-        # A lane whose sample has grown waits for the next round, among lanes like it.
+        # A replicate whose sample has grown waits for the next round, among others like it.
         short = (state.iteration < first + ROUND) & (work < _ROUND_WORK) & (state.draws <= draws)
         running = (state.status == Status.RUNNING) & short
-        # Once half the lanes are idle, it is cheaper to regroup the rest.
+        # Once half of a batch is idle, it is cheaper to regroup the rest.
         return running & (share(running) > 0.5)
 
     flags, elements = jnp.zeros(ROUND, bool), problem.space.bounds.shape[1]
@@ -157,36 +194,34 @@ class Ending(NamedTuple):
     jacobian: Array  # of `params` in the coordinates that are not pinned
     status: Array
     loglik: Array  # the model's own, or NaN
-    moments: louis.Moments | None  # of a last sample at the estimate, for an EM-type update
+    moments: Moments | None  # of a last sample at the estimate, for an EM-type update
     draws: Array  # in that sample
 
 
-def finish(method: Method, problem: Problem, state: State) -> Ending:
+def finish(method: Method, problem: Problem, state: State, run: Run = inline) -> Ending:
     """Put the estimate on the natural scale, and check that the run can be trusted."""
-    sampler, space, report, theta = method.sampler, problem.space, state.report, state.estimate
-    pinned = jnp.zeros(len(theta), int) if report is None else report.pinned
-    edge = jnp.where(pinned == 0, theta, _EDGE * pinned)
-    jacobian = jnp.nan_to_num(jax.jacfwd(space.report)(edge)) * (pinned == 0)
+    xp, sampler, report, theta = (
+        namespace(state.theta),
+        method.sampler,
+        state.report,
+        state.estimate,
+    )
+    pinned = xp.zeros(len(theta), int) if report is None else report.figures.pinned
+    edge = xp.where(pinned == 0, theta, _EDGE * pinned * ~problem.space.mirrored)
+    params, jacobian = run(kernels.natural, problem.reporter, edge)
+    jacobian = xp.nan_to_num(jacobian) * (pinned == 0)
 
-    moments, status, draws = None, state.status, jnp.array(0)
-    narrow = problem.astype(sampler.precision)
+    e_step, moments, draws = EStep.of(method), None, xp.array(0)
     if report is None and sampler.has_draws:
         width = sampler.width(problem)
-        draws = jnp.clip(state.draws // width, 16, 64) * width
-        moments = louis.moments(_sample(method, narrow, state, theta, draws), None)
-
-    started = status != Status.BAD_START
-    if sampler.precision == "float32" and (u := sampler.position(narrow, state.sampler)):
-        variances = jnp.inf if report is None else (jacobian @ report.cov * jacobian).sum(1)
-        coarse = audit.rounding_matters(
-            problem, theta, u, jnp.where(variances > 0, variances, jnp.inf)
-        )
-        status = jnp.where(started & coarse, Status.ROUNDING, status)
-    if report is not None and (geometry := sampler.geometry(state.sampler)) is not None:
-        kinked = audit.is_kinked(problem, theta, geometry)
-        status = jnp.where(started & kinked, Status.KINKED, status)
-
-    loglik = jnp.array(jnp.nan)
-    if problem.closed.loglik is not None:
-        loglik = jnp.asarray(problem.closed.loglik(space.constrain(theta), problem.data), float)
-    return Ending(space.report(edge), jacobian, status, loglik, moments, draws)
+        draws = xp.clip(state.draws // width, *kernels.LAST_BLOCKS) * width
+        where = theta, state.sampler, state.key, state.iteration
+        moments = run(kernels.last_moments, e_step, problem, *where, draws)
+    coarse, kinked, loglik = run(kernels.audit, e_step, problem, theta, state.sampler)
+    if report is not None and sampler.precision == "float32":
+        spacing = np.finfo("float32").eps * xp.maximum(abs(theta), problem.space.edges.any(1))
+        variances = diagonal(report.figures.cov)
+        coarse = coarse | ((variances > 0) & (spacing**2 > _COARSE**2 * variances)).any()
+    status = xp.where(coarse, int(Status.ROUNDING), state.status)
+    status = xp.where(kinked, int(Status.KINKED), status)
+    return Ending(params, jacobian, status, loglik, moments, draws)

@@ -8,10 +8,10 @@ import numpy as np
 
 from mcem_jax import checks, methods
 from mcem_jax.control import Precision, ToPrecision
-from mcem_jax.core.method import Method
-from mcem_jax.engine.identity import identified
+from mcem_jax.engine.identity import has_users_code, identified
 from mcem_jax.model.models import Hierarchical, Model, Traces
 from mcem_jax.model.problem import Bound, Problem
+from mcem_jax.parts.method import Method
 from mcem_jax.tracing import signature
 
 
@@ -71,9 +71,13 @@ class Request:
         )
 
     def bind(self, data: Any, padding: str = "fine") -> Bound:
-        return self.model.bind(
-            data, "none" if self.method.sampler.unpadded else padding, self.traces
-        )
+        """Published methods and users' own parts see the parameters as the model states them."""
+        method = self.method
+        if method.sampler.unpadded:
+            padding = "none"
+        if method.update.reports and not has_users_code(method):
+            return self.model.bind_standard(data, padding, self.traces)
+        return self.model.bind(data, "fine" if padding == "shared" else padding, self.traces)
 
     def resolve(self, problem: Problem) -> Method:
         """The method with every choice made for this problem."""
@@ -83,8 +87,10 @@ class Request:
 
     def starting(self, bound: Bound, start: Any) -> tuple[np.ndarray, np.ndarray]:
         """The start in free coordinates, and which of them a second start may change."""
-        space = bound.problem.space
+        space = bound.space
         if bound.design is not None:  # a formula's default start comes from its data
-            return space.start(start, bound.start), np.zeros(space.size, bool)
+            theta = space.start(start, bound.start)
+            theta = theta if bound.standard is None else bound.standard.start(theta, start)
+            return theta, np.zeros(len(theta), bool)
         chosen = space.start(start, np.full(space.size, np.nan))
         return np.where(np.isnan(chosen), bound.start, chosen), np.isnan(chosen)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.core.method import Method
 from mcem_jax.keys import as_key, split
 from mcem_jax.model.problem import Problem
 
@@ -15,7 +14,7 @@ _LOGS = np.linspace(-3, 18, len(_REALS))
 _LOGITS = np.linspace(-2, 2, len(_REALS))
 
 
-def search(method: Method, problem: Problem, theta: Array, key: Array, movable: Array) -> Array:
+def search(problem: Problem, theta: Array, key: Array, movable: Array) -> Array:
     """Improve the complete-data density one coordinate at a time, over every order of magnitude.
 
     The latents are held at one random draw, so that symmetric components come apart.

@@ -14,6 +14,7 @@ from mcem_jax.glmm.formula import Formula
 from mcem_jax.glmm.frame import Column, Factor, Frame
 from mcem_jax.glmm.mixed_fit import MixedFit
 from mcem_jax.glmm.predictors import Predictors
+from mcem_jax.glmm.standard import SMALL, Standard, slots
 from mcem_jax.model import columns, digests
 from mcem_jax.model.models import Hierarchical
 from mcem_jax.model.problem import Bound
@@ -25,6 +26,7 @@ from mcem_jax.results.fit import Effects
 # A simulated response comes in this column, since the formula's own may be an expression.
 SIMULATED = "(simulated response)"
 _NO_GROUPING = Loadings("g", (), 1, True)
+_FRAGILE = 1e3  # a response this many residual SDs from 0 keeps too few digits in float32
 
 
 class _Same:
@@ -107,34 +109,46 @@ class Design:
     def notes(self) -> list[str]:
         return self.predictors.notes()
 
-    def bind(self, padding: str) -> Bound:
-        predictors, family = self.predictors, self.family
+    def bind(self, padding: str, standard: bool = False) -> Bound:
+        """With `standard`, in the coordinates of `Standard`. The padding "shared" also makes room
+        for more rows and coefficients."""
+        predictors, family, own = self.predictors, self.family, self.family.entries(self.response)
         names, found = tuple(predictors.names), predictors.groupings
         entries: tuple[Entry, ...] = (Entry("beta", real(len(names)), names),) if names else ()
-        entries += tuple(entry for grouping in found for entry in grouping.entries)
-        loadings = tuple(grouping.loadings for grouping in found) or (_NO_GROUPING,)
-        model = _hierarchical(family, loadings, entries + family.entries(self.response))
-
-        rows = family.rows(self.response) | {"x": predictors.x}
-        if self.formula.offsets:
-            rows["offset"] = predictors.offset
-        for grouping in found:
-            rows |= {
-                grouping.loadings.key: grouping.codes,
-                f"z {grouping.loadings.key}": grouping.z,
-            }
-        if not found:
-            rows[_NO_GROUPING.key] = np.zeros(len(self.frame), int)
+        entries += (*(entry for grouping in found for entry in grouping.entries), *own)
+        space = _named(entries)
 
         working = family.working(self.response) - predictors.offset
-        beta = predictors.solver @ working
+        beta = predictors.least_squares(working)
         spread = float(np.std(working - predictors.x @ beta)) or 1.0
-        sd, own = family.start(self.response, spread)
-        start = [*beta, *(free for grouping in found for free in grouping.start(sd)), *own]
-        fragile = predictors.ill_conditioned or np.abs(working).max() > 1e3 * spread
-        bound = model.join(rows, _read(rows, loadings), padding)
+        sd, own_start = family.start(self.response, spread)
+        start = np.array([*beta, *(free for g in found for free in g.start(sd)), *own_start])
+        fragile = np.abs(working).max() > _FRAGILE * spread
+
+        rows, shared, way = family.rows(self.response), padding == "shared", None
+        if self.formula.offsets or shared:
+            rows["offset"] = predictors.offset
+        if standard:
+            room = slots(len(names), len(self.frame), len(found)) if shared else len(names)
+            way = Standard(predictors, space, own, sd, room)
+            rows, loadings, entries = rows | way.columns(), way.loadings, way.entries
+        else:
+            loadings, fragile = (
+                tuple(g.loadings for g in found),
+                fragile or predictors.ill_conditioned,
+            )
+            rows["x"] = predictors.x
+            for one, grouping in zip(loadings, found, strict=True):
+                rows |= {one.key: grouping.codes, f"z {one.key}": grouping.z}
+        if not found:
+            loadings, rows[_NO_GROUPING.key] = (_NO_GROUPING,), np.zeros(len(self.frame), int)
+        if shared:
+            padding = "coarse" if len(self.frame) <= SMALL else "fine"
+        bound = _hierarchical(family, loadings, entries).join(rows, _read(rows, loadings), padding)
         problem = bound.problem.replace(fragile=bool(fragile))
-        return bound._replace(problem=problem, start=np.array(start), design=self)
+        if way is not None:
+            problem = problem.replace(held=way.held, scaling=way.scaling(problem.space))
+        return bound._replace(problem=problem, start=start, design=self, standard=way)
 
     def values(self, params: dict[str, Any]) -> dict[str, Any]:
         """The coefficients and the family's parameters, from the names that users read."""
@@ -146,12 +160,10 @@ class Design:
             values[entry.name] = np.asarray(parts, float)
         return values
 
-    def named(self, effects: dict[str, Effects]) -> dict[str, Effects]:
-        """The engine's effects under the formula's names and labels."""
-        return {
-            g.name: replace(effects[g.loadings.key], labels=g.labels, columns=g.effects)
-            for g in self.predictors.groupings
-        }
+    def named(self, effects: list[Effects]) -> dict[str, Effects]:
+        """The engine's effects, in the order of its terms, under the formula's names and labels."""
+        pairs = zip(self.predictors.groupings, effects, strict=False)
+        return {g.name: replace(own, labels=g.labels, columns=g.effects) for g, own in pairs}
 
     def fit(self, *arguments: Any) -> MixedFit:
         return MixedFit(self, *arguments)
@@ -207,14 +219,19 @@ def _read(rows: dict[str, np.ndarray], loadings: tuple[Loadings, ...]) -> list[s
 
 
 @lru_cache(maxsize=64)
-def _hierarchical(
-    family: families.Family, loadings: tuple[Loadings, ...], entries: tuple[Entry, ...]
-) -> Hierarchical:
+def _named(entries: tuple[Entry, ...]) -> Space:
     names = [name for entry in entries for name in entry.scalars or (entry.name,)]
     if not names:
         raise ValueError("the formula has nothing to estimate")
     for name in names:
         if names.count(name) > 1:
             raise ValueError(f"two parameters would be called {name!r}; rename that column")
+    return Space(entries)
+
+
+@lru_cache(maxsize=64)
+def _hierarchical(
+    family: families.Family, loadings: tuple[Loadings, ...], entries: tuple[Entry, ...]
+) -> Hierarchical:
     effects = {one.key: StandardEffect(one) for one in loadings}
     return Hierarchical(RowDensity(family, loadings), effects=effects, params=Space(entries))

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from mcem_jax.glmm.density import Loadings
 from mcem_jax.glmm.evaluation import Evaluator
 from mcem_jax.glmm.formula import Formula, RandomTerm
 from mcem_jax.glmm.frame import Factor, Frame
-from mcem_jax.glmm.matrices import Matrix
+from mcem_jax.glmm.matrices import Matrix, orthonormalising
 from mcem_jax.glmm.migration import FirstDialect
 from mcem_jax.glmm.supports import Spread
 from mcem_jax.model.space import Entry
@@ -77,6 +78,24 @@ class Grouping:
             return np.fromiter(parts[0], object)
         return np.array([":".join(map(str, level)) for level in zip(*parts, strict=True)], object)
 
+    @cached_property
+    def parts(self) -> list[slice]:
+        """Where each block's effects are."""
+        ends = np.cumsum([len(block) for block in self.blocks])
+        return [slice(end - len(block), end) for end, block in zip(ends, self.blocks, strict=True)]
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """(effects, effects): within each block, `z @ basis` is orthogonal with mean square 1."""
+        whole = np.zeros((len(self.effects),) * 2)
+        for part in self.parts:
+            whole[part, part] = orthonormalising(self.z[:, part])
+        return whole
+
+    def scales(self, sd: float) -> np.ndarray:
+        """For each effect, a unit near its SD. A lone one has a log scale and needs none."""
+        return np.array([sd if len(block) > 1 else 1 for block in self.blocks for _ in block])
+
     def start(self, sd: float) -> list[float]:
         """Free coordinates at which each effect moves the linear predictor by about `sd`."""
         sizes = iter(np.sqrt((self.z**2).mean(0)))
@@ -88,10 +107,9 @@ class Grouping:
 
     def covariance(self, params: dict[str, Any]) -> np.ndarray:
         """Of one level's effects, from the parameters as users read them."""
-        whole, first = np.zeros((len(self.effects),) * 2), 0
-        for block, entry in zip(self.blocks, self.entries, strict=True):
+        whole = np.zeros((len(self.effects),) * 2)
+        for part, entry in zip(self.parts, self.entries, strict=True):
             values = np.array([params[name] for name in entry.scalars or (entry.name,)], float)
-            part = slice(first, first := first + len(block))
             whole[part, part] = (
                 entry.support.matrix(values) if isinstance(entry.support, Spread) else values**2
             )

@@ -155,6 +155,14 @@ class Matrix:
         return not any(variable.levels or variable.basis for variable, _ in self.products[index])
 
 
+def orthonormalising(columns: np.ndarray) -> np.ndarray:
+    """The upper triangular T for which `columns @ T` is orthogonal with mean square 1."""
+    sizes = np.sqrt(np.einsum("ij,ij->j", columns, columns))
+    triangle = np.linalg.qr(columns / sizes, "r")
+    signed = np.linalg.inv(triangle) * np.sign(np.diag(triangle))
+    return np.triu(signed) * np.sqrt(len(columns)) / sizes[:, None]
+
+
 def check_size(count: int, frame: Frame) -> None:
     if count > MOST_COLUMNS or count * len(frame) > MOST_CELLS:
         raise ValueError(

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from mcem_jax import checks
-from mcem_jax.core import programs
+from mcem_jax.compiling import programs
 from mcem_jax.glmm import prediction
 from mcem_jax.keys import as_key, for_replicates
 from mcem_jax.results import summary

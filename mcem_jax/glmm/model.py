@@ -30,6 +30,9 @@ class MixedModel(Hierarchical):
     def bind(self, data: Any, padding: str = "fine", traces: Traces | None = None) -> Bound:
         return Design.of(self.formula, self.family, data).bind(padding)
 
+    def bind_standard(self, data: Any, padding: str, traces: Traces) -> Bound:
+        return Design.of(self.formula, self.family, data).bind(padding, standard=True)
+
     def check_simulator(self) -> None:
         """Every formula model can simulate."""
 

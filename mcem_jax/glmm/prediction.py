@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.core import programs
+from mcem_jax.compiling import programs
 from mcem_jax.glmm.frame import Frame
 
 

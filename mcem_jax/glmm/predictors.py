@@ -8,8 +8,10 @@ from mcem_jax.glmm.evaluation import Evaluator
 from mcem_jax.glmm.formula import Formula
 from mcem_jax.glmm.frame import Factor, Frame
 from mcem_jax.glmm.groupings import groupings
-from mcem_jax.glmm.matrices import Matrix
+from mcem_jax.glmm.matrices import Matrix, orthonormalising
 from mcem_jax.glmm.migration import FirstDialect
+
+_ILL_CONDITIONED = 0.02  # from here float32 loses too many digits on the users' own columns
 
 
 class Predictors:
@@ -27,17 +29,26 @@ class Predictors:
         self.groupings = groupings(formula, self.evaluator, old)
         self.fixed.drop_aliased()
         self.names, self.x = self.fixed.names, self.fixed.values
-        sizes = np.sqrt((self.x**2).sum(0))
-        q, r = np.linalg.qr(self.x / sizes)
-        self.ill_conditioned = bool((np.abs(np.diag(r)) < 0.02).any())
-        self.solver = np.linalg.solve(r, q.T) / sizes[:, None]  # a response to its least squares
+        self.basis = orthonormalising(self.x)
+        self.standard_x, self.shift = self.x @ self.basis, np.zeros(len(self.names))
+        # What is left of a column beyond the earlier ones, as a share of its size.
+        left = 1 / (np.diag(self.basis) * np.sqrt((self.x**2).mean(0)))
+        self.ill_conditioned = bool((left < _ILL_CONDITIONED).any())
         if self._ordinal:
             if self.names[:1] != ["Intercept"]:
                 raise ValueError(
                     "an ordinal model's thresholds are its intercept; remove the 0 or -1"
                 )
-            self.names, self.x, self.solver = self.names[1:], self.x[:, 1:], self.solver[1:]
+            self.names, self.x, self.standard_x = (
+                self.names[1:],
+                self.x[:, 1:],
+                self.standard_x[:, 1:],
+            )
+            self.shift, self.basis = -self.basis[0, 1:], self.basis[1:, 1:]
         self.offset = self.offset_on(frame)
+
+    def least_squares(self, y: np.ndarray) -> np.ndarray:
+        return self.basis @ (y @ self.standard_x) / len(y)
 
     def x_on(self, frame: Frame) -> np.ndarray:
         return self.fixed.on(frame)[:, int(self._ordinal) :]

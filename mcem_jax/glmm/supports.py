@@ -47,6 +47,40 @@ class Spread(Covariance):
 
 
 @dataclass(frozen=True)
+class Root(Spread):
+    """The same by the root's own lower triangle, whose diagonal may take either sign.
+
+    A singular matrix is then a finite point, at which the likelihood is as smooth as anywhere.
+    """
+
+    def root(self, free: Array) -> Array:
+        rows, columns = np.tril_indices(self.shape[0])
+        return (np.eye(self.shape[0])[:, rows] * free) @ np.eye(self.shape[0])[columns]
+
+    def report(self, free: Array) -> Array:
+        return self.describe(self.root(free))
+
+    def describe(self, root: Array) -> Array:
+        """The SDs and correlations of any root. An effect that is 0 correlates with none."""
+        squares = (root**2).sum(1)
+        sds = jnp.sqrt(jnp.where(squares > 0, squares, 1))
+        units, (rows, columns) = root / sds[:, None], np.tril_indices(self.shape[0], -1)
+        correlations = jnp.clip((units[rows] * units[columns]).sum(1), -1, 1)
+        return jnp.concatenate([sds * (squares > 0), correlations])
+
+    def edges(self) -> np.ndarray:
+        return Support.edges(self)
+
+    def outranks(self) -> np.ndarray:
+        columns = np.tril_indices(self.shape[0])[1]
+        return columns >= columns[:, None]
+
+    def owners(self) -> np.ndarray:
+        rows, columns = np.tril_indices(k := self.shape[0])
+        return np.where(rows > 0, k + rows * (rows - 1) // 2 + np.minimum(columns, rows - 1), 0)
+
+
+@dataclass(frozen=True)
 class Rising(Support):
     """Increasing numbers: the first, and the logs of the gaps."""
 

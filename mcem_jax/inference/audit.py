@@ -8,21 +8,18 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from mcem_jax.core.geometry import Geometry
+from mcem_jax.kernels.geometry import Geometry
 from mcem_jax.model.problem import Latents, Problem
 
+_COARSE = 0.005  # the error in a level's log-density, and so in its weights
 _CORNERS = {"abs", "max", "min", "sign", "clamp", "reduce_max", "reduce_min"}
 
 
-def rounding_matters(problem: Problem, theta: Array, u: Latents, variances: Array) -> Array:
-    """Whether float32 was too coarse: for the density at one draw, or for the parameters.
-
-    `variances` are those of the reported parameters.
-    """
+def rounding_matters(problem: Problem, theta: Array, u: Latents) -> Array:
+    """Whether float32 is too coarse for the density at one draw."""
     narrow = problem.astype("float32").conditional(theta, u, 0)
     wide = problem.astype("float64").conditional(theta, tuple(t.astype(float) for t in u), 0)
-    spacing = jnp.finfo("float32").eps * problem.space.report(theta)
-    return ~(((narrow - wide) ** 2).mean() < 0.005**2) | (spacing**2 > 0.002**2 * variances).any()
+    return ~(((narrow - wide) ** 2).mean() < _COARSE**2)
 
 
 def is_kinked(problem: Problem, theta: Array, geometry: Geometry) -> Array:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.core.programs import call
-from mcem_jax.core.sample import Block, Sample, Sampler
+from mcem_jax.compiling.programs import call
 from mcem_jax.keys import as_key, split
 from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Problem
+from mcem_jax.parts.sample import Block, Sample, Sampler
 
 _WORK = 2**26  # rows times draws
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.core.programs import call
+from mcem_jax.compiling.programs import call
 from mcem_jax.keys import as_key, for_replicates
 from mcem_jax.model.problem import Problem
 

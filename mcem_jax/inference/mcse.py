@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcem_jax.core.method import Update
+from mcem_jax.parts.method import Update
 
 
 def em_noise(

@@ -144,10 +144,9 @@ class GroupedProblem(Problem):
 
     def effects(self, theta: Array, u: Latents) -> dict[str, Any]:
         params, values = self.params(theta), self.natural(u)
-        return {
-            term.name: jax.vmap(prior.shown, (None, 0))(params, values[term.name])
-            for term, prior in zip(self.terms, self.priors, strict=True)
-        }
+        for term, prior in zip(self.terms, self.priors, strict=True):
+            values[term.name] = jax.vmap(prior.shown, (None, 0))(params, values[term.name])
+        return self.reporter.effects(values)
 
     def draw_prior(self, theta: Array, key: Array, term: int, draws: int) -> Array:
         """(dim, levels, draws): draws from one effect's own distribution."""

@@ -62,6 +62,13 @@ class _Model:
         """A JAX function from a key to a new data set on the design of `data`, for `fit_many`."""
         return self._simulator(_arrays(data), params)
 
+    def bind(self, data: Any, padding: str = "fine", traces: Traces | None = None) -> Bound:
+        raise NotImplementedError
+
+    def bind_standard(self, data: Any, padding: str, traces: Traces) -> Bound:
+        """`bind`, in whichever coordinates suit the default method best."""
+        return self.bind(data, "fine" if padding == "shared" else padding, traces)
+
     def check_simulator(self) -> None:
         if self.closed.simulate is None:
             raise ValueError("simulating needs a model with mc.ClosedForms(simulate=...)")

@@ -18,7 +18,7 @@ from mcem_jax.labels import lookalike_notes
 from mcem_jax.model import digests
 from mcem_jax.model.closed_forms import ClosedForms
 from mcem_jax.model.space import Space
-from mcem_jax.node import Node, static
+from mcem_jax.node import Node, optional, static
 
 Latents = tuple[Array, ...]
 
@@ -45,6 +45,21 @@ def scalar(value: Any, name: str) -> Array:
     return jnp.asarray(value)
 
 
+class Reporter(Node):
+    """From the engine's coordinates to what users read."""
+
+    space: Space = static()
+
+    def report(self, theta: Array) -> Array:
+        return self.space.report(theta)
+
+    def with_jacobian(self, theta: Array) -> tuple[Array, Array]:
+        return self.report(theta), jax.jacfwd(self.report)(theta)
+
+    def effects(self, values: dict[str, Any]) -> dict[str, Any]:
+        return values
+
+
 class Problem(Node):
     """The interface, with the parts common to both kinds of model."""
 
@@ -54,6 +69,12 @@ class Problem(Node):
     work: int = static()  # rough cost of one density evaluation in rows; a power of 2
     dtype: str = static()
     data: Any  # what closed forms and users' samplers receive
+    held: Any = optional()  # (P,): coordinates that only fill out a shape, and stay at 0
+    scaling: Reporter | None = optional()  # if θ is not in the users' own units
+
+    @property
+    def reporter(self) -> Reporter:
+        return self.scaling or Reporter(self.space)
 
     @property
     def units(self) -> int:
@@ -128,6 +149,12 @@ class Bound(NamedTuple):
     columns: dict[str, np.ndarray]  # the numbers that the model reads, in the order of the rows
     codes: dict[str, np.ndarray]  # each row's level in each grouping
     design: Any = None  # what a formula model needs to describe and extend its fit
+    standard: Any = None  # for a formula in standard coordinates, the way to and from them
+
+    @property
+    def space(self) -> Space:
+        """The parameters as users know them."""
+        return self.problem.space if self.standard is None else self.standard.space
 
     def digests(self) -> dict[str, int]:
         """See `digests.of`."""

@@ -104,6 +104,19 @@ class Space:
         return np.concatenate([entry.support.edges() for entry in self.entries])
 
     @cached_property
+    def outranks(self) -> np.ndarray:
+        """(size, size): see `Support.outranks`."""
+        whole = np.zeros((self.size, self.size), bool)
+        for entry, part in self._slices():
+            whole[part, part] = entry.support.outranks()
+        return whole
+
+    @cached_property
+    def mirrored(self) -> np.ndarray:
+        """(size,): whether a coordinate has an edge at 0."""
+        return self.outranks.any(1)
+
+    @cached_property
     def owners(self) -> np.ndarray:
         """(size,): the reported element that each coordinate mainly sets."""
         first, owners = 0, []

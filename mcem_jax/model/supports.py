@@ -62,6 +62,10 @@ class Support:
         """(size, 2): whether a coordinate at -∞, and at +∞, is an edge where a maximum can lie."""
         return np.zeros((self.size, 2), bool)
 
+    def outranks(self) -> np.ndarray:
+        """(size, size): a coordinate is on an edge at 0 if all those marked in its row are 0."""
+        return np.zeros((self.size, self.size), bool)
+
     def owners(self) -> np.ndarray:
         """(size,): the element of the value that each coordinate mainly sets."""
         return np.arange(self.size)

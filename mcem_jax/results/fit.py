@@ -13,6 +13,8 @@ from mcem_jax.results.record import Header, Record
 from mcem_jax.results.text import Text, inert
 from mcem_jax.status import ADVICE, SUCCESSES, Status
 
+_MOST_NAMED = 8  # parameters in a message
+
 
 @dataclass(frozen=True)
 class Trace:
@@ -158,7 +160,9 @@ class Fit(Estimates):
     def message(self) -> str:
         """For a fit that failed, the parameter at fault and what to try; else empty."""
         name = self._header.elements[self._record["suspect"][0]]
-        return ADVICE.get(self.status, "").format(name=repr(inert(name)))
+        on_ridge = np.array(self.names)[self._record["ridge"][0]].tolist()
+        names = on_ridge[:_MOST_NAMED] if self.status == "unidentified" and on_ridge else [name]
+        return ADVICE.get(self.status, "").format(name=", ".join(repr(inert(n)) for n in names))
 
     @property
     def iterations(self) -> int:
@@ -172,7 +176,7 @@ class Fit(Estimates):
     @cached_property
     def _likelihood(self) -> tuple[float, float]:
         record = self._record
-        usable = self.status not in ("non_finite", "diverged")
+        usable = self.status not in ("non_finite", "diverged", "max_seconds", "interrupted")
         if np.isnan(record["loglik"][0]) and usable and self._deferred is not None:
             record["loglik"][0], record["loglik_mcse"][0] = self._deferred.loglik()
         return float(record["loglik"][0]), float(record["loglik_mcse"][0])
@@ -267,7 +271,7 @@ class Fit(Estimates):
             )
             for index, stored in enumerate(about["effects"])
         }
-        fit = Fit.of(Header.from_json(about["header"]), Record(arrays), None, design)
+        fit = Fit.of(Header.from_json(about["header"]), Record.stored(arrays), None, design)
         vars(fit).update({"effects": effects} if effects else {}, pareto_k=float(about["pareto_k"]))
         fit._digests = about.get("digests") or ({} if design is None else design.digests())
         return fit

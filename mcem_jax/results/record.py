@@ -45,6 +45,23 @@ class Record(dict[str, np.ndarray]):
         rows = np.arange(lengths.sum()) + np.repeat(offsets, lengths)
         return Record({k: v[rows if k.startswith("trace_") else index] for k, v in self.items()})
 
+    def only(self, elements: np.ndarray) -> "Record":
+        """The record of these elements of the parameters."""
+        fields = {
+            name: self[name][:, elements] for name in ("params", "mcse", "ridge", "trace_params")
+        }
+        fields["cov"] = self["cov"][:, elements][..., elements]
+        fields["suspect"] = np.minimum(
+            np.searchsorted(elements, self["suspect"]), len(elements) - 1
+        )
+        return Record(self | fields)
+
+    @classmethod
+    def stored(cls, arrays: dict[str, np.ndarray]) -> "Record":
+        """From a file's arrays, of which format version 1 lacks two."""
+        count, shape = len(arrays["status"]), arrays["params"].shape
+        return cls({"standardised": np.zeros(count, bool), "ridge": np.zeros(shape, bool)} | arrays)
+
     @staticmethod
     def join(records: "list[Record]") -> "Record":
         return Record({name: np.concatenate([r[name] for r in records]) for name in records[0]})

@@ -1,6 +1,6 @@
 """E-steps, for `Method(sampler=...)`."""
 
-from mcem_jax.core.sample import Block, Sampler
+from mcem_jax.parts.sample import Block, Sampler
 from mcem_jax.samplers.auto import Auto, Classic
 from mcem_jax.samplers.blocked import Blocked
 from mcem_jax.samplers.given import Exact, Expectation, Gibbs

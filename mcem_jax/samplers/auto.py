@@ -1,9 +1,9 @@
 """Choosing a sampler from the structure of the model."""
 
-from mcem_jax.core.sample import Sampler
 from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Problem
 from mcem_jax.node import static
+from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers.blocked import Blocked
 from mcem_jax.samplers.given import Exact, Gibbs
 from mcem_jax.samplers.importance import LARGEST_LATTICE, Lattice, StudentImportance

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcem_jax.core import linalg
-from mcem_jax.core.geometry import Geometry
-from mcem_jax.core.sample import Block, Sampler
-from mcem_jax.core.views import continuous, pack
+from mcem_jax.kernels import linalg
+from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.kernels.views import continuous, pack
 from mcem_jax.keys import derive, split, uniform
 from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.parts.sample import Block, Sampler
 from mcem_jax.samplers import sitewise
 from mcem_jax.samplers.common import Following, to_normal, unweighted
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.core.sample import Block, Sampler
 from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import keyword
+from mcem_jax.parts.sample import Block, Sampler
 from mcem_jax.status import Status
 
 _NUMERICAL_FAILURES = (Status.ROUNDING, Status.DIVERGED, Status.UNIDENTIFIED, Status.NON_FINITE)

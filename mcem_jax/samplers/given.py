@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcem_jax.core.sample import Block, Sampler
 from mcem_jax.keys import quickly, split
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import static
+from mcem_jax.parts.sample import Block, Sampler
 from mcem_jax.samplers.common import unweighted
 
 

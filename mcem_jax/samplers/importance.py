@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.core.geometry import Geometry
-from mcem_jax.core.sample import Block, Sampler
 from mcem_jax.fusion import stored
+from mcem_jax.kernels.geometry import Geometry
 from mcem_jax.keys import uniform
 from mcem_jax.model import densities
 from mcem_jax.model.layout import round_up
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import static
+from mcem_jax.parts.sample import Block, Sampler
 from mcem_jax.samplers.common import Following
 from mcem_jax.status import Status
 

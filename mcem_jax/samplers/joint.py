@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcem_jax.core.sample import Sampler
-from mcem_jax.core.views import continuous, pack, unpack
 from mcem_jax.fusion import stored
+from mcem_jax.kernels.views import continuous, pack, unpack
 from mcem_jax.keys import quick, split, uniform
 from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers.chains import ChainState, WhitenedChains, latents, tempered
 
 LARGEST_DENSE = 1000

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.core.lanes import choose
-from mcem_jax.core.sample import Block, Sample, Sampler
+from mcem_jax.arrays import choose
 from mcem_jax.keys import as_key, split
 from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.parts.sample import Block, Sample, Sampler
 from mcem_jax.samplers.auto import Classic
 from mcem_jax.status import Status
 

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.core.sample import Block, Sampler
 from mcem_jax.keys import derive, uniform
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import static
+from mcem_jax.parts.sample import Block, Sampler
 from mcem_jax.status import Status
 
 MOST_VALUES = 1024  # in a table of one site's conditional probabilities

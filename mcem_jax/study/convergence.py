@@ -13,9 +13,10 @@ import numpy as np
 
 from mcem_jax import checks, control, methods, samplers, updates
 from mcem_jax.batch.fit_many import fit_many
-from mcem_jax.core import programs
-from mcem_jax.core.method import Draws, Method, Update
+from mcem_jax.compiling import programs
+from mcem_jax.engine import kernels
 from mcem_jax.engine.fit import fit
+from mcem_jax.parts.method import Draws, Method, Update
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
 from mcem_jax.status import ConvergenceWarning
@@ -142,8 +143,10 @@ def linear_rate(
         sampler = samplers.Auto().resolve(problem)
         plain = sampler.replace(follow=False) if hasattr(sampler, "follow") else sampler
         # A little way along every principal axis, so that the slowest direction has its share.
-        sizes, directions = np.linalg.eigh(best._record["free_cov"][0])
-        free = best._record["free"][0] + directions @ np.minimum(np.sqrt(sizes) / 3, 0.3)
+        free = problem.space.start(best.params, np.zeros(problem.space.size))
+        back = np.linalg.pinv(programs.call(kernels.natural, problem.reporter, free)[1])
+        sizes, directions = np.linalg.eigh(back @ best.cov @ back.T)
+        free += directions @ np.minimum(np.sqrt(sizes) / 3, 0.3)
         start = best._header.split(np.asarray(problem.space.report(free)))
     still = Method(plain, updates.Newton(move=False), control.Fixed(2**16), control.Iterations(1))
     predicted = fit(model, data, method=still, start=best.params, seed=seed).diagnostics

@@ -11,7 +11,7 @@ import numpy as np
 
 from mcem_jax import checks
 from mcem_jax.batch.fit_many import fit_many
-from mcem_jax.core import programs
+from mcem_jax.compiling import programs
 from mcem_jax.results import record
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
@@ -116,7 +116,12 @@ class _Population:
             warnings.simplefilter("ignore", ConvergenceWarning)  # the search reports them
             fits = fit_many(self.model, self.data, replicates=len(starts), **options)
         self.generations.append(fits)
-        ends = np.where((fits.status == "converged")[:, None], fits._record["free"], starts)
+        ends = starts.copy()
+        with programs.settings():
+            for index in np.flatnonzero(fits.status == "converged"):
+                ends[index] = self.space.start(
+                    {n: v[index] for n, v in fits.params.items()}, starts[index]
+                )
         return ends, np.where(fits.usable, fits.loglik, -np.inf)
 
     def evolve(self, generations: int, breed: Callable[[np.ndarray], np.ndarray]) -> Search:

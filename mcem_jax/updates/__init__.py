@@ -1,6 +1,6 @@
 """M-steps, for `Method(update=...)`."""
 
-from mcem_jax.core.method import Step, Update
+from mcem_jax.parts.method import Step, Update
 from mcem_jax.updates.generalized import Generalized
 from mcem_jax.updates.maximize import ClosedForm, EMGradient, Maximize
 from mcem_jax.updates.newton import Newton

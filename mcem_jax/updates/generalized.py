@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.core import q_function
-from mcem_jax.core.lanes import choose
-from mcem_jax.core.method import Step, Update
-from mcem_jax.core.sample import Sample
+from mcem_jax.arrays import choose
+from mcem_jax.kernels import q_function
 from mcem_jax.node import static
+from mcem_jax.parts.method import Step, Update
+from mcem_jax.parts.sample import Sample
 
 
 @cache

@@ -9,14 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.core import q_function
-from mcem_jax.core.lanes import choose, zeros_like
-from mcem_jax.core.linalg import safe_inverse
-from mcem_jax.core.method import Step, Update
-from mcem_jax.core.q_function import Expansion
-from mcem_jax.core.sample import Sample, Sampler
+from mcem_jax.arrays import choose, zeros_like
+from mcem_jax.controller.edges import LONGEST_STEP
+from mcem_jax.kernels import q_function
+from mcem_jax.kernels.linalg import safe_inverse
+from mcem_jax.kernels.q_function import Expansion
 from mcem_jax.model.problem import Problem
-from mcem_jax.updates.edges import LONGEST_STEP
+from mcem_jax.parts.method import Step, Update
+from mcem_jax.parts.sample import Sample, Sampler
 
 
 class _Search(NamedTuple):

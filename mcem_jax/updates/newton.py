@@ -6,21 +6,27 @@ likelihood. Near it, successive samples are pooled, so no draw is wasted.
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+import numpy as np
 
-from mcem_jax.core.lanes import choose
-from mcem_jax.core.linalg import diagonal
-from mcem_jax.core.method import Report, Step, Update
-from mcem_jax.core.sample import Sample
+from mcem_jax.arrays import Array, choose, diagonal, namespace
+from mcem_jax.controller import edges
+from mcem_jax.controller.pooling import Pool, merge
+from mcem_jax.controller.quadratic import Quadratic
+from mcem_jax.controller.trust import Trust, judge
+from mcem_jax.controller.verdicts import SE_GROWTH
 from mcem_jax.fusion import stored
 from mcem_jax.model.problem import Problem
-from mcem_jax.updates import edges
-from mcem_jax.updates.pooling import Pool, Trust, judge, merge
-from mcem_jax.updates.quadratic import Quadratic
+from mcem_jax.parts.method import Step, Update
+from mcem_jax.parts.report import Figures, Report, Symptoms
+from mcem_jax.parts.sample import Sample
 
-_PUSHES = 3  # off a saddle, in one run
+_ESCAPES = 3  # steps off a saddle, in one run
+# A scale that starts orders of magnitude off changes by a constant factor in each Newton step.
+# Such steps are lengthened if they are over this long and the maximum is this many SEs away.
+_STRIDE, _FAR = 0.35, 3.0
+_LEVEL = 0.3  # standard errors: a step this short gains nothing that could explain growing SEs
+_UNBOUNDED_RUN = 12  # iterations of linear rise, over which a scale shrinks by e²⁴
+_WELL_CONDITIONED = 0.05  # a least eigenvalue that one block's noise cannot fake
 
 
 class _State(NamedTuple):
@@ -29,17 +35,17 @@ class _State(NamedTuple):
     trust: Trust
     cov: Array
     settled: Array
-    swellings: Array
-    pushes: Array
-    stride: Array  # (P,): the last step of coordinates that are marching
+    se_growths: Array  # iterations in which standard errors grew while steps gained nothing
+    escapes: Array
+    stride: Array  # (P,): the last step of the coordinates that are being extrapolated
 
 
 class _Move(NamedTuple):
     step: Array
-    length: Array  # before any march or push
+    length: Array  # before any extrapolation or escape
     whole: Array  # the trust radius did not shorten it
-    pushed: Array
-    marching: Array  # (P,)
+    escaped: Array
+    stride: Array
 
 
 class Newton(Update):
@@ -52,62 +58,58 @@ class Newton(Update):
     move: bool = True
     streams = True
     reports = True
+    runs_on_host = True
 
     def init(self, problem: Problem, theta: Array) -> _State:
-        size, zero = len(theta), jnp.zeros(())
-        pool, trust, cov = (
-            Pool.empty(theta),
-            Trust(zero + jnp.inf, zero, zero),
-            jnp.zeros([size] * 2),
-        )
-        return _State(pool, edges.init(size), trust, cov, jnp.array(False), zero, zero, cov[0])
+        xp = namespace(theta)
+        zero, cov = xp.zeros(()), xp.zeros((len(theta), len(theta)))
+        pool, trust = Pool.empty(theta), Trust(zero + np.inf, zero, zero)
+        return _State(pool, edges.Edges.none(theta), trust, cov, zero > 0, zero, zero, cov[0])
 
     def step(self, sample: Sample, state: _State, iteration: Array) -> Step:
-        problem, new = sample.problem, Pool.of(sample)
+        xp, problem, new = namespace(sample.theta), sample.problem, Pool.of(sample)
+        moving = xp.asarray(self.move)
         accepted, radius = judge(sample, state.pool, new, state.trust)
-        merged = merge(state.pool, new, state.cov, state.settled, self.move)
+        merged = merge(state.pool, new, state.cov, state.settled, moving)
         pool = stored(choose(accepted, merged, state.pool))
-        held = edges.review(problem, state.edges, pool.theta, pool.moments, state.cov)
-        held = stored(choose(accepted & self.move, held, state.edges))
-        free, same_edges = held.pinned == 0, (held.pinned == state.edges.pinned).all()
-        model = Quadratic(problem, pool.moments, free, self.move)
-        move = self._plan(model, state, held, accepted, radius)
+        limits = edges.review(problem, state.edges, pool.theta, pool.moments, state.cov)
+        limits = stored(choose(accepted & moving, limits, state.edges))
+        free, same_edges = limits.pinned == 0, (limits.pinned == state.edges.pinned).all()
+        free = free if problem.held is None else free & ~problem.held
+        model = Quadratic(problem, pool.moments, free, moving)
+        move = _plan(model, state, accepted & moving, radius)
+        step = stored(edges.steer(problem, pool.theta, move.step, state.edges, limits) * moving)
 
-        variance, before = diagonal(model.cov), diagonal(state.cov)
-        growth = jnp.sqrt(jnp.where(free & (before > 0), variance / before, jnp.where(free, 0, 1)))
-        # Standard errors that grow while steps gain nothing mark a run toward infinity. After that,
-        # convergence is believed only on an information whose noise has been measured.
-        swelling = accepted & (model.distance < 0.3) & (growth.max() > 1.25)
-        steady = same_edges & ~held.retreat.any() & ~swelling & move.whole & ~move.pushed
-        settled = (steady & model.is_exact_over(move.step)) | jnp.logical_not(self.move)
-        trial = jnp.where(move.pushed, jnp.sqrt(move.step**2 @ model.sizes), move.length)
+        before = diagonal(state.cov)
+        growth = xp.sqrt(xp.where(free & (before > 0), diagonal(model.cov) / before, 1.0 * ~free))
+        # That marks a run toward infinity. After it, convergence is believed only on an information
+        # whose noise has been measured.
+        se_growing = accepted & (model.distance < _LEVEL) & (growth.max() > SE_GROWTH)
+        steady = same_edges & ~limits.retreat.any() & ~se_growing & move.whole & ~move.escaped
+        trial = xp.where(move.escaped, xp.sqrt(step**2 @ model.sizes), move.length)
         after = _State(
-            pool,
-            held,
-            Trust(radius, trial, jnp.where(accepted, 0, state.trust.refusals + 1)),
-            model.cov,
-            stored(accepted & settled),
-            jnp.where(same_edges, state.swellings + swelling, 0),
-            state.pushes + move.pushed,
-            jnp.where(move.marching, move.step, 0),
+            pool=pool,
+            edges=limits,
+            trust=Trust(radius, trial, xp.where(accepted, 0, state.trust.refusals + 1)),
+            cov=model.cov,
+            settled=stored(accepted & ((steady & model.is_exact_over(step)) | ~moving)),
+            se_growths=xp.where(same_edges, state.se_growths + se_growing, 0),
+            escapes=state.escapes + move.escaped,
+            stride=move.stride,
         )
-        report = _report(sample, new, after, model, move, growth, accepted)
-        theta = pool.theta + move.step
-        return Step(theta, after, jnp.where(after.settled, theta, pool.theta), stored(report))
+        report = _report(sample, new, after, model, move._replace(step=step), growth, accepted)
+        theta = pool.theta + step
+        return Step(theta, after, xp.where(after.settled, theta, pool.theta), stored(report))
 
-    def _plan(
-        self, model: Quadratic, state: _State, held: edges.Edges, accepted: Array, radius: Array
-    ) -> _Move:
-        step, length, whole = model.step(radius)
-        # A scale that starts orders of magnitude too small grows by a constant factor in each
-        # Newton step. Lengthening such steps saves most of them.
-        marching = (jnp.abs(step) > 0.35) & model.bounded & (model.distance > 3) & accepted
-        longer = jnp.clip(step + state.stride, -edges.LONGEST_STEP, edges.LONGEST_STEP)
-        step = jnp.where(marching & (step * state.stride > 0), longer, step)
-        saddle, push = model.escape()
-        pushed = stored(saddle & accepted & (state.pushes < _PUSHES) & self.move)
-        step = edges.steer(step + jnp.where(pushed, push, 0), state.edges, held)
-        return _Move(stored(jnp.where(self.move, step, 0)), length, whole, pushed, marching)
+
+def _plan(model: Quadratic, state: _State, accepted: Array, radius: Array) -> _Move:
+    xp, (step, length, whole) = model.xp, model.step(radius)
+    striding = (abs(step) > _STRIDE) & model.bounded & (model.distance > _FAR) & accepted
+    longer = xp.clip(step + state.stride, -edges.LONGEST_STEP, edges.LONGEST_STEP)
+    step = xp.where(striding & (step * state.stride > 0), longer, step)
+    saddle, escape = model.escape()
+    escaped = stored(saddle & accepted & (state.escapes < _ESCAPES))
+    return _Move(step + xp.where(escaped, escape, 0), length, whole, escaped, step * striding)
 
 
 def _report(
@@ -119,41 +121,50 @@ def _report(
     growth: Array,
     accepted: Array,
 ) -> Report:
-    pool, step, moments, chains = state.pool, move.step, model.moments, sample.sampler.chains
-    collapsing, singular = state.edges.collapse >= 12, model.null.any()
-    blame = jnp.where(growth.max() > 1.3, growth, jnp.abs(step) * jnp.sqrt(model.sizes))
-    blame = jnp.where(collapsing.any(), collapsing, jnp.where(singular, model.weakest, blame))
-
-    mcse, se_noise = model.errors(jax.jacfwd(sample.problem.space.report)(pool.theta))
+    xp, pool, step, moments = model.xp, state.pool, move.step, model.moments
+    jacobian, chains = sample.natural(pool.theta)[1], sample.sampler.chains
+    mcse, se_noise = model.errors(jacobian)
     # What the last step leaves undone, by curvature and by noise in the information.
     undone = model.distance * (model.distance / 4 + 2 * se_noise)
     # One block cannot show the noise of its information, which matters where that is nearly
     # singular: a curved ridge would pass for a maximum.
-    sound = (model.spectrum.values[0] > 0.05) & (state.swellings < 2) & (not chains)
-    rhat = model.rhat(new.moments, sample.streams, sample.blocks) if chains else jnp.array(jnp.nan)
-    return Report(
+    sound = (model.spectrum.values[0] > _WELL_CONDITIONED) & (state.se_growths < 2) & (not chains)
+    rhat = model.rhat(new.moments, sample.streams, sample.blocks) if chains else xp.array(np.nan)
+    unbounded = state.edges.unbounded >= _UNBOUNDED_RUN
+    # Of the directions that could be at fault, the one that the symptoms point to.
+    weak = model.null.any() | ~model.definite | (growth.max() > SE_GROWTH)
+    flat = xp.where(model.null.any() | ~model.definite, model.basis[:, 0], step)
+    fault = xp.where(unbounded.any(), unbounded, xp.where(weak, flat, step))
+    figures = Figures(
         cov=model.cov,
-        noise=model.noise + model.cov * undone**2,
+        noise=model.noise * moments.widening + model.cov * undone**2,
         missing=moments.missing,
         loglik=moments.loglik + moments.score @ step - step @ moments.information @ step / 2,
-        loglik_variance=moments.loglik_variance,
-        # A search back from an edge has no quadratic to go by, and is not near a maximum.
-        distance=jnp.maximum(model.distance, state.edges.searching),
-        distance_noise=model.distance_noise,
-        mcse=mcse,
-        se_noise=jnp.where(pool.batched | sound, se_noise, jnp.nan),
-        draws=pool.draws,
+        loglik_variance=moments.loglik_variance * moments.widening,
         ess=model.effective_draws(pool.draws),
-        rhat=rhat,
-        share=new.moments.share,
         pinned=state.edges.pinned,
-        suspect=jnp.argmax(blame),
+        blame=abs(jacobian @ fault)
+        / xp.sqrt(jacobian**2 @ (1 / xp.maximum(model.sizes, 1e-300)) + 1e-300),
+    )
+    symptoms = Symptoms(
         finite=new.finite,
+        singular=model.null.any(),
+        unbounded=unbounded.any(),
+        se_growth=xp.stack([growth.max(), growth.min()]),
+        share=new.moments.share,
+        length=move.length,
+    )
+    return Report(
+        # A search back from an edge has no quadratic to go by, and is not near a maximum.
+        distance=xp.maximum(model.distance, state.edges.searching),
+        distance_noise=model.distance_noise,
+        mcse=mcse * xp.sqrt(moments.widening),
+        se_noise=xp.where(pool.batched | sound, se_noise, np.nan),
+        draws=pool.draws,
+        rhat=rhat,
         accepted=accepted,
         settled=state.settled,
         definite=model.definite,
-        singular=singular,
-        growth=jnp.stack([growth.max(), growth.min()]),
-        collapsing=collapsing.any(),
-        length=move.length,
+        figures=figures,
+        symptoms=symptoms,
     )

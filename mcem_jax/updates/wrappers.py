@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.core.lanes import choose
-from mcem_jax.core.method import Step, Update
-from mcem_jax.core.sample import Sample, Sampler
+from mcem_jax.arrays import choose
 from mcem_jax.model.problem import Problem
+from mcem_jax.parts.method import Step, Update
+from mcem_jax.parts.sample import Sample, Sampler
 from mcem_jax.updates.maximize import Maximize
 
 

@@ -15,8 +15,8 @@ import mcem_jax as mc
 from mcem_jax import control, samplers
 from mcem_jax.control.adaptive import subsampled_score
 from mcem_jax.control.stopping import likelihood_change
-from mcem_jax.core.method import Iteration, Step
-from mcem_jax.core.sample import Sample
+from mcem_jax.parts.method import Iteration, Step
+from mcem_jax.parts.sample import Sample
 from mcem_jax.status import Status
 
 M = 128

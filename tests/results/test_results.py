@@ -170,7 +170,7 @@ def test_a_version_1_checkpoint_resumes_halfway(tmp_path, name):
     shutil.copytree(STORED / name, folder := tmp_path / name)
     first, second = map(mc.load, sorted(folder.iterdir()))
     sorted(folder.iterdir())[1].unlink()
-    data = grammar.table().eval("y = y + 0.3 * (g - 4) + 0.5 * sin(g) * w")
+    data = grammar.table().eval("y = y + (0.3 * (g - 4) + 0.5 * sin(g) * w)")
     job, options = (mc.glmm("y ~ flag + tied + (w|g)"), data), {}
     if name == "parts_checkpoint":
         method = mc.methods.fixed(mc.control.Polynomial(50), 3)

@@ -7,8 +7,8 @@ import pytest
 
 import mcem_jax as mc
 from mcem_jax import samplers
-from mcem_jax.core.programs import call
-from mcem_jax.core.sample import Sample
+from mcem_jax.compiling.programs import call
+from mcem_jax.parts.sample import Sample
 
 MODEL, DATA = mc.examples.bulls()
 MU, BETWEEN, WITHIN = 50.0, 60.0, 250.0

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcem_jax.core import linalg
-from mcem_jax.core.surface import Surface
-from mcem_jax.core.views import pack, unpack
+from mcem_jax.arrays import diagonal
+from mcem_jax.kernels import linalg
+from mcem_jax.kernels.mode import Surface
+from mcem_jax.kernels.views import pack, unpack
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import Node, static
 
@@ -53,7 +54,7 @@ class Geometry(Node):
 
     def log_volume(self) -> Latents:
         """(levels,) for each term: log |F|."""
-        return tuple(jnp.log(linalg.diagonal(root)).sum(0) for root in self.root)
+        return tuple(jnp.log(diagonal(root)).sum(0) for root in self.root)
 
     def moved_to(self, problem: Problem, theta: Array, rates: bool) -> "Geometry":
         """The geometry at a new θ, searched from this one; A and B stay 0 unless `rates`."""

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcem_jax.core import linalg
-from mcem_jax.core.geometry import Geometry
-from mcem_jax.core.views import pack, unpack
+from mcem_jax.arrays import diagonal
 from mcem_jax.fusion import stored
+from mcem_jax.kernels import linalg
+from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.kernels.views import pack, unpack
 from mcem_jax.model.problem import Latents, Problem
 
 
@@ -65,7 +66,7 @@ class _Motion:
 
     def swelling(self) -> Array:
         """(P, units): the slope of the log-Jacobian."""
-        traces = [jax.vmap(linalg.diagonal)(rate).sum(1) for rate in self.stretch]
+        traces = [jax.vmap(diagonal)(rate).sum(1) for rate in self.stretch]
         if self.problem.units > 1:
             return traces[0]
         return jnp.asarray(sum(trace.sum(1, keepdims=True) for trace in traces))

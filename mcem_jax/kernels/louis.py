@@ -6,24 +6,33 @@ parameters, and both terms are far less noisy.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from mcem_jax.core.following import derivatives
-from mcem_jax.core.geometry import Geometry
-from mcem_jax.core.sample import Block, Sample, Sampler
+from mcem_jax.arrays import Array, PyTree, diagonal, namespace
 from mcem_jax.fusion import stored
+from mcem_jax.kernels.following import derivatives
+from mcem_jax.kernels.geometry import Geometry
+
+if TYPE_CHECKING:
+    from mcem_jax.parts.sample import Block, Sample, Sampler
 
 BATCHES = 4
 _THINNING = 4  # a chain's Hessian is taken this rarely: it is costly and need not be as precise
+# (t / z)² is near 1 + 2.4 / df at 95%, and stopping on a small variance costs about 2 / df more.
+_WIDENING = 4.4
 
 
-def batched_blocks(sampler: Sampler) -> int:
+def batched_blocks(sampler: "Sampler") -> int:
     """The fewest blocks that give every batch an information of its own."""
     return BATCHES * (_THINNING if sampler.chains else 1)
+
+
+def batch_error(deviations: Array) -> Array:
+    """The standard error of a mean over batches, the first axis."""
+    return namespace(deviations).sqrt((deviations**2).mean(0) / (BATCHES - 1))
 
 
 class Moments(NamedTuple):
@@ -34,6 +43,27 @@ class Moments(NamedTuple):
     loglik: Array  # meaningful if the sampler is normalised
     loglik_variance: Array
     share: Array  # the least share, over units, of draws that count by Kish's formula
+    inverse_df: Array  # 1 / the degrees of freedom behind `noise`
+
+    @classmethod
+    def zeros(cls, theta: Array) -> "Moments":
+        xp, size = namespace(theta), len(theta)
+        zero, matrix, batches = (
+            xp.zeros(()),
+            xp.zeros((size, size)),
+            xp.zeros((BATCHES, size, size)),
+        )
+        return cls(xp.zeros(size), matrix, batches, matrix, zero, zero, zero, zero)
+
+    @property
+    def widening(self) -> Array:
+        """The factor on a variance for which ±1.96 MCSE covers as Student's t would, after a rule
+        that stops when the estimate of that variance happens to be small."""
+        return 1 + _WIDENING * self.inverse_df
+
+    @property
+    def curvature_noise(self) -> Array:
+        return batch_error(diagonal((self.batches - self.information).T).T)
 
     @property
     def information(self) -> Array:
@@ -50,11 +80,11 @@ class _Sums(NamedTuple):
     counts: Array  # (2, BATCHES): the blocks in `complete` and in `missing`
 
 
-def moments(sample: Sample, geometry: Geometry | None) -> Moments:
+def moments(sample: "Sample", geometry: Geometry | None) -> Moments:
     """Stream the sample once, with latents that follow θ along `geometry` if there is one."""
     sampler, size, units = sample.sampler, len(sample.theta), sample.problem.units
 
-    def visit(sums: _Sums, block: Block, index: Array, state: Any) -> _Sums:
+    def visit(sums: _Sums, block: "Block", index: Array, state: PyTree) -> _Sums:
         top = block.log_weights.max(1)
         top = jnp.where(top == -jnp.inf, -1e30, top)
         raw = jnp.exp(block.log_weights - top[:, None])
@@ -111,7 +141,15 @@ def moments(sample: Sample, geometry: Geometry | None) -> Moments:
     missing = _batch_means(sums.missing, sums.counts[1])
     batches = (complete + complete.swapaxes(1, 2)) / 2 - missing
     share = (total**2 / sums.squares).min() / sample.draws
-    return Moments(score, noise, batches, missing.mean(0), loglik, variance, share)
+    inverse_df = _inverse_df(totals - totals.sum(-1, keepdims=True) * weights)
+    return Moments(score, noise, batches, missing.mean(0), loglik, variance, share, inverse_df)
+
+
+def _inverse_df(residuals: Array) -> Array:
+    """Satterthwaite's, for the worst parameter, from the streams' residuals (P, units, streams)."""
+    variances = (residuals**2).sum(-1)
+    shares = (variances**2).sum(1) / jnp.maximum(variances.sum(1) ** 2, 1e-300)
+    return shares.max() / (residuals.shape[-1] - 1)
 
 
 def _batch_means(sums: Array, counts: Array) -> Array:

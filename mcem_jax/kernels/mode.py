@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.core import linalg
-from mcem_jax.core.lanes import add, choose, repeat
-from mcem_jax.core.views import continuous, spread, unpack
+from mcem_jax.arrays import add, choose, diagonal
+from mcem_jax.compiling.vectorising import repeat
 from mcem_jax.fusion import stored
+from mcem_jax.kernels import linalg
+from mcem_jax.kernels.views import continuous, spread, unpack
 from mcem_jax.model.problem import Latents, Problem
 
 _PROBES = 16  # Hessian products for a diagonal, which is then exact for a band this wide
@@ -101,7 +102,7 @@ class Surface:
         if not any(mask.any() for mask in self.bounded):
             return blocks, product
         floors = tuple(
-            mask * jnp.maximum(jnp.abs(slope) / 2 - linalg.diagonal(block), 0)
+            mask * jnp.maximum(jnp.abs(slope) / 2 - diagonal(block), 0)
             for mask, slope, block in zip(self.bounded, gradient, blocks, strict=True)
         )
         raised = jax.tree.map(lambda b, f: b + jnp.eye(len(b))[..., None] * f, blocks, floors)

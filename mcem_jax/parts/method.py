@@ -1,64 +1,25 @@
 """A method, and the interfaces of its other three parts."""
 
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.core import q_function
-from mcem_jax.core.sample import Sample, Sampler
+from mcem_jax.arrays import Array, PyTree, namespace
+from mcem_jax.kernels import q_function
 from mcem_jax.model.problem import Problem
 from mcem_jax.node import Node, keyword
+from mcem_jax.parts.report import Report
+from mcem_jax.parts.sample import Sample, Sampler
 from mcem_jax.status import Status
-
-
-class Report(NamedTuple):
-    """What a Newton step knows of the maximum. Matrices are in free coordinates."""
-
-    cov: Array  # the inverse of the observed information
-    noise: Array  # the Monte Carlo covariance of the estimate
-    missing: Array  # the posterior covariance of the complete-data score
-    loglik: Array
-    loglik_variance: Array
-    distance: Array  # the length of a full Newton step, in standard errors
-    distance_noise: Array  # what Monte Carlo error alone would make it
-    mcse: Array  # the greatest MCSE of a parameter, in its standard errors
-    se_noise: Array  # the greatest relative Monte Carlo error of a standard error; NaN if unknown
-    draws: Array  # the draws behind the estimate
-    ess: Array
-    rhat: Array
-    share: Array  # see `Moments.share`
-    pinned: Array  # (P,): -1 or 1 where a coordinate is held at an edge, else 0
-    suspect: Array  # the coordinate to blame if the fit fails
-    finite: Array  # the last sample gave finite sums
-    accepted: Array  # the last step did not lower the likelihood
-    settled: Array  # the quadratic model is exact to within Monte Carlo error
-    definite: Array  # the information is positive definite beyond its noise
-    singular: Array  # the information is singular to within rounding
-    growth: Array  # the greatest and least ratio of a standard error to its last value
-    collapsing: Array  # the likelihood rises without limit toward an edge
-    length: Array  # the proposed step, in units that ignore correlations
-
-    @classmethod
-    def blank(cls, size: int) -> "Report":
-        matrix, flag = jnp.zeros((size, size)), jnp.array(False)
-        fields = dict.fromkeys(cls._fields, jnp.zeros(()))
-        fields |= dict.fromkeys(("cov", "noise", "missing"), matrix)
-        fields |= dict.fromkeys(
-            ("finite", "accepted", "settled", "definite", "singular", "collapsing"), flag
-        )
-        fields.update(pinned=jnp.zeros(size, int), suspect=jnp.array(0), growth=jnp.zeros(2))
-        return cls(**fields)
 
 
 class Step(NamedTuple):
     """The outcome of an M-step."""
 
     theta: Array  # where to sample next
-    state: Any
+    state: PyTree
     estimate: Array | None = None  # the estimate so far, if that is not `theta`
     report: Report | None = None
     restarted: Array | bool = False
@@ -70,15 +31,16 @@ class Update(Node):
     streams: ClassVar[bool] = False  # it makes the sample's one pass itself
     reports: ClassVar[bool] = False  # its steps carry a `Report`
     needs_draws: ClassVar[bool] = True
+    runs_on_host: ClassVar[bool] = False  # see `Rule`
 
     def resolve(self, problem: Problem, sampler: Sampler) -> "Update":
         """The update to use for this problem. Raises `ValueError` if it cannot work."""
         return self
 
-    def init(self, problem: Problem, theta: Array) -> Any:
+    def init(self, problem: Problem, theta: Array) -> PyTree:
         return ()
 
-    def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
+    def step(self, sample: Sample, state: PyTree, iteration: Array) -> Step:
         """The next θ from a sample at `sample.theta`; iterations count from 0."""
         raise NotImplementedError
 
@@ -125,8 +87,9 @@ class Rule(Node):
     needs_draws: ClassVar[bool] = True  # it makes no sense for exact EM
     needs_passes: ClassVar[bool] = False  # it goes over the sample again
     needs_report: ClassVar[bool] = False
+    runs_on_host: ClassVar[bool] = False  # it reads only a sample's sums, in NumPy or in JAX
 
-    def init(self, problem: Problem, theta: Array) -> Any:
+    def init(self, problem: Problem, theta: Array) -> PyTree:
         return ()
 
 
@@ -134,7 +97,7 @@ class Size(NamedTuple):
     """The outcome of a sample-size rule."""
 
     draws: Array
-    state: Any = ()
+    state: PyTree = ()
     repeat: Array | bool = False  # discard the update, extend the same sample, and update again
 
 
@@ -144,7 +107,7 @@ class Draws(Rule):
     def first(self, problem: Problem, sampler: Sampler) -> Array | int:
         raise NotImplementedError
 
-    def next(self, iteration: Iteration, state: Any) -> Size:
+    def next(self, iteration: Iteration, state: PyTree) -> Size:
         raise NotImplementedError
 
 
@@ -153,7 +116,7 @@ class Stop(Rule):
 
     interrupts: ClassVar[bool] = False  # it may stop an iteration that is still being extended
 
-    def check(self, iteration: Iteration, state: Any) -> tuple[Array, Any]:
+    def check(self, iteration: Iteration, state: PyTree) -> tuple[Array, PyTree]:
         """A `Status` code, `RUNNING` to go on, and the next state."""
         raise NotImplementedError
 
@@ -163,7 +126,7 @@ class Stop(Rule):
 
 
 def stop_if(condition: Array, status: Status = Status.CONVERGED) -> Array:
-    return jnp.where(condition, int(status), int(Status.RUNNING))
+    return namespace(condition).where(condition, int(status), int(Status.RUNNING))
 
 
 class Method(Node):

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcem_jax.arrays import diagonal, namespace
+
 _WRITTEN_OUT = 4
 
 
@@ -34,12 +36,6 @@ def outer(left: Array, right: Array) -> Array:
     if len(left) > _WRITTEN_OUT:
         return jnp.einsum("ild,jld->ijl", left, right)
     return (left[:, None] * right).sum(-1)
-
-
-def diagonal(matrix: Array) -> Array:
-    """The diagonal of the first two axes; unlike `jnp.diagonal`, it fuses with what follows."""
-    size = len(matrix)
-    return matrix.reshape(size * size, *matrix.shape[2:])[:: size + 1]
 
 
 def inverse_root(precision: Array) -> Array:
@@ -77,9 +73,10 @@ class Spectrum(NamedTuple):
     @classmethod
     def of(cls, matrix: Array, sizes: Array) -> "Spectrum":
         """Decompose after dividing each row and column by the square root of its size."""
-        scale = jax.lax.rsqrt(jnp.where(sizes > 1e-280, sizes, 1.0))
+        xp = namespace(matrix)
+        scale = 1 / xp.sqrt(xp.where(sizes > 1e-280, sizes, 1.0))
         scaled = matrix * scale * scale[:, None]
-        values, vectors = jnp.linalg.eigh(jnp.where(jnp.isfinite(scaled), scaled, 0.0))
+        values, vectors = xp.linalg.eigh(xp.where(xp.isfinite(scaled), scaled, 0.0))
         return cls(values, vectors * scale[:, None])
 
     def inverse(self, reciprocals: Array) -> Array:

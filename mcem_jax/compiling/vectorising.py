@@ -1,4 +1,4 @@
-"""Helpers for code that runs alone or as one lane of a `vmap` over replicates."""
+"""Helpers for code that runs alone or as one of many replicates under `vmap`."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -12,27 +12,27 @@ T = TypeVar("T")
 
 @jax.custom_batching.custom_vmap
 def most(count: Array) -> Array:
-    """`count`, or under `vmap` its greatest value over the lanes.
+    """`count`, or under `vmap` its greatest value over the replicates.
 
-    A loop bounded by this keeps one counter for all lanes, so a `cond` on the counter stays a
+    A loop bounded by this keeps one counter for all replicates, so a `cond` on the counter stays a
     real branch and a buffer indexed by it is updated in place.
     """
     return count
 
 
 @most.def_vmap
-def _most_over_lanes(size: int, batched: Any, count: Array) -> tuple[Array, bool]:
+def _most_of_replicates(size: int, batched: Any, count: Array) -> tuple[Array, bool]:
     return most(jnp.max(count, axis=0)), False
 
 
 @jax.custom_batching.custom_vmap
 def share(flag: Array) -> Array:
-    """1 or 0 for a flag, or under `vmap` the share of lanes in which it is set."""
+    """1 or 0 for a flag, or under `vmap` the share of replicates in which it is set."""
     return 1.0 * flag
 
 
 @share.def_vmap
-def _share_of_lanes(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+def _share_of_replicates(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
     return jnp.mean(flag, axis=0, dtype=float), False
 
 
@@ -48,17 +48,3 @@ def repeat(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -
         return unfinished(after), after
 
     return jax.lax.while_loop(lambda carry: carry[0], tested, (jnp.array(True), state))[1]
-
-
-def choose(condition: Any, yes: T, no: T) -> T:
-    """`jnp.where` over two pytrees."""
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
-
-
-def zeros_like(shapes: T) -> T:
-    """Zeros for a pytree of arrays or of shapes from `jax.eval_shape`."""
-    return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
-
-
-def add(left: T, right: T) -> T:
-    return jax.tree.map(jnp.add, left, right)

@@ -1,13 +1,17 @@
 """Qₘ, the Monte Carlo estimate of the expected complete-data log-likelihood, on a kept sample."""
 
-from typing import Any, NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcem_jax.core.sample import Sample
 from mcem_jax.model.problem import Latents
+
+if TYPE_CHECKING:
+    from mcem_jax.parts.sample import Sample
 
 
 class Expansion(NamedTuple):

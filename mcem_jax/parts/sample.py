@@ -1,15 +1,17 @@
 """The E-step's interface, and the sample that it hands to the other parts."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcem_jax.core.geometry import Geometry
-from mcem_jax.core.lanes import add, choose, most, zeros_like
+from mcem_jax.arrays import PyTree, add, choose, zeros_like
+from mcem_jax.compiling.vectorising import most
 from mcem_jax.fusion import stored
+from mcem_jax.kernels import louis
+from mcem_jax.kernels.geometry import Geometry
 from mcem_jax.keys import derive
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import Node
@@ -67,51 +69,51 @@ class Sampler(Node):
         """The fewest blocks for a usable Newton step; a large problem averages its noise."""
         return 16 if self.chains and problem.work < 2**15 else 4
 
-    def init(self, problem: Problem, theta: Array, key: Array) -> Any:
+    def init(self, problem: Problem, theta: Array, key: Array) -> PyTree:
         return ()
 
-    def prepare(self, problem: Problem, theta: Array, state: Any) -> Any:
+    def prepare(self, problem: Problem, theta: Array, state: PyTree) -> PyTree:
         """Adapt the state to a new θ, once in each iteration."""
         return state
 
-    def warmup(self, state: Any) -> Array | int:
+    def warmup(self, state: PyTree) -> Array | int:
         """The blocks to draw and drop first. They have negative indices."""
         return 0
 
     def draw(
-        self, problem: Problem, theta: Array, state: Any, key: Array, index: Array
-    ) -> tuple[Any, Block]:
+        self, problem: Problem, theta: Array, state: PyTree, key: Array, index: Array
+    ) -> tuple[PyTree, Block]:
         """The next state and block number `index`. `key` is new for each block."""
         raise NotImplementedError
 
-    def sample_key(self, state: Any, key: Array) -> Array:
+    def sample_key(self, state: PyTree, key: Array) -> Array:
         """The key of this iteration's sample; a sampler that reuses one returns an old key."""
         return key
 
-    def carry_over(self, sample: "Sample") -> Any:
+    def carry_over(self, sample: "Sample") -> PyTree:
         """The state for the next iteration."""
         return sample.end
 
-    def geometry(self, state: Any) -> Geometry | None:
+    def geometry(self, state: PyTree) -> Geometry | None:
         """The posterior's shape, if the latents should follow the parameters."""
         return None
 
-    def height(self, state: Any) -> Array | None:
+    def height(self, state: PyTree) -> Array | None:
         """A rough log-likelihood, if there is one, by which to refuse a ruinous step."""
         return None
 
-    def position(self, problem: Problem, state: Any) -> Latents | None:
+    def position(self, problem: Problem, state: PyTree) -> Latents | None:
         """One typical draw, at which the engine checks that float32 was accurate enough."""
         return None
 
-    def reuses(self, state: Any) -> Array | bool:
+    def reuses(self, state: PyTree) -> Array | bool:
         """Whether this iteration's draws are those of the last."""
         return False
 
 
 class _Store(NamedTuple):
     blocks: Block  # the first blocks, stacked
-    resume: Any  # the sampler's state after them
+    resume: PyTree  # the sampler's state after them
     log_totals: Array  # (units,)
     effective: Array  # (units,): Kish's effective number of draws
 
@@ -124,7 +126,13 @@ class Sample:
     """
 
     def __init__(
-        self, problem: Problem, sampler: Sampler, theta: Array, state: Any, key: Array, draws: Array
+        self,
+        problem: Problem,
+        sampler: Sampler,
+        theta: Array,
+        state: PyTree,
+        key: Array,
+        draws: Array,
     ) -> None:
         self.problem, self.sampler, self.theta = problem, sampler, theta
         self.start, self.end, self.draws = state, state, draws
@@ -132,7 +140,7 @@ class Sample:
         self.width, self.streams = sampler.width(problem), sampler.streams(problem)
         self.blocks = stored(-(-draws // self.width))
 
-    def _draw(self, state: Any, index: Array) -> tuple[Any, Block]:
+    def _draw(self, state: PyTree, index: Array) -> tuple[PyTree, Block]:
         key = derive(self.key, index)
         new, block = self.sampler.draw(self.problem, self.theta, state, key, index)
         wanted = index * self.width + jnp.arange(self.width) < self.draws
@@ -141,7 +149,7 @@ class Sample:
         log_weights = jnp.where(wanted, log_weights, -jnp.inf).astype(self.problem.dtype)
         return choose(active, new, state), stored(Block(block.u, log_weights))
 
-    def stream(self, visit: Callable[[T, Block, Array, Any], T], carry: T) -> T:
+    def stream(self, visit: Callable[[T, Block, Array, PyTree], T], carry: T) -> T:
         """Fold `visit(carry, block, index, state)` over the blocks, and set `end`.
 
         Under `vmap` a lane with few draws also visits blocks beyond its own, with no weight.
@@ -149,7 +157,7 @@ class Sample:
         warmup = self.sampler.warmup(self.start)
         warms = not isinstance(warmup, int) or warmup > 0
 
-        def step(index: Array, both: tuple[Any, T]) -> tuple[Any, T]:
+        def step(index: Array, both: tuple[PyTree, T]) -> tuple[PyTree, T]:
             state, block = self._draw(both[0], index)
             if not warms:
                 return state, visit(both[1], block, index, state)
@@ -162,6 +170,16 @@ class Sample:
         self.end, carry = jax.lax.fori_loop(first, most(self.blocks), step, (self.start, carry))
         return carry
 
+    def sums(self) -> tuple[louis.Moments, Array]:
+        """All that a Newton step needs, from the one pass: Louis's moments, and the sampler's
+        rough log-likelihood or 0."""
+        moments = louis.moments(self, self.sampler.geometry(self.start))
+        laplace = self.sampler.height(self.start)
+        return moments, jnp.zeros(()) if laplace is None else laplace
+
+    def natural(self, theta: Array) -> tuple[Array, Array]:
+        return self.problem.reporter.with_jacobian(theta)
+
     def keep(self) -> Self:
         """Make the first pass, which normalises the weights and stores the first blocks."""
         problem = self.problem
@@ -171,7 +189,7 @@ class Sample:
         def stack(*shape: int) -> Array:
             return jnp.zeros((room, *shape, self.width), problem.dtype)
 
-        def visit(store: _Store, block: Block, index: Array, state: Any) -> _Store:
+        def visit(store: _Store, block: Block, index: Array, state: PyTree) -> _Store:
             def put(stacked: Array, new: Array) -> Array:
                 at = jnp.minimum(index, room - 1)
                 return stacked.at[at].set(jnp.where(index < room, new, stacked[at]))
@@ -199,7 +217,7 @@ class Sample:
         store = self.store
         room = len(store.blocks.log_weights)
 
-        def step(index: Array, both: tuple[Any, T]) -> tuple[Any, T]:
+        def step(index: Array, both: tuple[PyTree, T]) -> tuple[PyTree, T]:
             state, block = jax.lax.cond(
                 index < room,
                 lambda state: (state, jax.tree.map(lambda stack: stack[index], store.blocks)),

@@ -1,0 +1,138 @@
+"""Compiling functions on threads, and calling them under the package's own JAX settings."""
+
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager, suppress
+from enum import IntEnum
+from functools import cache
+from math import inf
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from mcem_jax.arrays import PyTree
+from mcem_jax.compiling import cache as disk
+from mcem_jax.tracing import signature
+
+T = TypeVar("T")
+Function = Callable[..., PyTree]
+
+
+class Effort(IntEnum):
+    """LLVM's level of optimisation. Levels round differently, so the choice must follow from the
+    job alone and never from a clock or a cache: the same seed has to give the same result."""
+
+    NONE = 0
+    SOME = 1
+    FULL = 2
+
+
+_CPU_OPTIONS: dict[str, str | int] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",  # library fusions double the time of short sums
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # it would undo `fusion.stored`
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
+}
+# The newer emitters compile more slowly, and repay that only on arguments of this many values.
+_LARGE, _SMALL_OPTIONS = 2**16, {"xla_cpu_use_fusion_emitters": False}
+_KEPT = 256  # programs in memory; each holds mappings, of which a process may have only so many
+
+_programs: OrderedDict[Hashable, Future[Function]] = OrderedDict()
+
+
+class OutOfTime(Exception):
+    """A deadline passed while a program was compiling or running."""
+
+
+@contextmanager
+def settings() -> Iterator[None]:
+    """The settings that the engine is written for. The user's own are back afterwards."""
+    with (
+        jax.enable_x64(True),
+        jax.threefry_partitionable(True),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+        np.errstate(all="ignore"),
+    ):
+        yield
+
+
+@cache
+def _is_known(*options: tuple[str, object]) -> bool:
+    try:
+        jax.jit(lambda: 0).lower().compile({"xla_backend_optimization_level": 0} | dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def known_options(wanted: Mapping[str, object]) -> dict[str, object]:
+    """The options that this version of XLA has."""
+    if _is_known(*wanted.items()):
+        return dict(wanted)
+    return dict(filter(_is_known, wanted.items()))
+
+
+def _compile(
+    lowered: jax.stages.Lowered, large: bool, effort: Effort, entry: disk.Entry
+) -> Function:
+    options: dict[str, object] = {}
+    if disk.device().platform == "cpu":
+        options = known_options(_CPU_OPTIONS | ({} if large else _SMALL_OPTIONS))
+        if effort < Effort.FULL:
+            options["xla_backend_optimization_level"] = int(effort)
+    return entry.compile(lowered, options)
+
+
+def request(function: Function, *arguments: PyTree, effort: Effort) -> Future[Function]:
+    """Begin to compile for arguments like these. Tracing holds the GIL, so it is done here; the
+    compiler does not, so it runs on a thread beside whatever comes next."""
+    key = function, effort, disk.device(), signature(arguments)
+    if (program := _programs.pop(key, None)) is None or (program.done() and program.exception()):
+        entry = disk.Entry(function, arguments, f"{effort} {_CPU_OPTIONS}")
+        if found := entry.read():
+            (program := Future()).set_result(found)
+        else:
+            large = any(np.size(leaf) >= _LARGE for leaf in jax.tree.leaves(arguments))
+            thread = ThreadPoolExecutor(1, "mcem-jax-compiler")
+            program = thread.submit(_compile, entry.lowered, large, effort, entry)
+            thread.shutdown(wait=False)
+    _programs[key] = program
+    if len(_programs) > _KEPT:
+        with suppress(KeyError):
+            _programs.popitem(last=False)
+    return program
+
+
+def launch(function: Function, *arguments: PyTree, effort: Effort, deadline: float = inf) -> PyTree:
+    """Start a program. The waits here and in `fetch` are polls, so that Ctrl-C is heard."""
+    program = request(function, *arguments, effort=effort)
+    while not program.done():
+        wait([program], 0.05)
+        _check(deadline)
+    return program.result()(*arguments)
+
+
+def fetch(results: T, deadline: float = inf) -> T:
+    """Results as NumPy arrays."""
+    (leaves, structure), pause = jax.tree.flatten(results), 2e-5
+    while leaves and not leaves[-1].is_ready():
+        time.sleep(pause)
+        pause = min(pause * 1.1, 0.01)
+        _check(deadline)
+    return structure.unflatten(map(np.asarray, leaves))
+
+
+def _check(deadline: float) -> None:
+    if time.monotonic() > deadline:
+        raise OutOfTime
+
+
+def call(
+    function: Function, *arguments: PyTree, effort: Effort = Effort.FULL, deadline: float = inf
+) -> PyTree:
+    """Run one program, from NumPy arrays to NumPy arrays."""
+    return fetch(launch(function, *arguments, effort=effort, deadline=deadline), deadline)

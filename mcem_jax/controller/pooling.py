@@ -1,0 +1,63 @@
+"""Pooling successive samples, once one quadratic describes the likelihood over all of them."""
+
+from typing import NamedTuple
+
+from mcem_jax.arrays import Array, namespace
+from mcem_jax.fusion import stored
+from mcem_jax.kernels import louis
+from mcem_jax.parts.sample import Sample
+
+_AGREEMENT = 4.0  # two scores further apart, in their Monte Carlo SDs, do not share a quadratic
+_ROUNDING = 1e-8  # of that squared distance in standard errors, where there is no noise
+
+
+class Pool(NamedTuple):
+    """All that is known at one point."""
+
+    theta: Array
+    moments: louis.Moments
+    laplace: Array  # the sampler's rough log-likelihood
+    draws: Array
+    batched: Array  # the batches of the information are distinct, so its noise is known
+
+    @classmethod
+    def empty(cls, theta: Array) -> "Pool":
+        xp = namespace(theta)
+        return cls(theta, louis.Moments.zeros(theta), xp.zeros(()), xp.zeros(()), xp.array(False))
+
+    @classmethod
+    def of(cls, sample: Sample) -> "Pool":
+        batched = sample.blocks >= louis.batched_blocks(sample.sampler)
+        return cls(sample.theta, *sample.sums(), sample.draws * 1.0, batched)
+
+    @property
+    def finite(self) -> Array:
+        moments = self.moments
+        total = moments.score.sum() + moments.batches.sum() + moments.loglik + self.laplace
+        return stored(namespace(total).isfinite(total))
+
+
+def merge(old: Pool, new: Pool, cov: Array, settled: Array, moving: Array) -> Pool:
+    """Pool a sample with the earlier ones if they had `settled`, carried along their quadratic."""
+    xp, before, now, moved = namespace(cov), old.moments, new.moments, new.theta - old.theta
+    score = before.score - before.information @ moved
+    loglik = before.loglik + (before.score + score) @ moved / 2
+    gap, noise = now.score - score, (cov * (before.noise + now.noise)).sum()
+    agree = gap @ cov @ gap <= _AGREEMENT**2 * noise + _ROUNDING
+    earlier = stored(xp.where(settled & (agree | ~moving), old.draws, 0))
+    weight = new.draws / (new.draws + earlier)
+
+    def mean(earlier: Array, latest: Array, power: int = 1) -> Array:
+        return (1 - weight) ** power * earlier + weight**power * latest
+
+    moments = louis.Moments(
+        score=mean(score, now.score),
+        noise=mean(before.noise, now.noise, 2),
+        batches=mean(before.batches, now.batches),
+        missing=mean(before.missing, now.missing),
+        loglik=mean(loglik, now.loglik),
+        loglik_variance=mean(before.loglik_variance, now.loglik_variance, 2),
+        share=now.share,
+        inverse_df=mean(before.inverse_df, now.inverse_df, 2),
+    )
+    return new._replace(moments=moments, draws=new.draws + earlier)

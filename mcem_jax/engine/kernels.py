@@ -1,0 +1,82 @@
+"""The narrow waist: all that the loop asks of the model and the data. Each can be a program."""
+
+import jax.numpy as jnp
+
+from mcem_jax.arrays import Array, PyTree
+from mcem_jax.inference import audit as audits
+from mcem_jax.kernels import louis
+from mcem_jax.keys import as_key, derive
+from mcem_jax.model.problem import Problem, Reporter
+from mcem_jax.node import Node, static
+from mcem_jax.parts.method import Method
+from mcem_jax.parts.sample import Sample, Sampler
+
+LAST_BLOCKS = 16, 64  # the least and most in the sample that gives an EM-type run its MCSE
+
+
+class EStep(Node):
+    """As much of a method as kernels depend on, so that methods with one sampler share them."""
+
+    sampler: Sampler
+    identity: str = static()
+    follows: bool = static()  # the latents may have followed θ
+
+    @classmethod
+    def of(cls, method: Method) -> "EStep":
+        return cls(method.sampler, method._identity, method.update.reports)
+
+
+def begin(e_step: EStep, problem: Problem, theta: Array, key: Array) -> PyTree:
+    return e_step.sampler.init(problem.astype(e_step.sampler.precision), theta, as_key(key[::-1]))
+
+
+def prepare(e_step: EStep, problem: Problem, theta: Array, state: PyTree) -> PyTree:
+    """The sampler's state at a new θ: for most, the posterior's mode and curvature."""
+    return e_step.sampler.prepare(problem.astype(e_step.sampler.precision), theta, state)
+
+
+def sample(
+    sampler: Sampler,
+    problem: Problem,
+    theta: Array,
+    state: PyTree,
+    key: Array,
+    index: Array,
+    draws: Array,
+) -> Sample:
+    key = derive(as_key(key), index)
+    return Sample(problem.astype(sampler.precision), sampler, theta, state, key, draws)
+
+
+def measure(e_step: EStep, *arguments: PyTree) -> tuple[tuple[louis.Moments, Array], PyTree]:
+    """The sums of a `sample`, and the sampler's state after it."""
+    drawn = sample(e_step.sampler, *arguments)
+    return drawn.sums(), drawn.end
+
+
+def last_moments(
+    e_step: EStep, problem: Problem, theta: Array, state: PyTree, *rest: Array
+) -> louis.Moments:
+    """Of a `sample` whose latents stay still, as an EM step's do."""
+    prepared = prepare(e_step, problem, theta, state)
+    return louis.moments(sample(e_step.sampler, problem, theta, prepared, *rest), None)
+
+
+def natural(reporter: Reporter, theta: Array) -> tuple[Array, Array]:
+    return reporter.with_jacobian(theta)
+
+
+def is_possible(problem: Problem, theta: Array) -> Array:
+    return jnp.isfinite(problem.log_density(theta, problem.first_latents(theta))).all()
+
+
+def audit(e_step: EStep, problem: Problem, theta: Array, state: PyTree) -> tuple[Array, ...]:
+    """Whether float32 was too coarse, whether the density has a corner, and any exact `loglik`."""
+    sampler, coarse, kinked, loglik = e_step.sampler, jnp.array(False), jnp.array(False), jnp.nan
+    if sampler.precision == "float32" and (u := sampler.position(problem.astype("float32"), state)):
+        coarse = audits.rounding_matters(problem, theta, u)
+    if e_step.follows and (geometry := sampler.geometry(state)) is not None:
+        kinked = audits.is_kinked(problem, theta, geometry)
+    if problem.closed.loglik is not None:
+        loglik = problem.closed.loglik(problem.space.constrain(theta), problem.data)
+    return coarse, kinked, jnp.asarray(loglik, float)

@@ -1,0 +1,113 @@
+"""Running one replicate: the controller in NumPy, and each kernel a program of its own."""
+
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from mcem_jax.arrays import PyTree, take
+from mcem_jax.compiling import programs
+from mcem_jax.compiling.programs import Effort
+from mcem_jax.engine import identity, kernels, loop
+from mcem_jax.engine.figures import Outcome, Path
+from mcem_jax.engine.kernels import EStep
+from mcem_jax.engine.watch import Watch
+from mcem_jax.model.problem import Problem
+from mcem_jax.parts.method import Method
+from mcem_jax.status import Status
+
+# Work is rows times draws times parameters. Optimising repays itself from about this much.
+_WORTH_OPTIMISING = 2**27
+_USUAL_ITERATIONS = {True: 8, False: 50}  # for Newton steps, and for a published rule
+
+
+def runs_on_host(method: Method) -> bool:
+    """Whether the update and the rules need only a sample's sums, and are written for NumPy too."""
+    parts = (method.update, method.draws, method.stop)
+    return all(part.runs_on_host and not identity.has_users_code(part) for part in parts)
+
+
+class Single:
+    """The run of replicate `index`, whose trace goes into `path`."""
+
+    def __init__(
+        self, method: Method, problem: Problem, watch: Watch, path: Path, index: int
+    ) -> None:
+        self.method, self.problem, self.watch = method, problem, watch
+        self.path, self.index = path, np.array([index])
+        self.on_host, self.work, self.effort = runs_on_host(method), 0, Effort.NONE
+
+    def whole(self, theta: np.ndarray, key: np.ndarray, ahead: Method | None) -> Outcome:
+        """From the start to the ending. The programs of `ahead` compile meanwhile."""
+        self.params = self.run(kernels.natural, self.problem.reporter, theta)[0]
+        self.path.begin(self.index, self.params[None])
+        state = None
+        with self.watch.stoppable():
+            if not self.watch.ended:
+                state = self.start(theta, key)
+                if ahead is not None:
+                    Single(ahead, self.problem, self.watch, Path(), 0).start(theta, key)
+                state = self.proceed(state)
+            if state is not None and not self.watch.abandoned:
+                return Outcome.of(state, loop.finish(self.method, self.problem, state, self.run))
+        return Outcome.unfinished(
+            self.method, self.problem, theta, state, self.params, self.watch.ended
+        )
+
+    def run(self, kernel: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+        # What is too small to be slow also keeps no deadline, so that a result can always be made.
+        if kernel is kernels.natural:
+            return programs.call(kernel, *arguments, effort=Effort.NONE)
+        effort = self._effort_for(kernel)
+        return programs.call(kernel, *arguments, effort=effort, deadline=self.watch.abandon_at)
+
+    def _effort_for(self, kernel: Callable[..., PyTree]) -> Effort:
+        repeated = kernel in (kernels.prepare, kernels.measure, loop.advance)
+        return self.effort if repeated else Effort.NONE
+
+    def _plan(self, draws: int, iterations: int) -> None:
+        each = int(draws) * self.problem.work * (self.problem.space.size + 1)
+        if self.work + each * iterations > _WORTH_OPTIMISING:
+            self.effort = Effort.FULL
+        self.work += each
+
+    def start(self, theta: np.ndarray, key: np.ndarray) -> loop.State:
+        if self.on_host:
+            state = loop.init(self.method, self.problem, theta, key, self.run)
+        else:
+            state = self.run(loop.init, self.method, self.problem, theta, key)
+        self._plan(state.draws, self.method.stop.length() or _USUAL_ITERATIONS[self.on_host])
+        self._request(state)
+        return state
+
+    def _request(self, state: loop.State) -> None:
+        """Set every program that this run will reach compiling, the slowest first."""
+        method, problem, e_step = self.method, self.problem, EStep.of(self.method)
+        here = e_step, problem, state.theta, state.sampler
+        drawn = *here, state.key, state.iteration, state.draws
+        wanted: list[tuple[PyTree, ...]] = [(loop.advance, method, problem, state)]
+        if self.on_host:
+            wanted = [(kernels.measure, *drawn), (kernels.prepare, *here)]
+        if state.report is None and method.sampler.has_draws:
+            wanted.append((kernels.last_moments, *drawn))
+        wanted += [(kernels.natural, problem.reporter, state.theta), (kernels.audit, *here)]
+        for kernel, *arguments in wanted:
+            programs.request(kernel, *arguments, effort=self._effort_for(kernel))
+
+    def proceed(self, state: loop.State) -> loop.State:
+        """The state once the run has ended, or been stopped."""
+        method, problem = self.method, self.problem
+        with self.watch.stoppable():
+            while state.status == Status.RUNNING and not self.watch.ended:
+                self._plan(state.draws, 1)
+                if self.on_host:
+                    after, row = loop.step(method, problem, state, self.run)
+                    rows = jax.tree.map(lambda value: np.asarray(value)[None], row)
+                else:
+                    after, rows = self.run(loop.advance, method, problem, state)
+                count = after.iteration - state.iteration
+                self.path.extend(self.index, count[None], take(rows, None))
+                if count and (after.report is None or after.report.accepted):
+                    self.params = rows.params[count - 1]
+                self.watch.iterated(state := after)
+        return state._replace(status=np.array(int(state.status or self.watch.ended or 0)))

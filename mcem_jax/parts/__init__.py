@@ -1,0 +1,1 @@
+"""The interfaces of the four parts of a method."""
