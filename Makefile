@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= many_fits crossed paper_run startup scaling single_fits rules accuracy calibration \
-	presets rates lanes
+BENCHMARKS ?= many_fits crossed paper_run compiling startup scaling single_fits rules accuracy calibration \
+	presets rates vectorised formulas awkward stress
 
-.PHONY: demo test lint notebooks package oldest bench
+.PHONY: demo test lint notebooks package oldest newest bench
 
 demo: .venv/installed-base
 	$(BIN)/mcem-jax demo
@@ -28,6 +28,9 @@ package: .venv/installed-dev
 
 oldest: .venv/installed-dev
 	bash .ci/oldest
+
+newest: $(BIN)/python
+	bash .ci/newest
 
 bench: .venv/installed-dev .venv/installed-bench
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -28,7 +28,8 @@ span <- function(x, ...) {{
   q <- qr(x)
   c(q$rank, sum(qr.fitted(q, d$y)^2), ...)
 }}
-control <- lmerControl(check.nobs.vs.nRE = "ignore", check.scaleX = "ignore", check.rankX = "ignore")
+control <- lmerControl(check.nobs.vs.nRE = "ignore",
+  check.scaleX = "ignore", check.rankX = "ignore")
 one <- function(text) {{
   f <- as.formula(sub("~", "~ 1 +", text))  # lme4 loses a -1 that only random terms precede
   offsets <- length(attr(terms(nobars(f)), "offset"))

@@ -1,9 +1,11 @@
 """Running each contender in a process of its own, so that its time and memory are its own."""
 
 import multiprocessing
+import os
 import re
 import shutil
 import subprocess
+import tempfile
 import time
 import warnings
 from collections.abc import Callable, Sequence
@@ -46,7 +48,9 @@ def timed(call: Callable[[], Any], calls: int = 2) -> Measured:
 
 def _quietly(function: Callable[..., Measured], *arguments: Any) -> Measured:
     warnings.simplefilter("ignore")
-    return function(*arguments)
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ["MCEM_JAX_CACHE"] = empty
+        return function(*arguments)
 
 
 def apart(function: Callable[..., Measured], *arguments: Any) -> Measured | None:
@@ -71,4 +75,8 @@ def show(title: str, headings: Sequence[str], rows: Sequence[Sequence[Any]], lef
         ]
         for row in rows
     ]
-    print(f"\n{title}\n{table(headings, cells, left)}", flush=True)
+    (processor, *_) = re.findall(r"model name\s*: (.*)|$", Path("/proc/cpuinfo").read_text())
+    print(
+        f"\n{title}\n[{processor}, {os.cpu_count()} cores]\n{table(headings, cells, left)}",
+        flush=True,
+    )

@@ -15,7 +15,7 @@ from tests import oracles, zoo
 
 
 def process(*arguments: str, cache: str = "") -> tuple[float, float]:
-    began, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": cache}
+    began, environment = time.perf_counter(), os.environ | {"MCEM_JAX_CACHE": cache}
     child = subprocess.Popen(
         [sys.executable, *arguments], env=environment, stdout=subprocess.DEVNULL
     )

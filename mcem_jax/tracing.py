@@ -55,7 +55,9 @@ class Program:
         return pull_back(value)
 
     def _feed(self, value: Any) -> None:
-        if isinstance(value, ClosedJaxpr | Jaxpr):
+        if value is None or isinstance(value, str | int | np.dtype):
+            self._hash.update(f"{value!r},".encode())
+        elif isinstance(value, ClosedJaxpr | Jaxpr):
             self._feed_equations(getattr(value, "jaxpr", value))
             self._feed(getattr(value, "consts", ()))
         elif isinstance(value, tuple | list):
@@ -78,11 +80,14 @@ class Program:
         numbers: dict[object, int] = {}
 
         def named(variables: Any) -> list[Any]:
-            return [
-                (v.val if isinstance(v, Literal) else numbers.setdefault(v, len(numbers)), v.aval)
+            known = [v for v in variables if isinstance(v, Literal)]
+            places = [
+                -1 if isinstance(v, Literal) else numbers.setdefault(v, len(numbers))
                 for v in variables
             ]
+            return [str(places), *(v.val for v in known)]
 
+        self._feed(str([variable.aval for variable in jaxpr.invars]))
         self._feed(named([*jaxpr.constvars, *jaxpr.invars]))
         for equation in jaxpr.eqns:
             name, options = equation.primitive.name, dict(equation.params)
@@ -102,6 +107,11 @@ def _is_numpy(value: object) -> bool:
     return hasattr(value, "__array__") and not isinstance(value, jax.Array | type)
 
 
+# The same trace for a first example spares the others, which differ only in precision.
+_recent: dict[str, dict[Hashable, Program]] = {}
+_REMEMBERED = 64
+
+
 class Traced:
     """A user's function as it was when a fit began. Two are equal if they compute the same.
 
@@ -112,10 +122,17 @@ class Traced:
     def __init__(self, function: Callable[..., Any], name: str, *examples: Arguments) -> None:
         self.function, self.name, self.example = function, name, examples[0]
         self.programs: dict[Hashable, Program] = {}
-        for example in examples:
-            with contextlib.suppress(Exception):  # it comes again if the function is ever used
-                self.programs[signature(example)] = Program(function, example)
+        with contextlib.suppress(Exception):  # it comes again if the function is ever used
+            for example in examples:
+                self.programs[signature(example)] = program = Program(function, example)
+                if program.portable and program.digest in _recent:
+                    self.programs = _recent[program.digest]
+                    break
         self.first = self.programs.get(signature(self.example))
+        if self.first is not None and len(examples) > 1:
+            if len(_recent) >= _REMEMBERED:
+                _recent.clear()
+            _recent[self.first.digest] = self.programs
         self.portable = self.first is not None and self.first.portable
         self._key = (
             " ".join(p.digest for p in self.programs.values()),

@@ -88,7 +88,7 @@ def _alone(line: str, delimiter: str) -> list[str]:
 
 
 def _swallows(span: list[str], delimiter: str, width: int) -> bool:
-    """Whether the lines that a quote joins are badly quoted, or are rows of the table themselves."""
+    """Whether the lines that a quote joins are badly quoted, or are themselves rows."""
     with contextlib.suppress(csv.Error):
         padded = re.compile(rf'" +(?={re.escape(delimiter)}|$)')
         trimmed = span if delimiter == " " else [padded.sub('"', line) for line in span]

@@ -26,7 +26,6 @@ class Effort(IntEnum):
     job alone and never from a clock or a cache: the same seed has to give the same result."""
 
     NONE = 0
-    SOME = 1
     FULL = 2
 
 

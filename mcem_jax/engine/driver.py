@@ -50,7 +50,7 @@ def solve(method: Method, batch: Batch, watch: Watch, width: int = 1) -> Record:
         second = _solve(method, again._replace(starts=starts), watch, _suited(width, index))
         better = np.isin(second["status"], (Status.CONVERGED, Status.BOUNDARY))
         better &= ~(second["loglik"] < record["loglik"][index] - _AS_HIGH)
-        record = record.replaced(index[better], second.take(np.flatnonzero(better)))
+        return record.replaced(index[better], second.take(np.flatnonzero(better)))
     return record
 
 

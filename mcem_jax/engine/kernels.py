@@ -19,7 +19,7 @@ class EStep(Node):
 
     sampler: Sampler
     identity: str = static()
-    follows: bool = static()  # the latents may have followed θ
+    follows: bool = static()  # the latents may follow θ
 
     @classmethod
     def of(cls, method: Method) -> "EStep":

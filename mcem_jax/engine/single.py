@@ -16,8 +16,10 @@ from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.status import Status
 
-# Work is rows times draws times parameters. Optimising repays itself from about this much.
-_WORTH_OPTIMISING = 2**27
+# Work is rows times draws times parameters. Optimised kernels run five times as fast and take a
+# second or two longer to compile. A run begins with them if it can foresee a tenth of a second
+# without, since such fits are mostly repeated, and otherwise changes after a second or so.
+_FORESEEN_WORK, _SPENT_WORK = 2**21, 2**26
 _USUAL_ITERATIONS = {True: 8, False: 50}  # for Newton steps, and for a published rule
 
 
@@ -65,18 +67,17 @@ class Single:
         repeated = kernel in (kernels.prepare, kernels.measure, loop.advance)
         return self.effort if repeated else Effort.NONE
 
-    def _plan(self, draws: int, iterations: int) -> None:
-        each = int(draws) * self.problem.work * (self.problem.space.size + 1)
-        if self.work + each * iterations > _WORTH_OPTIMISING:
-            self.effort = Effort.FULL
-        self.work += each
+    def _work(self, draws: int) -> int:
+        return int(draws) * self.problem.work * (self.problem.space.size + 1)
 
     def start(self, theta: np.ndarray, key: np.ndarray) -> loop.State:
         if self.on_host:
             state = loop.init(self.method, self.problem, theta, key, self.run)
         else:
             state = self.run(loop.init, self.method, self.problem, theta, key)
-        self._plan(state.draws, self.method.stop.length() or _USUAL_ITERATIONS[self.on_host])
+        iterations = self.method.stop.length() or _USUAL_ITERATIONS[self.method.update.reports]
+        if self._work(state.draws) * iterations > _FORESEEN_WORK:
+            self.effort = Effort.FULL
         self._request(state)
         return state
 
@@ -99,7 +100,9 @@ class Single:
         method, problem = self.method, self.problem
         with self.watch.stoppable():
             while state.status == Status.RUNNING and not self.watch.ended:
-                self._plan(state.draws, 1)
+                self.work += self._work(state.draws) * (1 if self.on_host else loop.ROUND)
+                if self.work > _SPENT_WORK:
+                    self.effort = Effort.FULL
                 if self.on_host:
                     after, row = loop.step(method, problem, state, self.run)
                     rows = jax.tree.map(lambda value: np.asarray(value)[None], row)

@@ -10,10 +10,12 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax.glmm.families import Family
-from mcem_jax.model.grouped import Effect
+from mcem_jax.model.grouped import Effect, LinearDensity
+from mcem_jax.model.space import Space
 from mcem_jax.model.supports import real
 
 
@@ -47,17 +49,32 @@ class Loadings:
 
 
 @dataclass(frozen=True)
-class RowDensity:
+class RowDensity(LinearDensity):
     family: Family
     groupings: tuple[Loadings, ...]
 
     def __call__(self, params: dict[str, Array], u: dict[str, Array], row: Any) -> Array:
-        eta = (row["x"] * params["beta"]).sum() if "beta" in params else 0.0
-        if "offset" in row:
-            eta += row["offset"]
+        eta = self.fixed_part(params, row)
         for grouping in self.groupings:
             eta += grouping.contribution(params, u[grouping.key], row)
-        return self.family.log_lik(params, row, eta)  # type: ignore[arg-type]
+        return self.given_predictor(params, row, eta)
+
+    def columns(self, rows: dict[str, Array]) -> tuple[Array, Array]:
+        ones = jnp.ones((*rows["y"].shape, 1), rows["offset"].dtype)
+        return rows.get("x", ones[..., :0]), rows.get(f"z {self.groupings[0].key}", ones)
+
+    def fixed_part(self, params: dict[str, Array], rows: dict[str, Array]) -> Array:
+        return rows["offset"] + ((rows["x"] * params["beta"]).sum(-1) if "beta" in params else 0)
+
+    def root(self, params: dict[str, Array]) -> Array:
+        return self.groupings[0].root(params) if self.groupings[0].blocks else jnp.zeros((1, 1))
+
+    def own_size(self, space: Space) -> int:
+        others = {"beta", *(name for grouping in self.groupings for name in grouping.blocks)}
+        return sum(entry.support.size for entry in space.entries if entry.name not in others)
+
+    def given_predictor(self, params: dict[str, Array], row: dict[str, Array], eta: Array) -> Array:
+        return self.family.log_lik(params, row, eta)
 
 
 @dataclass(frozen=True)

@@ -126,8 +126,7 @@ class Design:
         fragile = np.abs(working).max() > _FRAGILE * spread
 
         rows, shared, way = family.rows(self.response), padding == "shared", None
-        if self.formula.offsets or shared:
-            rows["offset"] = predictors.offset
+        rows["offset"] = predictors.offset
         if standard:
             room = slots(len(names), len(self.frame), len(found)) if shared else len(names)
             way = Standard(predictors, space, own, sd, room)

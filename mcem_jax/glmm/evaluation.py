@@ -94,7 +94,7 @@ class Evaluator:
 
     def _column(self, name: str, frame: Frame) -> Column:
         """One column, in the type that it had in training."""
-        column, trained = frame.columns[name], self.training.columns[name]
+        trained = self.training.columns[name]
         if isinstance(trained, Factor) and trained.seconds is None:
             self.training.check_intended_factor(name)
             return frame.factor(name)

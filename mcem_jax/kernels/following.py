@@ -27,7 +27,7 @@ def derivatives(
     Each unit's weights sum to 1. Without them the second result is 0, and costs nothing. Without
     a geometry the latents stay still.
     """
-    motion = None if geometry is None else _Motion(problem, geometry, z)
+    motion = None if geometry is None else Motion(problem, geometry, z)
 
     def density(theta: Array, moving: Latents | None) -> Array:
         return problem.log_density(theta, moving or z)
@@ -40,16 +40,18 @@ def derivatives(
         point, direction = (theta, motion and z), (unit, motion and motion.velocity(*rates))
         if weights is None:
             return jax.jvp(density, point, direction)[1], jnp.zeros_like(theta)
-        (_, (_, force)), (scores, (row, change)) = jax.jvp(with_gradient, point, direction)
-        return scores, row + motion.pull(change) + unit @ motion.curvature(force) if motion else row
+        (_, (_, gradient)), (scores, (row, change)) = jax.jvp(with_gradient, point, direction)
+        return scores, row + motion.along_velocities(change) + unit @ motion.curvature(
+            gradient
+        ) if motion else row
 
     work, rates = problem.work * z[0].shape[-1], motion and (motion.shift, motion.stretch)
     scores, hessian = linalg.over_parameters(along, len(theta), work, rates)
-    return scores + motion.swelling()[..., None] if motion else scores, hessian
+    return scores + motion.log_jacobian_slope()[..., None] if motion else scores, hessian
 
 
-class _Motion:
-    """How one block of draws moves with θ. A *force* is a weighted gradient of -ℓc in the draws."""
+class Motion:
+    """How one block of draws moves with θ. A `gradient` is that of -ℓc in the draws, weighted."""
 
     def __init__(self, problem: Problem, geometry: Geometry, z: Latents) -> None:
         narrow = jax.tree.map(lambda array: array.astype(problem.dtype), geometry)
@@ -64,39 +66,43 @@ class _Motion:
         speeds = tuple(a[..., None] + linalg.apply(b, away) for a, b, away in terms)
         return stored(unpack(self.view, self.problem, speeds))
 
-    def swelling(self) -> Array:
+    def log_jacobian_slope(self) -> Array:
         """(P, units): the slope of the log-Jacobian."""
         traces = [jax.vmap(diagonal)(rate).sum(1) for rate in self.stretch]
         if self.problem.units > 1:
             return traces[0]
         return jnp.asarray(sum(trace.sum(1, keepdims=True) for trace in traces))
 
-    def _moments(self, force: Latents) -> list[tuple[Array, Array]]:
-        """For each term, the sums over draws of a force and of its products with z - m."""
-        pairs = zip(stored(pack(self.view, force)), self.away, strict=True)
-        return [(pull.sum(-1), linalg.outer(pull, away)) for pull, away in pairs]
+    def _moments(self, gradient: Latents) -> list[tuple[Array, Array]]:
+        """For each term, the sums over draws of a gradient and of its products with z - m."""
+        pairs = zip(stored(pack(self.view, gradient)), self.away, strict=True)
+        return [(slope.sum(-1), linalg.outer(slope, away)) for slope, away in pairs]
 
-    def pull(self, force: Latents) -> Array:
-        """(P,): the product of a force with each parameter's velocity."""
-        terms = zip(self.shift, self.stretch, self._moments(force), strict=True)
+    def along_velocities(self, gradient: Latents) -> Array:
+        """(P,): the product of a gradient with each parameter's velocity."""
+        terms = zip(self.shift, self.stretch, self._moments(gradient), strict=True)
         products = (
-            jnp.tensordot(a, total, 2) + jnp.tensordot(b, torque, 3)
-            for a, b, (total, torque) in terms
+            jnp.tensordot(a, total, 2) + jnp.tensordot(b, product_sums, 3)
+            for a, b, (total, product_sums) in terms
         )
         return jnp.asarray(sum(products), float)
 
-    def curvature(self, force: Latents) -> Array:
+    def curvature(self, gradient: Latents) -> Array:
         """(P, P), to be symmetrised: what the map's second derivatives add to the information."""
-        bend, twist, parts = self.geometry.bend, self.geometry.twist, []
-        for rate, (total, torque) in zip(self.stretch, self._moments(force), strict=True):
-            if bend is not None:
-                parts.append(bend @ total[:, 0])
-            if twist is not None:
+        mode_hessian, precision_hessian, parts = (
+            self.geometry.mode_hessian,
+            self.geometry.precision_hessian,
+            [],
+        )
+        for rate, (total, product_sums) in zip(self.stretch, self._moments(gradient), strict=True):
+            if mode_hessian is not None:
+                parts.append(mode_hessian @ total[:, 0])
+            if precision_hessian is not None:
                 # With (Bδ)² - ¼ H⁻¹ ∂²H δδ added to exp(Bδ), the covariance follows to second
                 # order. The identity is the log-Jacobian's share.
-                net = torque - jnp.eye(len(torque), dtype=torque.dtype)[..., None]
-                parts.append(-jnp.tensordot(twist, net[..., 0], 2) / 2)
-                torque += 2 * net
-            turned = jax.vmap(linalg.multiply, (0, None))(rate.swapaxes(1, 2), torque)
+                net = product_sums - jnp.eye(len(product_sums), dtype=product_sums.dtype)[..., None]
+                parts.append(-jnp.tensordot(precision_hessian, net[..., 0], 2) / 2)
+                product_sums += 2 * net
+            turned = jax.vmap(linalg.multiply, (0, None))(rate.swapaxes(1, 2), product_sums)
             parts.append(jnp.tensordot(turned, rate, ((1, 2, 3), (1, 2, 3))))
         return jnp.asarray(sum(parts), float)

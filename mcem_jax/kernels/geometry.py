@@ -10,7 +10,7 @@ from jax import Array
 
 from mcem_jax.arrays import diagonal
 from mcem_jax.kernels import linalg
-from mcem_jax.kernels.mode import Surface
+from mcem_jax.kernels.mode import Posterior
 from mcem_jax.kernels.views import pack, unpack
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import Node, static
@@ -29,8 +29,10 @@ class Geometry(Node):
     root: Latents  # (dim, dim, levels)
     shift: Latents  # (parameters, dim, levels)
     stretch: Latents  # (parameters, dim, dim, levels)
-    bend: Array | None  # (parameters, parameters, dim): ∂²m/∂θ², in the dense view only
-    twist: Array | None  # (parameters, parameters, dim, dim): H⁻¹ ∂²H/∂θ², if that is cheap too
+    mode_hessian: Array | None  # (parameters, parameters, dim): ∂²m/∂θ², in the dense view only
+    precision_hessian: (
+        Array | None
+    )  # (parameters, parameters, dim, dim): H⁻¹ ∂²H/∂θ², if that is cheap too
     height: Array  # the Laplace log-likelihood, up to a constant
 
     @classmethod
@@ -38,12 +40,19 @@ class Geometry(Node):
         mode = tuple(u[..., 0] for u in pack(view, problem.first_latents(theta)))
         root = tuple(jnp.broadcast_to(jnp.eye(len(m))[..., None], (len(m), *m.shape)) for m in mode)
         shift, stretch = jax.tree.map(lambda a: jnp.zeros((len(theta), *a.shape)), (mode, root))
-        bend, twist, pairs, dim = None, None, (len(theta), len(theta)), problem.dimension
+        mode_hessian, precision_hessian, pairs, dim = (
+            None,
+            None,
+            (len(theta), len(theta)),
+            problem.dimension,
+        )
         if view == "dense":
-            bend = jnp.zeros((*pairs, dim))
-            if bend.size * max(dim, problem.work) <= 2**23:
-                twist = jnp.zeros((*pairs, dim, dim))
-        return cls(view, theta, mode, root, shift, stretch, bend, twist, jnp.zeros(()))
+            mode_hessian = jnp.zeros((*pairs, dim))
+            if mode_hessian.size * max(dim, problem.work) <= 2**23:
+                precision_hessian = jnp.zeros((*pairs, dim, dim))
+        return cls(
+            view, theta, mode, root, shift, stretch, mode_hessian, precision_hessian, jnp.zeros(())
+        )
 
     def place(self, problem: Problem, white: Latents) -> Latents:
         """The latents m + F w of whitened draws w, in the problem's own layout."""
@@ -58,21 +67,21 @@ class Geometry(Node):
 
     def moved_to(self, problem: Problem, theta: Array, rates: bool) -> "Geometry":
         """The geometry at a new θ, searched from this one; A and B stay 0 unless `rates`."""
-        surface = Surface(problem.astype("float64"), self.view)
+        posterior = Posterior(problem.astype("float64"), self.view)
         lead = []
         for rate, factor in zip(self.shift, self.root, strict=True):
             reach = 2 * jnp.sqrt((factor**2).sum(1))
             lead.append(jnp.clip(jnp.tensordot(theta - self.theta, rate, 1), -reach, reach))
-        mode, root, value = surface.climb(theta, self.mode, tuple(lead), self.root)
+        mode, root, value = posterior.climb(theta, self.mode, tuple(lead), self.root)
         new = self.replace(theta=theta, mode=mode, root=root)
         new = new.replace(height=value.sum() + sum(v.sum() for v in new.log_volume()))
         if not rates:
             return new
-        shift, stretch = surface.rates(theta, mode, root)
+        shift, stretch = posterior.rates(theta, mode, root)
         new = new.replace(shift=shift, stretch=stretch)
-        if self.bend is None:
+        if self.mode_hessian is None:
             return new
-        bend, twist = surface.second_rates(
-            theta, mode[0], root[0], shift[0], self.twist is not None
+        mode_hessian, precision_hessian = posterior.second_rates(
+            theta, mode[0], root[0], shift[0], self.precision_hessian is not None
         )
-        return new.replace(bend=bend, twist=twist)
+        return new.replace(mode_hessian=mode_hessian, precision_hessian=precision_hessian)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from mcem_jax.arrays import Array, PyTree, diagonal, namespace
 from mcem_jax.fusion import stored
-from mcem_jax.kernels.following import derivatives
+from mcem_jax.kernels import following, linear
 from mcem_jax.kernels.geometry import Geometry
 
 if TYPE_CHECKING:
@@ -83,6 +83,7 @@ class _Sums(NamedTuple):
 def moments(sample: "Sample", geometry: Geometry | None) -> Moments:
     """Stream the sample once, with latents that follow θ along `geometry` if there is one."""
     sampler, size, units = sample.sampler, len(sample.theta), sample.problem.units
+    kind = linear if linear.applies(sample.problem, geometry) else following
 
     def visit(sums: _Sums, block: "Block", index: Array, state: PyTree) -> _Sums:
         top = block.log_weights.max(1)
@@ -90,7 +91,7 @@ def moments(sample: "Sample", geometry: Geometry | None) -> Moments:
         raw = jnp.exp(block.log_weights - top[:, None])
         weights = raw / jnp.maximum(raw.sum(1, keepdims=True), 1)
         curved = index % _THINNING == 0 if sampler.chains else jnp.array(True)
-        derived = partial(derivatives, sample.problem, sample.theta, geometry, block.u)
+        derived = partial(kind.derivatives, sample.problem, sample.theta, geometry, block.u)
         if sampler.chains:
             scores, complete = jax.lax.cond(curved, lambda: derived(weights), lambda: derived(None))
         else:

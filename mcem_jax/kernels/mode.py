@@ -28,7 +28,7 @@ class _Search(NamedTuple):
     steps: Array
 
 
-class Surface:
+class Posterior:
     """The log-posterior of one draw of the latents, with any integers held still."""
 
     def __init__(self, problem: Problem, view: str) -> None:
@@ -172,7 +172,7 @@ class Surface:
         return jax.tree.map(lambda rate: jnp.where(jnp.isfinite(rate), rate, 0), found)
 
     def second_rates(
-        self, theta: Array, mode: Array, root: Array, shift: Array, twist: bool
+        self, theta: Array, mode: Array, root: Array, shift: Array, with_precision: bool
     ) -> tuple[Array, Array | None]:
         """∂²m/∂θ² and H⁻¹ ∂²H/∂θ², in the dense view.
 
@@ -190,11 +190,13 @@ class Surface:
             return self.slope(theta + delta, (mode + jnp.tensordot(delta, shift, 1),))[0][0][:, 0]
 
         def precision(delta: Array) -> Array:
-            curve = jnp.tensordot(delta, shift[..., 0] + jnp.tensordot(delta, bend, 1) / 2, 1)
+            curve = jnp.tensordot(
+                delta, shift[..., 0] + jnp.tensordot(delta, mode_hessian, 1) / 2, 1
+            )
             return self.precision(theta + delta, (mode + curve[:, None],))[0][..., 0]
 
-        bend = solved(slope)
-        return bend, solved(precision) if twist else None
+        mode_hessian = solved(slope)
+        return mode_hessian, solved(precision) if with_precision else None
 
 
 def _dot(left: Latents, right: Latents) -> Array:

@@ -51,6 +51,28 @@ class Effect:
         return u
 
 
+class LinearDensity:
+    """A `log_lik` that sees the coefficients β and standard normal effects u only through
+    η = xβ + offset + zΛu. For one grouping, these parts let its derivatives be written out."""
+
+    def columns(self, rows: dict[str, Array]) -> tuple[Array, Array]:
+        """x and z, each with its columns on a last axis."""
+        raise NotImplementedError
+
+    def fixed_part(self, params: dict[str, Array], rows: dict[str, Array]) -> Array:
+        raise NotImplementedError
+
+    def root(self, params: dict[str, Array]) -> Array:
+        raise NotImplementedError
+
+    def own_size(self, space: Space) -> int:
+        """The coordinates, last in θ, that `given_predictor` reads."""
+        raise NotImplementedError
+
+    def given_predictor(self, params: dict[str, Array], row: dict[str, Array], eta: Array) -> Array:
+        raise NotImplementedError
+
+
 class GroupedProblem(Problem):
     """Rows laid out by `layout.arrange`, and one term for each grouping."""
 

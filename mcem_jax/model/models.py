@@ -20,7 +20,7 @@ from mcem_jax.model.table import Table
 from mcem_jax.tracing import signature
 
 T = TypeVar("T")
-# What tracing the user's functions has shown in one call of `fit` or `fit_many`, by the data's shape.
+# What tracing the user's functions has shown in one call of `fit` or `fit_many`, by data shape.
 Traces = dict[Hashable, Any]
 
 _NO_CLOSED_FORMS = ClosedForms()

@@ -4,8 +4,8 @@ import pytest
 
 import mcem_jax as mc
 from mcem_jax import samplers
-from mcem_jax.batch.devices import vectorised
-from mcem_jax.engine import driver, loop
+from mcem_jax.arrays import stack
+from mcem_jax.engine import loop, vectorised
 from mcem_jax.results import storage
 from tests import oracles
 
@@ -147,12 +147,11 @@ def lowers_for_cuda(model, data, method):
     problem = model.bind(data).problem
     method = method.resolve(problem)
     start = np.zeros(problem.space.size), np.zeros(2, np.uint32)
-    state = jax.eval_shape(loop.init, method, problem, *start)[0]
-    lanes = driver.stack([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (problem, state))] * 2)
-    flat, structure = jax.tree.flatten((method, lanes))
-    program = jax.jit(
-        lambda *flat: jax.tree.leaves(vectorised(loop.advance, ())(*structure.unflatten(flat)))
-    )
+    state = jax.eval_shape(loop.init, method, problem, *start)
+    two = stack([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (problem, state))] * 2)
+    flat, structure = jax.tree.flatten((method, two))
+    advance = vectorised.over_replicates(loop.advance, ())
+    program = jax.jit(lambda *flat: jax.tree.leaves(advance(*structure.unflatten(flat))))
     text = jax.export.export(program, platforms=["cuda"])(*flat).mlir_module()
     for_a_cpu = [word for word in ("callback", "lapack", "optimization_barrier") if word in text]
     return "stablehlo.while" in text and not for_a_cpu

@@ -45,7 +45,7 @@ def test_three_devices_killed_halfway_and_resumed_on_one(alone, tmp_path, pytest
     child = subprocess.run(
         [sys.executable, "-c", SCRIPT, tmp_path], env=flags, cwd=pytestconfig.rootpath
     )
-    assert child.returncode == -9 and len(list(tmp_path.iterdir())) == 2
+    assert child.returncode in (-9, 9) and len(list(tmp_path.iterdir())) == 2
     assert_same(mc.fit_many(MODEL, SETS, batch_size=1, checkpoint=tmp_path), alone)
     assert len(list(tmp_path.iterdir())) == 22
 

@@ -22,7 +22,7 @@ def folder(tmp_path_factory):
 
 def command(folder, *arguments, **options):
     environment = os.environ | {"XDG_CACHE_HOME": str(folder / "cache")}
-    environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+    environment.pop("MCEM_JAX_CACHE", None)
     line = [sys.executable, "-m", "mcem_jax", *arguments]
     return subprocess.run(
         line, cwd=folder, env=environment, capture_output=True, text=True, **options

@@ -1,6 +1,7 @@
 """What a fit does to the process around it."""
 
 import io
+import os
 import signal
 import subprocess
 import sys
@@ -24,11 +25,12 @@ print(settings == jax.config.values, "blackjax" in sys.modules)
 try:
     threading.Timer(1, print, ["running"]).start()
     mc.fit(model, data, method=mc.methods.fixed(10**11, 1))
-except KeyboardInterrupt:
-    print("interrupted")
+except KeyboardInterrupt as interrupt:
+    print(interrupt.fit.status)
 """
 
 
+@pytest.mark.skipif(os.name != "posix", reason="it reads getrusage and sends SIGINT")
 def test_memory_settings_silence_in_a_pipe_and_ctrl_c():
     command = [sys.executable, "-u", "-c", SCRIPT]
     with subprocess.Popen(

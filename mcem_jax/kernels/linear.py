@@ -1,0 +1,156 @@
+"""`following.derivatives` for one grouping whose rows see θ and u through a linear predictor.
+
+With η = xβ + zΛu, only the first two derivatives of a row's density in η need the draws. A draw
+moves η at the rate ∂η/∂θ = Σⱼ fⱼ Eⱼ, where f = (1, u - m) and E belongs to the row, so the Hessian
+is a matrix product of sums over draws, and the work for each draw hardly grows with the parameters.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from mcem_jax.fusion import stored
+from mcem_jax.kernels import linalg
+from mcem_jax.kernels.following import Motion
+from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.model.grouped import GroupedProblem, LinearDensity
+from mcem_jax.model.problem import Latents, Problem
+
+
+def applies(problem: Problem, geometry: Geometry | None) -> bool:
+    linear = isinstance(getattr(problem, "log_lik", None), LinearDensity)
+    return linear and len(problem.terms) == 1 and geometry is not None and geometry.view == "levels"
+
+
+class _Rows:
+    """A problem's rows, (width, tiles), at one θ. Its coordinates are β, then Λ's, then `own`."""
+
+    def __init__(self, problem: GroupedProblem, theta: Array) -> None:
+        assert isinstance(problem.log_lik, LinearDensity)
+        self.problem, self.density, self.theta = problem, problem.log_lik, theta
+        self.x, self.z = self.density.columns(problem.rows)
+        self.own = theta[len(theta) - self.density.own_size(problem.space) :]
+        self.fixed = self.density.fixed_part(problem.params(theta), problem.rows)
+
+    def root(self, theta: Array) -> Array:
+        return self.density.root(self.problem.space.constrain(theta))
+
+    def to_tiles(self, values: Array) -> Array:
+        """(..., levels, n) to (..., tiles, n)."""
+        codes = self.problem.codes
+        return (
+            values
+            if codes is None
+            else stored(values.at[..., codes[0], :].get(mode="promise_in_bounds"))
+        )
+
+    def to_levels(self, values: Array) -> Array:
+        """(tiles, ...) to (levels, ...)."""
+        if (codes := self.problem.codes) is None:
+            return values
+        return jax.ops.segment_sum(
+            values, codes[0], self.problem.units, indices_are_sorted=True, mode="promise_in_bounds"
+        )
+
+    def log_lik(self, own: Array, eta: Array) -> Array:
+        """(width, tiles, draws), as `eta` is."""
+        params = self.problem.params(
+            jnp.concatenate([self.theta[: len(self.theta) - len(own)], own])
+        )
+        one_row = jax.vmap(self.density.given_predictor, (None, None, 0))
+        values = jax.vmap(jax.vmap(one_row, (None, 0, 0)), (None, 0, 0))(
+            params, self.problem.rows, eta
+        )
+        used = self.problem.used
+        return values if used is None else jnp.where(used[..., None], values, 0)
+
+
+def _in_eta(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    return lambda eta: jax.jvp(function, (eta,), (jnp.ones_like(eta),))[1]
+
+
+def derivatives(
+    problem: GroupedProblem, theta: Array, geometry: Geometry, z: Latents, weights: Array | None
+) -> tuple[Array, Array]:
+    """See `following.derivatives`."""
+    rows, motion, kind, (u,) = _Rows(problem, theta), Motion(problem, geometry, z), problem.dtype, z
+    size, count, own = len(theta), rows.x.shape[-1], len(rows.own)
+    root, root_rates = rows.root(theta), jnp.moveaxis(jax.jacfwd(rows.root)(theta), -1, 0)
+    effects = rows.to_tiles(_times(root.astype(kind), u))
+    eta = rows.fixed[..., None] + sum(rows.z[..., k, None] * effects[k] for k in range(len(u)))
+
+    def slopes(own: Array, eta: Array) -> Array:
+        return _in_eta(lambda eta: rows.log_lik(own, eta))(eta)
+
+    slope, bend = stored(jax.jvp(lambda eta: slopes(rows.own, eta), (eta,), (jnp.ones_like(eta),)))
+    sums = jnp.einsum("wtp,wtd->tpd", jnp.concatenate([rows.x, rows.z], -1), slope)
+    in_beta, in_effects = jnp.split(rows.to_levels(sums).swapaxes(0, 1), [count])
+    in_u = stored(_times(root.T.astype(kind), in_effects) - u)
+    (shift,), (stretch,), (away,) = motion.shift, motion.stretch, motion.away
+    velocity = stored(shift[..., None] + jax.vmap(linalg.apply, (0, None))(stretch, away))
+    scores = (in_u * velocity).sum(1) + motion.log_jacobian_slope()[..., None]
+    scores += jnp.tensordot(root_rates.astype(kind), in_effects[:, None] * u, 2)
+    scores += jnp.pad(in_beta, ((0, size - count), (0, 0), (0, 0)))
+    if own:
+        in_own = jax.jacfwd(lambda own: rows.to_levels(rows.log_lik(own, eta).sum(0)))(rows.own)
+        scores = scores.at[-own:].add(jnp.moveaxis(in_own, -1, 0).astype(kind))
+    if weights is None:
+        return scores, jnp.zeros((size, size))
+
+    # Through η, by way of each row's sums over the draws.
+    basis = rows.to_tiles(jnp.concatenate([jnp.ones_like(away[:1]), away]))
+    weighted, rates = (
+        stored(rows.to_tiles(weights) * basis),
+        _rates(rows, geometry, root, root_rates),
+    )
+    products = (weighted[:, None] * basis).reshape(-1, *basis.shape[1:])
+    moments = jnp.einsum("wtd,mtd->mwt", -bend, products).reshape(len(basis), len(basis), -1, 1)
+    curved = stored(sum(moments[:, j] * rates[j] for j in range(len(basis))))
+    hessian = (curved.reshape(-1, size).T @ rates.reshape(-1, size)).astype(float)
+    if own:
+        cross = jax.jacfwd(lambda own: jnp.einsum("wtd,jtd->jwt", slopes(own, eta), weighted))(
+            rows.own
+        )
+        hessian = hessian.at[-own:].add(-2 * cross.reshape(-1, own).T @ rates.reshape(-1, size))
+        total = jax.jacfwd(
+            jax.jacfwd(lambda own: (rows.log_lik(own, eta).sum(0) * weighted[0]).sum())
+        )
+        hessian = hessian.at[-own:, -own:].add(-total(rows.own))
+    # Through the effects' own density, and the second derivatives of Λu.
+    pulled, flat = weights * in_effects, (velocity * jnp.sqrt(weights)).reshape(size, -1)
+    against = jnp.tensordot(pulled, u, ((1, 2), (1, 2)))
+    hessian += flat @ flat.T - jax.hessian(lambda theta: (rows.root(theta) * against).sum())(theta)
+    hessian -= 2 * jnp.einsum(
+        "pij,qji->pq", root_rates, jnp.tensordot(velocity, pulled, ((2, 3), (1, 2)))
+    )
+    return scores, hessian + motion.curvature((-weights * in_u,))
+
+
+def _times(matrix: Array, vectors: Array) -> Array:
+    """One small matrix into `vectors`, (dim, levels, draws)."""
+    return (
+        linalg.apply(matrix[..., None], vectors)
+        if len(matrix) <= 4
+        else jnp.tensordot(matrix, vectors, 1)
+    )
+
+
+def _rates(rows: _Rows, geometry: Geometry, root: Array, root_rates: Array) -> Array:
+    """E, (1 + dim, rows, P). Where the data fix an effect, x and its shift all but cancel, so they
+    are added here, in float64, before the large curvature multiplies them."""
+    (mode,), (shift,), (stretch,) = geometry.mode, geometry.shift, geometry.stretch
+    moves = jnp.concatenate([shift[:, :, None], stretch], 2)
+    places = jnp.concatenate([mode[:, None], jnp.eye(len(mode))[..., None] + 0 * mode], 1)
+    of_effects = jnp.einsum("ik,pkjl->ijlp", root, moves) + jnp.einsum(
+        "pik,kjl->ijlp", root_rates, places
+    )
+    tiles = rows.to_tiles(of_effects)
+    rates = sum(rows.z[..., k, None] * tiles[k][:, None] for k in range(len(mode)))
+    own_row = jnp.pad(
+        rows.x[None], ((0, len(mode)), (0, 0), (0, 0), (0, len(shift) - rows.x.shape[-1]))
+    )
+    return stored(
+        (rates + own_row).astype(rows.problem.dtype).reshape(len(mode) + 1, -1, len(shift))
+    )
