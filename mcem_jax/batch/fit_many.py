@@ -69,7 +69,7 @@ def fit_many(
         if isinstance(start, list) and len(start) != source.count:
             raise ValueError(f"start lists {len(start)} starts for {source.count} replicates")
         for one in start if isinstance(start, list) else [start]:
-            request.starting(first, one)
+            request.reaches.append(request.reach(first, one))
         size = vectorised.batch_size(request.resolve(first.problem), first.problem)
         if workers:
             size = min(size, -(-source.count // (4 * workers)))

@@ -40,11 +40,13 @@ def _by_shape(request: Request, source: Source, indices: np.ndarray) -> list[lis
     known: dict[tuple[int, int], Any] = {}  # replicates often share their data and their start
     stand_in = cache(lambda: request.bind(source.first))
     for replicate, own in zip(indices, source.bind(request, indices), strict=True):
-        start = request.start[replicate] if isinstance(request.start, list) else request.start
+        start, reach = request.start, request.reaches[0]
+        if isinstance(start, list):
+            start, reach = start[replicate], request.reaches[replicate]
         if (key := (id(own), id(start))) not in known:
             # Invalid data get a stand-in, and a start of NaN that brings the right status.
             bound = own or stand_in()
-            theta, movable = request.starting(bound, start)
+            theta, movable = request.starting(bound, start, reach)
             known[key] = groups[shape_of(bound)], bound, theta if own else theta * np.nan, movable
         group, *rest = known[key]
         group.append(_Replicate(replicate, *rest))

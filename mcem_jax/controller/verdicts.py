@@ -16,6 +16,7 @@ _SE_ERROR = 0.01, 0.03  # the Monte Carlo error of an SE follows `precision` wit
 _SMALLEST_STEP = 1e-3  # a trust region this small is pressed against where the density fails
 # How many iterations establish each failure.
 _RUNAWAY, _SINGULAR, _DEGENERATE, _REFUSED, _NON_FINITE = 5, 2, 3, 25, 30
+_FOREGONE = 8  # with the verdict known, these only bring the other estimates near
 _WEIGHTS_GRACE = 12  # weights may be poor so long, while the estimate is far off
 _UNSURE = {"float64": 16, "float32": 6}  # in float32 the verdict only hands over to float64
 
@@ -90,4 +91,7 @@ def decide(iteration: Iteration, counts: Counts, precision: Array) -> tuple[Arra
     status = xp.array(int(Status.RUNNING))
     for verdict, reached in reversed(verdicts.items()):
         status = xp.where(reached, int(verdict), status)
+    if (foregone := iteration.sample.problem.foregone) is not None:
+        enough = is_near(report) | (iteration.index + 1 >= _FOREGONE) | (status != Status.RUNNING)
+        status = xp.where((foregone > 0) & enough, foregone, status)
     return status, counts

@@ -19,6 +19,7 @@ from mcem_jax.status import Status
 from mcem_jax.updates import Newton
 
 _WORTH_A_RESTART = (Status.MAX_ITERATIONS, Status.DIVERGED, Status.UNIDENTIFIED, Status.NON_FINITE)
+_SETTLED = Status.RUNNING  # as a request of the sampler: nothing could change this verdict
 _FULL_BUDGET = 200  # iterations; a user who allowed fewer does not want a second run
 _AS_HIGH = 0.1  # a second run may end this far below the first, as Monte Carlo error
 _ASSESSMENT = Method(Auto(), Newton(move=False), ToPrecision(0.02), Precision(0.02), 12, 200_000)
@@ -66,13 +67,15 @@ def _solve(method: Method, batch: Batch, watch: Watch, width: int) -> Record:
     else:
         outcome, path = _in_turn(method, batch, watch)
     asked = _with_bad_starts(outcome, batch)
+    foregone = np.zeros_like(asked) if problems.foregone is None else problems.foregone
+    asked = np.where((foregone > 0) & (outcome.status == foregone), _SETTLED, asked)
     fallbacks = {
         code: sampler
         for code in np.unique(asked)
         if (sampler := method.sampler.fallback(problems, Status(code))) is not None
     }
     again = np.isin(asked, list(fallbacks))
-    status = np.where(asked == Status.ROUNDING, outcome.status, asked)
+    status = np.where(np.isin(asked, (Status.ROUNDING, _SETTLED)), outcome.status, asked)
     # With no other sampler left, bad weights mean that no number of draws was going to do.
     status = np.where(status == Status.BAD_WEIGHTS, Status.MAX_DRAWS, status)
     if ended := watch.ended:

@@ -65,7 +65,7 @@ def fit(
     with programs.settings():
         bound = request.bind(data, "shared")
         method = request.resolve(bound.problem)
-        theta, movable = request.starting(bound, start)
+        theta, movable = request.starting(bound, start, request.reach(bound, start))
         batch = stack([driver.Batch(bound.problem, theta, for_replicates(seed, [0])[0], movable)])
         with Progress(method.stop.length() or None, " iterations", progress) as bar:
             watch.iterated = partial(_show, bar)
@@ -87,7 +87,13 @@ def fit(
 def as_reported(record: Record, bounds: Sequence[Bound]) -> Record:
     """The engine's record with what only the data know, and without its padding."""
     record["observations"] = np.array([bound.observations or 0 for bound in bounds])
-    return record if bounds[0].standard is None else record.only(bounds[0].standard.visible)
+    if bounds[0].standard is None:
+        return record
+    record = record.only(bounds[0].standard.visible)
+    for index, bound in enumerate(bounds):
+        if (at_fault := bound.standard.at_fault).any():
+            record["suspect"][index], record["ridge"][index] = at_fault.argmax(), at_fault
+    return record
 
 
 def header(request: Request, bound: Bound) -> Header:
@@ -101,7 +107,7 @@ def header(request: Request, bound: Bound) -> Header:
         method=", ".join(type(part).__name__ for part in parts),
         seed=request.seed,
         device=cache.device().device_kind,
-        notes=tuple(bound.notes()),
+        notes=(*bound.notes(), *request.notes),
     )
 
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from mcem_jax import checks, methods
 from mcem_jax.control import Precision, ToPrecision
+from mcem_jax.engine import restart
 from mcem_jax.engine.identity import has_users_code, identified
 from mcem_jax.model.models import Hierarchical, Model, Traces
 from mcem_jax.model.problem import Bound, Problem
@@ -30,6 +31,8 @@ class Request:
     start: Any
     wide: bool  # whether the caller has 64-bit JAX on
     traces: Traces = field(default_factory=dict)
+    notes: dict[str, None] = field(default_factory=dict)
+    reaches: list[float] = field(default_factory=list)  # for a batch: each start's `reach`
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"traces": {}}  # a worker traces for itself
@@ -85,8 +88,24 @@ class Request:
             self.traces[key] = identified(self.method.resolve(problem), problem)
         return self.traces[key]
 
-    def starting(self, bound: Bound, start: Any) -> tuple[np.ndarray, np.ndarray]:
+    def reach(self, bound: Bound, start: Any) -> float:
+        """How much of the way from the default start to this one the fit can begin: all of it,
+        unless the density overflows there, which Newton's method takes hundreds of steps to leave."""
+        theta, usual = self.starting(bound, start)[0], self.starting(bound, None)[0]
+        if start is None or not getattr(self.method.update, "move", False):
+            return 1.0
+        share = restart.reach(bound.problem, usual, theta, bound.design is not None)
+        if share < 1:
+            self.notes[
+                f"the density overflows at the given start, so the fit began {share:.2g} of the way to it from the default"
+            ] = None
+        return share
+
+    def starting(self, bound: Bound, start: Any, reach: float = 1) -> tuple[np.ndarray, np.ndarray]:
         """The start in free coordinates, and which of them a second start may change."""
+        if reach < 1:
+            (theta, movable), usual = self.starting(bound, start), self.starting(bound, None)[0]
+            return usual + reach * (theta - usual), movable
         space = bound.space
         if bound.design is not None:  # a formula's default start comes from its data
             theta = space.start(start, bound.start)

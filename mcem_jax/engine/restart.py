@@ -1,10 +1,11 @@
-"""A second start, for a model whose default start was too far off to leave."""
+"""Other starts, where the given one or the default is too far off to leave."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcem_jax.compiling import programs
 from mcem_jax.keys import as_key, split
 from mcem_jax.model.problem import Problem
 
@@ -12,6 +13,27 @@ _SIZES = np.logspace(-4, 7, 45)
 _REALS = np.concatenate([-_SIZES, _SIZES])
 _LOGS = np.linspace(-3, 18, len(_REALS))
 _LOGITS = np.linspace(-2, 2, len(_REALS))
+_SHARES = 0.5 ** np.arange(24)
+# Multiples of the best log-density on a line: one that marks overflow, and one that Newton can leave.
+_OVERFLOW, _WITHIN_REACH = 1e8, 10.0
+
+
+def _along(problem: Problem, usual: Array, given: Array) -> Array:
+    def height(share: Array) -> Array:
+        theta = usual + share * (given - usual)
+        return problem.log_density(theta, problem.first_latents(theta)).sum()
+
+    return jax.lax.map(height, _SHARES)
+
+
+def reach(problem: Problem, usual: np.ndarray, given: np.ndarray, proper: bool) -> float:
+    """See `Request.reach`. Only for a density known to be `proper` is infinity taken for overflow."""
+    heights = programs.call(_along, problem, usual, given, effort=programs.Effort.NONE)
+    if not np.isfinite(heights[0]) and not (proper and np.isfinite(heights).any()):
+        return 1.0
+    best = heights[np.isfinite(heights)].max()
+    losses = (best - heights) / (abs(best) + problem.work)
+    return 1.0 if losses[0] < _OVERFLOW else float(_SHARES[np.argmax(losses < _WITHIN_REACH)])
 
 
 def search(problem: Problem, theta: Array, key: Array, movable: Array) -> Array:

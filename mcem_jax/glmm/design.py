@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mcem_jax.glmm import families
+from mcem_jax.glmm import degeneracy, families
 from mcem_jax.glmm.density import Loadings, RowDensity, StandardEffect
 from mcem_jax.glmm.evaluation import Evaluator
 from mcem_jax.glmm.formula import Formula
@@ -121,9 +121,13 @@ class Design:
         working = family.working(self.response) - predictors.offset
         beta = predictors.least_squares(working)
         spread = float(np.std(working - predictors.x @ beta)) or 1.0
-        sd, own_start = family.start(self.response, spread)
+        within = np.nan if family.discrete else degeneracy.spread_within(predictors, working)
+        if family == families.Gaussian("identity"):
+            degeneracy.refuse_an_effect_for_each_row(predictors)
+        noise = within if within > 0 else 0.7 * spread
+        sd, own_start = family.start(self.response, spread, noise)
         start = np.array([*beta, *(free for g in found for free in g.start(sd)), *own_start])
-        fragile = np.abs(working).max() > _FRAGILE * spread
+        fragile = np.abs(working).max() > _FRAGILE * noise
 
         rows, shared, way = family.rows(self.response), padding == "shared", None
         rows["offset"] = predictors.offset
@@ -146,7 +150,13 @@ class Design:
         bound = _hierarchical(family, loadings, entries).join(rows, _read(rows, loadings), padding)
         problem = bound.problem.replace(fragile=bool(fragile))
         if way is not None:
-            problem = problem.replace(held=way.held, scaling=way.scaling(problem.space))
+            verdict = degeneracy.foregone(predictors, family, self.response, within)
+            way.at_fault = np.isin(list(space.shapes), verdict.names if verdict else [])
+            problem = problem.replace(
+                held=way.held,
+                scaling=way.scaling(problem.space),
+                foregone=np.array(int(verdict.status if verdict else 0)),
+            )
         return bound._replace(problem=problem, start=start, design=self, standard=way)
 
     def values(self, params: dict[str, Any]) -> dict[str, Any]:

@@ -31,6 +31,13 @@ def _log_factorial(counts: np.ndarray) -> np.ndarray:
     return np.array([math.lgamma(count + 1) for count in distinct])[codes]
 
 
+def _beyond_stirling(counts: np.ndarray) -> np.ndarray:
+    """log y! - y log y + y. For a large count the series keeps digits that the terms would lose."""
+    small, large = np.minimum(counts, 1e4), np.maximum(counts, 1e4)
+    direct = _log_factorial(small) - small * np.log(np.maximum(small, 1)) + small
+    return np.where(counts < 1e4, direct, np.log(2 * np.pi * large) / 2 + 1 / (12 * large))
+
+
 @dataclass(frozen=True)
 class Family:
     """`read` checks a response on the host; the other methods that take `params` are JAX."""
@@ -62,6 +69,11 @@ class Family:
         frame.require((values >= 0) & (values % 1 == 0), f"column {name!r}", values, remedy)
         return values
 
+    def categories(self, response: Response) -> int:
+        """How many outcomes a row can have, if it has one of a few; else 0."""
+        binary = response.trials is not None and response.trials.max() == 1
+        return 2 * binary if response.labels is None else len(response.labels)
+
     def entries(self, response: Response) -> tuple[Entry, ...]:
         """Its own parameters."""
         return ()
@@ -74,8 +86,9 @@ class Family:
         """The response on roughly the scale of the linear predictor, for a start."""
         return np.log(response.y + 0.5)
 
-    def start(self, response: Response, spread: float) -> tuple[float, list[float]]:
-        """A random effect's SD and its own free coordinates, given the working residuals' SD."""
+    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
+        """A random effect's SD and its own free coordinates, given the working residuals' SD in
+        all and, for a continuous response, `within` groups."""
         return 0.5, []
 
     def log_lik(self, params: dict[str, Array], row: Any, eta: Array) -> Array:
@@ -98,9 +111,9 @@ class Gaussian(Family):
         y = response.y
         return np.log(np.maximum(y, np.abs(y).mean() / 10 or 1)) if self.link == "log" else y
 
-    def start(self, response: Response, spread: float) -> tuple[float, list[float]]:
+    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
         scale = np.abs(response.y).mean() if self.link == "log" else 1
-        return 0.7 * spread, [math.log(0.7 * spread * scale or 1)]
+        return 0.7 * spread, [math.log(within * scale or 1)]
 
     def log_lik(self, params: dict[str, Array], row: Any, eta: Array) -> Array:
         return densities.normal(row["y"], self.mean(params, eta), params["sigma"])
@@ -144,7 +157,7 @@ class Binomial(Family):
         logit = np.log((y + 0.15) / (n - y + 0.15))
         return {"logit": logit, "probit": logit / 1.7, "cloglog": logit / 1.5 - 0.4}[self.link]
 
-    def start(self, response: Response, spread: float) -> tuple[float, list[float]]:
+    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
         return (1.0 if self.link == "logit" else 0.6), []
 
     def log_lik(self, params: dict[str, Array], row: Any, eta: Array) -> Array:
@@ -181,12 +194,12 @@ class Poisson(Family):
         return {
             "y": y,
             "center": center,
-            "constant": y * center - _log_factorial(y) - np.maximum(y, 1),
+            "constant": -_beyond_stirling(y) - (y == 0),
         }
 
     def log_lik(self, params: dict[str, Array], row: Any, eta: Array) -> Array:
         gap = eta - row["center"]
-        return row["y"] * gap - jnp.maximum(row["y"], 1) * (jnp.exp(gap) - 1) + row["constant"]
+        return row["y"] * gap - jnp.maximum(row["y"], 1) * jnp.expm1(gap) + row["constant"]
 
     def draw(self, key: Array, params: dict[str, Any], eta: Array, trials: Any) -> Array:
         return 1.0 * jax.random.poisson(key, jnp.exp(eta))
@@ -201,7 +214,7 @@ class NegativeBinomial(Poisson):
     def rows(self, response: Response) -> dict[str, np.ndarray]:
         return {"y": response.y}
 
-    def start(self, response: Response, spread: float) -> tuple[float, list[float]]:
+    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
         return 0.5, [1.0]
 
     def log_lik(self, params: dict[str, Array], row: Any, eta: Array) -> Array:
@@ -227,8 +240,8 @@ class Gamma(Family):
     def working(self, response: Response) -> np.ndarray:
         return np.log(response.y)
 
-    def start(self, response: Response, spread: float) -> tuple[float, list[float]]:
-        return 0.6 * spread, [-2 * math.log(0.7 * spread)]
+    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
+        return 0.6 * spread, [-2 * math.log(min(within, 2))]
 
     def log_lik(self, params: dict[str, Array], row: Any, eta: Array) -> Array:
         shape, log_y = params["shape"], jnp.log(row["y"])
@@ -272,7 +285,7 @@ class Ordinal(Family):
     def working(self, response: Response) -> np.ndarray:
         return np.zeros(len(response.y))
 
-    def start(self, response: Response, spread: float) -> tuple[float, list[float]]:
+    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
         counts = np.bincount(response.y.astype(int), minlength=len(response.labels)) + 0.5  # type: ignore[arg-type]
         below = np.cumsum(counts)[:-1] / counts.sum()
         return 1.0, list(Rising(below.shape).unconstrain(np.log(below / (1 - below))))

@@ -1,9 +1,11 @@
 """The right-hand side of a formula on a table: all that data sets on one design share."""
 
+from functools import cached_property
+
 import numpy as np
 
 from mcem_jax import labels
-from mcem_jax.glmm import expressions, families
+from mcem_jax.glmm import degeneracy, expressions, families
 from mcem_jax.glmm.evaluation import Evaluator
 from mcem_jax.glmm.formula import Formula
 from mcem_jax.glmm.frame import Factor, Frame
@@ -46,6 +48,22 @@ class Predictors:
             )
             self.shift, self.basis = -self.basis[0, 1:], self.basis[1:, 1:]
         self.offset = self.offset_on(frame)
+        self._ridges: dict[bool, list[str]] = {}
+
+    def ridge(self, residual: bool) -> list[str]:
+        if residual not in self._ridges:
+            self._ridges[residual] = degeneracy.ridge(self.groupings, residual)
+        return self._ridges[residual]
+
+    @cached_property
+    def spans_the_constant(self) -> bool:
+        return bool(np.isclose((self.standard_x.mean(0) ** 2).sum(), 1))
+
+    @cached_property
+    def is_saturated(self) -> bool:
+        """Whether each distinct row of the design has a mean of its own."""
+        rows = np.round(self.standard_x @ np.cos(np.arange(len(self.names))) + self.offset, 9)
+        return len(np.unique(rows)) <= len(self.names) + self._ordinal
 
     def least_squares(self, y: np.ndarray) -> np.ndarray:
         return self.basis @ (y @ self.standard_x) / len(y)

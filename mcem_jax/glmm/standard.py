@@ -97,6 +97,7 @@ class Standard:
         places = np.arange(space.size + room - count)
         self.held = (places >= count) & (places < room)
         self.visible = np.flatnonzero(~self.held)  # the elements that users read
+        self.at_fault = np.zeros(space.size, bool)  # of those, in a foregone verdict
 
     def columns(self) -> dict[str, np.ndarray]:
         predictors = self.predictors

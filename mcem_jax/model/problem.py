@@ -70,6 +70,7 @@ class Problem(Node):
     dtype: str = static()
     data: Any  # what closed forms and users' samplers receive
     held: Any = optional()  # (P,): coordinates that only fill out a shape, and stay at 0
+    foregone: Any = optional()  # a failing `Status` that the data already show, or 0
     scaling: Reporter | None = optional()  # if θ is not in the users' own units
 
     @property
