@@ -23,6 +23,9 @@ class Status(IntEnum):
     # These do reach results.
     MAX_SECONDS = 13
     INTERRUPTED = 14
+    # And these ask for another sampler.
+    SHARP = 15
+    ROUGH = 16
 
 
 SUCCESSES = ("converged", "boundary")

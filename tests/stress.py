@@ -43,6 +43,8 @@ def _stirling_rest(y):
 class Case:
     """A point is β for the standard covariate, the lower triangle of a root, and the family's own."""
 
+    careful = False  # with the finer grid that a large SD needs
+
     def __init__(self, seed):
         self.seed, random = seed, np.random.default_rng(seed)
         self.family, self.link = FAMILIES[seed % len(FAMILIES)]
@@ -196,6 +198,8 @@ class Case:
             mode = mode + step * lengths[joint(mode + step * lengths).argmax(1), None, None]
         self.mode = np.nan_to_num(mode)
         t = np.linspace(-3.5, 3.5, 101) if k == 1 else np.linspace(-2.1, 2.1, 25)
+        if self.careful:
+            t = np.linspace(-4, 4, 801) if k == 1 else np.linspace(-2.7, 2.7, 71)
         grid = np.array(list(product(t, repeat=k))).T
         factor = np.linalg.cholesky(np.linalg.inv(precision))
         weights = np.log(2 * np.cosh(grid) * (t[1] - t[0]) / np.sqrt(2 * np.pi)).sum(0)
@@ -252,7 +256,8 @@ def judge(seed, **options):
         fit = case.fit(**options)
         seconds = time.perf_counter() - began
         try:
-            return fit.status, seconds, _fault(case, fit)
+            case.careful = bool(_fault(case, fit))
+            return fit.status, seconds, _fault(case, fit) if case.careful else ""
         except np.linalg.LinAlgError:
             return fit.status, seconds, "the quadrature failed" * fit.converged
 

@@ -41,7 +41,8 @@ class ToPrecision(Draws):
         wanted = xp.maximum(wanted, xp.where(report.rhat > verdicts.RHAT, 2 * draws, draws))
         wanted = xp.where(wanted > least, xp.ceil(wanted / unit).astype(int) * unit, least)
         fewer = xp.where(report.distance > _LEFT + _LEFT_SDS * report.distance_noise, least, draws)
-        return Size(xp.where(verdicts.is_near(report) | report.settled, wanted, fewer))
+        useful = (verdicts.is_near(report) | report.settled) & ~verdicts.runs_away(report)
+        return Size(xp.where(useful, wanted, fewer))
 
 
 class Precision(Stop):

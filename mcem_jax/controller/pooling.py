@@ -58,6 +58,7 @@ def merge(old: Pool, new: Pool, cov: Array, settled: Array, moving: Array) -> Po
         loglik=mean(loglik, now.loglik),
         loglik_variance=mean(before.loglik_variance, now.loglik_variance, 2),
         share=now.share,
+        carried=now.carried,
         inverse_df=mean(before.inverse_df, now.inverse_df, 2),
     )
     return new._replace(moments=moments, draws=new.draws + earlier)

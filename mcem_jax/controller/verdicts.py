@@ -14,8 +14,12 @@ NOISE_SDS = 3.0  # a step of fewer Monte Carlo SDs could be noise alone
 _NEAR, _STILL, _CLOSE = 0.05, 0.01, 3.0  # Newton steps, in standard errors
 _SE_ERROR = 0.01, 0.03  # the Monte Carlo error of an SE follows `precision` within these
 _SMALLEST_STEP = 1e-3  # a trust region this small is pressed against where the density fails
+# Each block normalises its own weights, which biases the information by about the square of its
+# noise in standard errors, however many blocks there are.
+_ROUGH = 0.1
 # How many iterations establish each failure.
 _RUNAWAY, _SINGULAR, _DEGENERATE, _REFUSED, _NON_FINITE = 5, 2, 3, 25, 30
+_SHARP_RUN, _ROUGH_RUN = 2, 3
 _FOREGONE = 8  # with the verdict known, these only bring the other estimates near
 _WEIGHTS_GRACE = 12  # weights may be poor so long, while the estimate is far off
 _UNSURE = {"float64": 16, "float32": 6}  # in float32 the verdict only hands over to float64
@@ -28,6 +32,8 @@ class Counts(NamedTuple):
     singular: Array  # in a row
     degenerate: Array  # in a row
     refused: Array  # in a row
+    sharp: Array  # in a row
+    rough: Array  # in a row
     non_finite: Array
     unsure: Array
 
@@ -36,6 +42,13 @@ def is_near(report: Report) -> Array:
     """Whether the step is short, or no longer than noise would make it."""
     noise = NOISE_SDS * report.distance_noise
     return report.accepted & ((report.distance < _NEAR) | (report.distance < noise))
+
+
+def runs_away(report: Report) -> Array:
+    """On the way to a supremum at infinity the gain vanishes while standard errors keep growing."""
+    noise = report.distance_noise
+    still = (report.distance < _STILL + 2 * noise) & (noise < 2 * _STILL)
+    return is_near(report) & still & report.definite & (report.symptoms.se_growth[0] > SE_GROWTH)
 
 
 def shortfall(iteration: Iteration, precision: Array) -> Array:
@@ -53,15 +66,19 @@ def shortfall(iteration: Iteration, precision: Array) -> Array:
 def _counted(iteration: Iteration, counts: Counts) -> Counts:
     xp, report = namespace(iteration.old), iteration.report
     symptoms, near, accepted = report.symptoms, is_near(report), report.accepted
-    # On the way to a supremum at infinity the gain vanishes while standard errors keep growing.
-    runaway = near & (report.distance < _STILL) & (symptoms.se_growth[0] > SE_GROWTH)
-    runaway = (2 * (runaway & report.definite) - 1) * (accepted & ~symptoms.singular)
-    degenerate = symptoms.share < iteration.sample.sampler.least_share
+    runaway = (2 * runs_away(report) - 1) * (accepted & ~symptoms.singular)
+    sampler, problem = iteration.sample.sampler, iteration.sample.problem
+    degenerate = symptoms.share < sampler.least_share
+    sharp = symptoms.sharpness > sampler.sharpest(problem)
+    refinable = sampler.fallback(problem, Status.ROUGH) is not None
+    rough = (symptoms.block_noise > _ROUGH) & (report.distance < _CLOSE) & refinable
     return Counts(
         runaway=xp.maximum(counts.runaway + runaway, 0),
         singular=(counts.singular + 1) * (near & symptoms.singular),
         degenerate=xp.where(accepted, (counts.degenerate + 1) * degenerate, counts.degenerate),
         refused=(counts.refused + 1) * ~accepted,
+        sharp=xp.where(accepted, (counts.sharp + 1) * sharp, counts.sharp),
+        rough=xp.where(accepted, (counts.rough + 1) * rough, counts.rough),
         non_finite=counts.non_finite + ~symptoms.finite,
         unsure=counts.unsure + (near & ~report.definite & (report.distance_noise < _NEAR)),
     )
@@ -71,7 +88,7 @@ def decide(iteration: Iteration, counts: Counts, precision: Array) -> tuple[Arra
     xp, report, counts = namespace(iteration.old), iteration.report, _counted(iteration, counts)
     symptoms, patience = report.symptoms, _UNSURE[iteration.sample.problem.dtype]
     stable = (symptoms.se_growth[0] < SE_GROWTH) & (symptoms.se_growth[1] > 1 / SE_GROWTH)
-    sound = (counts.degenerate == 0) & ~(report.rhat > RHAT)
+    sound = (counts.degenerate + counts.sharp + counts.rough == 0) & ~(report.rhat > RHAT)
     precise = report.settled & report.definite & stable & sound
     precise &= shortfall(iteration, precision) <= 1
     singular = counts.singular >= _SINGULAR
@@ -84,6 +101,8 @@ def decide(iteration: Iteration, counts: Counts, precision: Array) -> tuple[Arra
         | (counts.runaway >= _RUNAWAY)
         | (singular & (counts.runaway > 0)),
         Status.NON_FINITE: ~symptoms.finite & (cornered | (counts.non_finite >= _NON_FINITE)),
+        Status.SHARP: counts.sharp >= _SHARP_RUN,
+        Status.ROUGH: counts.rough >= _ROUGH_RUN,
         Status.BAD_WEIGHTS: ((counts.degenerate >= _DEGENERATE) & close)
         | (counts.refused >= _REFUSED),
         Status.UNIDENTIFIED: singular | (counts.unsure >= patience),

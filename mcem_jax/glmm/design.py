@@ -27,6 +27,7 @@ from mcem_jax.results.fit import Effects
 SIMULATED = "(simulated response)"
 _NO_GROUPING = Loadings("g", (), 1, True)
 _FRAGILE = 1e3  # a response this many residual SDs from 0 keeps too few digits in float32
+_SHARP = 3e4  # an effect's prior over its posterior variance, from which float32 would be given up
 
 
 class _Same:
@@ -127,7 +128,10 @@ class Design:
         noise = within if within > 0 else 0.7 * spread
         sd, own_start = family.start(self.response, spread, noise)
         start = np.array([*beta, *(free for g in found for free in g.start(sd)), *own_start])
-        fragile = np.abs(working).max() > _FRAGILE * noise
+        information = family.information(self.response, noise)
+        per_level = len(working) / min((len(g.levels) for g in found), default=len(working))
+        fragile = (working**2).max() * information > _FRAGILE**2
+        fragile |= spread**2 * information * per_level > _SHARP
 
         rows, shared, way = family.rows(self.response), padding == "shared", None
         rows["offset"] = predictors.offset

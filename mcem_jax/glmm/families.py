@@ -74,6 +74,12 @@ class Family:
         binary = response.trials is not None and response.trials.max() == 1
         return 2 * binary if response.labels is None else len(response.labels)
 
+    def information(self, response: Response, within: float) -> float:
+        """Roughly what a row tells of its linear predictor."""
+        if response.trials is not None:
+            return float((response.y * (1 - response.y / np.maximum(response.trials, 1))).mean())
+        return 1.0 if self.discrete else within**-2
+
     def entries(self, response: Response) -> tuple[Entry, ...]:
         """Its own parameters."""
         return ()
@@ -186,6 +192,9 @@ class Poisson(Family):
 
     def read(self, parts: list[Column], names: list[str], frame: Frame) -> Response:
         return Response(self._counts(super().read(parts, names, frame).y, names[0], frame))
+
+    def information(self, response: Response, within: float) -> float:
+        return float(response.y.mean()) if self.name == "poisson" else 1.0
 
     def rows(self, response: Response) -> dict[str, np.ndarray]:
         # Measured from its saturated value, a large count's term stays small enough for float32.

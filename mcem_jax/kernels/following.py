@@ -96,7 +96,7 @@ class Motion:
         )
         for rate, (total, product_sums) in zip(self.stretch, self._moments(gradient), strict=True):
             if mode_hessian is not None:
-                parts.append(mode_hessian @ total[:, 0])
+                parts.append(jnp.tensordot(mode_hessian, total, 2))
             if precision_hessian is not None:
                 # With (Bδ)² - ¼ H⁻¹ ∂²H δδ added to exp(Bδ), the covariance follows to second
                 # order. The identity is the log-Jacobian's share.

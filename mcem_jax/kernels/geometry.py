@@ -29,14 +29,14 @@ class Geometry(Node):
     root: Latents  # (dim, dim, levels)
     shift: Latents  # (parameters, dim, levels)
     stretch: Latents  # (parameters, dim, dim, levels)
-    mode_hessian: Array | None  # (parameters, parameters, dim): ∂²m/∂θ², in the dense view only
-    precision_hessian: (
-        Array | None
-    )  # (parameters, parameters, dim, dim): H⁻¹ ∂²H/∂θ², if that is cheap too
+    mode_hessian: Array | None  # (parameters, parameters, dim, levels): ∂²m/∂θ², for one term
+    precision_hessian: Array | None  # (parameters, parameters, dim, dim): H⁻¹ ∂²H/∂θ², if dense
     height: Array  # the Laplace log-likelihood, up to a constant
 
     @classmethod
-    def initial(cls, problem: Problem, theta: Array, view: str) -> "Geometry":
+    def initial(
+        cls, problem: Problem, theta: Array, view: str, second_order: bool = False
+    ) -> "Geometry":
         mode = tuple(u[..., 0] for u in pack(view, problem.first_latents(theta)))
         root = tuple(jnp.broadcast_to(jnp.eye(len(m))[..., None], (len(m), *m.shape)) for m in mode)
         shift, stretch = jax.tree.map(lambda a: jnp.zeros((len(theta), *a.shape)), (mode, root))
@@ -46,9 +46,9 @@ class Geometry(Node):
             (len(theta), len(theta)),
             problem.dimension,
         )
-        if view == "dense":
-            mode_hessian = jnp.zeros((*pairs, dim))
-            if mode_hessian.size * max(dim, problem.work) <= 2**23:
+        if view == "dense" or second_order:
+            mode_hessian = jnp.zeros((*pairs, *mode[0].shape))
+            if view == "dense" and mode_hessian.size * max(dim, problem.work) <= 2**23:
                 precision_hessian = jnp.zeros((*pairs, dim, dim))
         return cls(
             view, theta, mode, root, shift, stretch, mode_hessian, precision_hessian, jnp.zeros(())
@@ -64,6 +64,11 @@ class Geometry(Node):
     def log_volume(self) -> Latents:
         """(levels,) for each term: log |F|."""
         return tuple(jnp.log(diagonal(root)).sum(0) for root in self.root)
+
+    def carried(self) -> Array:
+        """(parameters,): about how much missing information the latents' shift takes away."""
+        pairs = zip(self.shift, self.root, strict=True)
+        return sum((rate**2 / (factor**2).sum(1)).sum((1, 2)) for rate, factor in pairs)
 
     def moved_to(self, problem: Problem, theta: Array, rates: bool) -> "Geometry":
         """The geometry at a new θ, searched from this one; A and B stay 0 unless `rates`."""

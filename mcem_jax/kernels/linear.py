@@ -20,8 +20,7 @@ from mcem_jax.model.problem import Latents, Problem
 
 
 def applies(problem: Problem, geometry: Geometry | None) -> bool:
-    linear = isinstance(getattr(problem, "log_lik", None), LinearDensity)
-    return linear and len(problem.terms) == 1 and geometry is not None and geometry.view == "levels"
+    return problem.is_linear and geometry is not None and geometry.view == "levels"
 
 
 class _Rows:
@@ -54,6 +53,10 @@ class _Rows:
             values, codes[0], self.problem.units, indices_are_sorted=True, mode="promise_in_bounds"
         )
 
+    def predictor(self, effects: Array) -> Array:
+        """(width, tiles, draws): z times the effects, (dim, levels, draws)."""
+        return sum(self.z[..., k, None] * tiles for k, tiles in enumerate(self.to_tiles(effects)))
+
     def log_lik(self, own: Array, eta: Array) -> Array:
         """(width, tiles, draws), as `eta` is."""
         params = self.problem.params(
@@ -78,8 +81,7 @@ def derivatives(
     rows, motion, kind, (u,) = _Rows(problem, theta), Motion(problem, geometry, z), problem.dtype, z
     size, count, own = len(theta), rows.x.shape[-1], len(rows.own)
     root, root_rates = rows.root(theta), jnp.moveaxis(jax.jacfwd(rows.root)(theta), -1, 0)
-    effects = rows.to_tiles(_times(root.astype(kind), u))
-    eta = rows.fixed[..., None] + sum(rows.z[..., k, None] * effects[k] for k in range(len(u)))
+    eta = rows.fixed[..., None] + rows.predictor(_times(root.astype(kind), u))
 
     def slopes(own: Array, eta: Array) -> Array:
         return _in_eta(lambda eta: rows.log_lik(own, eta))(eta)
@@ -119,13 +121,29 @@ def derivatives(
         )
         hessian = hessian.at[-own:, -own:].add(-total(rows.own))
     # Through the effects' own density, and the second derivatives of Λu.
-    pulled, flat = weights * in_effects, (velocity * jnp.sqrt(weights)).reshape(size, -1)
+    flat = (velocity * jnp.sqrt(weights)).reshape(size, -1)
+    pulled = weights * (
+        in_effects - _control_variate(rows, geometry, root, (weights * in_u).sum(-1))
+    )
     against = jnp.tensordot(pulled, u, ((1, 2), (1, 2)))
     hessian += flat @ flat.T - jax.hessian(lambda theta: (rows.root(theta) * against).sum())(theta)
-    hessian -= 2 * jnp.einsum(
-        "pij,qji->pq", root_rates, jnp.tensordot(velocity, pulled, ((2, 3), (1, 2)))
-    )
+    turned = jnp.tensordot(velocity, pulled, ((2, 3), (1, 2)))
+    hessian -= 2 * jnp.einsum("pij,qji->pq", root_rates, turned)
     return scores, hessian + motion.curvature((-weights * in_u,))
+
+
+def _control_variate(rows: _Rows, geometry: Geometry, root: Array, gradient: Array) -> Array:
+    """The noise in the mean slope in Λu, which a sharp posterior makes far larger than that mean.
+
+    The mean `gradient` in u is 0 but for noise. This is what the rows' curvature makes of it.
+    """
+    (mode,), (factor,), kind = geometry.mode, geometry.root, rows.problem.dtype
+    step = linalg.apply(factor, linalg.apply(factor.swapaxes(0, 1), gradient))
+    at, along = (rows.predictor(_times(root, v[..., None]).astype(kind)) for v in (mode, step))
+    change = jax.jvp(
+        _in_eta(lambda eta: rows.log_lik(rows.own, eta)), (rows.fixed[..., None] + at,), (along,)
+    )[1]
+    return -rows.to_levels((change * rows.z).sum(0)).T[..., None]
 
 
 def _times(matrix: Array, vectors: Array) -> Array:

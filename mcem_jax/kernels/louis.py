@@ -43,6 +43,7 @@ class Moments(NamedTuple):
     loglik: Array  # meaningful if the sampler is normalised
     loglik_variance: Array
     share: Array  # the least share, over units, of draws that count by Kish's formula
+    carried: Array  # (P,): see `Geometry.carried`
     inverse_df: Array  # 1 / the degrees of freedom behind `noise`
 
     @classmethod
@@ -53,7 +54,7 @@ class Moments(NamedTuple):
             xp.zeros((size, size)),
             xp.zeros((BATCHES, size, size)),
         )
-        return cls(xp.zeros(size), matrix, batches, matrix, zero, zero, zero, zero)
+        return cls(xp.zeros(size), matrix, batches, matrix, zero, zero, zero, matrix[0], zero)
 
     @property
     def widening(self) -> Array:
@@ -142,8 +143,11 @@ def moments(sample: "Sample", geometry: Geometry | None) -> Moments:
     missing = _batch_means(sums.missing, sums.counts[1])
     batches = (complete + complete.swapaxes(1, 2)) / 2 - missing
     share = (total**2 / sums.squares).min() / sample.draws
+    carried = jnp.zeros(size) if geometry is None else geometry.carried()
     inverse_df = _inverse_df(totals - totals.sum(-1, keepdims=True) * weights)
-    return Moments(score, noise, batches, missing.mean(0), loglik, variance, share, inverse_df)
+    return Moments(
+        score, noise, batches, missing.mean(0), loglik, variance, share, carried, inverse_df
+    )
 
 
 def _inverse_df(residuals: Array) -> Array:

@@ -174,29 +174,27 @@ class Posterior:
     def second_rates(
         self, theta: Array, mode: Array, root: Array, shift: Array, with_precision: bool
     ) -> tuple[Array, Array | None]:
-        """∂²m/∂θ² and H⁻¹ ∂²H/∂θ², in the dense view.
+        """∂²m/∂θ² for one term, and in the dense view H⁻¹ ∂²H/∂θ².
 
-        Leaving them out adds noise to the information. That matters for chains on a small problem:
-        a lattice cancels the noise, and in a large problem it averages away.
+        Leaving them out adds noise to the information. That matters for chains on a small problem,
+        and for a sharp posterior. Otherwise a lattice cancels it, or it averages away.
         """
-        cov = root[..., 0] @ root[..., 0].T
+        cov = linalg.multiply(root, root.swapaxes(0, 1))
 
-        def solved(function: Callable[[Array], Array]) -> Array:
+        def solved(function: Callable[[Array], Array], product: str) -> Array:
             second = jax.jacfwd(jax.jacfwd(function))(jnp.zeros_like(theta))
-            result = jnp.einsum("ij,j...pq->pqi...", cov, second)
+            result = jnp.einsum(product, cov, second)
             return jnp.where(jnp.isfinite(result), result, 0)
 
         def slope(delta: Array) -> Array:
-            return self.slope(theta + delta, (mode + jnp.tensordot(delta, shift, 1),))[0][0][:, 0]
+            return self.slope(theta + delta, (mode + jnp.tensordot(delta, shift, 1),))[0][0]
 
         def precision(delta: Array) -> Array:
-            curve = jnp.tensordot(
-                delta, shift[..., 0] + jnp.tensordot(delta, mode_hessian, 1) / 2, 1
-            )
-            return self.precision(theta + delta, (mode + curve[:, None],))[0][..., 0]
+            curve = jnp.tensordot(delta, shift + jnp.tensordot(delta, mode_hessian, 1) / 2, 1)
+            return self.precision(theta + delta, (mode + curve,))[0]
 
-        mode_hessian = solved(slope)
-        return mode_hessian, solved(precision) if with_precision else None
+        mode_hessian = solved(slope, "ijl,jlpq->pqil")
+        return mode_hessian, solved(precision, "ijl,jklpq->pqik") if with_precision else None
 
 
 def _dot(left: Latents, right: Latents) -> Array:

@@ -90,6 +90,10 @@ class GroupedProblem(Problem):
             return super().real_units
         return jnp.arange(self.units) < self.counts[0]
 
+    @property
+    def is_linear(self) -> bool:
+        return isinstance(self.log_lik, LinearDensity) and len(self.terms) == 1
+
     def astype(self, dtype: str) -> Self:
         # JAX takes the log of an int32 in float32 and of an int64 in float64.
         kinds = {"f": dtype, "i": dtype.replace("float", "int")}

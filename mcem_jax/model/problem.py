@@ -87,6 +87,11 @@ class Problem(Node):
         return np.ones(self.units, bool)
 
     @property
+    def is_linear(self) -> bool:
+        """Whether it has one grouping and a `LinearDensity`."""
+        return False
+
+    @property
     def dimension(self) -> int:
         return sum(term.space.size * term.levels for term in self.terms)
 

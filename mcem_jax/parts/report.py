@@ -26,6 +26,8 @@ class Symptoms(NamedTuple):
     unbounded: Array  # the likelihood rises without limit toward an edge
     se_growth: Array  # the greatest and least ratio of a standard error to its last value
     share: Array  # see `Moments.share`
+    sharpness: Array  # the greatest ratio of `Moments.carried` to the information
+    block_noise: Array  # the MCSE that one block alone would give, in standard errors
     length: Array  # the proposed step, in units that ignore correlations
 
 
@@ -50,5 +52,5 @@ class Report(NamedTuple):
         zero, no, matrix = xp.zeros(()), xp.array(False), xp.zeros((size, size))
         pinned, blame = xp.zeros(size, int), xp.zeros(elements)
         figures = Figures(matrix, matrix, matrix, zero, zero, zero, pinned, blame)
-        symptoms = Symptoms(no, no, no, xp.zeros(2), zero, zero)
+        symptoms = Symptoms(no, no, no, xp.zeros(2), zero, zero, zero, zero)
         return cls(zero, zero, zero, zero, zero, zero, no, no, no, figures, symptoms)

@@ -1,5 +1,6 @@
 """The E-step's interface, and the sample that it hands to the other parts."""
 
+import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
@@ -52,6 +53,10 @@ class Sampler(Node):
     def fallback(self, problem: Problem, status: Status) -> "Sampler | None":
         """The sampler to start again with after a run that ended in `status`, if any."""
         return None
+
+    def sharpest(self, problem: Problem) -> float:
+        """The ratio of complete to observed information past which it has a better `fallback`."""
+        return math.inf
 
     @property
     def precision(self) -> str:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from mcem_jax.arrays import choose
 from mcem_jax.kernels import linalg
 from mcem_jax.kernels.geometry import Geometry
 from mcem_jax.kernels.views import continuous, pack
@@ -37,9 +38,6 @@ class WhitenedChains(Following):
     acceptance: ClassVar[float]  # the rate that warm-up aims for
     largest_step: ClassVar[float]
 
-    def view(self, problem: Problem) -> str:
-        raise NotImplementedError
-
     def move(
         self, problem: Problem, theta: Array, state: ChainState, key: Array, index: Array, beta: Any
     ) -> tuple[Latents, Array]:
@@ -59,7 +57,7 @@ class WhitenedChains(Following):
         return 8 if problem.work >= 2**17 else min(super().width(problem), 64)
 
     def init(self, problem: Problem, theta: Array, key: Array) -> ChainState:
-        geometry, width = Geometry.initial(problem, theta, self.view(problem)), self.width(problem)
+        geometry, width = self.initial_geometry(problem, theta), self.width(problem)
         integers: Latents = ()
         if problem.has_integers:
             first = problem.first_latents(theta)
@@ -146,17 +144,27 @@ class WhitenedChains(Following):
         return state._replace(log_step=jnp.minimum(log_step, math.log(self.largest_step)))
 
     def anneal(
-        self, problem: Problem, theta: Array, state: ChainState, key: Array, steps: Array
+        self,
+        problem: Problem,
+        theta: Array,
+        key: Array,
+        base: ChainState,
+        state: ChainState,
+        ends: Array,
+        steps: Array,
     ) -> tuple[ChainState, Array]:
-        """Annealed importance sampling from the geometry to the posterior.
+        """Anneal between the geometry of `base`, at 0, and the posterior, at 1.
 
-        Returns a state tuned for the next run, and log-weights (units, width) whose exponentials
-        are unbiased for each unit's likelihood.
+        A path from 0 starts from new draws, and one from 1 where `state` is. Returns the last
+        state, with its step tuned, and log-weights (units, width). From 0 to 1 their exponentials
+        are unbiased for each unit's likelihood, and from 1 to 0 their reciprocals for its reciprocal.
         """
         start, between = split(key, 2)
-        state, bases = state._replace(white=self._noise(problem, state.geometry, start)), None
+        fresh, bases = state._replace(white=self._noise(problem, state.geometry, start)), None
         if problem.has_integers:
-            state, bases = _draw_integers(problem, theta, state, derive(start, 1000))
+            integers, bases = _draw_integers(problem, theta, base, derive(start, 1000))
+            fresh = fresh._replace(integers=integers)
+        state = choose(ends[0] == 0, fresh, state)
 
         def by_unit(values: Any) -> Array:
             """Add arrays (levels, width) within each unit."""
@@ -175,12 +183,12 @@ class WhitenedChains(Following):
             return jnp.where(jnp.isnan(ratio), -jnp.inf, ratio)
 
         def temperature(step: Array) -> Array:
-            return (step / steps) ** 2
+            return (ends[0] + (ends[1] - ends[0]) * step / steps) ** 2
 
         def rise(step: Array, carry: Any) -> Any:
             state, total, rate = carry
             beta = temperature(step + 1)
-            total += (beta - temperature(step)) * log_ratio(state)
+            total += jnp.abs(beta - temperature(step)) * log_ratio(state)
             own = derive(between, step)
             beta = beta.astype(problem.dtype)
             state, accepted = self.sweep(problem, theta, state, own, step, beta, bases)
@@ -216,7 +224,7 @@ def tempered(log_density: Array, white: Array, mask: Any, beta: Any) -> Array:
 
 def _draw_integers(
     problem: Problem, theta: Array, state: ChainState, key: Array
-) -> tuple[ChainState, list[Any]]:
+) -> tuple[Latents, list[Any]]:
     """Independent integers to anneal from, and the log-density of each term's."""
     reference = tuple(u[..., :1] for u in latents(problem, state))
     integers, bases = [], []
@@ -243,4 +251,4 @@ def _draw_integers(
 
         integers.append(u.at[index].set((low + offsets).astype(u.dtype)))
         bases.append(base)
-    return state._replace(integers=tuple(integers)), bases
+    return tuple(integers), bases

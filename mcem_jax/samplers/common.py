@@ -7,13 +7,24 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax import checks
+from mcem_jax.kernels.geometry import Geometry
 from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import keyword
 from mcem_jax.parts.sample import Block, Sampler
 from mcem_jax.status import Status
 
-_NUMERICAL_FAILURES = (Status.ROUNDING, Status.DIVERGED, Status.UNIDENTIFIED, Status.NON_FINITE)
+_NUMERICAL_FAILURES = (
+    Status.SHARP,
+    Status.ROUNDING,
+    Status.DIVERGED,
+    Status.UNIDENTIFIED,
+    Status.NON_FINITE,
+)
+# Ratios of complete to observed information. At the first, a mode that follows θ only to first
+# order puts noise of 1% in the information; at the second, float32 does.
+_FIRST_ORDER, _FLOAT32 = 1e3, 1e5
+_LARGEST_SECOND_ORDER = 2**24  # parameters squared times rows
 
 
 def to_normal(uniforms: Array) -> Array:
@@ -46,6 +57,9 @@ class Tunable(Sampler):
             return self.replace(dtype="float32", _either=True)
         return self
 
+    def sharpest(self, problem: Problem) -> float:
+        return _FLOAT32 if self._either else math.inf
+
     def fallback(self, problem: Problem, status: Status) -> Sampler | None:
         if self._either and status in _NUMERICAL_FAILURES:
             return self.replace(dtype="float64", _either=False)
@@ -56,8 +70,27 @@ class Following(Tunable):
     """A sampler with a geometry. With `follow`, Newton steps let the latents follow θ."""
 
     follow: bool = keyword(default=True)
+    _second_order: bool = keyword(default=False)
+
+    def view(self, problem: Problem) -> str:
+        """See `Geometry`."""
+        raise NotImplementedError
+
+    def initial_geometry(self, problem: Problem, theta: Array) -> Geometry:
+        return Geometry.initial(problem, theta, self.view(problem), self._second_order)
+
+    def _lacks_second_order(self, problem: Problem) -> bool:
+        """A dense view has it, and a linear problem its equivalent."""
+        possible = self.follow and self.view(problem) == "levels" and len(problem.terms) == 1
+        cheap = problem.space.size**2 * problem.work <= _LARGEST_SECOND_ORDER
+        return possible and cheap and not (self._second_order or problem.is_linear)
+
+    def sharpest(self, problem: Problem) -> float:
+        return _FIRST_ORDER if self._lacks_second_order(problem) else super().sharpest(problem)
 
     def fallback(self, problem: Problem, status: Status) -> Sampler | None:
+        if status == Status.SHARP and self._lacks_second_order(problem):
+            return (super().fallback(problem, status) or self).replace(_second_order=True)
         if status == Status.KINKED:
             return self.replace(follow=False)
         return super().fallback(problem, status)

@@ -16,14 +16,24 @@ from mcem_jax.keys import uniform
 from mcem_jax.model import densities
 from mcem_jax.model.layout import round_up
 from mcem_jax.model.problem import Latents, Problem
-from mcem_jax.node import static
+from mcem_jax.node import keyword, static
 from mcem_jax.parts.sample import Block, Sampler
 from mcem_jax.samplers.common import Following
 from mcem_jax.status import Status
 
-# For each dimension: the points in a lattice, and the proposal's half-width in standard deviations.
-_LATTICES = {1: (8, 4.0), 2: (34, 3.5), 3: (89, 3.0), 4: (151, 2.6), 5: (251, 2.3), 6: (251, 2.1)}
-LARGEST_LATTICE = max(_LATTICES)
+# For each dimension: the points in a lattice and in the finer ones that a rough posterior gets,
+# and the proposal's half-width in standard deviations.
+_POINTS = {
+    1: (8, 64, 512),
+    2: (34, 233, 1597),
+    3: (89, 701),
+    4: (151, 1201),
+    5: (251, 2003),
+    6: (251, 2003),
+}
+_HALF_WIDTH = {1: 4.0, 2: 3.5, 3: 3.0, 4: 2.6, 5: 2.3, 6: 2.1}
+LARGEST_LATTICE = max(_POINTS)
+_LARGEST_BLOCK = 2**25  # rows times draws, for a finer lattice
 
 
 @cache
@@ -69,8 +79,11 @@ class _Importance(Following):
             )
         return super().resolve(problem)
 
+    def view(self, problem: Problem) -> str:
+        return "levels" if len(problem.terms) == 1 else "dense"
+
     def init(self, problem: Problem, theta: Array, key: Array) -> Geometry:
-        return Geometry.initial(problem, theta, "levels" if len(problem.terms) == 1 else "dense")
+        return self.initial_geometry(problem, theta)
 
     def prepare(self, problem: Problem, theta: Array, state: Geometry) -> Geometry:
         return state.moved_to(problem, theta, self.follow)
@@ -108,6 +121,7 @@ class Lattice(_Importance):
     """
 
     _rescue: Sampler | None = static(default=None)
+    _refinement: int = keyword(default=0)
     stratified = True
     least_share = 0.04
 
@@ -120,6 +134,9 @@ class Lattice(_Importance):
         return super().resolve(problem)
 
     def fallback(self, problem: Problem, status: Status) -> Sampler | None:
+        if status == Status.ROUGH and _POINTS[problem.terms[0].space.size][self._refinement + 1 :]:
+            finer = self.replace(_refinement=self._refinement + 1)
+            return finer if finer.width(problem) * problem.work <= _LARGEST_BLOCK else None
         if status == Status.BAD_WEIGHTS and self._rescue is not None:
             return self._rescue.replace(follow=self.follow).resolve(problem)
         return super().fallback(problem, status)
@@ -130,13 +147,13 @@ class Lattice(_Importance):
         return 2 if units > 512 else max(4, 32 // units)
 
     def width(self, problem: Problem) -> int:
-        return _LATTICES[problem.terms[0].space.size][0] * self.streams(problem)
+        return _POINTS[problem.terms[0].space.size][self._refinement] * self.streams(problem)
 
     def least_blocks(self, problem: Problem) -> int:
         return 1
 
     def propose(self, problem: Problem, key: Array, dim: int, levels: int) -> tuple[Array, Array]:
-        points, scale = _LATTICES[dim]
+        points, scale = _POINTS[dim][self._refinement], _HALF_WIDTH[dim]
         v = shifted_lattice(key, dim, levels, points, self.streams(problem), problem.dtype)
         y, rest = 2 * v - 1, 4 * v * (1 - v)
         root = jnp.sqrt(jnp.sqrt(rest))

@@ -97,7 +97,9 @@ class Newton(Update):
             escapes=state.escapes + move.escaped,
             stride=move.stride,
         )
-        report = _report(sample, new, after, model, move._replace(step=step), growth, accepted)
+        report = _report(
+            sample, new, after, model, move._replace(step=step), state.cov, growth, accepted
+        )
         theta = pool.theta + step
         return Step(theta, after, xp.where(after.settled, theta, pool.theta), stored(report))
 
@@ -118,6 +120,7 @@ def _report(
     state: _State,
     model: Quadratic,
     move: _Move,
+    before: Array,
     growth: Array,
     accepted: Array,
 ) -> Report:
@@ -131,10 +134,6 @@ def _report(
     sound = (model.spectrum.values[0] > _WELL_CONDITIONED) & (state.se_growths < 2) & (not chains)
     rhat = model.rhat(new.moments, sample.streams, sample.blocks) if chains else xp.array(np.nan)
     unbounded = state.edges.unbounded >= _UNBOUNDED_RUN
-    # Of the directions that could be at fault, the one that the symptoms point to.
-    weak = model.null.any() | ~model.definite | (growth.max() > SE_GROWTH)
-    flat = xp.where(model.null.any() | ~model.definite, model.basis[:, 0], step)
-    fault = xp.where(unbounded.any(), unbounded, xp.where(weak, flat, step))
     figures = Figures(
         cov=model.cov,
         noise=model.noise * moments.widening + model.cov * undone**2,
@@ -143,8 +142,7 @@ def _report(
         loglik_variance=moments.loglik_variance * moments.widening,
         ess=model.effective_draws(pool.draws),
         pinned=state.edges.pinned,
-        blame=abs(jacobian @ fault)
-        / xp.sqrt(jacobian**2 @ (1 / xp.maximum(model.sizes, 1e-300)) + 1e-300),
+        blame=_blame(model, jacobian, before, unbounded, step),
     )
     symptoms = Symptoms(
         finite=new.finite,
@@ -152,6 +150,8 @@ def _report(
         unbounded=unbounded.any(),
         se_growth=xp.stack([growth.max(), growth.min()]),
         share=new.moments.share,
+        sharpness=(moments.carried / (model.sizes + 1e-300)).max(),
+        block_noise=mcse * xp.sqrt(pool.draws / sample.width),
         length=move.length,
     )
     return Report(
@@ -168,3 +168,18 @@ def _report(
         figures=figures,
         symptoms=symptoms,
     )
+
+
+def _blame(
+    model: Quadratic, jacobian: Array, before: Array, unbounded: Array, step: Array
+) -> Array:
+    """Each reported element's part in whichever failure shows; `before` is the last covariance."""
+    xp, tiny = model.xp, 1e-300
+    new, old = ((jacobian @ cov * jacobian).sum(1) for cov in (model.cov, before))
+    growth = xp.where(old > 0, new / (old + tiny), 0)
+    direction = xp.where(
+        unbounded.any(), unbounded, xp.where(model.definite, step, model.basis[:, 0])
+    )
+    along = abs(jacobian @ direction) / xp.sqrt(jacobian**2 @ (1 / (model.sizes + tiny)) + tiny)
+    growing = (growth.max() > SE_GROWTH**2) & model.definite & ~unbounded.any()
+    return xp.where(growing, growth, along)

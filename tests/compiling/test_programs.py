@@ -28,6 +28,13 @@ def folder(tmp_path, monkeypatch, x64):
     return next((tmp_path / "programs").iterdir()).unlink() or tmp_path / "programs"
 
 
+@pytest.fixture
+def misses(folder, monkeypatch):
+    found, compile_entry = [], cache.Entry.compile
+    monkeypatch.setattr(cache.Entry, "compile", lambda *a: found.append(1) or compile_entry(*a))
+    return found
+
+
 def possible(log_joint):
     """Run a program of a user's model, as a new process would."""
     programs._programs.clear()
@@ -39,16 +46,16 @@ def below(limit):
     return lambda params, u, y: jax.numpy.log(limit - y)
 
 
-def test_the_same_model_hits_and_a_changed_one_misses(folder, compilations):
-    assert [possible(below(4.0)), possible(below(4.0)), len(compilations)] == [True, True, 1]
-    assert [possible(below(2.0)), len(compilations), len(list(folder.iterdir()))] == [False, 2, 2]
+def test_the_same_model_hits_and_a_changed_one_misses(folder, misses):
+    assert [possible(below(4.0)), possible(below(4.0)), len(misses)] == [True, True, 1]
+    assert [possible(below(2.0)), len(misses), len(list(folder.iterdir()))] == [False, 2, 2]
 
 
-def test_a_damaged_program_is_compiled_again(folder, compilations):
+def test_a_damaged_program_is_compiled_again(folder, misses):
     possible(below(4.0))
     (file,) = folder.iterdir()
     file.write_bytes(file.read_bytes()[:-9])
-    assert possible(below(4.0)) and possible(below(4.0)) and len(compilations) == 2
+    assert possible(below(4.0)) and possible(below(4.0)) and len(misses) == 2
 
 
 def test_eviction_keeps_to_its_size_and_to_its_own_files(folder):
@@ -65,10 +72,10 @@ def test_eviction_keeps_to_its_size_and_to_its_own_files(folder):
 
 @posix
 @pytest.mark.parametrize("exposed", ["folder", "file"])
-def test_nothing_is_loaded_that_others_could_have_written(folder, compilations, exposed):
+def test_nothing_is_loaded_that_others_could_have_written(folder, misses, exposed):
     possible(below(4.0))
     (folder if exposed == "folder" else next(folder.iterdir())).chmod(0o777)
-    assert possible(below(4.0)) and len(compilations) == 2
+    assert possible(below(4.0)) and len(misses) == 2
 
 
 def test_off_a_missing_home_and_a_full_disk(folder, monkeypatch):
