@@ -1,6 +1,6 @@
 PYTHON ?= python3
 BIN := .venv/bin
-BENCHMARKS ?= many_fits crossed paper_run compiling startup scaling single_fits rules accuracy calibration \
+BENCHMARKS ?= many_fits crossed paper_run compiling compiled startup scaling single_fits rules accuracy calibration \
 	presets rates vectorised formulas awkward stress
 
 .PHONY: demo test lint notebooks package oldest newest bench

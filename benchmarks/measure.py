@@ -1,19 +1,24 @@
 """Running each contender in a process of its own, so that its time and memory are its own."""
 
+import compileall
 import multiprocessing
 import os
 import re
 import shutil
 import subprocess
+import sys
 import tempfile
 import time
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from mcem_jax.results.text import table
+
+ROOT, RELEASE = Path(__file__).parent.parent, "f55a328"
 
 
 class Measured(NamedTuple):
@@ -33,6 +38,25 @@ def run_r(script: str, *packages: str) -> str:
     if not shutil.which("Rscript") or subprocess.run(check, capture_output=True).returncode:
         raise Missing("apt-get install " + " ".join(f"r-cran-{p.lower()}" for p in packages))
     return subprocess.check_output(["Rscript", "-"], input=loading + script, text=True)
+
+
+@contextmanager
+def release() -> Iterator[Path]:
+    """A folder with the released commit."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", RELEASE], cwd=ROOT)
+        subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+        compileall.compile_dir(folder, quiet=2)
+        yield Path(folder)
+
+
+def python(
+    arguments: list[str], root: Path | None, cache: str, executable: Path | None = None
+) -> str:
+    """What a new process prints, with the package in `root` and the programs in `cache`."""
+    environment = os.environ | {"MCEM_JAX_CACHE": cache, "XDG_CACHE_HOME": cache}
+    command = [executable or sys.executable, *arguments]
+    return subprocess.check_output(command, cwd=root or ROOT, env=environment, text=True)
 
 
 def timed(call: Callable[[], Any], calls: int = 2) -> Measured:

@@ -17,11 +17,6 @@ def keyword(*, default: Any, kw_only: Literal[True] = True) -> Any:
     return dataclasses.field(default=default, kw_only=kw_only, metadata={"static": True})
 
 
-def optional(*, default: None = None, kw_only: Literal[True] = True) -> Any:
-    """A traced field that is None unless given by name."""
-    return dataclasses.field(default=default, kw_only=kw_only)
-
-
 @cache
 def _names(kind: type) -> tuple[tuple[str, ...], tuple[str, ...]]:
     """The static and the traced fields. They are read late, since a class that is unpickled on a
@@ -31,7 +26,7 @@ def _names(kind: type) -> tuple[tuple[str, ...], tuple[str, ...]]:
     return fixed, tuple(field.name for field in fields if field.name not in fixed)
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(static, keyword, optional))
+@dataclass_transform(frozen_default=True, field_specifiers=(static, keyword, dataclasses.field))
 class Node:
     """A subclass is a frozen dataclass whose fields are traced, except those marked `static`.
 
@@ -39,15 +34,15 @@ class Node:
     """
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(frozen=True)(cls)
+        kind: Any = dataclasses.dataclass(frozen=True)(cls)
 
         def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
-            values, (fixed, traced) = vars(node), _names(cls)
+            values, (fixed, traced) = vars(node), _names(kind)
             return [values[name] for name in traced], tuple(values[name] for name in fixed)
 
         def unflatten(constants: tuple[Any, ...], leaves: Any) -> Node:
             node = object.__new__(cls)
-            vars(node).update(zip(sum(_names(cls), ()), (*constants, *leaves), strict=True))
+            vars(node).update(zip(sum(_names(kind), ()), (*constants, *leaves), strict=True))
             return node
 
         jax.tree_util.register_pytree_node(cls, flatten, unflatten)

@@ -20,7 +20,7 @@ Arguments = tuple[Any, ...]  # pytrees of arrays or of their shapes
 _LIBRARIES = (str(Path(jax.__file__).parent), str(Path(__file__).parent))
 
 
-def signature(tree: object) -> Hashable:
+def signature(tree: object) -> tuple[Any, Hashable]:
     """Equal for arguments that can share a compiled program."""
     leaves, structure = jax.tree.flatten(tree)
     kinds = ((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
@@ -58,7 +58,7 @@ class Program:
         if value is None or isinstance(value, str | int | np.dtype):
             self._hash.update(f"{value!r},".encode())
         elif isinstance(value, ClosedJaxpr | Jaxpr):
-            self._feed_equations(getattr(value, "jaxpr", value))
+            self._feed_equations(value.jaxpr if isinstance(value, ClosedJaxpr) else value)
             self._feed(getattr(value, "consts", ()))
         elif isinstance(value, tuple | list):
             self._hash.update(b"(%d" % len(value))

@@ -1,4 +1,4 @@
-"""Awkward mixed models with one grouping, judged by adaptive quadrature in NumPy and SciPy alone."""
+"""Awkward mixed models with one grouping, judged by adaptive quadrature in NumPy and SciPy."""
 
 import time
 import warnings
@@ -41,7 +41,7 @@ def _stirling_rest(y):
 
 
 class Case:
-    """A point is β for the standard covariate, the lower triangle of a root, and the family's own."""
+    """A point is β for the standard x, the lower triangle of a root, and the family's own."""
 
     careful = False  # with the finer grid that a large SD needs
 
@@ -228,7 +228,7 @@ class Case:
         return top, (sides[:, 0] - sides[:, 1]) / 2, information
 
     def maximum(self, point):
-        """By Newton's method: the point, its value and covariance; None if there is no clear one."""
+        """By Newton's method: the point, its value and covariance; None if none is clear."""
         steps = np.full(len(point), 1e-3)
         for _ in range(30):
             top, gradient, information = self._expand(point, steps)

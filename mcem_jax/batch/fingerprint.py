@@ -24,7 +24,6 @@ from mcem_jax.keys import as_key
 from mcem_jax.model import columns
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.parts.method import Method
-from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers import Exact, Gibbs
 from mcem_jax.updates import Generalized
 
@@ -133,7 +132,7 @@ def _probe(problem: Problem) -> list[float]:
     return [float(programs.call(_density, problem, scale * wave)) for scale in (1e-6, 0.01, 1.0)]
 
 
-def _call_given(problem: Problem, samplers: list[Sampler]) -> list[Any]:
+def _call_given(problem: Problem, samplers: list[Exact | Gibbs]) -> list[Any]:
     theta, key = np.cos(1.0 + np.arange(problem.space.size)) / 4, as_key(np.ones(2, np.uint32))
     closed, params, data = problem.closed, problem.params(theta), problem.data
     u = problem.natural(tuple(term[..., 0] for term in _latents(problem, theta)))

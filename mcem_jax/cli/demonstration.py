@@ -31,24 +31,24 @@ def run(seed: int) -> int:
         print(f"{title}\n", flush=True)
         best, height = exact.maximum(loglik, data, start)
         rows = [
-            ["exact maximum", *(number(best[name], 6) for name in start), f"{height:.3f}", "", ""]
+            [
+                "exact maximum",
+                *(number(best[name], 6) for name in start),
+                f"{height:.3f}",
+                "",
+                "",
+                "",
+            ]
         ]
         for label, method in (methods | {"default": None}).items():
             began = time.perf_counter()
             fit = mc.fit(model, data, seed=seed, method=method, start=start if method else None)
+            seconds = f"{time.perf_counter() - began:.2f}"
             estimates = [number(float(fit.params[name]), 6) for name in start]
-            rows.append(
-                [
-                    label,
-                    *estimates,
-                    f"{fit.loglik:.3f}",
-                    fit.status,
-                    f"{time.perf_counter() - began:.1f}",
-                ]
-            )
+            rows.append([label, *estimates, f"{fit.loglik:.3f}", fit.status, seconds])
         for label, errors in (("  standard error", fit.se), ("  Monte Carlo error", fit.mcse)):
             rows.append([label, *(number(float(errors[name]), 3) for name in start), "", "", ""])
         print(table(["", *start, "loglik", "status", "seconds"], rows), end="\n\n")
         converged &= fit.converged
-    print("The seconds include compiling, which later runs skip.")
+    print("A fit's seconds include compiling what no earlier fit left in memory or on disk.")
     return 0 if converged else 1

@@ -17,6 +17,7 @@ import threading
 from collections.abc import Callable, Mapping
 from functools import cache, cached_property
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -28,6 +29,8 @@ from mcem_jax.tracing import Traced, signature
 
 _OURS = re.compile(r"[0-9a-f]{64}\.program(\.[0-9a-f]{8})?")  # a program, or one being written
 _LARGEST = 2**28
+Options = Mapping[str, Any]  # XLA's
+
 _chosen: tuple[Path | None, int] | None = None  # what `enable_cache` or `disable` asked for
 _this_thread = threading.local()
 
@@ -124,9 +127,7 @@ class Entry:
             return program
         return None
 
-    def compile(
-        self, lowered: jax.stages.Lowered, options: Mapping[str, object]
-    ) -> jax.stages.Compiled:
+    def compile(self, lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
         _listen_to_jax()
         _this_thread.from_jax = False
         program = lowered.compile(dict(options))
@@ -146,7 +147,8 @@ class Entry:
         if not _is_private(path.parent.stat()):
             return
         executable, _, outputs = serialize(program)
-        ids = [one.id for one in program.runtime_executable().local_devices()]
+        runtime: Any = program.runtime_executable()
+        ids = [one.id for one in runtime.local_devices()]
         content = pickle.dumps((executable, outputs if self.described else None, ids))
         partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
         try:
@@ -202,9 +204,9 @@ def _is_described(value: object) -> bool:
 @cache
 def _build() -> str:
     """All else that a program depends on."""
-    processor = platform.machine(), platform.processor() if os.name == "nt" else ""
+    processor = [platform.machine(), platform.processor() if os.name == "nt" else ""]
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as about:
-        processor = tuple(sorted({li for li in about if li.startswith(("flags", "Features"))}))
+        processor = sorted({li for li in about if li.startswith(("flags", "Features"))})
     devices = [(one.device_kind, one.client.platform_version) for one in jax.local_devices()]
     versions = jax.__version__, jax.lib.__version__, source_digest()
     return repr((versions, processor, devices, os.environ.get("XLA_FLAGS")))

@@ -2,13 +2,13 @@
 
 import time
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from enum import IntEnum
 from functools import cache
 from math import inf
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -60,15 +60,16 @@ def settings() -> Iterator[None]:
 
 
 @cache
-def _is_known(*options: tuple[str, object]) -> bool:
+def _is_known(*options: tuple[str, Any]) -> bool:
     try:
-        jax.jit(lambda: 0).lower().compile({"xla_backend_optimization_level": 0} | dict(options))
+        quick: dict[str, Any] = {"xla_backend_optimization_level": 0}
+        jax.jit(lambda: 0).lower().compile(quick | dict(options))
     except jax.errors.JaxRuntimeError:
         return False
     return True
 
 
-def known_options(wanted: Mapping[str, object]) -> dict[str, object]:
+def known_options(wanted: disk.Options) -> dict[str, Any]:
     """The options that this version of XLA has."""
     if _is_known(*wanted.items()):
         return dict(wanted)
@@ -78,7 +79,7 @@ def known_options(wanted: Mapping[str, object]) -> dict[str, object]:
 def _compile(
     lowered: jax.stages.Lowered, large: bool, effort: Effort, entry: disk.Entry
 ) -> Function:
-    options: dict[str, object] = {}
+    options: dict[str, Any] = {}
     if disk.device().platform == "cpu":
         options = known_options(_CPU_OPTIONS | ({} if large else _SMALL_OPTIONS))
         if effort < Effort.FULL:
@@ -93,7 +94,8 @@ def request(function: Function, *arguments: PyTree, effort: Effort) -> Future[Fu
     if (program := _programs.pop(key, None)) is None or (program.done() and program.exception()):
         entry = disk.Entry(function, arguments, f"{effort} {_CPU_OPTIONS}")
         if found := entry.read():
-            (program := Future()).set_result(found)
+            program = Future[Function]()
+            program.set_result(found)
         else:
             large = any(np.size(leaf) >= _LARGE for leaf in jax.tree.leaves(arguments))
             thread = ThreadPoolExecutor(1, "mcem-jax-compiler")
@@ -122,7 +124,7 @@ def fetch(results: T, deadline: float = inf) -> T:
         time.sleep(pause)
         pause = min(pause * 1.1, 0.01)
         _check(deadline)
-    return structure.unflatten(map(np.asarray, leaves))
+    return jax.tree.unflatten(structure, map(np.asarray, leaves))
 
 
 def _check(deadline: float) -> None:

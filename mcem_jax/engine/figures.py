@@ -54,8 +54,8 @@ class Outcome(NamedTuple):
             moments,
             zero,
         )
-        where = (theta, zero) if state is None else (state.estimate, state.iteration)
-        return cls(code, *where, report, ending)
+        estimate, count = (theta, zero) if state is None else (state.estimate, state.iteration)
+        return cls(code, estimate, count, report, ending)
 
 
 class Path:

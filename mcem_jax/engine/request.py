@@ -89,16 +89,15 @@ class Request:
         return self.traces[key]
 
     def reach(self, bound: Bound, start: Any) -> float:
-        """How much of the way from the default start to this one the fit can begin: all of it,
-        unless the density overflows there, which Newton's method takes hundreds of steps to leave."""
+        """How much of the way from the default start to this one the fit begins: all of it, unless
+        the density overflows there, which would take Newton's method hundreds of steps to leave."""
         theta, usual = self.starting(bound, start)[0], self.starting(bound, None)[0]
         if start is None or not getattr(self.method.update, "move", False):
             return 1.0
         share = restart.reach(bound.problem, usual, theta, bound.design is not None)
         if share < 1:
-            self.notes[
-                f"the density overflows at the given start, so the fit began {share:.2g} of the way to it from the default"
-            ] = None
+            note = f"the fit began only {share:.2g} of the way from the default start to yours"
+            self.notes[f"{note}, at which the density overflows"] = None
         return share
 
     def starting(self, bound: Bound, start: Any, reach: float = 1) -> tuple[np.ndarray, np.ndarray]:

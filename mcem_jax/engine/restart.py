@@ -14,7 +14,7 @@ _REALS = np.concatenate([-_SIZES, _SIZES])
 _LOGS = np.linspace(-3, 18, len(_REALS))
 _LOGITS = np.linspace(-2, 2, len(_REALS))
 _SHARES = 0.5 ** np.arange(24)
-# Multiples of the best log-density on a line: one that marks overflow, and one that Newton can leave.
+# Multiples of the best log-density on a line: overflow, and what Newton's method can leave.
 _OVERFLOW, _WITHIN_REACH = 1e8, 10.0
 
 
@@ -27,7 +27,7 @@ def _along(problem: Problem, usual: Array, given: Array) -> Array:
 
 
 def reach(problem: Problem, usual: np.ndarray, given: np.ndarray, proper: bool) -> float:
-    """See `Request.reach`. Only for a density known to be `proper` is infinity taken for overflow."""
+    """See `Request.reach`. Infinity counts as overflow only if the density is `proper`."""
     heights = programs.call(_along, problem, usual, given, effort=programs.Effort.NONE)
     if not np.isfinite(heights[0]) and not (proper and np.isfinite(heights).any()):
         return 1.0

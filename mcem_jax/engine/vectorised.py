@@ -75,8 +75,9 @@ def over_replicates(
 
     if len(devices) > 1:  # each runs its own loops to their end, and nothing crosses between them
         split, mesh = PartitionSpec("replicates"), Mesh(np.array(devices), ("replicates",))
-        specs = {"in_specs": (PartitionSpec(), split), "out_specs": split}
-        mapped = jax.shard_map(mapped, mesh=mesh, **specs, check_vma=False)
+        mapped = jax.shard_map(
+            mapped, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        )
     mapped.__name__ = mapped.__qualname__ = f"{function.__name__}_over_replicates"
     return mapped
 
@@ -106,7 +107,7 @@ def run(
         results.append(programs.fetch(running))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(index)], *results)
 
-    def put(index: np.ndarray, after: loop.State) -> None:
+    def put(index: np.ndarray | int, after: loop.State) -> None:
         for whole, part in zip(jax.tree.leaves(state), jax.tree.leaves(after), strict=True):
             whole[index] = part
 
@@ -118,7 +119,7 @@ def run(
     while len(active := np.flatnonzero(state.status == Status.RUNNING)) and not watch.ended:
         work = int(state.draws[active].max()) * problems.work * width
         if devices[0].platform == "cpu" and 4 * len(active) <= width and work > _WASTED_WORK:
-            for index in active:
+            for index in active.tolist():
                 alone = Single(method, take(problems, index), watch, path, index)
                 put(index, alone.proceed(take(state, index)))
             break

@@ -29,7 +29,8 @@ def ridge(groupings: list[Grouping], residual: bool) -> list[str]:
     That covariance is a sum of matrices, one for each variance or covariance and, with `residual`,
     the identity. The parameters are identified if those matrices are linearly independent.
     """
-    pairs, names = [], []
+    pairs: list[list[tuple[int, int]]] = []
+    names = []
     for grouping in groupings:
         pairs.append([])
         for part, entry in zip(grouping.parts, grouping.entries, strict=True):

@@ -1,6 +1,7 @@
 """The values of a formula's expressions on a table, by R's rules for each type of column."""
 
 import ast
+import math
 from typing import Any
 
 import numpy as np
@@ -82,7 +83,7 @@ class Evaluator:
                 return self._value(inner, frame)
             case ast.Call(ast.Name(name), [inner, *_]) if name in expressions.ELEMENTWISE:
                 found = expressions.ELEMENTWISE[name](self.numbers(inner, frame))
-                base: Any = expressions.options(node).get("base", np.e)
+                base: Any = expressions.options(node).get("base", math.e)
                 if isinstance(base, str | list):
                     raise ValueError("the base of log() must be a number")
                 return found / np.log(float(base))

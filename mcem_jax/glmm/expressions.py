@@ -39,7 +39,7 @@ Constant = bool | int | float | str | list[Any]
 
 def names_in(nodes: Iterable[ast.expr]) -> list[str]:
     """The columns that these expressions read, in the order of first mention."""
-    found, waiting = {}, list(nodes)[::-1]
+    found, waiting = dict[str, None](), list(nodes)[::-1]
     while waiting:
         match node := waiting.pop():
             case ast.Name(name):

@@ -185,4 +185,4 @@ def _typed(column: np.ndarray, raw: Any, name: str) -> Column:
 
 
 def _plain(value: Decimal | float) -> float:
-    return int(value) if 2**53 <= abs(value) < math.inf else float(value)
+    return int(value) if 2**53 <= abs(float(value)) < math.inf else float(value)

@@ -128,7 +128,7 @@ class Matrix:
         choice of which to drop changes what the others mean, so it is left to the user.
         """
         sizes = np.sqrt(np.einsum("ij,ij->j", self.values, self.values))
-        triangle = np.linalg.qr(self.values / np.where(sizes > 0, sizes, 1), "r")
+        triangle = triangle_of(self.values / np.where(sizes > 0, sizes, 1))
         basis, kept = triangle[:, :0], []
         for index, column in enumerate(triangle.T):
             rest = column - basis @ (column @ basis)
@@ -148,17 +148,23 @@ class Matrix:
                 )
             self.aliased.append(self.names[index])
         if self.aliased:
-            self.names, self.products = ([a[i] for i in kept] for a in (self.names, self.products))
+            self.names = [self.names[index] for index in kept]
+            self.products = [self.products[index] for index in kept]
             self.values = self.values[:, kept]
 
     def _is_plain(self, index: int) -> bool:
         return not any(variable.levels or variable.basis for variable, _ in self.products[index])
 
 
+def triangle_of(columns: np.ndarray) -> np.ndarray:
+    """The R of their QR decomposition."""
+    return np.asarray(np.linalg.qr(columns, "r"))
+
+
 def orthonormalising(columns: np.ndarray) -> np.ndarray:
     """The upper triangular T for which `columns @ T` is orthogonal with mean square 1."""
     sizes = np.sqrt(np.einsum("ij,ij->j", columns, columns))
-    triangle = np.linalg.qr(columns / sizes, "r")
+    triangle = triangle_of(columns / sizes)
     signed = np.linalg.inv(triangle) * np.sign(np.diag(triangle))
     return np.triu(signed) * np.sqrt(len(columns)) / sizes[:, None]
 

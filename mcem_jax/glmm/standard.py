@@ -13,6 +13,7 @@ from jax import Array
 
 from mcem_jax.glmm.density import Loadings
 from mcem_jax.glmm.groupings import Grouping
+from mcem_jax.glmm.matrices import triangle_of
 from mcem_jax.glmm.predictors import Predictors
 from mcem_jax.glmm.supports import Root
 from mcem_jax.model.layout import round_up
@@ -129,7 +130,7 @@ class Standard:
             if any(named):
                 params = split(self.space.shapes, np.asarray(self.space.report(plain)))
                 chosen = np.linalg.solve(basis, np.linalg.cholesky(grouping.covariance(params)))
-                root = np.linalg.qr(chosen.T, "r").T
+                root = triangle_of(chosen.T).T
             for part, is_named in zip(grouping.parts, named, strict=True):
                 block = (root if is_named else usual)[part, part]
                 free += (

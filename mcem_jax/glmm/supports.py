@@ -55,7 +55,7 @@ class Root(Spread):
 
     def root(self, free: Array) -> Array:
         rows, columns = np.tril_indices(self.shape[0])
-        return (np.eye(self.shape[0])[:, rows] * free) @ np.eye(self.shape[0])[columns]
+        return (free * np.eye(self.shape[0])[:, rows]) @ np.eye(self.shape[0])[columns]
 
     def report(self, free: Array) -> Array:
         return self.describe(self.root(free))

@@ -68,7 +68,7 @@ class Geometry(Node):
     def carried(self) -> Array:
         """(parameters,): about how much missing information the latents' shift takes away."""
         pairs = zip(self.shift, self.root, strict=True)
-        return sum((rate**2 / (factor**2).sum(1)).sum((1, 2)) for rate, factor in pairs)
+        return jnp.asarray(sum((a**2 / (f**2).sum(1)).sum((1, 2)) for a, f in pairs))
 
     def moved_to(self, problem: Problem, theta: Array, rates: bool) -> "Geometry":
         """The geometry at a new θ, searched from this one; A and B stay 0 unless `rates`."""

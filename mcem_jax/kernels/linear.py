@@ -9,8 +9,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from mcem_jax.arrays import Array
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import linalg
 from mcem_jax.kernels.following import Motion
@@ -25,6 +25,14 @@ def applies(problem: Problem, geometry: Geometry | None) -> bool:
 
 class _Rows:
     """A problem's rows, (width, tiles), at one θ. Its coordinates are β, then Λ's, then `own`."""
+
+    problem: GroupedProblem
+    density: LinearDensity
+    theta: Array
+    own: Array
+    x: Array
+    z: Array
+    fixed: Array
 
     def __init__(self, problem: GroupedProblem, theta: Array) -> None:
         assert isinstance(problem.log_lik, LinearDensity)
@@ -109,7 +117,7 @@ def derivatives(
     )
     products = (weighted[:, None] * basis).reshape(-1, *basis.shape[1:])
     moments = jnp.einsum("wtd,mtd->mwt", -bend, products).reshape(len(basis), len(basis), -1, 1)
-    curved = stored(sum(moments[:, j] * rates[j] for j in range(len(basis))))
+    curved: Array = stored(sum(moments[:, j] * rates[j] for j in range(len(basis))))
     hessian = (curved.reshape(-1, size).T @ rates.reshape(-1, size)).astype(float)
     if own:
         cross = jax.jacfwd(lambda own: jnp.einsum("wtd,jtd->jwt", slopes(own, eta), weighted))(

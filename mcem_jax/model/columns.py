@@ -29,7 +29,7 @@ def read(data: Any, name: Any) -> np.ndarray:
     try:
         column = np.asarray(raw)
         if isinstance(raw, np.ma.MaskedArray) and np.ma.is_masked(raw):
-            column = np.where(raw.mask, None, column.astype(object))
+            column = np.where(raw.mask, np.array(None), column.astype(object))
     except ValueError:
         column = np.fromiter(raw, object)
     if isinstance(raw, list | tuple) and column.dtype.kind == "U":

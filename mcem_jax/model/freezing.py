@@ -40,8 +40,9 @@ def joint(problem: JointProblem) -> dict[str, Any]:
     }
 
 
-def grouped(problem: GroupedProblem) -> dict[str, Any]:
+def grouped(problem: Problem) -> dict[str, Any]:
     """The fields to replace."""
+    assert isinstance(problem, GroupedProblem)
 
     def arguments(dtype: str) -> tuple[Any, ...]:
         kinds = {"f": dtype, "i": dtype.replace("float", "int")}

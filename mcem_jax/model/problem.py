@@ -6,7 +6,7 @@ rest given the data: a level if there is one grouping, and otherwise everything.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -18,7 +18,7 @@ from mcem_jax.labels import lookalike_notes
 from mcem_jax.model import digests
 from mcem_jax.model.closed_forms import ClosedForms
 from mcem_jax.model.space import Space
-from mcem_jax.node import Node, optional, static
+from mcem_jax.node import Node, static
 
 Latents = tuple[Array, ...]
 
@@ -69,9 +69,11 @@ class Problem(Node):
     work: int = static()  # rough cost of one density evaluation in rows; a power of 2
     dtype: str = static()
     data: Any  # what closed forms and users' samplers receive
-    held: Any = optional()  # (P,): coordinates that only fill out a shape, and stay at 0
-    foregone: Any = optional()  # a failing `Status` that the data already show, or 0
-    scaling: Reporter | None = optional()  # if θ is not in the users' own units
+    # Only a formula in standard coordinates has these: the coordinates that just fill out a shape,
+    # a failing `Status` that the data already show or 0, and the way back to the users' units.
+    held: Any = field(default=None, kw_only=True)
+    foregone: Any = field(default=None, kw_only=True)
+    scaling: Reporter | None = field(default=None, kw_only=True)
 
     @property
     def reporter(self) -> Reporter:

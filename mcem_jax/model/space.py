@@ -77,8 +77,9 @@ class Space:
         terms = [entry.support.log_jacobian(free[part]) for entry, part in self._slices()]
         return sum(terms[1:], terms[0])
 
-    def report(self, free: Array) -> Array:
+    def report(self, free: Array | np.ndarray) -> Array:
         """Every element that users read, in one vector ordered as `shapes`."""
+        free = jnp.asarray(free)
         return jnp.concatenate([e.support.report(free[at]).ravel() for e, at in self._slices()])
 
     @cached_property
@@ -114,7 +115,7 @@ class Space:
     @cached_property
     def mirrored(self) -> np.ndarray:
         """(size,): whether a coordinate has an edge at 0."""
-        return self.outranks.any(1)
+        return np.diag(self.outranks)
 
     @cached_property
     def owners(self) -> np.ndarray:

@@ -157,7 +157,7 @@ class WhitenedChains(Following):
 
         A path from 0 starts from new draws, and one from 1 where `state` is. Returns the last
         state, with its step tuned, and log-weights (units, width). From 0 to 1 their exponentials
-        are unbiased for each unit's likelihood, and from 1 to 0 their reciprocals for its reciprocal.
+        are unbiased for each unit's likelihood, and from 1 to 0 so are the reciprocals.
         """
         start, between = split(key, 2)
         fresh, bases = state._replace(white=self._noise(problem, state.geometry, start)), None
