@@ -1,4 +1,9 @@
-"""Over 100 seeds: the estimates' SD over the reported MCSE, and the cover of ±1.96 MCSE."""
+"""Over many seeds: the cover of ±1.96 MCSE, for the estimates and for the log-likelihood.
+
+Arguments, if any, name the data sets.
+"""
+
+import sys
 
 import numpy as np
 import pytest
@@ -7,48 +12,39 @@ import mcem_jax as mc
 from benchmarks.measure import show
 from tests import zoo
 
-SEEDS = 100
+SEEDS, LOGLIK_SEEDS = 1000, 200
+RUNS = {
+    "logit_normal": (0.03, 0.01),
+    "toenail": (0.03, 0.01),
+    "salamander": (0.03,),
+    "polio": (0.03,),
+}
+
+
+def row(name: str, precision: float) -> list[object]:
+    (model, data), exact = getattr(zoo, name)(), zoo.EXACT[name]
+    fits = mc.fit_many(model, data, replicates=SEEDS, precision=precision, progress=False)
+    errors = np.array([fits.params[key] - value for key, value in exact["estimate"].items()])
+    mcse = np.array([fits.mcse[key] for key in exact["estimate"]])
+    ratios = errors.std(1, ddof=1) / np.sqrt((mcse**2).mean(1))
+    cover = (np.abs(errors) <= 1.96 * mcse).mean(1)
+    se = max(np.abs(fits.se[key] / value - 1).max() for key, value in exact["se"].items())
+    some = fits[:LOGLIK_SEEDS]
+    gaps = some.loglik - exact["loglik"]
+    return [
+        *(name, precision, fits.converged.sum(), f"{ratios.min():.2f} to {ratios.max():.2f}"),
+        *(f"{cover.mean():.1%}", f"{cover.min():.1%} to {cover.max():.1%}", f"{se:.1%}"),
+        *(f"{(np.abs(gaps) <= 1.96 * some.loglik_mcse).mean():.1%}", gaps.mean()),
+        np.median(some.loglik_mcse),
+    ]
+
 
 if __name__ == "__main__":
     rows = []
-    for name in ("logit_normal", "toenail", "salamander", "polio"):
+    for name in sys.argv[1:] or RUNS:
         try:
-            model, data = getattr(zoo, name)()
+            rows += [row(name, precision) for precision in RUNS[name]]
         except pytest.skip.Exception as reason:
             print(f"skipped {name}: {reason}")
-            continue
-        fits, exact = [mc.fit(model, data, seed=seed) for seed in range(SEEDS)], zoo.EXACT[name]
-        errors = np.array(
-            [[fit.params[k] - v for k, v in exact["estimate"].items()] for fit in fits]
-        )
-        mcse = np.array([[fit.mcse[key] for key in exact["estimate"]] for fit in fits])
-        ratios = errors.std(0, ddof=1) / np.sqrt((mcse**2).mean(0))
-        cover = (np.abs(errors) <= 1.96 * mcse).mean(0)
-        se = max(abs(fit.se[key] / value - 1) for fit in fits for key, value in exact["se"].items())
-        found = [
-            [getattr(fit.diagnostics, k) for k in ("ess", "rhat", "missing_information")]
-            for fit in fits
-        ]
-        rows.append(
-            [name, sum(fit.converged for fit in fits), f"{ratios.min():.2f} to {ratios.max():.2f}"]
-            + [
-                f"{cover.mean():.1%}",
-                f"{cover.min():.0%}",
-                f"{se:.1%}",
-                *np.median(found, 0),
-                fits[0].pareto_k,
-            ]
-        )
-    headings = [
-        "",
-        "converged",
-        "SD / MCSE",
-        "cover",
-        "least",
-        "worst SE",
-        "ESS",
-        "R-hat",
-        "missing",
-        "Pareto k",
-    ]
-    show(__doc__, headings, rows)
+    headings = ["", "precision", "converged", "SD / MCSE", "cover", "by parameter", "worst SE"]
+    show(__doc__, [*headings, "loglik cover", "its bias", "its MCSE"], rows)

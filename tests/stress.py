@@ -199,7 +199,7 @@ class Case:
         self.mode = np.nan_to_num(mode)
         t = np.linspace(-3.5, 3.5, 101) if k == 1 else np.linspace(-2.1, 2.1, 25)
         if self.careful:
-            t = np.linspace(-4, 4, 801) if k == 1 else np.linspace(-2.7, 2.7, 71)
+            t = np.linspace(-4, 4, 801) if k == 1 else np.linspace(-2.6, 2.6, 51)
         grid = np.array(list(product(t, repeat=k))).T
         factor = np.linalg.cholesky(np.linalg.inv(precision))
         weights = np.log(2 * np.cosh(grid) * (t[1] - t[0]) / np.sqrt(2 * np.pi)).sum(0)
@@ -273,11 +273,14 @@ def _fault(case, fit):
     if found is None:
         return "quadrature finds no maximum"
     best, top, cov = found
-    moves = 1e-5 * np.linalg.cholesky(cov).T
+    moves = 1e-4 * np.linalg.cholesky(cov).T
     changes = [case.reported(best + move) - case.reported(best - move) for move in moves]
-    se, known = np.linalg.norm(changes, axis=0) / 2e-5, np.isfinite(errors)
+    se, known = np.linalg.norm(changes, axis=0) / 2e-4, np.isfinite(errors)
+    edge = not known.all()
+    # A far origin puts a correlation within rounding of -1, where differences show nothing.
+    known &= (se > 1e-9) | [not name.startswith("cor") for name in fit.names]
     off = (np.abs(values - case.reported(best)) / se)[known].max()
-    if not known.all():  # an edge has no SE, and is judged by the likelihood that it gives up
+    if edge:  # an edge has no SE, and is judged by the likelihood that it gives up
         off = max(off, np.sqrt(2 * max(top - case.loglik(case.point(values)), 0)))
     se_off = np.abs(errors / se - 1)[known].max()
     if off < 0.05 and se_off < 0.05 and abs(fit.loglik - top) < max(0.1, 4 * fit.loglik_mcse):

@@ -84,7 +84,13 @@ def _compile(
         options = known_options(_CPU_OPTIONS | ({} if large else _SMALL_OPTIONS))
         if effort < Effort.FULL:
             options["xla_backend_optimization_level"] = int(effort)
-    return entry.compile(lowered, options)
+    try:
+        return entry.compile(lowered, options)
+    except jax.errors.JaxRuntimeError:
+        # XLA can fuse a barrier and then fail to emit it. Without barriers it is only slower.
+        if options.pop("xla_disable_hlo_passes", None) is None:
+            raise
+        return entry.compile(lowered, options)
 
 
 def request(function: Function, *arguments: PyTree, effort: Effort) -> Future[Function]:

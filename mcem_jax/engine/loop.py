@@ -210,6 +210,9 @@ def finish(method: Method, problem: Problem, state: State, run: Run = inline) ->
     edge = xp.where(pinned == 0, theta, _EDGE * pinned * ~problem.space.mirrored)
     params, jacobian = run(kernels.natural, problem.reporter, edge)
     jacobian = xp.nan_to_num(jacobian) * (pinned == 0)
+    if problem.space.mirrored.any():  # a correlation of ±1 comes from a root only up to rounding
+        perfect = (problem.space.bounds[0] == -1) & (abs(params) > 1 - 1e-15) & pinned.any()
+        params, jacobian = xp.where(perfect, xp.sign(params), params), jacobian * ~perfect[:, None]
 
     e_step, moments, draws = EStep.of(method), None, xp.array(0)
     if report is None and sampler.has_draws:

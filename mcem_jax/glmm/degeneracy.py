@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from mcem_jax.glmm import families
-from mcem_jax.glmm.groupings import Grouping
+from mcem_jax.glmm.groupings import Grouping, by_level
 from mcem_jax.status import Status
 
 if TYPE_CHECKING:
@@ -61,15 +61,10 @@ def _inner_products(
 ) -> np.ndarray:
     """Between two groupings' matrices, from z'w in each cell that they share."""
     cells = np.unique(codes * (others.max() + 1) + others, return_inverse=True)[1]
-    sums = _by_level(z, w, cells).reshape(cells.max() + 1, -1)
+    sums = by_level(z, w, cells).reshape(cells.max() + 1, -1)
     products = (sums.T @ sums).reshape(z.shape[1], w.shape[1], z.shape[1], w.shape[1])
     (i, j), (k, m) = pairs.T[..., None], theirs.T
     return products[i, k, j, m] + products[i, m, j, k]
-
-
-def _by_level(z: np.ndarray, w: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """(levels, z's columns, w's columns): z'w over each level's rows."""
-    return np.array([[np.bincount(codes, a * b) for b in w.T] for a in z.T]).transpose(2, 0, 1)
 
 
 def spread_within(predictors: "Predictors", y: np.ndarray) -> float:
@@ -80,8 +75,8 @@ def spread_within(predictors: "Predictors", y: np.ndarray) -> float:
     spreads = [np.sqrt(centred @ centred / (len(y) - x.shape[1]))] if len(y) > x.shape[1] else []
     for grouping in predictors.groupings:
         z, codes, both = grouping.z @ grouping.basis, grouping.codes, np.column_stack([x, centred])
-        inverse = np.linalg.pinv(products := _by_level(z, z, codes), hermitian=True)
-        effects = inverse @ _by_level(z, both, codes)
+        inverse = np.linalg.pinv(products := by_level(z, z, codes), hermitian=True)
+        effects = inverse @ by_level(z, both, codes)
         both = both - sum(z[:, k, None] * effects[codes, k] for k in range(z.shape[1]))
         varying = both[:, :-1][:, np.abs(both[:, :-1]).max(0) > 1e-8]
         weights, _, rank, _ = np.linalg.lstsq(varying, both[:, -1], 1e-10)

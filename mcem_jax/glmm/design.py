@@ -121,7 +121,8 @@ class Design:
 
         working = family.working(self.response) - predictors.offset
         beta = predictors.least_squares(working)
-        spread = float(np.std(working - predictors.x @ beta)) or 1.0
+        residuals = working - predictors.x @ beta
+        spread = float(np.std(residuals)) or 1.0
         within = np.nan if family.discrete else degeneracy.spread_within(predictors, working)
         if family == families.Gaussian("identity"):
             degeneracy.refuse_an_effect_for_each_row(predictors)
@@ -137,7 +138,8 @@ class Design:
         rows["offset"] = predictors.offset
         if standard:
             room = slots(len(names), len(self.frame), len(found)) if shared else len(names)
-            way = Standard(predictors, space, own, sd, room)
+            roots = [g.rough_root(residuals, information, sd) for g in found]
+            way = Standard(predictors, space, own, roots, room)
             rows, loadings, entries = rows | way.columns(), way.loadings, way.entries
         else:
             loadings, fragile = (

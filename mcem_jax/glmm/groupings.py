@@ -19,6 +19,7 @@ from mcem_jax.model.space import Entry
 from mcem_jax.model.supports import positive
 
 MOST_EFFECTS = 20  # in one level
+_WELL_SEEN = 30  # an effect's prior over its posterior variance
 
 
 class Grouping:
@@ -92,9 +93,20 @@ class Grouping:
             whole[part, part] = orthonormalising(self.z[:, part])
         return whole
 
-    def scales(self, sd: float) -> np.ndarray:
-        """For each effect, a unit near its SD. A lone one has a log scale and needs none."""
-        return np.array([sd if len(block) > 1 else 1 for block in self.blocks for _ in block])
+    def rough_root(self, residuals: np.ndarray, information: float, sd: float) -> np.ndarray:
+        """A guess at a root of the standard effects' covariance: `sd` for each, unless the rows,
+        each with this `information`, show the levels' effects well enough to go by those."""
+        each, size = information * len(self.codes) / len(self.levels), len(self.effects)
+        if each * sd**2 < _WELL_SEEN:
+            return sd * np.eye(size)
+        z, prior = self.z @ self.basis, np.eye(size) / (information * sd**2)
+        sums = by_level(z, np.column_stack([z, residuals]), self.codes)
+        effects = np.linalg.solve(sums[..., :-1] + prior, sums[..., -1:])[..., 0]
+        moments, root = effects.T @ effects / len(effects), np.zeros((size, size))
+        for part in self.parts:
+            variances, directions = np.linalg.eigh(moments[part, part])
+            root[part, part] = (directions * np.sqrt(np.maximum(variances, 1 / each)))[:, ::-1]
+        return root
 
     def start(self, sd: float) -> list[float]:
         """Free coordinates at which each effect moves the linear predictor by about `sd`."""
@@ -126,6 +138,11 @@ class Grouping:
         )
         place = {tuple(level): index for index, level in enumerate(self.levels.tolist())}
         return np.array([place.get(row, -1) for row in rows])
+
+
+def by_level(z: np.ndarray, w: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """(levels, z's columns, w's columns): z'w over each level's rows."""
+    return np.array([[np.bincount(codes, a * b) for b in w.T] for a in z.T]).transpose(2, 0, 1)
 
 
 def _blocks(terms: list[RandomTerm], evaluator: Evaluator) -> tuple[list[Matrix], list[list[str]]]:

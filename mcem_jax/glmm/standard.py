@@ -60,7 +60,7 @@ class Scaling(Reporter):
                 block = basis[first : first + size, first : (first := first + size)]
                 root = jnp.atleast_2d(values[name])
                 values[name] = (
-                    Root((size, size)).describe(block @ root) if size > 1 else block * root
+                    Root((size, size)).describe(block @ root) if size > 1 else jnp.abs(block) * root
                 )
         return jnp.concatenate([values[entry.name].ravel() for entry in self.space.entries])
 
@@ -74,25 +74,30 @@ class Scaling(Reporter):
 class Standard:
     """The engine's parameters and columns for one design. `space` has the users' parameters.
 
-    At the start each standard effect moves the linear predictor by `sd`.
+    Each grouping's effects are combined by its entry in `roots`, so that they start as independent
+    standard normals.
     """
 
     def __init__(
-        self, predictors: Predictors, space: Space, own: tuple[Entry, ...], sd: float, room: int
+        self,
+        predictors: Predictors,
+        space: Space,
+        own: tuple[Entry, ...],
+        roots: list[np.ndarray],
+        room: int,
     ) -> None:
-        self.predictors, self.space, self.own = predictors, space, own
+        self.predictors, self.space, self.own, self.room = predictors, space, own, room
         found, count = predictors.groupings, len(predictors.names)
-        self.room, self.bases = (
-            room,
-            tuple(grouping.basis * grouping.scales(sd) for grouping in found),
-        )
+        # A lone effect is on a log scale, and needs a start and no unit.
+        self.roots = [root if len(root) == 1 else np.eye(len(root)) for root in roots]
+        units = [root if len(root) > 1 else np.eye(1) for root in roots]
+        self.bases = tuple(g.basis @ unit for g, unit in zip(found, units, strict=True))
         self.loadings = tuple(_anonymous(grouping, index) for index, grouping in enumerate(found))
         blocks = [
             Entry(name, Root((len(block),) * 2) if len(block) > 1 else positive())
             for grouping, loadings in zip(found, self.loadings, strict=True)
             for name, block in zip(loadings.blocks, grouping.blocks, strict=True)
         ]
-        self.sd = sd
         beta = (Entry("beta", real(room)),) if room else ()
         self.entries = (*beta, *blocks, *(replace(entry, scalars=None) for entry in own))
         places = np.arange(space.size + room - count)
@@ -104,10 +109,10 @@ class Standard:
         predictors = self.predictors
         x = np.pad(predictors.standard_x, ((0, 0), (0, self.room - len(predictors.names))))
         found = {"x": x}
-        for grouping, loadings, basis in zip(
+        for grouping, one, basis in zip(
             predictors.groupings, self.loadings, self.bases, strict=True
         ):
-            found |= {loadings.key: grouping.codes, f"z {loadings.key}": grouping.z @ basis}
+            found |= {one.key: grouping.codes, f"z {one.key}": grouping.z @ basis}
         return found
 
     def scaling(self, space: Space) -> Scaling:
@@ -124,9 +129,11 @@ class Standard:
         if self.own and self.own[0].name == "thresholds":
             own[0] -= predictors.shift @ beta
         free = [*beta, *np.zeros(self.room - count)]
-        for grouping, basis in zip(predictors.groupings, self.bases, strict=True):
+        for grouping, basis, usual in zip(
+            predictors.groupings, self.bases, self.roots, strict=True
+        ):
             named = [bool({*(e.scalars or (e.name,))} & {*(given or ())}) for e in grouping.entries]
-            root = usual = np.diag(self.sd / grouping.scales(self.sd))
+            root = usual
             if any(named):
                 params = split(self.space.shapes, np.asarray(self.space.report(plain)))
                 chosen = np.linalg.solve(basis, np.linalg.cholesky(grouping.covariance(params)))

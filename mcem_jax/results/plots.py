@@ -101,10 +101,21 @@ def paths(
 
 
 def contours(
-    runs: Runs, x: str, y: str, loglik: Callable[[dict[str, np.ndarray]], Any], *, points: int = 30
+    runs: Runs,
+    x: str,
+    y: str,
+    loglik: Callable[[dict[str, np.ndarray]], Any],
+    *,
+    points: int = 30,
+    labels: Sequence[str] | None = None,
 ) -> Any:
-    """Paths over the contours of `loglik` in two parameters, the others at their estimates."""
+    """Paths over the contours of `loglik` in two parameters, the others at their estimates.
+
+    `labels` names each run in a legend.
+    """
     fits = _listed(runs)
+    if labels is not None and len(labels) != len(fits):
+        raise ValueError(f"there are {len(labels)} labels for {len(fits)} runs")
     header, estimate = fits[0]._header, fits[0]._record["params"][0]
     grids, places = [], []
     for name in (x, y):
@@ -129,6 +140,8 @@ def contours(
     panel.clabel(lines, fontsize=8, fmt="%g")
     for fit in fits:
         panel.plot(_column(fit, x), _column(fit, y), marker="o", markersize=3, linewidth=1.2)
+    if labels is not None:
+        panel.legend(panel.lines, list(map(_plain, labels)))
     panel.set(xlabel=_plain(x), ylabel=_plain(y), title="log-likelihood below its maximum")
     return figure
 

@@ -27,6 +27,9 @@ _STRIDE, _FAR = 0.35, 3.0
 _LEVEL = 0.3  # standard errors: a step this short gains nothing that could explain growing SEs
 _UNBOUNDED_RUN = 12  # iterations of linear rise, over which a scale shrinks by e²⁴
 _WELL_CONDITIONED = 0.05  # a least eigenvalue that one block's noise cannot fake
+# In a sharper posterior one block's standard errors count only if the last block's were the same.
+_BLUNT, _REPEATED = 30.0, 0.01
+_NEAR_AN_EDGE = 5.0  # how many times more precise an estimate may have to be, for its SE's sake
 
 
 class _State(NamedTuple):
@@ -132,6 +135,12 @@ def _report(
     # One block cannot show the noise of its information, which matters where that is nearly
     # singular: a curved ridge would pass for a maximum.
     sound = (model.spectrum.values[0] > _WELL_CONDITIONED) & (state.se_growths < 2) & (not chains)
+    sharpness = (moments.carried / (model.sizes + 1e-300)).max()
+    sound &= (sharpness < _BLUNT) | (abs(growth - 1).max() < _REPEATED)
+    if sample.sampler.stratified:
+        # Near an edge an SE is a power of its estimate, and shares that estimate's relative error.
+        relative = xp.sqrt((diagonal(model.noise) * model.bounded).max())
+        se_noise = xp.hypot(se_noise, xp.minimum(relative, _NEAR_AN_EDGE * mcse))
     rhat = model.rhat(new.moments, sample.streams, sample.blocks) if chains else xp.array(np.nan)
     unbounded = state.edges.unbounded >= _UNBOUNDED_RUN
     figures = Figures(
@@ -150,7 +159,7 @@ def _report(
         unbounded=unbounded.any(),
         se_growth=xp.stack([growth.max(), growth.min()]),
         share=new.moments.share,
-        sharpness=(moments.carried / (model.sizes + 1e-300)).max(),
+        sharpness=sharpness,
         block_noise=mcse * xp.sqrt(pool.draws / sample.width),
         length=move.length,
     )

@@ -54,7 +54,7 @@ FAMILIES = {
 
 
 def design(column, formula="y ~ factor(g) + (1|g)"):
-    return mc.glmm(formula).bind({"y": np.arange(len(column)) ** 0.5, "g": column}).design
+    return mc.glmm(formula, "poisson").bind({"y": np.arange(len(column)), "g": column}).design
 
 
 def reloaded(found):
