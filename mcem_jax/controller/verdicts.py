@@ -19,7 +19,7 @@ _SMALLEST_STEP = 1e-3  # a trust region this small is pressed against where the 
 _ROUGH = 0.1
 # How many iterations establish each failure.
 _RUNAWAY, _SINGULAR, _DEGENERATE, _REFUSED, _NON_FINITE = 5, 2, 3, 25, 30
-_SHARP_RUN, _ROUGH_RUN = 2, 3
+_SHARP_RUN, _ROUGH_RUN, _STALLED_RUN = 2, 3, 8
 _FOREGONE = 8  # with the verdict known, these only bring the other estimates near
 _WEIGHTS_GRACE = 12  # weights may be poor so long, while the estimate is far off
 _UNSURE = {"float64": 16, "float32": 6}  # in float32 the verdict only hands over to float64
@@ -34,6 +34,7 @@ class Counts(NamedTuple):
     refused: Array  # in a row
     sharp: Array  # in a row
     rough: Array  # in a row
+    stalled: Array
     non_finite: Array
     unsure: Array
 
@@ -63,6 +64,14 @@ def shortfall(iteration: Iteration, precision: Array) -> Array:
     return xp.maximum(ratio**2, report.figures.loglik_variance / allowed)
 
 
+def _is_stalled(report: Report) -> Array:
+    """Short steps that neither noise nor a changing curvature explains are rounding's."""
+    short = (report.distance < 2 * _NEAR) & (
+        report.distance > 2 * NOISE_SDS * report.distance_noise
+    )
+    return short & ~report.settled & (report.symptoms.se_growth[0] < 1 + _NEAR)
+
+
 def _counted(iteration: Iteration, counts: Counts) -> Counts:
     xp, report = namespace(iteration.old), iteration.report
     symptoms, near, accepted = report.symptoms, is_near(report), report.accepted
@@ -79,6 +88,8 @@ def _counted(iteration: Iteration, counts: Counts) -> Counts:
         refused=(counts.refused + 1) * ~accepted,
         sharp=xp.where(accepted, (counts.sharp + 1) * sharp, counts.sharp),
         rough=xp.where(accepted, (counts.rough + 1) * rough, counts.rough),
+        stalled=counts.stalled
+        + _is_stalled(report) * (sampler.fallback(problem, Status.ROUNDING) is not None),
         non_finite=counts.non_finite + ~symptoms.finite,
         unsure=counts.unsure + (near & ~report.definite & (report.distance_noise < _NEAR)),
     )
@@ -102,6 +113,7 @@ def decide(iteration: Iteration, counts: Counts, precision: Array) -> tuple[Arra
         | (singular & (counts.runaway > 0)),
         Status.NON_FINITE: ~symptoms.finite & (cornered | (counts.non_finite >= _NON_FINITE)),
         Status.SHARP: counts.sharp >= _SHARP_RUN,
+        Status.ROUNDING: counts.stalled >= _STALLED_RUN,
         Status.ROUGH: counts.rough >= _ROUGH_RUN,
         Status.BAD_WEIGHTS: ((counts.degenerate >= _DEGENERATE) & close)
         | (counts.refused >= _REFUSED),

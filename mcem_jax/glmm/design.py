@@ -27,6 +27,7 @@ from mcem_jax.results.fit import Effects
 SIMULATED = "(simulated response)"
 _NO_GROUPING = Loadings("g", (), 1, True)
 _FRAGILE = 1e3  # a response this many residual SDs from 0 keeps too few digits in float32
+_LARGE_COUNT = 1e4  # its log-density's terms round by 0.01 in float32
 _SHARP = 3e4  # an effect's prior over its posterior variance, from which float32 would be given up
 
 
@@ -132,6 +133,7 @@ class Design:
         information = family.information(self.response, noise)
         per_level = len(working) / min((len(g.levels) for g in found), default=len(working))
         fragile = (working**2).max() * information > _FRAGILE**2
+        fragile |= family.discrete and self.response.y.max() > _LARGE_COUNT
         fragile |= spread**2 * information * per_level > _SHARP
 
         rows, shared, way = family.rows(self.response), padding == "shared", None

@@ -235,6 +235,14 @@ class NegativeBinomial(Poisson):
         return super().draw(second, params, eta + jnp.log(frailty), None)
 
 
+def _gamma_constant(shape: Array) -> Array:
+    """k log k - k - log Γ(k). For a large k its terms cancel, and Stirling's series takes over."""
+    small, large = jnp.where(shape < 12, shape, 1), jnp.where(shape < 12, 12, shape)
+    series = (1 / 12 - (1 / 360 - (1 / 1260 - large**-2 / 1680) * large**-2) * large**-2) / large
+    direct = small * (jnp.log(small) - 1) - jax.lax.lgamma(small)
+    return jnp.where(shape < 12, direct, jnp.log(large / (2 * math.pi)) / 2 - series)
+
+
 class Gamma(Family):
     name, links, discrete = "gamma", ("log",), False
 
@@ -254,8 +262,8 @@ class Gamma(Family):
 
     def log_lik(self, params: dict[str, Array], row: Any, eta: Array) -> Array:
         shape, log_y = params["shape"], jnp.log(row["y"])
-        constant = shape * (jnp.log(shape) - 1) - jax.lax.lgamma(shape) - log_y
-        return shape * (log_y - eta + 1 - jnp.exp(log_y - eta)) + constant
+        constant = _gamma_constant(shape) - log_y
+        return shape * (log_y - eta - jnp.expm1(log_y - eta)) + constant
 
     def draw(self, key: Array, params: dict[str, Any], eta: Array, trials: Any) -> Array:
         return jnp.exp(eta) * jax.random.gamma(key, params["shape"], eta.shape) / params["shape"]
