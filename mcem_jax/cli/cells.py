@@ -14,7 +14,25 @@ from mcem_jax.glmm.frame import is_spoiled
 MISSING = ("NA", "N/A", "n/a", "na", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".")
 _TRUTH = {"true": True, "false": False}
 _DRESSED = re.compile(r"[-(]?[$€£]?\s?-?[\d.,]+\s?[%$€£]?\)?")
+_MONTHS = (
+    *("january", "february", "march", "april", "may", "june"),
+    *("july", "august", "september", "october", "november", "december"),
+)
+_NAMED_MONTH = re.compile(
+    r"(?:(?P<day>\d\d?)[-. ]*(?P<month>[A-Za-z]{3,9})"
+    r"|(?P<first>[A-Za-z]{3,9})\.? (?P<second>\d\d?))[-., ]*(?P<year>\d{4})"
+)
 _DATE = re.compile(r"(\d{4}|\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d?)(?:[T ](\d\d?:\d\d.*))?")
+
+
+def _with_numbered_month(cell: str) -> str:
+    """An English date such as 8 Mar 2024, 08MAR2024 or March 8, 2024 in ISO form."""
+    if match := _NAMED_MONTH.fullmatch(cell):
+        name, day = (match["month"] or match["first"]).lower(), match["day"] or match["second"]
+        for number, month in enumerate(_MONTHS, 1):
+            if month.startswith(name):
+                return f"{match['year']}-{number}-{day}"
+    return cell
 
 
 def _date(cell: str, orders: tuple[str, ...]) -> datetime | None:
@@ -114,12 +132,13 @@ class Column:
 
     def _dates(self, present: set[Any]) -> np.ndarray | None:
         """The column as dates, if most of its distinct cells are."""
-        words = sorted(cell for cell in map(str, present) if not _DATE.fullmatch(cell))
+        texts = {cell: _with_numbered_month(str(cell)) for cell in present}
+        words = sorted(text for text in texts.values() if not _DATE.fullmatch(text))
         if 2 * len(words) >= len(present):
             return None
         readings = []
         for orders in (("ymd", "dmy"), ("ymd", "mdy")):
-            found = {cell: _date(str(cell), orders) for cell in present}
+            found = {cell: _date(text, orders) for cell, text in texts.items()}
             if None not in found.values() and found not in readings:
                 readings.append(found)
         if len(readings) != 1:

@@ -52,5 +52,6 @@ def decode(content: bytes, encoding: str | None, names: list[str]) -> tuple[str,
 def _cleaned(text: str) -> str:
     text = text.lstrip("\ufeff").rstrip("\x1a\0")
     if "\0" in text:
-        raise ValueError("this is not a kind of file that can be read; save it as CSV or xlsx")
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise ValueError(f"line {line} has a NUL, so this is not text; save it as CSV or xlsx")
     return text

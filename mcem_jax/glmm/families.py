@@ -238,9 +238,10 @@ class NegativeBinomial(Poisson):
 def _gamma_constant(shape: Array) -> Array:
     """k log k - k - log Γ(k). For a large k its terms cancel, and Stirling's series takes over."""
     small, large = jnp.where(shape < 12, shape, 1), jnp.where(shape < 12, 12, shape)
-    series = (1 / 12 - (1 / 360 - (1 / 1260 - large**-2 / 1680) * large**-2) * large**-2) / large
     direct = small * (jnp.log(small) - 1) - jax.lax.lgamma(small)
-    return jnp.where(shape < 12, direct, jnp.log(large / (2 * math.pi)) / 2 - series)
+    return jnp.where(
+        shape < 12, direct, jnp.log(large / (2 * math.pi)) / 2 - densities.stirling_rest(large)
+    )
 
 
 class Gamma(Family):

@@ -182,14 +182,22 @@ def poisson_log(y: ArrayLike, eta: ArrayLike) -> Array:
     return y * eta - jnp.exp(eta) - gammaln(y + 1)
 
 
+def stirling_rest(x: Array) -> Array:
+    """log Γ(x) - (x - ½) log x + x - ½ log 2π, to 10⁻¹² from x = 12."""
+    square = 1 / (x * x)
+    return (1 / 12 - (1 / 360 - (1 / 1260 - square / 1680) * square) * square) / x
+
+
 def negative_binomial_log(y: ArrayLike, eta: ArrayLike, theta: ArrayLike) -> Array:
     """A count with mean μ = exp(eta) and variance μ + μ² / theta."""
     y, eta, theta = _floats(y, eta, theta)
     # log Γ(y + θ) - log Γ(θ) - y log θ cancels badly for a large θ, so Stirling takes over there.
-    large = theta > 100
-    small, big = jnp.where(large, 1, theta), jnp.where(large, theta, 100)
+    large = theta > 20
+    small, big = jnp.where(large, 1, theta), jnp.where(large, theta, 20)
     direct = gammaln(y + small) - gammaln(small) - y * jnp.log(small)
-    stirling = (y + big - 0.5) * jnp.log1p(y / big) - y - y / (12 * big * (y + big))
+    stirling = (
+        (y + big - 0.5) * jnp.log1p(y / big) - y + stirling_rest(y + big) - stirling_rest(big)
+    )
     constant = jnp.where(large, stirling, direct) - gammaln(y + 1)
     return y * eta - (y + theta) * _softplus(eta - jnp.log(theta)) + constant
 

@@ -236,6 +236,7 @@ def test_dates_are_read_unless_day_and_month_could_be_either(tmp_path):
         ("2024-03-01", "2024-03-13"),
         ("1.3.2024", "13.3.2024"),
         ("3/1/2024", "3/13/2024"),
+        ("01MAR2024", "March 13 2024"),
     ):
         (tmp_path / "table").write_text(f"y,x\n1,{first}\n2,{second}\n")
         assert table(tmp_path, "y ~ x")["x"] == [datetime(2024, 3, 1), datetime(2024, 3, 13)]
