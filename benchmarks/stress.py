@@ -19,7 +19,7 @@ def describe(seed: int) -> str:
 if __name__ == "__main__":
     results = {}
     for seed in range(*map(int, sys.argv[1:] or [2052])):
-        results[seed] = status, seconds, fault = stress.judge(seed, max_seconds=60)
+        results[seed] = status, seconds, fault = stress.judge(seed, max_seconds=30)
         if fault:
             print(f"{describe(seed)}: {status} in {seconds:.1f} s, {fault}", flush=True)
     counts = Counter(status for status, _, _ in results.values())
