@@ -14,6 +14,7 @@ if _typing.TYPE_CHECKING:
     from mcem_jax.model.closed_forms import ClosedForms
     from mcem_jax.model.grouped import Effect
     from mcem_jax.model.models import Hierarchical, Model
+    from mcem_jax.model.state_space import StateSpace
     from mcem_jax.model.supports import covariance, integer, interval, positive, real, simplex
     from mcem_jax.parts.method import Method
     from mcem_jax.results import plots
@@ -33,6 +34,7 @@ __all__ = [
     "Hierarchical",
     "Method",
     "Model",
+    "StateSpace",
     "control",
     "covariance",
     "densities",
@@ -64,6 +66,7 @@ _HOMES = {
     "Fit": "results.fit",
     "Fits": "results.fits",
     "Method": "parts.method",
+    "StateSpace": "model.state_space",
     "enable_cache": "compiling.cache",
     "fit": "engine.fit",
     "fit_many": "batch.fit_many",

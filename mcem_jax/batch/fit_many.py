@@ -16,7 +16,7 @@ from mcem_jax.engine.fit import bad_start, header
 from mcem_jax.engine.progress import Progress
 from mcem_jax.engine.request import PRECISION, Request
 from mcem_jax.engine.watch import Watch
-from mcem_jax.model.models import Hierarchical, Model
+from mcem_jax.model.models import BaseModel
 from mcem_jax.parts.method import Method
 from mcem_jax.results.fits import Fits
 from mcem_jax.results.record import Record
@@ -25,7 +25,7 @@ from mcem_jax.status import ADVICE, ConvergenceWarning
 
 
 def fit_many(
-    model: Model | Hierarchical,
+    model: BaseModel,
     data: Any,
     *,
     replicates: int | None = None,

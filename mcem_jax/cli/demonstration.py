@@ -37,6 +37,7 @@ def run(seed: int) -> int:
                 f"{height:.3f}",
                 "",
                 "",
+                "",
             ]
         ]
         for label, method in (methods | {"default": None}).items():

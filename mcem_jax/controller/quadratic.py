@@ -83,7 +83,7 @@ class Quadratic:
         step = least * uphill / xp.sqrt(xp.maximum(-lowest, _LEAST_CURVATURE))
         step = step / xp.maximum(abs(step * self.bounded).max(), 1)
         negative = lowest < -_SADDLE - _SADDLE_SDS * noise
-        return stalled & ~self.null.any() & (hidden | negative), step
+        return stalled & ((hidden & ~self.null.any()) | negative), step
 
     def is_exact_over(self, step: Array) -> Array:
         """Whether a step is so short that the model's own error is lost in Monte Carlo error.

@@ -11,11 +11,13 @@ from mcem_jax.compiling import programs
 from mcem_jax.inference import effects, loglik
 from mcem_jax.keys import for_replicates
 from mcem_jax.model.problem import Bound
+from mcem_jax.model.state_space import SeriesProblem
 from mcem_jax.parts.sample import Sampler
 from mcem_jax.results.fit import Effects
 from mcem_jax.results.record import Record
-from mcem_jax.samplers import Auto, Sitewise
+from mcem_jax.samplers import Auto, forward_backward
 from mcem_jax.samplers.auto import chain_for
+from mcem_jax.samplers.common import Following
 
 
 class Deferred:
@@ -34,7 +36,7 @@ class Deferred:
     def _arguments(self, purpose: int, chains: bool) -> tuple[Any, Sampler, np.ndarray, np.ndarray]:
         problem = self.bound.problem
         sampler: Any = chain_for(problem).resolve(problem) if chains else Auto().resolve(problem)
-        if not isinstance(sampler, Sitewise):
+        if isinstance(sampler, Following):
             narrow = self._record["float32"][0] and sampler.precision == "float32"
             sampler = sampler.replace(dtype="float32" if narrow else "float64", follow=False)
         key = for_replicates(self._seed, [self._index], purpose)[0]
@@ -55,19 +57,31 @@ class Deferred:
             return float(effects.pareto_k(*arguments)[:levels].max())
 
     def effects(self) -> dict[str, Effects]:
+        problem, chances = self.bound.problem, None
         with programs.settings():
-            means, sds = effects.posterior(*self._arguments(3, self._record["chains"][0]))
+            if isinstance(problem, SeriesProblem) and problem.has_integers:
+                chances = programs.call(
+                    forward_backward.probabilities, problem, self._record["free"][0]
+                )
+                means, sds = (
+                    {"state": moment} for moment in effects.of_table(problem.state, chances)
+                )
+            else:
+                means, sds = effects.posterior(*self._arguments(3, self._record["chains"][0]))
         found: dict[str, Effects] = {}
         for name in means:
-            labels = self.bound.labels.get(name)
+            labels = None if isinstance(problem, SeriesProblem) else self.bound.labels.get(name)
             real = slice(None) if labels is None else slice(len(labels))
             mean, sd = jax.tree.map(
                 lambda x, at=real: x[at] if x.ndim else x, (means[name], sds[name])
             )
             if isinstance(mean, dict):
-                found |= {f"{name}.{part}": Effects(labels, mean[part], sd[part]) for part in mean}
+                found |= {
+                    f"{name}.{part}": Effects(labels, mean[part], sd[part], None, chances)
+                    for part in mean
+                }
             else:
-                found[name] = Effects(labels, mean, sd)
+                found[name] = Effects(labels, mean, sd, None, chances)
         if (design := self.bound.design) is None:
             return found
         return design.named([found[term.name] for term in self.bound.problem.terms])

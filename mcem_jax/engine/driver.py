@@ -7,7 +7,7 @@ import numpy as np
 from mcem_jax.arrays import stack, take
 from mcem_jax.compiling import programs
 from mcem_jax.control import Precision, ToPrecision
-from mcem_jax.engine import figures, kernels, restart, vectorised
+from mcem_jax.engine import figures, kernels, mixtures, restart, vectorised
 from mcem_jax.engine.figures import Outcome, Path
 from mcem_jax.engine.single import Single
 from mcem_jax.engine.watch import Watch
@@ -20,6 +20,7 @@ from mcem_jax.updates import Newton
 
 _WORTH_A_RESTART = (Status.MAX_ITERATIONS, Status.DIVERGED, Status.UNIDENTIFIED, Status.NON_FINITE)
 _SETTLED = Status.RUNNING  # as a request of the sampler: nothing could change this verdict
+_MAXIMA = (Status.CONVERGED, Status.BOUNDARY)
 _FULL_BUDGET = 200  # iterations; a user who allowed fewer does not want a second run
 _AS_HIGH = 0.1  # a second run may end this far below the first, as Monte Carlo error
 _ASSESSMENT = Method(Auto(), Newton(move=False), ToPrecision(0.02), Precision(0.02), 12, 200_000)
@@ -37,6 +38,9 @@ class Batch(NamedTuple):
 def solve(method: Method, batch: Batch, watch: Watch, width: int = 1) -> Record:
     """Fit every replicate, `width` side by side. The method must be resolved."""
     record = _solve(method, batch, watch, width)
+    if method.update.reports and getattr(method.update, "move", True) and not watch.ended:
+        with watch.stoppable():
+            record = _with_other_starts(method, batch, watch, width, record)
     spent = (record["status"] != Status.MAX_ITERATIONS) | (record["iterations"] >= _FULL_BUDGET)
     stuck = np.isin(record["status"], _WORTH_A_RESTART) & batch.movable.any(1) & spent
     if not (stuck.any() and method.update.reports) or watch.ended:
@@ -49,9 +53,31 @@ def solve(method: Method, batch: Batch, watch: Watch, width: int = 1) -> Record:
             [programs.call(restart.search, *one, deadline=watch.abandon_at) for one in each]
         )
         second = _solve(method, again._replace(starts=starts), watch, _suited(width, index))
-        better = np.isin(second["status"], (Status.CONVERGED, Status.BOUNDARY))
+        better = np.isin(second["status"], _MAXIMA)
         better &= ~(second["loglik"] < record["loglik"][index] - _AS_HIGH)
         return record.replaced(index[better], second.take(np.flatnonzero(better)))
+    return record
+
+
+def _with_other_starts(
+    method: Method, batch: Batch, watch: Watch, width: int, record: Record
+) -> Record:
+    """For mixtures whose classes nobody gave a start: the best of a few runs."""
+    coordinates = [place for group in mixtures.classes(batch.problems) for place in group.ravel()]
+    open_ = batch.movable[:, coordinates].any(1) & np.isfinite(record["loglik"])
+    if not len(index := np.flatnonzero(open_)):
+        return record
+    again = take(batch, index)
+    starts = np.stack([mixtures.starts(*take(batch, i), record["free"][i]) for i in index], 1)
+    for start in starts:
+        other, best = _solve(method, again._replace(starts=start), watch, width), record.take(index)
+        valid, rival = (np.isin(r["status"], _MAXIMA) for r in (best, other))
+        gain = other["loglik"] - best["loglik"]
+        noise = _AS_HIGH / 10 + 4 * np.hypot(other["loglik_mcse"], best["loglik_mcse"])
+        differ = best["starts_disagree"] | (valid & rival & (np.abs(gain) > noise))
+        better = np.flatnonzero(rival & (~valid | (gain > noise)))
+        record = record.replaced(index[better], other.take(better))
+        record["starts_disagree"][index] = differ
     return record
 
 

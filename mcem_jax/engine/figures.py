@@ -122,6 +122,7 @@ def record(method: Method, problem: Problem, outcome: Outcome, path: Path) -> Re
         "loglik_mcse": np.where(np.isnan(end.loglik), np.nan, 0),
         "iterations": outcome.iterations,
         "suspect": np.zeros(count, int),
+        "starts_disagree": np.zeros(count, bool),
         "ridge": np.zeros((count, elements), bool),
         "sampler": np.full(count, type(sampler).__name__),
         "float32": np.full(count, sampler.precision == "float32"),

@@ -16,7 +16,7 @@ from mcem_jax.engine.progress import Progress
 from mcem_jax.engine.request import PRECISION, Request
 from mcem_jax.engine.watch import Watch
 from mcem_jax.keys import for_replicates
-from mcem_jax.model.models import Hierarchical, Model
+from mcem_jax.model.models import BaseModel
 from mcem_jax.model.problem import Bound
 from mcem_jax.parts.method import Method
 from mcem_jax.results.fit import Fit
@@ -25,7 +25,7 @@ from mcem_jax.status import ADVICE, ConvergenceWarning, Status
 
 
 def fit(
-    model: Model | Hierarchical,
+    model: BaseModel,
     data: Any,
     *,
     seed: int = 0,

@@ -10,7 +10,7 @@ from mcem_jax import checks, methods
 from mcem_jax.control import Precision, ToPrecision
 from mcem_jax.engine import restart
 from mcem_jax.engine.identity import has_users_code, identified
-from mcem_jax.model.models import Hierarchical, Model, Traces
+from mcem_jax.model.models import BaseModel, Traces
 from mcem_jax.model.problem import Bound, Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.tracing import signature
@@ -25,7 +25,7 @@ PRECISION = _Default(0.01)
 
 @dataclass
 class Request:
-    model: Model | Hierarchical
+    model: BaseModel
     method: Method
     seed: int
     start: Any
@@ -47,9 +47,9 @@ class Request:
         precision: float,
         **budgets: int | None,
     ) -> "Request":
-        if not isinstance(model, Model | Hierarchical):
+        if not isinstance(model, BaseModel):
             raise ValueError(
-                f"model must come from mc.Model, mc.Hierarchical or mc.glmm, not {model!r}"
+                f"model must come from mc.Model, mc.Hierarchical, mc.StateSpace or mc.glmm, not {model!r}"
             )
         checks.whole("seed", seed, 0)
         if method is None or isinstance(method, str):

@@ -7,8 +7,9 @@ from jax import Array
 
 from mcem_jax.compiling import programs
 from mcem_jax.keys import as_key, split
-from mcem_jax.model.problem import Problem
+from mcem_jax.model.problem import Latents, Problem
 
+MOST_CLASSES = 16  # an integer with more values is a count, with limits of its own
 _SIZES = np.logspace(-4, 7, 45)
 _REALS = np.concatenate([-_SIZES, _SIZES])
 _LOGS = np.linspace(-3, 18, len(_REALS))
@@ -36,25 +37,27 @@ def reach(problem: Problem, usual: np.ndarray, given: np.ndarray, proper: bool) 
     return 1.0 if losses[0] < _OVERFLOW else float(_SHARES[np.argmax(losses < _WITHIN_REACH)])
 
 
+def random_latents(problem: Problem, theta: Array, key: Array) -> Latents:
+    u, keys = [], split(as_key(key), len(problem.terms))
+    for own, term, first in zip(keys, problem.terms, problem.first_latents(theta), strict=True):
+        index, low, high = term.space.integers
+        random = jax.random.uniform(own, first.shape)
+        labels = low[:, None, None] + jnp.floor(random[index] * (high - low + 1)[:, None, None])
+        labels = jnp.where((high - low < MOST_CLASSES)[:, None, None], labels, first[index])
+        u.append((first + 2 * random - 1).at[index].set(labels))
+    return tuple(u)
+
+
 def search(problem: Problem, theta: Array, key: Array, movable: Array) -> Array:
     """Improve the complete-data density one coordinate at a time, over every order of magnitude.
 
     The latents are held at one random draw, so that symmetric components come apart.
     """
-    edges = problem.space.edges.sum(1)[:, None]
+    edges, u = problem.space.edges.sum(1)[:, None], random_latents(problem, theta, key)
     grids = jnp.asarray(np.where(edges == 0, _REALS, np.where(edges == 1, _LOGS, _LOGITS)))
-    u = []
-    keys = split(as_key(key), len(problem.terms))
-    for own, term, first in zip(keys, problem.terms, problem.first_latents(theta), strict=True):
-        index, low, high = term.space.integers
-        random = jax.random.uniform(own, first.shape)
-        # Only a short range is taken for labels; a long one is a count with limits of its own.
-        labels = low[:, None, None] + jnp.floor(random[index] * (high - low + 1)[:, None, None])
-        labels = jnp.where((high - low < 16)[:, None, None], labels, first[index])
-        u.append((first + 2 * random - 1).at[index].set(labels))
 
     def height(theta: Array) -> Array:
-        total = lambda theta: problem.log_density(theta, tuple(u)).sum()  # noqa: E731
+        total = lambda theta: problem.log_density(theta, u).sum()  # noqa: E731
         value, slope = jax.value_and_grad(total)(theta)
         # Where the density has stopped responding to a parameter, no method can move it.
         responsive = jnp.abs(slope) * jnp.maximum(jnp.abs(theta), 1e-4) > 1e-4

@@ -64,7 +64,7 @@ class Single:
         return programs.call(kernel, *arguments, effort=effort, deadline=self.watch.abandon_at)
 
     def _effort_for(self, kernel: Callable[..., PyTree]) -> Effort:
-        repeated = kernel in (kernels.prepare, kernels.measure, loop.advance)
+        repeated = kernel in (kernels.prepare, kernels.measure, kernels.last_moments, loop.advance)
         return self.effort if repeated else Effort.NONE
 
     def _work(self, draws: int) -> int:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.kernels.following import AnyGeometry
 from mcem_jax.model.problem import Latents, Problem
 
 _COARSE = 0.005  # the error in a level's log-density, and so in its weights
@@ -22,7 +22,7 @@ def rounding_matters(problem: Problem, theta: Array, u: Latents) -> Array:
     return ~(((narrow - wide) ** 2).mean() < _COARSE**2)
 
 
-def is_kinked(problem: Problem, theta: Array, geometry: Geometry) -> Array:
+def is_kinked(problem: Problem, theta: Array, geometry: AnyGeometry) -> Array:
     """Whether the density has a corner in the latents, as |u| has.
 
     Autodiff misses the curvature at a corner, and Louis's formula for latents that follow θ would

@@ -11,6 +11,7 @@ from mcem_jax.compiling.programs import call
 from mcem_jax.keys import as_key, split
 from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Problem
+from mcem_jax.model.space import Space
 from mcem_jax.parts.sample import Block, Sample, Sampler
 
 _WORK = 2**26  # rows times draws
@@ -66,6 +67,17 @@ def posterior(problem: Problem, sampler: Sampler, theta: np.ndarray, key: np.nda
         _WORK // problem.work // width, sampler.least_blocks(problem), 8192 // width + 1
     )
     return call(_moments, problem, sampler, theta, key, int(blocks) * width)
+
+
+def of_table(space: Space, chances: np.ndarray) -> tuple[Any, Any]:
+    """The means and SDs of integers, from each row's chances of their `space.values`."""
+    mean, square = (chances @ space.values.T**power for power in (1, 2))
+
+    def named(moments: np.ndarray) -> Any:
+        parts = {e.name: moments[:, at].reshape(-1, *e.support.shape) for e, at in space.slices()}
+        return parts[space.entries[0].name] if space.bare else parts
+
+    return named(mean), named(np.sqrt(np.maximum(square - mean**2, 0)))
 
 
 def _pareto(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> Array:

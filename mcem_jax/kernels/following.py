@@ -14,40 +14,62 @@ from jax import Array
 from mcem_jax.arrays import diagonal
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import linalg
-from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.kernels.band_geometry import BandGeometry, BandMotion
+from mcem_jax.kernels.geometry import ByValue, Geometry
 from mcem_jax.kernels.views import pack, unpack
 from mcem_jax.model.problem import Latents, Problem
 
+AnyGeometry = Geometry | BandGeometry | ByValue
+
 
 def derivatives(
-    problem: Problem, theta: Array, geometry: Geometry | None, z: Latents, weights: Array | None
+    problem: Problem, theta: Array, geometry: AnyGeometry | None, z: Latents, weights: Array | None
 ) -> tuple[Array, Array]:
     """Each draw's score, (P, units, width), and the weighted sum of negative Hessians.
 
     Each unit's weights sum to 1. Without them the second result is 0, and costs nothing. Without
     a geometry the latents stay still.
     """
-    motion = None if geometry is None else Motion(problem, geometry, z)
+    if isinstance(geometry, ByValue):
+        return _by_value(problem, theta, geometry.geometries, z, weights)
+    motion: Motion | BandMotion | None = None
+    if isinstance(geometry, BandGeometry):
+        motion = BandMotion(problem, geometry, z)
+    elif geometry is not None:
+        motion = Motion(problem, geometry, z)
 
     def density(theta: Array, moving: Latents | None) -> Array:
         return problem.log_density(theta, moving or z)
-
-    def with_gradient(theta: Array, moving: Latents | None) -> tuple[Array, Any]:
-        values, pull_back = jax.vjp(density, theta, moving)
-        return values, pull_back(-weights.astype(values.dtype))  # type: ignore[union-attr]
 
     def along(unit: Array, rates: Any) -> tuple[Array, Array]:
         point, direction = (theta, motion and z), (unit, motion and motion.velocity(*rates))
         if weights is None:
             return jax.jvp(density, point, direction)[1], jnp.zeros_like(theta)
-        (_, (_, gradient)), (scores, (row, change)) = jax.jvp(with_gradient, point, direction)
-        return scores, row + motion.along_velocities(change) + unit @ motion.curvature(
-            gradient
-        ) if motion else row
 
-    work, rates = problem.work * z[0].shape[-1], motion and (motion.shift, motion.stretch)
-    scores, hessian = linalg.over_parameters(along, len(theta), work, rates)
+        def with_gradient(theta: Array, moving: Latents | None) -> tuple[Array, Any]:
+            values, pull_back = jax.vjp(density, theta, moving)
+            return values, pull_back(-weights.astype(values.dtype))
+
+        (_, (_, gradient)), (scores, (row, change)) = jax.jvp(with_gradient, point, direction)
+        if motion is not None:
+            row += motion.along_velocities(change) + unit @ motion.curvature(gradient)
+        return scores, row
+
+    work = problem.work * z[0].shape[-1]
+    scores, hessian = linalg.over_parameters(along, len(theta), work, motion and motion.rates)
     return scores + motion.log_jacobian_slope()[..., None] if motion else scores, hessian
+
+
+def _by_value(
+    problem: Problem, theta: Array, geometries: Geometry, z: Latents, weights: Array | None
+) -> tuple[Array, Array]:
+    def one(geometry: Geometry, z: Latents, weights: Array | None) -> tuple[Array, Array]:
+        return derivatives(problem, theta, geometry, z, weights)
+
+    values = len(geometries.height)
+    parts = jax.tree.map(lambda x: x.reshape(*x.shape[:-1], values, -1), (z, weights))
+    scores, hessians = jax.vmap(one, (0, -2, -2), (-2, 0))(geometries, *parts)
+    return scores.reshape(*scores.shape[:2], -1), hessians.sum(0)
 
 
 class Motion:
@@ -56,7 +78,7 @@ class Motion:
     def __init__(self, problem: Problem, geometry: Geometry, z: Latents) -> None:
         narrow = jax.tree.map(lambda array: array.astype(problem.dtype), geometry)
         self.problem, self.geometry, self.view = problem, narrow, geometry.view
-        self.shift, self.stretch = narrow.shift, narrow.stretch
+        self.rates = self.shift, self.stretch = narrow.shift, narrow.stretch
         pairs = zip(pack(self.view, z), narrow.mode, strict=True)
         self.away = tuple(draws - mode[..., None] for draws, mode in pairs)
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mcem_jax.arrays import diagonal
+from mcem_jax.arrays import diagonal, take
 from mcem_jax.kernels import linalg
 from mcem_jax.kernels.mode import Posterior
 from mcem_jax.kernels.views import pack, unpack
@@ -90,3 +90,22 @@ class Geometry(Node):
             theta, mode[0], root[0], shift[0], self.precision_hessian is not None
         )
         return new.replace(mode_hessian=mode_hessian, precision_hessian=precision_hessian)
+
+
+class ByValue(Node):
+    """A geometry for each value of the units' integers, which take a block's draws in turn."""
+
+    geometries: Geometry  # each array has the values on a first axis
+    view = "by value"
+
+    @property
+    def mode(self) -> Latents:
+        return take(self.geometries.mode, 0)
+
+    def place(self, problem: Problem, white: Latents) -> Latents:
+        """By the first value's geometry."""
+        moving = white[0] * problem.terms[0].space.continuous[:, None, None]
+        return take(self.geometries, 0).place(problem, (moving,))
+
+    def carried(self) -> Array:
+        return jax.vmap(Geometry.carried)(self.geometries).mean(0)

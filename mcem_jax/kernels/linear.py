@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from mcem_jax.arrays import Array
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import linalg
-from mcem_jax.kernels.following import Motion
+from mcem_jax.kernels.following import AnyGeometry, Motion
 from mcem_jax.kernels.geometry import Geometry
 from mcem_jax.model.grouped import GroupedProblem, LinearDensity
 from mcem_jax.model.problem import Latents, Problem
 
 
-def applies(problem: Problem, geometry: Geometry | None) -> bool:
+def applies(problem: Problem, geometry: AnyGeometry | None) -> bool:
     return problem.is_linear and geometry is not None and geometry.view == "levels"
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from mcem_jax.arrays import Array, PyTree, diagonal, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import following, linear
-from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.kernels.following import AnyGeometry
 
 if TYPE_CHECKING:
     from mcem_jax.parts.sample import Block, Sample, Sampler
@@ -81,10 +81,10 @@ class _Sums(NamedTuple):
     counts: Array  # (2, BATCHES): the blocks in `complete` and in `missing`
 
 
-def moments(sample: "Sample", geometry: Geometry | None) -> Moments:
+def moments(sample: "Sample", geometry: AnyGeometry | None) -> Moments:
     """Stream the sample once, with latents that follow θ along `geometry` if there is one."""
     sampler, size, units = sample.sampler, len(sample.theta), sample.problem.units
-    kind = linear if linear.applies(sample.problem, geometry) else following
+    kind: PyTree = linear if linear.applies(sample.problem, geometry) else following
 
     def visit(sums: _Sums, block: "Block", index: Array, state: PyTree) -> _Sums:
         top = block.log_weights.max(1)

@@ -13,7 +13,7 @@ def pack(view: str, u: Latents) -> Latents:
     if view == "levels":
         return u
     flat = jnp.concatenate([term.reshape(-1, term.shape[-1]) for term in u])
-    return (flat[:, None] if view == "dense" else flat[None],)
+    return (flat[:, None] if view != "diagonal" else flat[None],)
 
 
 def unpack(view: str, problem: Problem, blocks: Latents) -> Latents:
@@ -35,4 +35,4 @@ def spread(view: str, problem: Problem, masks: list[Any]) -> tuple[np.ndarray, .
     if view == "levels":
         return tuple(mask[:, None] for mask in masks)
     flat = np.concatenate([m.repeat(t.levels) for m, t in zip(masks, problem.terms, strict=True)])
-    return (flat[:, None] if view == "dense" else flat[None],)
+    return (flat[:, None] if view != "diagonal" else flat[None],)

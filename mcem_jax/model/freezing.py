@@ -16,7 +16,7 @@ from mcem_jax.tracing import Traced
 _PRECISIONS = ("float64", "float32")
 
 
-def _values(space: Space, dtype: str, *levels: int) -> Any:
+def shapes_in(space: Space, dtype: str, *levels: int) -> Any:
     """The shapes of what `space.constrain` gives, for one level or for several."""
     shapes = {
         entry.name: jax.ShapeDtypeStruct(
@@ -33,7 +33,7 @@ def _key() -> Any:
 
 def joint(problem: JointProblem) -> dict[str, Any]:
     """The fields to replace."""
-    params, u = _values(problem.space, "float64"), _values(problem.terms[0].space, "float64")
+    params, u = shapes_in(problem.space, "float64"), shapes_in(problem.terms[0].space, "float64")
     return {
         "log_joint": Traced(problem.log_joint, "log_joint", (params, u, _shapes(problem.data))),
         "closed": _closed(problem, u),
@@ -50,10 +50,10 @@ def grouped(problem: Problem) -> dict[str, Any]:
             name: jax.ShapeDtypeStruct(rows.shape[2:], kinds[rows.dtype.kind])
             for name, rows in problem.rows.items()
         }
-        u = {term.name: _values(term.space, dtype) for term in problem.terms}
-        return _values(problem.space, dtype), u, row
+        u = {term.name: shapes_in(term.space, dtype) for term in problem.terms}
+        return shapes_in(problem.space, dtype), u, row
 
-    u = {term.name: _values(term.space, "float64", term.levels) for term in problem.terms}
+    u = {term.name: shapes_in(term.space, "float64", term.levels) for term in problem.terms}
     pairs = zip(problem.terms, problem.priors, strict=True)
     return {
         "log_lik": Traced(problem.log_lik, "log_lik", *map(arguments, _PRECISIONS)),
@@ -63,7 +63,7 @@ def grouped(problem: Problem) -> dict[str, Any]:
 
 
 def _effect(space: Space, name: str, effect: Effect) -> Effect:
-    examples = [(_values(space, kind), _values(effect.space, kind)) for kind in _PRECISIONS]
+    examples = [(shapes_in(space, kind), shapes_in(effect.space, kind)) for kind in _PRECISIONS]
     traced = copy.copy(effect)
     vars(traced).update(
         log_density=Traced(effect.log_density, f"the log_density of effect {name!r}", *examples),
@@ -81,7 +81,7 @@ def _closed(problem: Problem, u: Any) -> ClosedForms:
     closed = problem.closed
     if not closed.used_in_fitting:
         return ClosedForms()
-    params, data, key = _values(problem.space, "float64"), _shapes(problem.data), _key()
+    params, data, key = shapes_in(problem.space, "float64"), _shapes(problem.data), _key()
     examples = {
         "posterior": (key, params, data),
         "statistics": (u, data),

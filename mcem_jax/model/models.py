@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.model import columns, freezing
+from mcem_jax.model import columns, freezing, sparsity
 from mcem_jax.model.closed_forms import ClosedForms
 from mcem_jax.model.grouped import Effect, GroupedProblem
 from mcem_jax.model.layout import Layout, arrange, round_up
@@ -24,6 +24,7 @@ T = TypeVar("T")
 Traces = dict[Hashable, Any]
 
 _NO_CLOSED_FORMS = ClosedForms()
+_FEW_LATENTS = 32  # are not worth a search for structure
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,8 @@ def _fresh(array: np.ndarray) -> Array:
     return jnp.asarray(np.array(array))
 
 
-class _Model:
-    """What both kinds of model hold."""
+class BaseModel:
+    """What every kind of model holds."""
 
     def __init__(self, density: Any, name: str, params: Any, closed: ClosedForms | None) -> None:
         if not callable(density):
@@ -81,7 +82,7 @@ class _Model:
         return Simulator(lambda key: simulate(key, *jax.tree.map(_fresh, (values, data))))
 
 
-class Model(_Model):
+class Model(BaseModel):
     """Any missing-data model.
 
     Args:
@@ -124,7 +125,7 @@ class Model(_Model):
             data=data,
             log_joint=self.log_joint,
         )
-        problem = problem.replace(**_once(traces, signature(problem), lambda: _examined(problem)))
+        problem = problem.replace(**once(traces, signature(problem), lambda: _examined(problem)))
         size = self.observations(data) if callable(self.observations) else self.observations
         named = {
             jax.tree_util.keystr(path, simple=True): leaf
@@ -156,7 +157,7 @@ def _arrays(data: Any) -> Any:
     return Table(data) if type(data) is dict else data
 
 
-def _once(traces: Traces | None, key: Hashable, make: Callable[[], T]) -> T:
+def once(traces: Traces | None, key: Hashable, make: Callable[[], T]) -> T:
     traces = {} if traces is None else traces
     if (found := traces.get(key)) is None:
         found = traces[key] = make()
@@ -165,22 +166,12 @@ def _once(traces: Traces | None, key: Hashable, make: Callable[[], T]) -> T:
 
 def _examined(problem: JointProblem) -> dict[str, Any]:
     fields, latent = freezing.joint(problem), problem.terms[0].space
-    worth_asking = latent.continuous.all() and latent.size > 32
-    return fields | {"separable": bool(worth_asking and _is_separable(problem.replace(**fields)))}
+    if latent.continuous.all() and latent.size > _FEW_LATENTS:
+        fields |= sparsity.examine(problem.replace(**fields))
+    return fields
 
 
-@jax.jit
-def _is_separable(problem: JointProblem) -> Array:
-    """Whether a NaN in one latent reaches no other latent's gradient, tried at a few places."""
-    size = problem.dimension
-    marked = np.arange(size)[:, None, None] == np.linspace(0, size - 1, 7).astype(int)
-    theta = jnp.zeros(problem.space.size)
-    slope = jax.grad(lambda u: problem.log_density(theta, (u,)).sum())
-    _, change = jax.jvp(slope, (jnp.zeros(marked.shape),), (jnp.where(marked, jnp.nan, 0.0),))
-    return jnp.all(jnp.isnan(change) == marked)
-
-
-class Hierarchical(_Model):
+class Hierarchical(BaseModel):
     """Rows that are independent given the effects of their groups.
 
     Args:
@@ -214,11 +205,13 @@ class Hierarchical(_Model):
             if name not in names:
                 raise columns.missing_column(name, names)
         table = {name: columns.read(data, name) for name in names}
-        kinds = tuple((name, c.dtype.kind in "biu", c.shape[1:]) for name, c in table.items())
-        wanted = _once(traces, kinds, lambda: _columns_used(self, kinds))
-        bound = self.join(table, wanted, padding)
-        fields = _once(traces, signature(bound.problem), lambda: freezing.grouped(bound.problem))
+        bound = self.join(table, columns_read(self._call, table, traces), padding)
+        fields = once(traces, signature(bound.problem), lambda: freezing.grouped(bound.problem))
         return bound._replace(problem=bound.problem.replace(**fields))
+
+    def _call(self, row: Table) -> None:
+        u = {n: e.space.constrain(jnp.zeros(e.space.size)) for n, e in self.effects.items()}
+        self.log_lik(self.space.constrain(jnp.zeros(self.space.size)), u, row)
 
     def join(self, table: dict[Any, np.ndarray], wanted: Sequence[Any], padding: str) -> Bound:
         """Lay out the `wanted` columns by group, and leave the functions as they are."""
@@ -288,10 +281,17 @@ def _group(groups: dict[str, np.ndarray], padding: str) -> _Grouping:
     return labels, codes, arrange(list(codes.values()), list(map(len, labels.values())), padding)
 
 
-def _columns_used(
-    model: Hierarchical, kinds: tuple[tuple[Any, bool, tuple[int, ...]], ...]
+def columns_read(
+    call: Callable[[Table], object], table: dict[Any, np.ndarray], traces: Traces | None
 ) -> tuple[Any, ...]:
-    """The columns that `log_lik` reads, found by tracing it. Other columns may hold anything."""
+    """The columns that `call` reads of a row, found by tracing it. Others may hold anything."""
+    kinds = tuple((name, c.dtype.kind in "biu", c.shape[1:]) for name, c in table.items())
+    return once(traces, kinds, lambda: _recorded(call, kinds))
+
+
+def _recorded(
+    call: Callable[[Table], object], kinds: tuple[tuple[Any, bool, tuple[int, ...]], ...]
+) -> tuple[Any, ...]:
     seen = set()
 
     class Recording(Table):
@@ -303,14 +303,14 @@ def _columns_used(
             return self[name] if name in self else default  # noqa: SIM401
 
     def trace() -> None:
-        row = Recording({n: jnp.zeros(shape, int if whole else float) for n, whole, shape in kinds})
-        u = {n: e.space.constrain(jnp.zeros(e.space.size)) for n, e in model.effects.items()}
-        model.log_lik(model.space.constrain(jnp.zeros(model.space.size)), u, row)
+        call(Recording({n: jnp.zeros(shape, int if whole else float) for n, whole, shape in kinds}))
 
     try:
         jax.eval_shape(trace)
     except KeyError as error:
-        raise ValueError(f"log_lik asks for {error}, which is not in params or effects") from error
+        raise ValueError(
+            f"a density asks for {error}, which is not in params or effects"
+        ) from error
     if not seen:
         raise ValueError("log_lik reads no column; it should use row[name] for the response")
     return tuple(name for name, _, _ in kinds if name in seen)

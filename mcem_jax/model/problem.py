@@ -60,6 +60,18 @@ class Reporter(Node):
         return values
 
 
+class Band(Node):
+    """An order of the latents in which each touches only near ones, but for the last few."""
+
+    width: int = static()
+    border: int = static()
+    order: Any  # the latent at each place
+
+    def scatter(self, values: Array) -> Array:
+        """From this order, on the first axis, back to the model's."""
+        return jnp.zeros_like(values).at[self.order].set(values, unique_indices=True)
+
+
 class Problem(Node):
     """The interface, with the parts common to both kinds of model."""
 
@@ -69,6 +81,7 @@ class Problem(Node):
     work: int = static()  # rough cost of one density evaluation in rows; a power of 2
     dtype: str = static()
     data: Any  # what closed forms and users' samplers receive
+    band: Band | None = field(default=None, kw_only=True)  # if the latents' Hessian has one
     # Only a formula in standard coordinates has these: the coordinates that just fill out a shape,
     # a failing `Status` that the data already show or 0, and the way back to the users' units.
     held: Any = field(default=None, kw_only=True)

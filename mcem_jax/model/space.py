@@ -1,5 +1,6 @@
 """Named supports joined into one vector of free coordinates."""
 
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -50,7 +51,7 @@ class Space:
     def size(self) -> int:
         return sum(entry.support.size for entry in self.entries)
 
-    def _slices(self) -> Iterator[tuple[Entry, slice]]:
+    def slices(self) -> Iterator[tuple[Entry, slice]]:
         first = 0
         for entry in self.entries:
             yield entry, slice(first, first + entry.support.size)
@@ -58,7 +59,7 @@ class Space:
 
     def constrain(self, free: Array) -> Any:
         """What a density receives."""
-        values = {e.name: e.support.constrain(free[part]) for e, part in self._slices()}
+        values = {e.name: e.support.constrain(free[part]) for e, part in self.slices()}
         return values[self.entries[0].name] if self.bare else values
 
     def unconstrain(self, values: Any) -> Array:
@@ -74,13 +75,13 @@ class Space:
         return jnp.concatenate(pieces)
 
     def log_jacobian(self, free: Array) -> Array:
-        terms = [entry.support.log_jacobian(free[part]) for entry, part in self._slices()]
+        terms = [entry.support.log_jacobian(free[part]) for entry, part in self.slices()]
         return sum(terms[1:], terms[0])
 
     def report(self, free: Array | np.ndarray) -> Array:
         """Every element that users read, in one vector ordered as `shapes`."""
         free = jnp.asarray(free)
-        return jnp.concatenate([e.support.report(free[at]).ravel() for e, at in self._slices()])
+        return jnp.concatenate([e.support.report(free[at]).ravel() for e, at in self.slices()])
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -108,7 +109,7 @@ class Space:
     def outranks(self) -> np.ndarray:
         """(size, size): see `Support.outranks`."""
         whole = np.zeros((self.size, self.size), bool)
-        for entry, part in self._slices():
+        for entry, part in self.slices():
             whole[part, part] = entry.support.outranks()
         return whole
 
@@ -140,11 +141,23 @@ class Space:
         """(3, sites): the coordinate, least value and greatest value of each integer element."""
         sites = [
             (index, entry.support.low, entry.support.high)
-            for entry, part in self._slices()
+            for entry, part in self.slices()
             if isinstance(entry.support, Integer)
             for index in range(part.start, part.stop)
         ]
         return np.array(sites, int).reshape(-1, 3).T
+
+    @cached_property
+    def combinations(self) -> int:
+        """How many values the integer elements can take together; at most 2⁶⁴ is counted."""
+        _, low, high = self.integers
+        return math.prod((high - low + 1)[high > low][:64].tolist())
+
+    @cached_property
+    def values(self) -> np.ndarray:
+        """(sites, combinations): each of them."""
+        _, low, high = self.integers
+        return low[:, None] + np.indices(high - low + 1).reshape(len(low), -1)
 
     @cached_property
     def continuous(self) -> np.ndarray:
@@ -160,7 +173,7 @@ class Space:
         for name in given:
             checks.one_of(f"parameter in {argument}:", name, self.shapes)
         free = default.copy()
-        for entry, part in self._slices():
+        for entry, part in self.slices():
             names = [name for name in entry.scalars or (entry.name,) if name in given]
             if not names:
                 continue

@@ -10,11 +10,7 @@ import numpy as np
 from jax import Array
 
 from mcem_jax import checks
-
-
-def _xp(value: Any) -> Any:
-    """NumPy for NumPy input, so that checking a start compiles nothing."""
-    return np if isinstance(value, np.ndarray | np.generic) else jnp
+from mcem_jax.arrays import namespace
 
 
 @dataclass(frozen=True)
@@ -89,7 +85,7 @@ class Interval(Support):
         return self.low + jnp.exp(free) if math.isfinite(self.low) else self.high - jnp.exp(free)
 
     def unconstrain(self, value: Any) -> Any:
-        log, value = _xp(value).log, value.reshape(-1)
+        log, value = namespace(value).log, value.reshape(-1)
         if self._two_sided:
             return log(value - self.low) - log(self.high - value)
         return log(value - self.low if math.isfinite(self.low) else self.high - value)
@@ -121,38 +117,47 @@ class Integer(Support):
 
 @dataclass(frozen=True)
 class Simplex(Support):
-    """Positive weights that sum to 1, by breaking a stick; free zeros give equal weights."""
+    """Positive weights that sum to 1 on the last axis, by breaking a stick; free zeros give equal
+    weights."""
 
     @property
     def size(self) -> int:
-        return self.shape[0] - 1
+        return math.prod(self.shape[:-1]) * (self.shape[-1] - 1)
+
+    @property
+    def _later(self) -> np.ndarray:
+        """How many weights follow each but the last."""
+        return np.arange(self.shape[-1] - 1, 0, -1)
 
     def _log_pieces(self, free: Array) -> tuple[Array, Array]:
-        logits = free - np.log(np.arange(self.size, 0, -1)).astype(free.dtype)
+        logits = free.reshape(-1, len(self._later)) - np.log(self._later).astype(free.dtype)
         rests = jax.nn.log_sigmoid(-logits)
-        taken = jnp.pad(jax.nn.log_sigmoid(logits), (0, 1))
-        return taken + jnp.pad(jnp.cumsum(rests), (1, 0)), rests
+        taken = jnp.pad(jax.nn.log_sigmoid(logits), ((0, 0), (0, 1)))
+        return taken + jnp.pad(jnp.cumsum(rests, 1), ((0, 0), (1, 0))), rests
 
     def constrain(self, free: Array) -> Array:
-        return jnp.exp(self._log_pieces(free)[0])
+        return jnp.exp(self._log_pieces(free)[0]).reshape(self.shape)
 
     def unconstrain(self, value: Any) -> Any:
-        xp = _xp(value)
-        rests = xp.cumsum(value[::-1])[::-1][1:]
-        return xp.log(value[:-1] / rests * np.arange(self.size, 0, -1))
+        xp = namespace(value)
+        rests = xp.cumsum(value[..., ::-1], -1)[..., ::-1][..., 1:]
+        return xp.log(value[..., :-1] / rests * self._later).reshape(-1)
 
     def log_jacobian(self, free: Array) -> Array:
         pieces, rests = self._log_pieces(free)
-        return jnp.sum(pieces[:-1] + rests)
+        return jnp.sum(pieces[:, :-1] + rests)
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(self.shape), np.ones(self.shape)
 
     def contains(self, value: np.ndarray) -> bool:
-        return super().contains(value) and abs(value.sum() - 1) < 1e-6
+        return super().contains(value) and bool((abs(value.sum(-1) - 1) < 1e-6).all())
 
     def edges(self) -> np.ndarray:
         return np.ones((self.size, 2), bool)
+
+    def owners(self) -> np.ndarray:
+        return np.arange(math.prod(self.shape)).reshape(self.shape)[..., :-1].ravel()
 
 
 @dataclass(frozen=True)
@@ -189,7 +194,7 @@ class Covariance(Support):
         return root @ root.T
 
     def unconstrain(self, value: Any) -> Any:
-        xp = _xp(value)
+        xp = namespace(value)
         sd = xp.sqrt(xp.diag(value))
         root = xp.linalg.cholesky(value / xp.outer(sd, sd))
         below = np.tril_indices(self.shape[0], -1)
@@ -237,10 +242,10 @@ def interval(low: float, high: float, *shape: int) -> Support:
     return Interval(shape, float(low), float(high))
 
 
-def simplex(k: int) -> Support:
-    """`k` positive weights that sum to 1."""
+def simplex(k: int, *shape: int) -> Support:
+    """`k` positive weights that sum to 1, on a last axis after `shape`."""
     checks.whole("the length k of a simplex", k, 2)
-    return Simplex((k,))
+    return Simplex((*shape, k))
 
 
 def covariance(k: int) -> Support:

@@ -12,7 +12,7 @@ from mcem_jax.arrays import PyTree, add, choose, zeros_like
 from mcem_jax.compiling.vectorising import most
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import louis
-from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.kernels.following import AnyGeometry
 from mcem_jax.keys import derive
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import Node
@@ -44,6 +44,7 @@ class Sampler(Node):
     normalised: ClassVar[bool] = False  # the mean weight estimates the likelihood
     least_share: ClassVar[float] = 0.0  # weights are bad below this effective share of draws
     needs_passes: ClassVar[bool] = False  # it needs the sample to be kept
+    whole_blocks: ClassVar[bool] = False  # part of a block would be a biased sample
     has_draws: ClassVar[bool] = True
 
     def resolve(self, problem: Problem) -> "Sampler":
@@ -99,9 +100,13 @@ class Sampler(Node):
         """The state for the next iteration."""
         return sample.end
 
-    def geometry(self, state: PyTree) -> Geometry | None:
+    def geometry(self, state: PyTree) -> AnyGeometry | None:
         """The posterior's shape, if the latents should follow the parameters."""
         return None
+
+    def moments(self, sample: "Sample") -> louis.Moments:
+        """What a Newton step needs; a sampler that knows these exactly need not draw."""
+        return louis.moments(sample, self.geometry(sample.start))
 
     def height(self, state: PyTree) -> Array | None:
         """A rough log-likelihood, if there is one, by which to refuse a ruinous step."""
@@ -144,6 +149,8 @@ class Sample:
         self.key = sampler.sample_key(state, key)
         self.width, self.streams = sampler.width(problem), sampler.streams(problem)
         self.blocks = stored(-(-draws // self.width))
+        if sampler.whole_blocks:
+            self.draws = self.blocks * self.width
 
     def _draw(self, state: PyTree, index: Array) -> tuple[PyTree, Block]:
         key = derive(self.key, index)
@@ -178,7 +185,7 @@ class Sample:
     def sums(self) -> tuple[louis.Moments, Array]:
         """All that a Newton step needs, from the one pass: Louis's moments, and the sampler's
         rough log-likelihood or 0."""
-        moments = louis.moments(self, self.sampler.geometry(self.start))
+        moments = self.sampler.moments(self)
         laplace = self.sampler.height(self.start)
         return moments, jnp.zeros(()) if laplace is None else laplace
 

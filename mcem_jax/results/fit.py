@@ -34,6 +34,7 @@ class Effects:
     mean: np.ndarray
     sd: np.ndarray
     columns: list[str] | None = None  # a formula's names for the second axis
+    probabilities: np.ndarray | None = None  # (rows, values), for an integer state
 
     def __getitem__(self, label: Any) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the SD of one level."""
@@ -109,7 +110,10 @@ class Estimates:
     @property
     def notes(self) -> list[str]:
         """What was made of the data that a reader might not expect, such as a dropped column."""
-        return list(self._header.notes)
+        count = np.count_nonzero(self._record["starts_disagree"])
+        which = "the starts" if self._rows == 0 else f"in {count:,} fits the starts"
+        note = f"{which} led to different maxima, and the highest is kept; study.multi_start tries more"
+        return [*self._header.notes, *[note] * bool(count)]
 
     def confint(self, level: float = 0.95) -> dict[str, np.ndarray]:
         """Wald intervals that stay inside the supports; the last axis is (lower, upper)."""
@@ -248,6 +252,8 @@ class Fit(Estimates):
         if self._deferred is not None or "effects" in vars(self):
             for index, (name, effect) in enumerate(self.effects.items()):
                 arrays |= {f"effect{index}_mean": effect.mean, f"effect{index}_sd": effect.sd}
+                if effect.probabilities is not None:
+                    arrays[f"effect{index}_probabilities"] = effect.probabilities
                 levels = None if effect.labels is None else storage.labels_to_json(effect.labels)
                 effects.append({"name": name, "labels": levels, "columns": effect.columns})
         about = {
@@ -268,6 +274,7 @@ class Fit(Estimates):
                 arrays.pop(f"effect{index}_mean"),
                 arrays.pop(f"effect{index}_sd"),
                 stored["columns"],
+                arrays.pop(f"effect{index}_probabilities", None),
             )
             for index, stored in enumerate(about["effects"])
         }

@@ -147,7 +147,7 @@ class Fits(Estimates):
         lines = [
             f"{len(self):,} fits: " + ", ".join(f"{n:,} {name}" for name, n in self.counts.items()),
             inert(f"Method: {header.method}; seed {header.seed}; device {header.device}"),
-            *(inert(f"Note: {note}.") for note in header.notes),
+            *(inert(f"Note: {note}.") for note in self.notes),
             "",
         ]
         if truth is not None:

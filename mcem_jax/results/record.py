@@ -58,9 +58,10 @@ class Record(dict[str, np.ndarray]):
 
     @classmethod
     def stored(cls, arrays: dict[str, np.ndarray]) -> "Record":
-        """From a file's arrays, of which format version 1 lacks two."""
+        """From a file's arrays, of which format version 1 lacks three."""
         count, shape = len(arrays["status"]), arrays["params"].shape
-        return cls({"standardised": np.zeros(count, bool), "ridge": np.zeros(shape, bool)} | arrays)
+        flags = dict.fromkeys(("standardised", "starts_disagree"), np.zeros(count, bool))
+        return cls(flags | {"ridge": np.zeros(shape, bool)} | arrays)
 
     @staticmethod
     def join(records: "list[Record]") -> "Record":

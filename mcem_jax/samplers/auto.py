@@ -2,9 +2,12 @@
 
 from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Problem
+from mcem_jax.model.state_space import SeriesProblem
 from mcem_jax.node import static
 from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers.blocked import Blocked
+from mcem_jax.samplers.enumerated import Enumerated
+from mcem_jax.samplers.forward_backward import ForwardBackward
 from mcem_jax.samplers.given import Exact, Gibbs
 from mcem_jax.samplers.importance import LARGEST_LATTICE, Lattice, StudentImportance
 from mcem_jax.samplers.joint import Hamiltonian
@@ -27,13 +30,21 @@ def _small_units(problem: Problem) -> bool:
     return len(problem.terms) == 1 and problem.terms[0].space.size <= LARGEST_LATTICE
 
 
+def _has_integer_states(problem: Problem) -> bool:
+    return isinstance(problem, SeriesProblem) and problem.has_integers
+
+
 class Auto(Sampler):
     """The default method's sampler: importance sampling where units are small, else chains."""
 
     def resolve(self, problem: Problem) -> Sampler:
         chain, closed = chain_for(problem), problem.closed
         sampler: Sampler = chain
-        if not problem.has_integers:
+        if _has_integer_states(problem):
+            sampler = ForwardBackward()
+        elif problem.has_integers and Enumerated.suits(problem):
+            sampler = Enumerated(_rescue=chain)
+        elif not problem.has_integers:
             sampler = Lattice(_rescue=chain) if _small_units(problem) else chain
         elif (
             len(problem.terms) == 1
@@ -60,7 +71,9 @@ class Classic(Sampler):
 
     def resolve(self, problem: Problem) -> Sampler:
         sampler: Sampler
-        if problem.closed.posterior:
+        if _has_integer_states(problem):
+            sampler = ForwardBackward()
+        elif problem.closed.posterior:
             sampler = Exact()
         elif self.independent and _small_units(problem) and not problem.has_integers:
             sampler = StudentImportance(follow=False)

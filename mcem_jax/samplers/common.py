@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax import checks
+from mcem_jax.arrays import PyTree
+from mcem_jax.kernels.band_geometry import BandGeometry
 from mcem_jax.kernels.geometry import Geometry
 from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Latents, Problem
@@ -76,7 +78,9 @@ class Following(Tunable):
         """See `Geometry`."""
         raise NotImplementedError
 
-    def initial_geometry(self, problem: Problem, theta: Array) -> Geometry:
+    def initial_geometry(self, problem: Problem, theta: Array) -> PyTree:
+        if self.view(problem) == "banded":
+            return BandGeometry.initial(problem, theta)
         return Geometry.initial(problem, theta, self.view(problem), self._second_order)
 
     def _lacks_second_order(self, problem: Problem) -> bool:

@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from mcem_jax import checks
+from mcem_jax.arrays import PyTree
 from mcem_jax.fusion import stored
+from mcem_jax.kernels.following import AnyGeometry
 from mcem_jax.kernels.geometry import Geometry
 from mcem_jax.keys import uniform
 from mcem_jax.model import densities
@@ -24,6 +26,7 @@ from mcem_jax.status import Status
 # For each dimension: the points in a lattice and in the finer ones that a rough posterior gets,
 # and the proposal's half-width in standard deviations.
 _POINTS = {
+    0: (1,),
     1: (8, 64, 512),
     2: (34, 233, 1597),
     3: (89, 701),
@@ -64,6 +67,10 @@ def shifted_lattice(
     return stored(jnp.where(moved < 1, moved, moved - 1) * (1 - 2 * eps) + eps)
 
 
+def _reals(problem: Problem) -> int:
+    return int(problem.terms[0].space.continuous.sum())
+
+
 class _Importance(Following):
     weighted = True
     normalised = True
@@ -82,13 +89,13 @@ class _Importance(Following):
     def view(self, problem: Problem) -> str:
         return "levels" if len(problem.terms) == 1 else "dense"
 
-    def init(self, problem: Problem, theta: Array, key: Array) -> Geometry:
+    def init(self, problem: Problem, theta: Array, key: Array) -> PyTree:
         return self.initial_geometry(problem, theta)
 
-    def prepare(self, problem: Problem, theta: Array, state: Geometry) -> Geometry:
+    def prepare(self, problem: Problem, theta: Array, state: PyTree) -> PyTree:
         return state.moved_to(problem, theta, self.follow)
 
-    def geometry(self, state: Geometry) -> Geometry | None:
+    def geometry(self, state: PyTree) -> AnyGeometry | None:
         return state if self.follow else None
 
     def position(self, problem: Problem, state: Geometry) -> Latents:
@@ -97,8 +104,8 @@ class _Importance(Following):
         )
 
     def draw(
-        self, problem: Problem, theta: Array, state: Geometry, key: Array, index: Array
-    ) -> tuple[Geometry, Block]:
+        self, problem: Problem, theta: Array, state: PyTree, key: Array, index: Array
+    ) -> tuple[PyTree, Block]:
         white, log_proposal = self.propose(problem, key, *state.mode[0].shape)
         log_volume = state.log_volume()[0].astype(problem.dtype)[:, None]
         log_density = problem.log_density(theta, state.place(problem, (white,)))
@@ -134,7 +141,7 @@ class Lattice(_Importance):
         return super().resolve(problem)
 
     def fallback(self, problem: Problem, status: Status) -> Sampler | None:
-        if status == Status.ROUGH and _POINTS[problem.terms[0].space.size][self._refinement + 1 :]:
+        if status == Status.ROUGH and _POINTS[_reals(problem)][self._refinement + 1 :]:
             finer = self.replace(_refinement=self._refinement + 1)
             return finer if finer.width(problem) * problem.work <= _LARGEST_BLOCK else None
         if status == Status.BAD_WEIGHTS and self._rescue is not None:
@@ -147,7 +154,7 @@ class Lattice(_Importance):
         return 2 if units > 512 else max(4, 32 // units)
 
     def width(self, problem: Problem) -> int:
-        return _POINTS[problem.terms[0].space.size][self._refinement] * self.streams(problem)
+        return _POINTS[_reals(problem)][self._refinement] * self.streams(problem)
 
     def least_blocks(self, problem: Problem) -> int:
         return 1

@@ -14,8 +14,10 @@ from mcem_jax.keys import quick, split, uniform
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers.chains import ChainState, WhitenedChains, latents, tempered
+from mcem_jax.samplers.common import to_normal
 
 LARGEST_DENSE = 1000
+_SMALLEST_BANDED = 256  # fewer latents afford a dense geometry, which follows θ to second order
 
 
 class _Joint(WhitenedChains):
@@ -32,6 +34,8 @@ class _Joint(WhitenedChains):
     def view(self, problem: Problem) -> str:
         if problem.units > 1:
             return "levels"
+        if problem.band is not None and problem.dimension > _SMALLEST_BANDED:
+            return "banded"
         small = problem.dimension <= LARGEST_DENSE and problem.dimension * problem.work <= 2**25
         return "dense" if small and not getattr(problem, "separable", False) else "diagonal"
 
@@ -74,6 +78,13 @@ class Hamiltonian(_Joint):
     acceptance = 0.85
     largest_step = 0.8
 
+    def move(
+        self, problem: Problem, theta: Array, state: ChainState, key: Array, index: Array, beta: Any
+    ) -> tuple[Latents, Array]:
+        if state.geometry.view == "banded":
+            return _rotate(problem, theta, state, key, beta)
+        return super().move(problem, theta, state, key, index, beta)
+
     def kernel(self, target: Callable[[Array], Array], size: int, step: Array, view: str) -> Any:
         import blackjax
 
@@ -82,6 +93,41 @@ class Hamiltonian(_Joint):
         time = math.pi / 2 if view != "diagonal" else 2.0
         steps = jnp.clip(jnp.round(time / step), 1, 128).astype(int)
         return blackjax.hmc(target, step, jnp.ones(size, step.dtype), steps)
+
+
+def _rotate(
+    problem: Problem, theta: Array, state: ChainState, key: Array, beta: Any
+) -> tuple[Latents, Array]:
+    """A quarter turn of Hamiltonian motion, exact for the standard normal, with kicks by the rest.
+
+    A leapfrog's error grows with the latents even where the geometry is perfect, and this does not.
+    """
+    (white,), (first, second) = state.white, split(key, 2)
+    steps = jnp.clip(jnp.round(math.pi / 2 / jnp.exp(state.log_step)), 1, 64).astype(int)
+    angle = math.pi / 2 / steps
+
+    def rest(white: Array) -> tuple[Array, Array]:
+        values = problem.log_density(theta, state.geometry.place(problem, (white,)))[0]
+        values = beta * (values + (white**2).sum((0, 1)) / 2)
+        return values.sum(), values
+
+    def step(count: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        white, momentum, start, _ = carry
+        slope, values = jax.grad(rest, has_aux=True)(white)
+        momentum += angle * jnp.where((count == 0) | (count == steps), 0.5, 1) * slope
+        turn = jnp.where(count < steps, angle, 0)
+        cos, sin = jnp.cos(turn), jnp.sin(turn)
+        turned = cos * white + sin * momentum, cos * momentum - sin * white
+        return *stored(turned), jnp.where(count == 0, values, start), values
+
+    momentum, zeros = to_normal(uniform(first, *white.shape, float)), jnp.zeros(white.shape[-1])
+    end, speed, before, after = jax.lax.fori_loop(
+        0, steps + 1, step, (white, momentum, zeros, zeros)
+    )
+    log_ratio = after - before + (white**2 + momentum**2 - end**2 - speed**2).sum((0, 1)) / 2
+    chance = jnp.nan_to_num(jnp.exp(jnp.minimum(log_ratio, 0)))
+    end = jnp.where(uniform(second, 1, 1, len(chance), float) < chance, end, white)
+    return (jnp.where(jnp.isfinite(before), end, white / 2),), chance.mean()
 
 
 class Langevin(_Joint):

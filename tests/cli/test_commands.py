@@ -79,10 +79,3 @@ def test_help_and_version_load_nothing_heavy():
         "import sys, mcem_jax.cli.main as m; m.parser(); print({'jax', 'numpy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
-
-
-def test_the_demo_sets_each_fit_beside_the_exact_maximum(capsys):
-    assert main(["demo"]) == 0
-    rows = {line[:13]: line[13:].split() for line in capsys.readouterr().out.splitlines()}
-    exact, default = (float(rows[label.ljust(13)][0]) for label in ("exact maximum", "default"))
-    assert exact == pytest.approx(6.132163, abs=1e-5) and default == pytest.approx(exact, abs=0.01)

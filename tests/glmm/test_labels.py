@@ -72,7 +72,8 @@ def test_each_storage_finds_the_levels_of_each_other(family):
         for found in (first := design(trained), reloaded(first)):
             assert found.predictors.names == first.predictors.names
             for new in FAMILIES[family]:
-                if isinstance(trained[0], str) and isinstance(new[0], str) and trained[0] != new[0]:
+                texts = [c[0].decode() if isinstance(c[0], bytes) else c[0] for c in (trained, new)]
+                if all(isinstance(text, str) for text in texts) and texts[0] != texts[1]:
                     continue  # two spellings of text are two labels
                 assert codes(found, new) == [0, 1, 2], (trained, new)
                 x = found.predictors.x_on(Frame.of({"g": new}, ["g"]))

@@ -26,7 +26,7 @@ def both(problem, theta, geometry, u, weights):
         ("flag ~ 0 + (0 + x|b)", "binomial", "fine"),
     ],
 )
-def test_they_agree_for_any_geometry(x64, formula, family, padding):
+def test_they_agree_for_any_geometry(x64, monkeypatch, formula, family, padding):
     problem = mc.glmm(formula, family).bind_standard(grammar.table()[:60], padding, {}).problem
     random = np.random.default_rng(0)
     theta = random.normal(size=problem.space.size) / 2
@@ -34,6 +34,8 @@ def test_they_agree_for_any_geometry(x64, formula, family, padding):
     geometry = jax.tree.map(lambda leaf: random.normal(size=leaf.shape) / 2, shapes)
     u = random.normal(size=(*geometry.mode[0].shape, 3))
     weights = random.dirichlet(np.ones(3), problem.units)
+    # The control variate has mean 0 and no counterpart in autodiff.
+    monkeypatch.setattr(linear, "_control_variate", lambda *arguments: 0)
     ours, autodiff = call(both, problem, theta, geometry, u, weights, effort=Effort.NONE)
     for found, expected in zip(ours, autodiff, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-9)

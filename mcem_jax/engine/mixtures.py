@@ -1,0 +1,57 @@
+"""Starts for a model with exchangeable classes, whose default start is a saddle."""
+
+from statistics import NormalDist
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax.compiling import programs
+from mcem_jax.engine.restart import MOST_CLASSES, random_latents
+from mcem_jax.model.problem import Problem
+from mcem_jax.model.supports import Interval, Support
+
+STARTS = 3  # beyond the default
+_BOUNDED_SPREAD = 1.0  # at most, on a log or logit scale
+
+
+def classes(problem: Problem) -> list[np.ndarray]:
+    """The coordinates, (classes, ...), of each parameter with an entry for each value of a label."""
+    spaces = [getattr(problem, "state", term.space) for term in problem.terms]
+    counts = {int(high - low + 1) for space in spaces for _, low, high in space.integers.T[:64]}
+    return [
+        np.arange(part.start, part.stop).reshape(entry.support.shape[0], -1)
+        for entry, part in problem.space.slices()
+        if type(entry.support) in (Support, Interval)
+        and entry.support.shape[:1] in [(count,) for count in counts if 1 < count <= MOST_CLASSES]
+    ]
+
+
+def _unit_spreads(problem: Problem, theta: Array, key: Array) -> Array:
+    """(P,): the standard error that one labelled unit would give each coordinate."""
+    u = random_latents(problem, theta, key)
+    curvature = jnp.diag(jax.hessian(lambda theta: problem.log_density(theta, u).sum())(theta))
+    labels = sum(term.levels * term.space.integers.shape[1] for term in problem.terms)
+    return jnp.sqrt(labels / jnp.abs(curvature))
+
+
+def starts(
+    problem: Problem, usual: np.ndarray, key: np.ndarray, movable: np.ndarray, found: np.ndarray
+) -> np.ndarray:
+    """(STARTS, P): the classes spread about their mean in the estimate `found`, first evenly and
+    then at random. Weights and transitions go back to their `usual` start."""
+    theta, groups = np.where(problem.space.edges.all(1), usual, found), classes(problem)
+    for group in groups:
+        theta[group] = found[group].mean(0)
+    units = programs.call(_unit_spreads, problem, theta, key, effort=programs.Effort.NONE)
+    units, random = np.nan_to_num(units, nan=1, posinf=1), np.random.default_rng(key)
+    result, bounded = np.tile(theta, (STARTS, 1)), problem.space.edges.any(1)
+    for group in groups:
+        count = len(group)
+        spread = np.hypot(np.median(units[group], 0) / np.sqrt(count), found[group].std(0))
+        spread = np.where(bounded[group[0]], np.minimum(spread / 2, _BOUNDED_SPREAD), spread)
+        pattern = random.normal(size=(STARTS, *group.shape))
+        pattern[0] = [[NormalDist().inv_cdf((rank + 0.5) / count)] for rank in range(count)]
+        result[:, group] += spread * pattern
+    return np.where(movable, result, usual)

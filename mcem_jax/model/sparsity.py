@@ -1,0 +1,78 @@
+"""Finding which latents interact, from the density alone, and an order that keeps those close.
+
+The latents are given colours, and the Hessian is multiplied by each colour's indicator, once plain
+and once weighted by position. Where a row meets one latent of a colour, the ratio of the two
+products is that latent's position. Going by values, and not by the traced operations as asdex does,
+also finds the zeros of a matrix of neighbours that comes as data.
+"""
+
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from mcem_jax.model.problem import Band, Problem
+
+_COLOURS, _ROUNDS = (
+    64,
+    4,
+)  # a row with ten entries then keeps a given one hidden once in 3,000 times
+_ZERO = 1e-10  # of a row's greatest product
+LARGEST_BORDER = 32  # latents that touch very many others
+WIDEST = 160  # a band's work grows with the square of its width
+
+
+@jax.jit(compiler_options={"xla_backend_optimization_level": 0})
+def _products(problem: Problem, theta: Array, u: Array, vectors: Array) -> Array:
+    slope = jax.grad(lambda u: problem.log_density(theta, (u[:, None, None],)).sum())
+    return jax.vmap(lambda vector: jax.jvp(slope, (u,), (vector,))[1], 1, 1)(vectors)
+
+
+def _pattern(problem: Problem) -> tuple[np.ndarray, np.ndarray] | None:
+    """The pairs that interact, (2, pairs), among the latents that are not in the border; and those
+    that are. It is probed at an arbitrary point, since a coefficient of 0 would hide a pair."""
+    size, random = problem.dimension, np.random.default_rng(0)
+    theta, u = random.uniform(0.1, 0.4, problem.space.size), random.uniform(-0.3, 0.3, size)
+    places, border, pairs = np.arange(size), np.zeros(size, bool), []
+    for attempt in range(_ROUNDS):
+        colours = random.integers(_COLOURS, size=size) if attempt else places % _COLOURS
+        probes = np.eye(_COLOURS)[colours] * (random.uniform(1, 2, size) * ~border)[:, None]
+        products = _products(problem, theta, u, np.hstack([probes, probes * places[:, None]]))
+        plain, weighted = np.split(np.asarray(products), 2, axis=1)
+        if not np.isfinite(products).all():
+            return None
+        met = np.abs(plain) > _ZERO * np.abs(plain).max(1, keepdims=True)
+        ratios = weighted / np.where(met, plain, 1)
+        partners = np.clip(np.round(ratios), 0, size - 1).astype(int)
+        alone = (
+            met & (np.abs(ratios - partners) < 1e-4) & (colours[partners] == np.arange(_COLOURS))
+        )
+        border |= (met & ~alone).sum(1) > _COLOURS // 2
+        if border.sum() > LARGEST_BORDER:
+            return None
+        pairs.append(np.stack([np.nonzero(alone)[0], partners[alone]]))
+        if not (met & ~alone)[~border].any():
+            break
+    found = np.hstack(pairs)
+    return found[:, ~border[found].any(0)], border
+
+
+def examine(problem: Problem) -> dict[str, Any]:
+    """The problem's fields `separable` and `band`."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    if (found := _pattern(problem)) is None:
+        return {}
+    pairs, border = found
+    if (pairs[0] == pairs[1]).all() and not border.any():
+        return {"separable": True}
+    graph = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=[problem.dimension] * 2)
+    bands = []
+    for order in (np.arange(len(border)), reverse_cuthill_mckee(graph.tocsr())):
+        order = np.concatenate([order[~border[order]], np.flatnonzero(border)])
+        width = np.abs(np.subtract(*np.argsort(order)[pairs])).max(initial=1)
+        bands.append(Band(max(int(width), 1), int(border.sum()), order.astype(np.int32)))
+    band = min(bands, key=lambda band: band.width)
+    return {"band": band} if band.width <= min(WIDEST, problem.dimension // 4) else {}
