@@ -15,7 +15,7 @@ if _typing.TYPE_CHECKING:
     from mcem_jax.model.grouped import Effect
     from mcem_jax.model.models import Hierarchical, Model
     from mcem_jax.model.state_space import StateSpace
-    from mcem_jax.model.supports import covariance, integer, interval, positive, real, simplex
+    from mcem_jax.model.supports import correlation, covariance, integer, interval, ordered, positive, real, simplex
     from mcem_jax.parts.method import Method
     from mcem_jax.results import plots
     from mcem_jax.results.fit import Fit
@@ -36,6 +36,7 @@ __all__ = [
     "Model",
     "StateSpace",
     "control",
+    "correlation",
     "covariance",
     "densities",
     "enable_cache",
@@ -48,6 +49,7 @@ __all__ = [
     "load",
     "lr_test",
     "methods",
+    "ordered",
     "plots",
     "positive",
     "real",
@@ -75,7 +77,7 @@ _HOMES = {
     "lr_test": "results.intervals",
     **dict.fromkeys(("Hierarchical", "Model"), "model.models"),
     **dict.fromkeys(
-        ("covariance", "integer", "interval", "positive", "real", "simplex"), "model.supports"
+        ("correlation", "covariance", "integer", "interval", "ordered", "positive", "real", "simplex"), "model.supports"
     ),
 }
 

@@ -70,7 +70,7 @@ def positions(known: Labels, labels: Labels, column: str) -> np.ndarray:
     alike: dict[Hashable, list[Hashable]] = defaultdict(list)
     for label in place:
         alike[_meaning(label)].append(label)
-    for index in np.flatnonzero(found < 0):
+    for index in np.flatnonzero(found < 0).tolist():
         label = labels[index]
         others = alike.get(_meaning(label), [])
         if _typed_as_text(label):

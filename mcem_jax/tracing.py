@@ -20,7 +20,7 @@ Arguments = tuple[Any, ...]  # pytrees of arrays or of their shapes
 _LIBRARIES = (str(Path(jax.__file__).parent), str(Path(__file__).parent))
 
 
-def signature(tree: object) -> tuple[Any, Hashable]:
+def signature(tree: object) -> tuple[Any, Any]:
     """Equal for arguments that can share a compiled program."""
     leaves, structure = jax.tree.flatten(tree)
     kinds = ((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)

@@ -70,7 +70,7 @@ class Quadratic:
         return *stored((steps[choice], lengths[choice])), choice == 0
 
     def escape(self) -> tuple[Array, Array]:
-        """Whether this may be a saddle, and a step off it along the direction of least curvature.
+        """Whether this may be a saddle, and a step off it along the directions of least curvature.
 
         At a saddle, as where two components of a mixture coincide, the score is 0 and more draws
         will not move it.
@@ -79,11 +79,13 @@ class Quadratic:
         lowest, noise = self.spectrum.values[0], self.value_noise[0]
         hidden = (lowest < _DEFINITE * noise) & (least @ self.moments.missing @ least > _HIDING)
         stalled = self.distance < xp.maximum(_STALLED, _DEFINITE * self.distance_noise)
-        uphill = xp.where(self.moments.score @ least < 0, -1, 1)
-        step = least * uphill / xp.sqrt(xp.maximum(-lowest, _LEAST_CURVATURE))
+        values = self.spectrum.values
+        negative = values < -_SADDLE - _SADDLE_SDS * self.value_noise
+        uphill = xp.where(self.moments.score @ self.basis < 0, -1, 1)
+        lengths = (negative | (np.arange(len(values)) == 0)) / xp.sqrt(xp.maximum(-values, _LEAST_CURVATURE))
+        step = self.basis @ (uphill * lengths)
         step = step / xp.maximum(abs(step * self.bounded).max(), 1)
-        negative = lowest < -_SADDLE - _SADDLE_SDS * noise
-        return stalled & ((hidden & ~self.null.any()) | negative), step
+        return stalled & ((hidden & ~self.null.any()) | negative[0]), step
 
     def is_exact_over(self, step: Array) -> Array:
         """Whether a step is so short that the model's own error is lost in Monte Carlo error.

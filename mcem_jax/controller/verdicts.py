@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from mcem_jax.arrays import Array, namespace
 from mcem_jax.model.layout import round_up
+from mcem_jax.model.locality import MANY
 from mcem_jax.parts.method import Iteration
 from mcem_jax.parts.report import Report
 from mcem_jax.status import Status
@@ -59,8 +60,10 @@ def shortfall(iteration: Iteration, precision: Array) -> Array:
     ratio = xp.maximum(report.mcse / precision, report.se_noise / xp.clip(precision, *_SE_ERROR))
     if not sample.sampler.normalised:
         return ratio**2
-    # The log-likelihood may err by twice the precision, and past a thousand clusters by more.
+    # The log-likelihood may err by twice the precision, and by more past a thousand clusters or with
+    # many parameters.
     allowed = xp.maximum(precision, 0.01) ** 2 * max(4, round_up(sample.problem.units, 0) / 256)
+    allowed *= max(len(iteration.old) / MANY, 1)
     return xp.maximum(ratio**2, report.figures.loglik_variance / allowed)
 
 

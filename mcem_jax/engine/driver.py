@@ -43,7 +43,8 @@ def solve(method: Method, batch: Batch, watch: Watch, width: int = 1) -> Record:
             record = _with_other_starts(method, batch, watch, width, record)
     spent = (record["status"] != Status.MAX_ITERATIONS) | (record["iterations"] >= _FULL_BUDGET)
     stuck = np.isin(record["status"], _WORTH_A_RESTART) & batch.movable.any(1) & spent
-    if not (stuck.any() and method.update.reports) or watch.ended:
+    cheap = batch.problems.space.size * batch.problems.work <= restart.LARGEST_SEARCH
+    if not (stuck.any() and method.update.reports and cheap) or watch.ended:
         return record
     # A second start is kept only if it succeeds, so it cannot hide a true failure.
     again = take(batch, index := np.flatnonzero(stuck))

@@ -138,6 +138,7 @@ def record(method: Method, problem: Problem, outcome: Outcome, path: Path) -> Re
         if space.owns_edge[coordinate]:
             at_edge[:, element] |= found.pinned[:, coordinate] != 0
     valid = report.definite & ~np.isin(outcome.status, (Status.DIVERGED, Status.UNIDENTIFIED))
+    at_edge &= np.less(*space.bounds)  # the diagonal of a correlation matrix is known exactly
     known = np.where(valid[:, None] & ~at_edge, 1.0, np.nan)
     noise = found.noise + found.cov * _ROUNDING[sampler.precision] ** 2
     mcse = np.sqrt(_diagonal(_natural(end.jacobian, noise)))

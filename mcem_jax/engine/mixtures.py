@@ -17,7 +17,7 @@ _BOUNDED_SPREAD = 1.0  # at most, on a log or logit scale
 
 
 def classes(problem: Problem) -> list[np.ndarray]:
-    """The coordinates, (classes, ...), of each parameter with an entry for each value of a label."""
+    """The coordinates, (classes, ...), of each parameter that has an entry for each class."""
     spaces = [getattr(problem, "state", term.space) for term in problem.terms]
     counts = {int(high - low + 1) for space in spaces for _, low, high in space.integers.T[:64]}
     return [
@@ -46,7 +46,7 @@ def starts(
         theta[group] = found[group].mean(0)
     units = programs.call(_unit_spreads, problem, theta, key, effort=programs.Effort.NONE)
     units, random = np.nan_to_num(units, nan=1, posinf=1), np.random.default_rng(key)
-    result, bounded = np.tile(theta, (STARTS, 1)), problem.space.edges.any(1)
+    result, bounded = np.tile(theta, (STARTS, 1)), np.asarray(problem.space.edges.any(1))
     for group in groups:
         count = len(group)
         spread = np.hypot(np.median(units[group], 0) / np.sqrt(count), found[group].std(0))

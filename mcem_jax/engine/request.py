@@ -1,5 +1,6 @@
 """The options that `fit` and `fit_many` share, checked and put together."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +14,7 @@ from mcem_jax.engine.identity import has_users_code, identified
 from mcem_jax.model.models import BaseModel, Traces
 from mcem_jax.model.problem import Bound, Problem
 from mcem_jax.parts.method import Method
+from mcem_jax.samplers import Auto
 from mcem_jax.tracing import signature
 
 
@@ -21,6 +23,19 @@ class _Default(float):
 
 
 PRECISION = _Default(0.01)
+_MOST_SCORES = 2**26  # each takes a few hundred bytes while a block of draws is summed
+
+
+def _over(usual: dict[str, Any], start: Any) -> Any:
+    return usual | dict(start or {}) if start is None or isinstance(start, Mapping) else start
+
+
+def _check_size(problem: Problem) -> None:
+    if problem.space.size * problem.units > _MOST_SCORES:
+        raise ValueError(
+            f"{problem.space.size:,} parameters times about {problem.units:,} levels is past the "
+            f"limit of {_MOST_SCORES:,}; fit a sample of the levels, or fewer parameters"
+        )
 
 
 @dataclass
@@ -49,9 +64,12 @@ class Request:
     ) -> "Request":
         if not isinstance(model, BaseModel):
             raise ValueError(
-                f"model must come from mc.Model, mc.Hierarchical, mc.StateSpace or mc.glmm, not {model!r}"
+                "model must come from mc.Model, mc.Hierarchical, mc.StateSpace or mc.glmm, "
+                f"not {model!r}"
             )
         checks.whole("seed", seed, 0)
+        if model.start is not None:
+            start = [_over(model.start, one) for one in start] if isinstance(start, list) else _over(model.start, start)
         if method is None or isinstance(method, str):
             method = methods.named(method or "auto")
         if not isinstance(method, Method):
@@ -79,12 +97,15 @@ class Request:
         if method.sampler.unpadded:
             padding = "none"
         if method.update.reports and not has_users_code(method):
-            return self.model.bind_standard(data, padding, self.traces)
+            undecided = isinstance(method.sampler, Auto)
+            bind = self.model.bind_units if undecided else self.model.bind_standard
+            return bind(data, padding, self.traces)
         return self.model.bind(data, "fine" if padding == "shared" else padding, self.traces)
 
     def resolve(self, problem: Problem) -> Method:
         """The method with every choice made for this problem."""
         if (key := ("method", signature(problem))) not in self.traces:
+            _check_size(problem)
             self.traces[key] = identified(self.method.resolve(problem), problem)
         return self.traces[key]
 

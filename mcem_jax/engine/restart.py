@@ -10,6 +10,7 @@ from mcem_jax.keys import as_key, split
 from mcem_jax.model.problem import Latents, Problem
 
 MOST_CLASSES = 16  # an integer with more values is a count, with limits of its own
+LARGEST_SEARCH = 2**22  # parameters times rows; `search` takes 360 gradients for each parameter
 _SIZES = np.logspace(-4, 7, 45)
 _REALS = np.concatenate([-_SIZES, _SIZES])
 _LOGS = np.linspace(-3, 18, len(_REALS))

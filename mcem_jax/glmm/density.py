@@ -15,6 +15,7 @@ from jax import Array
 
 from mcem_jax.glmm.families import Family
 from mcem_jax.model.grouped import Effect, LinearDensity
+from mcem_jax.model.locality import MANY
 from mcem_jax.model.space import Space
 from mcem_jax.model.supports import real
 
@@ -64,7 +65,10 @@ class RowDensity(LinearDensity):
         return rows.get("x", ones[..., :0]), rows.get(f"z {self.groupings[0].key}", ones)
 
     def fixed_part(self, params: dict[str, Array], rows: dict[str, Array]) -> Array:
-        return rows["offset"] + ((rows["x"] * params["beta"]).sum(-1) if "beta" in params else 0)
+        if "beta" not in params:
+            return rows["offset"]
+        x, beta = rows["x"], params["beta"]
+        return rows["offset"] + (x @ beta if len(beta) > MANY else (x * beta).sum(-1))
 
     def root(self, params: dict[str, Array]) -> Array:
         return self.groupings[0].root(params) if self.groupings[0].blocks else jnp.zeros((1, 1))

@@ -11,10 +11,10 @@ from jax import Array
 
 from mcem_jax import checks
 from mcem_jax.glmm.frame import Column, Factor, Frame
-from mcem_jax.glmm.supports import Rising, ToInfinity
+from mcem_jax.glmm.supports import ToInfinity
 from mcem_jax.model import columns, densities
 from mcem_jax.model.space import Entry
-from mcem_jax.model.supports import positive
+from mcem_jax.model.supports import Ordered, positive
 
 _WHOLE = 1e-3  # a count made by arithmetic may be this far from whole, as R's binomial allows
 
@@ -295,7 +295,7 @@ class Ordinal(Family):
     def entries(self, response: Response) -> tuple[Entry, ...]:
         labels: Any = response.labels
         names = tuple(f"{low}|{high}" for low, high in zip(labels, labels[1:], strict=False))
-        return (Entry("thresholds", Rising((len(names),)), names),)
+        return (Entry("thresholds", Ordered((len(names),)), names),)
 
     def rows(self, response: Response) -> dict[str, np.ndarray]:
         return {"y": response.y.astype(int)}
@@ -306,7 +306,7 @@ class Ordinal(Family):
     def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
         counts = np.bincount(response.y.astype(int), minlength=len(response.labels)) + 0.5  # type: ignore[arg-type]
         below = np.cumsum(counts)[:-1] / counts.sum()
-        return 1.0, list(Rising(below.shape).unconstrain(np.log(below / (1 - below))))
+        return 1.0, list(Ordered(below.shape).unconstrain(np.log(below / (1 - below))))
 
     def log_lik(self, params: dict[str, Array], row: Any, eta: Array) -> Array:
         return densities.ordered_logit(row["y"], eta, params["thresholds"])

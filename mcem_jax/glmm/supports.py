@@ -81,23 +81,6 @@ class Root(Spread):
 
 
 @dataclass(frozen=True)
-class Rising(Support):
-    """Increasing numbers: the first, and the logs of the gaps."""
-
-    def constrain(self, free: Array) -> Array:
-        return jnp.cumsum(jnp.concatenate([free[:1], jnp.exp(free[1:])]))
-
-    def unconstrain(self, value: Any) -> Any:
-        return np.concatenate([value[:1], np.log(np.diff(value))])
-
-    def contains(self, value: np.ndarray) -> bool:
-        return super().contains(value) and bool((np.diff(value) > 0).all())
-
-    def edges(self) -> np.ndarray:
-        return np.column_stack([np.arange(self.size) > 0, np.zeros(self.size, bool)])
-
-
-@dataclass(frozen=True)
 class ToInfinity(Interval):
     """A positive number whose edge is infinity: the negative binomial's θ at the Poisson limit."""
 

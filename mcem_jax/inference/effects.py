@@ -9,7 +9,6 @@ from jax import Array
 
 from mcem_jax.compiling.programs import call
 from mcem_jax.keys import as_key, split
-from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Problem
 from mcem_jax.model.space import Space
 from mcem_jax.parts.sample import Block, Sample, Sampler
@@ -26,7 +25,7 @@ def _sample(problem: Problem, sampler: Sampler, theta: Array, key: Array, draws:
 
 def _moments(problem: Problem, sampler: Sampler, theta: Array, key: Array, draws: Array) -> Any:
     sample = _sample(problem, sampler, theta, key, draws)
-    by_level = isinstance(problem, GroupedProblem) and problem.units > 1
+    by_level = problem.units > 1
 
     def per_unit(values: Array, like: Array) -> Array:
         """(units, ...) lined up with an effect's (levels, ..., ...)."""

@@ -28,7 +28,7 @@ class Lower(NamedTuple):
 
     def split(self, vectors: Array) -> tuple[Array, Array]:
         """The band's part, filled out to whole blocks, and the border's."""
-        (count, block, border), size = self.border.shape, len(vectors) - self.border.shape[2]
+        (count, block, _), size = self.border.shape, len(vectors) - self.border.shape[2]
         band = jnp.pad(vectors[:size], ((0, count * block - size), (0, 0)))
         return band.reshape(count, block, -1), vectors[size:]
 

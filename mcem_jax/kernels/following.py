@@ -13,10 +13,11 @@ from jax import Array
 
 from mcem_jax.arrays import diagonal
 from mcem_jax.fusion import stored
-from mcem_jax.kernels import linalg
+from mcem_jax.kernels import linalg, local
 from mcem_jax.kernels.band_geometry import BandGeometry, BandMotion
 from mcem_jax.kernels.geometry import ByValue, Geometry
 from mcem_jax.kernels.views import pack, unpack
+from mcem_jax.model.locality import is_local
 from mcem_jax.model.problem import Latents, Problem
 
 AnyGeometry = Geometry | BandGeometry | ByValue
@@ -37,6 +38,8 @@ def derivatives(
         motion = BandMotion(problem, geometry, z)
     elif geometry is not None:
         motion = Motion(problem, geometry, z)
+    if is_local(problem) and (geometry is None or geometry.view == "levels"):
+        return local.derivatives(problem, theta, motion, z, weights)  # type: ignore[arg-type]
 
     def density(theta: Array, moving: Latents | None) -> Array:
         return problem.log_density(theta, moving or z)

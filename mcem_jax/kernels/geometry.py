@@ -12,8 +12,11 @@ from mcem_jax.arrays import diagonal, take
 from mcem_jax.kernels import linalg
 from mcem_jax.kernels.mode import Posterior
 from mcem_jax.kernels.views import pack, unpack
+from mcem_jax.model.locality import is_local
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import Node, static
+
+_STRETCHED = 2  # with many parameters, B costs more than it saves past so many latents in a level
 
 
 class Geometry(Node):
@@ -28,7 +31,7 @@ class Geometry(Node):
     mode: Latents  # (dim, levels)
     root: Latents  # (dim, dim, levels)
     shift: Latents  # (parameters, dim, levels)
-    stretch: Latents  # (parameters, dim, dim, levels)
+    stretch: Latents  # (parameters, dim, dim, levels); none at all where that is too large
     mode_hessian: Array | None  # (parameters, parameters, dim, levels): ∂²m/∂θ², for one term
     precision_hessian: Array | None  # (parameters, parameters, dim, dim): H⁻¹ ∂²H/∂θ², if dense
     height: Array  # the Laplace log-likelihood, up to a constant
@@ -40,12 +43,11 @@ class Geometry(Node):
         mode = tuple(u[..., 0] for u in pack(view, problem.first_latents(theta)))
         root = tuple(jnp.broadcast_to(jnp.eye(len(m))[..., None], (len(m), *m.shape)) for m in mode)
         shift, stretch = jax.tree.map(lambda a: jnp.zeros((len(theta), *a.shape)), (mode, root))
-        mode_hessian, precision_hessian, pairs, dim = (
-            None,
-            None,
-            (len(theta), len(theta)),
-            problem.dimension,
-        )
+        optional = view == "levels" and not (second_order or problem.is_linear)
+        if optional and len(mode[0]) > _STRETCHED and is_local(problem):
+            stretch = ()
+        mode_hessian = precision_hessian = None
+        pairs, dim = (len(theta), len(theta)), problem.dimension
         if view == "dense" or second_order:
             mode_hessian = jnp.zeros((*pairs, *mode[0].shape))
             if view == "dense" and mode_hessian.size * max(dim, problem.work) <= 2**23:
@@ -82,7 +84,7 @@ class Geometry(Node):
         new = new.replace(height=value.sum() + sum(v.sum() for v in new.log_volume()))
         if not rates:
             return new
-        shift, stretch = posterior.rates(theta, mode, root)
+        shift, stretch = posterior.rates(theta, mode, root, bool(self.stretch))
         new = new.replace(shift=shift, stretch=stretch)
         if self.mode_hessian is None:
             return new

@@ -15,12 +15,15 @@ from mcem_jax.arrays import Array, PyTree, diagonal, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import following, linear
 from mcem_jax.kernels.following import AnyGeometry
+from mcem_jax.model.locality import MANY
 
 if TYPE_CHECKING:
     from mcem_jax.parts.sample import Block, Sample, Sampler
 
 BATCHES = 4
-_THINNING = 4  # a chain's Hessian is taken this rarely: it is costly and need not be as precise
+# The Hessian is costly and need not be as precise as the score. It is taken this rarely for a chain,
+# and so is all the information of a long sample with many parameters.
+_THINNING = 4
 # (t / z)² is near 1 + 2.4 / df at 95%, and stopping on a small variance costs about 2 / df more.
 _WIDENING = 4.4
 
@@ -85,28 +88,27 @@ def moments(sample: "Sample", geometry: AnyGeometry | None) -> Moments:
     """Stream the sample once, with latents that follow θ along `geometry` if there is one."""
     sampler, size, units = sample.sampler, len(sample.theta), sample.problem.units
     kind: PyTree = linear if linear.applies(sample.problem, geometry) else following
+    wide = size > MANY and not sampler.chains
+    thinned = wide or sampler.chains
+    stride = jnp.where(wide & (sample.blocks < BATCHES * _THINNING), 1, _THINNING)
 
     def visit(sums: _Sums, block: "Block", index: Array, state: PyTree) -> _Sums:
         top = block.log_weights.max(1)
         top = jnp.where(top == -jnp.inf, -1e30, top)
         raw = jnp.exp(block.log_weights - top[:, None])
         weights = raw / jnp.maximum(raw.sum(1, keepdims=True), 1)
-        curved = index % _THINNING == 0 if sampler.chains else jnp.array(True)
+        curved = index % stride == 0 if thinned else jnp.array(True)
         derived = partial(kind.derivatives, sample.problem, sample.theta, geometry, block.u)
-        if sampler.chains:
+        if thinned:
             scores, complete = jax.lax.cond(curved, lambda: derived(weights), lambda: derived(None))
         else:
             scores, complete = derived(weights)
         scores = stored(jnp.where(raw > 0, scores, 0))
-
-        # The streams of one block are independent, so its own variance is free of any
-        # autocorrelation.
-        spread = scores - (weights * scores).sum(-1, keepdims=True)
-        unbiased = weights
-        if not sampler.stratified:
-            unbiased /= jnp.maximum(1 - (weights**2).sum(1, keepdims=True), 0.1)
-        spread = (spread * jnp.sqrt(unbiased)).reshape(size, -1)
-        missing = spread @ spread.T
+        variance = partial(_variance, scores, weights, sampler.stratified)
+        if wide:
+            missing = jax.lax.cond(curved, variance, lambda: jnp.zeros((size, size), scores.dtype))
+        else:
+            missing = variance()
 
         shift = jnp.maximum(sums.shift, top)
         old, new = jnp.exp(sums.shift - shift), jnp.exp(top - shift)
@@ -118,7 +120,7 @@ def moments(sample: "Sample", geometry: AnyGeometry | None) -> Moments:
             old[:, None] * sums.scores + new[:, None] * sample.by_stream(raw * scores),
             sums.complete + jnp.where(batch[:, None, None], complete, 0),
             sums.missing + jnp.where(batch[:, None, None], missing, 0),
-            sums.counts + jnp.stack([batch & curved, batch]),
+            sums.counts + jnp.stack([batch & curved, batch & (curved | (not wide))]),
         )
 
     matrices, streams = jnp.zeros((BATCHES, size, size)), jnp.zeros((units, sample.streams))
@@ -148,6 +150,15 @@ def moments(sample: "Sample", geometry: AnyGeometry | None) -> Moments:
     return Moments(
         score, noise, batches, missing.mean(0), loglik, variance, share, carried, inverse_df
     )
+
+
+def _variance(scores: Array, weights: Array, stratified: bool) -> Array:
+    """Of the scores in one block, whose streams are independent even where blocks are not."""
+    spread = scores - (weights * scores).sum(-1, keepdims=True)
+    if not stratified:
+        weights /= jnp.maximum(1 - (weights**2).sum(1, keepdims=True), 0.1)
+    spread = (spread * jnp.sqrt(weights)).reshape(len(scores), -1)
+    return spread @ spread.T
 
 
 def _inverse_df(residuals: Array) -> Array:

@@ -11,8 +11,9 @@ from jax import Array
 from mcem_jax.arrays import add, choose, diagonal
 from mcem_jax.compiling.vectorising import repeat
 from mcem_jax.fusion import stored
-from mcem_jax.kernels import linalg
+from mcem_jax.kernels import linalg, local
 from mcem_jax.kernels.views import continuous, spread, unpack
+from mcem_jax.model.locality import is_local
 from mcem_jax.model.problem import Latents, Problem
 
 _PROBES = 16  # Hessian products for a diagonal, which is then exact for a band this wide
@@ -154,8 +155,21 @@ class Posterior:
         mode = tuple(mode + jnp.where(close, direction, 0) for mode, direction in pairs)
         return mode, last.root, last.value
 
-    def rates(self, theta: Array, mode: Latents, root: Latents) -> tuple[Latents, Latents]:
+    def rates(
+        self, theta: Array, mode: Latents, root: Latents, stretches: bool
+    ) -> tuple[Latents, Latents]:
         """A = ∂m/∂θ, and B = -½ H⁻¹ ∂H/∂θ, which turns one covariance into the next."""
+        problem: Any = self.problem
+        if is_local(problem) and self.view == "levels":
+            precision = (lambda at: self.precision(theta, (at,))[0]) if stretches else None
+            found = local.rates(problem, theta, mode[0], root[0], precision)
+        else:
+            found = self._rates_by_parameter(theta, mode, root)
+        return jax.tree.map(lambda rate: jnp.where(jnp.isfinite(rate), rate, 0), found)
+
+    def _rates_by_parameter(
+        self, theta: Array, mode: Latents, root: Latents
+    ) -> tuple[Latents, Latents]:
         product = self.expand(theta, mode)[2]
 
         def along(unit: Array) -> tuple[Latents, Latents]:
@@ -168,8 +182,7 @@ class Posterior:
             )
 
         width = sum(len(term) for term in mode)
-        found = linalg.over_parameters(along, len(theta), self.problem.work * width)
-        return jax.tree.map(lambda rate: jnp.where(jnp.isfinite(rate), rate, 0), found)
+        return linalg.over_parameters(along, len(theta), self.problem.work * width)
 
     def second_rates(
         self, theta: Array, mode: Array, root: Array, shift: Array, with_precision: bool

@@ -35,28 +35,30 @@ def joint(problem: JointProblem) -> dict[str, Any]:
     """The fields to replace."""
     params, u = shapes_in(problem.space, "float64"), shapes_in(problem.terms[0].space, "float64")
     return {
-        "log_joint": Traced(problem.log_joint, "log_joint", (params, u, _shapes(problem.data))),
+        "log_joint": Traced(problem.log_joint, "log_joint", (params, u, shapes_of(problem.data))),
         "closed": _closed(problem, u),
     }
+
+
+def row_arguments(problem: GroupedProblem, dtype: str) -> tuple[Any, ...]:
+    """The shapes of what `log_lik` receives."""
+    kinds = {"f": dtype, "i": dtype.replace("float", "int")}
+    row = {
+        name: jax.ShapeDtypeStruct(rows.shape[2:], kinds[rows.dtype.kind])
+        for name, rows in problem.rows.items()
+    }
+    u = {term.name: shapes_in(term.space, dtype) for term in problem.terms}
+    return shapes_in(problem.space, dtype), u, row
 
 
 def grouped(problem: Problem) -> dict[str, Any]:
     """The fields to replace."""
     assert isinstance(problem, GroupedProblem)
-
-    def arguments(dtype: str) -> tuple[Any, ...]:
-        kinds = {"f": dtype, "i": dtype.replace("float", "int")}
-        row = {
-            name: jax.ShapeDtypeStruct(rows.shape[2:], kinds[rows.dtype.kind])
-            for name, rows in problem.rows.items()
-        }
-        u = {term.name: shapes_in(term.space, dtype) for term in problem.terms}
-        return shapes_in(problem.space, dtype), u, row
-
+    examples = [row_arguments(problem, dtype) for dtype in _PRECISIONS]
     u = {term.name: shapes_in(term.space, "float64", term.levels) for term in problem.terms}
     pairs = zip(problem.terms, problem.priors, strict=True)
     return {
-        "log_lik": Traced(problem.log_lik, "log_lik", *map(arguments, _PRECISIONS)),
+        "log_lik": Traced(problem.log_lik, "log_lik", *examples),
         "priors": tuple(_effect(problem.space, term.name, effect) for term, effect in pairs),
         "closed": _closed(problem, u),
     }
@@ -73,7 +75,7 @@ def _effect(space: Space, name: str, effect: Effect) -> Effect:
     return traced
 
 
-def _shapes(data: Any) -> Any:
+def shapes_of(data: Any) -> Any:
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), data)
 
 
@@ -81,7 +83,7 @@ def _closed(problem: Problem, u: Any) -> ClosedForms:
     closed = problem.closed
     if not closed.used_in_fitting:
         return ClosedForms()
-    params, data, key = shapes_in(problem.space, "float64"), _shapes(problem.data), _key()
+    params, data, key = shapes_in(problem.space, "float64"), shapes_of(problem.data), _key()
     examples = {
         "posterior": (key, params, data),
         "statistics": (u, data),

@@ -1,20 +1,21 @@
 """The two ways to write a model, and how each takes its data."""
 
+import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.model import columns, freezing, sparsity
+from mcem_jax.model import blocks, columns, freezing, sparsity
 from mcem_jax.model.closed_forms import ClosedForms
 from mcem_jax.model.grouped import Effect, GroupedProblem
 from mcem_jax.model.layout import Layout, arrange, round_up
-from mcem_jax.model.problem import Bound, JointProblem, Term
+from mcem_jax.model.problem import Bound, JointProblem, Problem, Term
 from mcem_jax.model.space import Space
 from mcem_jax.model.table import Table
 from mcem_jax.tracing import signature
@@ -24,7 +25,10 @@ T = TypeVar("T")
 Traces = dict[Hashable, Any]
 
 _NO_CLOSED_FORMS = ClosedForms()
+MOST_PARAMETERS = 2000  # the information is dense, and is decomposed in every iteration
 _FEW_LATENTS = 32  # are not worth a search for structure
+# What importance sampling can take: continuous latents in a lattice and at most, and integer values.
+_LATTICE, _LARGEST_UNIT, _FEW_VALUES = 6, 20, 512
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,8 @@ def _fresh(array: np.ndarray) -> Array:
 class BaseModel:
     """What every kind of model holds."""
 
+    start: dict[str, Any] | None = None
+
     def __init__(self, density: Any, name: str, params: Any, closed: ClosedForms | None) -> None:
         if not callable(density):
             raise ValueError(f"{name} must be a function, not {density!r}")
@@ -56,8 +62,19 @@ class BaseModel:
         self.closed = closed or ClosedForms()
         if self.space.bare:
             raise ValueError("params must be a dict of supports, such as {'mu': mc.real()}")
+        if self.space.size > MOST_PARAMETERS:
+            raise ValueError(
+                f"the model has {self.space.size:,} parameters, past the limit of "
+                f"{MOST_PARAMETERS:,}; make some of them latents with a common distribution"
+            )
         if not self.space.continuous.all():
             raise ValueError("params cannot be integers: mc.integer is for latents only")
+
+    def starting_at(self, **start: Any) -> Self:
+        """The same model with a start of its own, for parameters that `fit` is given none for."""
+        model = copy.copy(self)
+        model.start = start
+        return model
 
     def simulator(self, data: Any, params: Any) -> Callable[[Array], Any]:
         """A JAX function from a key to a new data set on the design of `data`, for `fit_many`."""
@@ -69,6 +86,10 @@ class BaseModel:
     def bind_standard(self, data: Any, padding: str, traces: Traces) -> Bound:
         """`bind`, in whichever coordinates suit the default method best."""
         return self.bind(data, "fine" if padding == "shared" else padding, traces)
+
+    def bind_units(self, data: Any, padding: str, traces: Traces) -> Bound:
+        """`bind_standard`, for a sampler that is yet to be chosen and so can take any problem."""
+        return self.bind_standard(data, padding, traces)
 
     def check_simulator(self) -> None:
         if self.closed.simulate is None:
@@ -110,13 +131,19 @@ class Model(BaseModel):
 
     def bind(self, data: Any, padding: str = "fine", traces: Traces | None = None) -> Bound:
         """Check the data and join them to the model. The data of a `Model` are never padded."""
+        return self._bind(data, traces, by_units=False)
+
+    def bind_units(self, data: Any, padding: str, traces: Traces) -> Bound:
+        return self._bind(data, traces, by_units=True)
+
+    def _bind(self, data: Any, traces: Traces | None, by_units: bool) -> Bound:
         data = _arrays(data)
         latent = Space.of(self.latent(data) if callable(self.latent) else self.latent, "latent")
         leaves = jax.tree.leaves(data)
         lengths = [len(leaf) for leaf in leaves if leaf.ndim]
         if lengths and not max(lengths):
             raise ValueError("the data have no rows")
-        problem = JointProblem(
+        plain = JointProblem(
             space=self.space,
             terms=(Term("latent", latent, 1),),
             closed=self.closed,
@@ -125,7 +152,7 @@ class Model(BaseModel):
             data=data,
             log_joint=self.log_joint,
         )
-        problem = problem.replace(**once(traces, signature(problem), lambda: _examined(problem)))
+        problem = _structured(plain, traces, by_units)
         size = self.observations(data) if callable(self.observations) else self.observations
         named = {
             jax.tree_util.keystr(path, simple=True): leaf
@@ -164,11 +191,22 @@ def once(traces: Traces | None, key: Hashable, make: Callable[[], T]) -> T:
     return found
 
 
-def _examined(problem: JointProblem) -> dict[str, Any]:
-    fields, latent = freezing.joint(problem), problem.terms[0].space
+def _is_small(unit: Space) -> bool:
+    return unit.continuous.sum() <= _LATTICE and unit.combinations <= _FEW_VALUES
+
+
+def _structured(plain: JointProblem, traces: Traces | None, by_units: bool) -> Problem:
+    """The problem with its functions traced, and with the independent rows or the band that its
+    latents have."""
+    key, latent = signature(plain), plain.terms[0].space
+    problem = plain.replace(**once(traces, key, lambda: freezing.joint(plain)))
+    unit = blocks.unit_of(latent) if by_units and not _is_small(latent) else None
+    reals = unit and unit.space.continuous.all() and unit.space.size <= _LARGEST_UNIT
+    if unit and (reals or _is_small(unit.space)) and (separate := blocks.separated(problem, unit)):
+        return separate
     if latent.continuous.all() and latent.size > _FEW_LATENTS:
-        fields |= sparsity.examine(problem.replace(**fields))
-    return fields
+        return problem.replace(**once(traces, ("band", key), lambda: sparsity.examine(problem)))
+    return problem
 
 
 class Hierarchical(BaseModel):

@@ -34,9 +34,9 @@ class SeriesProblem(Problem):
     log_transition: Callable[..., Any] = static()
     log_lik: Callable[..., Any] = static()
     state: Space = static()
-    rows: dict[str, Array]
-    first: Array  # (times,): where a series begins
-    places: Array  # (times,): where each of the user's rows is here
+    rows: dict[str, Any]
+    first: Any  # (times,): where a series begins
+    places: Any  # (times,): where each of the user's rows is here
 
     def terms_at(self, params: Any, previous: Array, free: Array, row: Any, first: Array) -> Array:
         """The log-density of one time's state and row, given the state before."""
@@ -172,7 +172,6 @@ class StateSpace(BaseModel):
 
     def _traced(self, rows: dict[str, np.ndarray]) -> dict[str, Any]:
         row = {name: jax.ShapeDtypeStruct(c.shape[1:], c.dtype) for name, c in rows.items()}
-        examples = self._arguments(
-            *(freezing.shapes_in(s, "float64") for s in (self.space, self.state)), row
-        )
+        params, u = (freezing.shapes_in(space, "float64") for space in (self.space, self.state))
+        examples = self._arguments(params, u, row)
         return {name: Traced(f, name, examples[name]) for name, f in self.functions.items()}

@@ -161,8 +161,75 @@ class Simplex(Support):
 
 
 @dataclass(frozen=True)
+class Ordered(Support):
+    """Numbers that increase along the last axis: the first, and the logs of the gaps."""
+
+    def constrain(self, free: Array) -> Array:
+        free = free.reshape(self.shape)
+        steps = jnp.concatenate([free[..., :1], jnp.exp(free[..., 1:])], -1)
+        return jnp.cumsum(steps, -1)
+
+    def unconstrain(self, value: Any) -> Any:
+        xp = namespace(value)
+        return xp.concatenate([value[..., :1], xp.log(xp.diff(value))], -1).reshape(-1)
+
+    def log_jacobian(self, free: Array) -> Array:
+        return free.reshape(self.shape)[..., 1:].sum()
+
+    def contains(self, value: np.ndarray) -> bool:
+        return super().contains(value) and bool((np.diff(value) > 0).all())
+
+    def edges(self) -> np.ndarray:
+        gaps = np.arange(self.size) % self.shape[-1] > 0
+        return np.column_stack([gaps, np.zeros(self.size, bool)])
+
+
+@dataclass(frozen=True)
+class Correlation(Support):
+    """Correlation matrices, from the atanh of partial correlations."""
+
+    @property
+    def size(self) -> int:
+        return self.shape[0] * (self.shape[0] - 1) // 2
+
+    def root(self, free: Array) -> Array:
+        """The lower Cholesky factor."""
+        k = self.shape[0]
+        rows, columns = (np.eye(k, dtype=free.dtype)[at] for at in np.tril_indices(k, -1))
+        angles, identity = (free * rows.T) @ columns, np.eye(k, dtype=free.dtype)
+        shrunk = jnp.log(jnp.cosh(jnp.clip(angles, -80, 80))) @ np.tri(k, k=-1, dtype=free.dtype).T
+        return (jnp.tanh(angles) + identity) * jnp.exp(-shrunk)
+
+    def constrain(self, free: Array) -> Array:
+        root = self.root(free)
+        return jnp.where(np.eye(len(root), dtype=bool), 1, root @ root.T)
+
+    def unconstrain(self, value: Any) -> Any:
+        xp, below = namespace(value), np.tril_indices(self.shape[0], -1)
+        root = xp.linalg.cholesky(value)
+        used = xp.cumsum(root**2, axis=1) - root**2
+        return xp.arctanh(root[below] / xp.sqrt(1 - used[below]))
+
+    def log_jacobian(self, free: Array) -> Array:
+        powers = self.shape[0] - np.tril_indices(self.shape[0], -1)[1]
+        return -jnp.sum(powers.astype(free.dtype) * jnp.log(jnp.cosh(free)))
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        return 2 * np.eye(self.shape[0]) - 1, np.ones(self.shape)
+
+    def contains(self, value: np.ndarray) -> bool:
+        return Covariance(self.shape).contains(value) and np.allclose(np.diag(value), 1)
+
+    def edges(self) -> np.ndarray:
+        return np.ones((self.size, 2), bool)
+
+    def owners(self) -> np.ndarray:
+        return np.ravel_multi_index(np.tril_indices(self.shape[0], -1), self.shape)
+
+
+@dataclass(frozen=True)
 class Covariance(Support):
-    """Positive definite matrices, from log SDs and then atanh partial correlations.
+    """Positive definite matrices, from log SDs and then the coordinates of a `Correlation`.
 
     In these coordinates every singular matrix is some coordinate at infinity.
     """
@@ -172,18 +239,7 @@ class Covariance(Support):
         return self.shape[0] * (self.shape[0] + 1) // 2
 
     def correlation_root(self, free: Array) -> Array:
-        """The lower Cholesky factor of the correlation matrix."""
-        k = self.shape[0]
-        angles = iter(free[k:])
-        rows = []
-        for i in range(k):
-            row, rest = [], jnp.ones((), free.dtype)
-            for _ in range(i):
-                angle = next(angles)
-                row.append(rest * jnp.tanh(angle))
-                rest = rest / jnp.cosh(jnp.clip(angle, -80, 80))
-            rows.append(jnp.pad(jnp.stack([*row, rest]), (0, k - i - 1)))
-        return jnp.stack(rows)
+        return Correlation(self.shape).root(free[self.shape[0] :])
 
     def root(self, free: Array) -> Array:
         """The lower Cholesky factor of the covariance matrix."""
@@ -196,16 +252,12 @@ class Covariance(Support):
     def unconstrain(self, value: Any) -> Any:
         xp = namespace(value)
         sd = xp.sqrt(xp.diag(value))
-        root = xp.linalg.cholesky(value / xp.outer(sd, sd))
-        below = np.tril_indices(self.shape[0], -1)
-        used = xp.cumsum(root**2, axis=1) - root**2
-        return xp.concatenate([xp.log(sd), xp.arctanh(root[below] / xp.sqrt(1 - used[below]))])
+        return xp.concatenate([xp.log(sd), Correlation(self.shape).unconstrain(value / xp.outer(sd, sd))])
 
     def log_jacobian(self, free: Array) -> Array:
         k = self.shape[0]
-        powers = (k - np.tril_indices(k, -1)[1]).astype(free.dtype)
         scales = k * math.log(2) + (k + 1) * jnp.sum(free[:k])
-        return scales - jnp.sum(powers * jnp.log(jnp.cosh(free[k:])))
+        return scales + Correlation(self.shape).log_jacobian(free[k:])
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         return np.where(np.eye(self.shape[0]), 0.0, -np.inf), np.full(self.shape, np.inf)
@@ -219,8 +271,7 @@ class Covariance(Support):
 
     def owners(self) -> np.ndarray:
         k = self.shape[0]
-        rows, columns = np.tril_indices(k, -1)
-        return np.concatenate([np.arange(k) * (k + 1), rows * k + columns])
+        return np.concatenate([np.arange(k) * (k + 1), Correlation(self.shape).owners()])
 
 
 def real(*shape: int) -> Support:
@@ -246,6 +297,17 @@ def simplex(k: int, *shape: int) -> Support:
     """`k` positive weights that sum to 1, on a last axis after `shape`."""
     checks.whole("the length k of a simplex", k, 2)
     return Simplex((*shape, k))
+
+
+def ordered(k: int, *shape: int) -> Support:
+    """`k` increasing numbers, on a last axis after `shape`."""
+    return Ordered((*shape, k))
+
+
+def correlation(k: int) -> Support:
+    """A `k` by `k` correlation matrix."""
+    checks.whole("the size k of a correlation matrix", k, 2)
+    return Correlation((k, k))
 
 
 def covariance(k: int) -> Support:

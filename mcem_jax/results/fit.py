@@ -112,7 +112,8 @@ class Estimates:
         """What was made of the data that a reader might not expect, such as a dropped column."""
         count = np.count_nonzero(self._record["starts_disagree"])
         which = "the starts" if self._rows == 0 else f"in {count:,} fits the starts"
-        note = f"{which} led to different maxima, and the highest is kept; study.multi_start tries more"
+        note = f"{which} led to different maxima; the highest is kept, and study.multi_start "
+        note += "tries more"
         return [*self._header.notes, *[note] * bool(count)]
 
     def confint(self, level: float = 0.95) -> dict[str, np.ndarray]:

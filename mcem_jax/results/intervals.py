@@ -20,8 +20,9 @@ def wald(estimate: np.ndarray, se: np.ndarray, bounds: np.ndarray, level: float)
         above, below = estimate - low, high - estimate
         odds = above / below * np.exp(reach * (1 / above + 1 / below))
         return np.select(
-            [np.isfinite(high - low), np.isfinite(low), np.isfinite(high)],
+            [reach == 0, np.isfinite(high - low), np.isfinite(low), np.isfinite(high)],
             [
+                estimate,
                 high - (high - low) / (1 + odds),
                 low + above * np.exp(reach / above),
                 high - below * np.exp(-reach / below),

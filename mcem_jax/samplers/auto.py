@@ -1,10 +1,13 @@
 """Choosing a sampler from the structure of the model."""
 
+from mcem_jax.model.blocks import BlockProblem
 from mcem_jax.model.grouped import GroupedProblem
+from mcem_jax.model.layout import round_up
 from mcem_jax.model.problem import Problem
 from mcem_jax.model.state_space import SeriesProblem
 from mcem_jax.node import static
 from mcem_jax.parts.sample import Sampler
+from mcem_jax.samplers.antithetic import LARGEST_UNIT, Antithetic
 from mcem_jax.samplers.blocked import Blocked
 from mcem_jax.samplers.enumerated import Enumerated
 from mcem_jax.samplers.forward_backward import ForwardBackward
@@ -15,11 +18,12 @@ from mcem_jax.samplers.prior import PriorMetropolis, can_draw_priors
 from mcem_jax.samplers.sitewise import MOST_VALUES, Sitewise, most_values
 
 _SMALL_DESIGN = 320  # latents
+_LATTICE_SCORES = 2**24  # numbers in the scores of one block, which a lattice cannot make smaller
 
 
 def chain_for(problem: Problem) -> Blocked | Hamiltonian:
     """The Markov chain that suits a problem."""
-    if not isinstance(problem, GroupedProblem):
+    if not isinstance(problem, GroupedProblem | BlockProblem):
         return Hamiltonian()
     # With few levels a dense geometry is cheap, and sees how crossed effects trade off.
     small = problem.dimension <= _SMALL_DESIGN and problem.work <= 2**13
@@ -28,6 +32,16 @@ def chain_for(problem: Problem) -> Blocked | Hamiltonian:
 
 def _small_units(problem: Problem) -> bool:
     return len(problem.terms) == 1 and problem.terms[0].space.size <= LARGEST_LATTICE
+
+
+def _for_reals(problem: Problem, chain: Sampler) -> Sampler:
+    lattice, dim = Lattice(_rescue=chain), problem.terms[0].space.size
+    if _small_units(problem):
+        scores = lattice.width(problem) * round_up(problem.units, 0) * problem.space.size
+        if dim <= 2 or scores <= _LATTICE_SCORES:
+            return lattice
+    by_level = len(problem.terms) == 1 and isinstance(problem, GroupedProblem | BlockProblem)
+    return Antithetic(_rescue=chain) if by_level and dim <= LARGEST_UNIT else chain
 
 
 def _has_integer_states(problem: Problem) -> bool:
@@ -45,7 +59,7 @@ class Auto(Sampler):
         elif problem.has_integers and Enumerated.suits(problem):
             sampler = Enumerated(_rescue=chain)
         elif not problem.has_integers:
-            sampler = Lattice(_rescue=chain) if _small_units(problem) else chain
+            sampler = _for_reals(problem, chain)
         elif (
             len(problem.terms) == 1
             and not problem.has_reals

@@ -71,7 +71,10 @@ def _reals(problem: Problem) -> int:
     return int(problem.terms[0].space.continuous.sum())
 
 
-class _Importance(Following):
+class Importance(Following):
+    """`_rescue` takes over if the weights are bad."""
+
+    _rescue: Sampler | None = keyword(default=None)
     weighted = True
     normalised = True
 
@@ -86,6 +89,11 @@ class _Importance(Following):
             )
         return super().resolve(problem)
 
+    def fallback(self, problem: Problem, status: Status) -> Sampler | None:
+        if status == Status.BAD_WEIGHTS and self._rescue is not None:
+            return self._rescue.replace(follow=self.follow).resolve(problem)
+        return super().fallback(problem, status)
+
     def view(self, problem: Problem) -> str:
         return "levels" if len(problem.terms) == 1 else "dense"
 
@@ -98,7 +106,7 @@ class _Importance(Following):
     def geometry(self, state: PyTree) -> AnyGeometry | None:
         return state if self.follow else None
 
-    def position(self, problem: Problem, state: Geometry) -> Latents:
+    def position(self, problem: Problem, state: PyTree) -> Latents:
         return state.place(
             problem, tuple(jnp.ones((*m.shape, 1), problem.dtype) for m in state.mode)
         )
@@ -107,19 +115,24 @@ class _Importance(Following):
         self, problem: Problem, theta: Array, state: PyTree, key: Array, index: Array
     ) -> tuple[PyTree, Block]:
         white, log_proposal = self.propose(problem, key, *state.mode[0].shape)
-        log_volume = state.log_volume()[0].astype(problem.dtype)[:, None]
-        log_density = problem.log_density(theta, state.place(problem, (white,)))
-        log_weights = log_density - log_proposal.sum(0) + log_volume
+        return state, self.weighed(problem, theta, state, white, log_proposal.sum(0))
+
+    def weighed(
+        self, problem: Problem, theta: Array, geometry: Geometry, white: Array, log_proposal: Array
+    ) -> Block:
+        log_volume = geometry.log_volume()[0].astype(problem.dtype)[:, None]
+        log_density = problem.log_density(theta, geometry.place(problem, (white,)))
+        log_weights = log_density - log_proposal + log_volume
         # Far in the tails a density may overflow. Such a draw has no weight, and goes back to the
         # mode so that its derivatives cannot poison a sum. A NaN near the mode is the model's.
         far = jnp.abs(white).max(0) > 6
         log_weights = stored(jnp.where(far & ~jnp.isfinite(log_weights), -jnp.inf, log_weights))
         idle = log_weights < log_weights.max(1, keepdims=True) - 40
-        u = state.place(problem, (jnp.where(idle, 0, white),))
-        return state, Block(u, jnp.where(idle, -jnp.inf, log_weights))
+        u = geometry.place(problem, (jnp.where(idle, 0, white),))
+        return Block(u, jnp.where(idle, -jnp.inf, log_weights))
 
 
-class Lattice(_Importance):
+class Lattice(Importance):
     """The default for one grouping: randomly shifted lattices under a flat-topped proposal.
 
     A uniform y in (-1, 1) becomes s y / (1 - y²)^¼, which is nearly even over the bulk of the
@@ -127,7 +140,6 @@ class Lattice(_Importance):
     smooth and periodic in y, for which a shifted lattice is extremely accurate.
     """
 
-    _rescue: Sampler | None = static(default=None)
     _refinement: int = keyword(default=0)
     stratified = True
     least_share = 0.04
@@ -144,8 +156,6 @@ class Lattice(_Importance):
         if status == Status.ROUGH and _POINTS[_reals(problem)][self._refinement + 1 :]:
             finer = self.replace(_refinement=self._refinement + 1)
             return finer if finer.width(problem) * problem.work <= _LARGEST_BLOCK else None
-        if status == Status.BAD_WEIGHTS and self._rescue is not None:
-            return self._rescue.replace(follow=self.follow).resolve(problem)
         return super().fallback(problem, status)
 
     def streams(self, problem: Problem) -> int:
@@ -167,7 +177,7 @@ class Lattice(_Importance):
         return scale * y / root, jnp.log(rest * root / (scale * (1 + rest)))
 
 
-class StudentImportance(_Importance):
+class StudentImportance(Importance):
     """Booth and Hobert's sampler: independent Student t coordinates at the Laplace approximation.
 
     Args:

@@ -120,7 +120,8 @@ def _rotate(
         turned = cos * white + sin * momentum, cos * momentum - sin * white
         return *stored(turned), jnp.where(count == 0, values, start), values
 
-    momentum, zeros = to_normal(uniform(first, *white.shape, float)), jnp.zeros(white.shape[-1])
+    dim, levels, width = white.shape
+    momentum, zeros = to_normal(uniform(first, dim, levels, width, float)), jnp.zeros(width)
     end, speed, before, after = jax.lax.fori_loop(
         0, steps + 1, step, (white, momentum, zeros, zeros)
     )

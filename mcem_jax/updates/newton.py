@@ -15,6 +15,7 @@ from mcem_jax.controller.quadratic import Quadratic
 from mcem_jax.controller.trust import Trust, judge
 from mcem_jax.controller.verdicts import SE_GROWTH
 from mcem_jax.fusion import stored
+from mcem_jax.model.locality import MANY
 from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Step, Update
 from mcem_jax.parts.report import Figures, Report, Symptoms
@@ -131,7 +132,8 @@ def _report(
     jacobian, chains = sample.natural(pool.theta)[1], sample.sampler.chains
     mcse, se_noise = model.errors(jacobian)
     # What the last step leaves undone, by curvature and by noise in the information.
-    undone = model.distance * (model.distance / 4 + 2 * se_noise)
+    # Many parameters share it out among them.
+    undone = model.distance * (model.distance / 4 + 2 * se_noise) / max(len(step) / MANY, 1) ** 0.5
     # One block cannot show the noise of its information, which matters where that is nearly
     # singular: a curved ridge would pass for a maximum.
     sound = (model.spectrum.values[0] > _WELL_CONDITIONED) & (state.se_growths < 2) & (not chains)

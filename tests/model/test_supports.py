@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcem_jax as mc
-from mcem_jax.glmm.supports import Rising, Spread
+from mcem_jax.glmm.supports import Spread
 
 # Each support, and the elements of its value that are free.
 SUPPORTS = {
@@ -21,7 +21,7 @@ coordinates = st.lists(st.floats(-3, 3), min_size=6, max_size=6).map(np.array)
 
 
 @pytest.mark.parametrize(
-    "support", [s for s, _ in SUPPORTS.values()] + [Spread((3, 3)), Rising((3,))]
+    "support", [s for s, _ in SUPPORTS.values()] + [Spread((3, 3)), mc.ordered(3)]
 )
 @given(free=coordinates)
 def test_the_transform_lands_inside_and_inverts(x64, support, free):

@@ -106,3 +106,15 @@ def test_bad_input_names_its_cause(changes, data, words):
     options = model.functions | {"state": mc.integer(0, 1), "params": model.params} | changes
     with pytest.raises(ValueError, match=words):
         mc.fit(mc.StateSpace(**options), {"y": Y} | data)
+
+
+def _sites(p, size, data):
+    seen = models.n_mixture.log_lik(p, {"site": size[data["site"]]}, data)
+    return seen.sum() + mc.densities.poisson_log(size, p["abundance"]).sum()
+
+
+def test_the_independent_sites_of_a_plain_model_are_summed_over():
+    data = models.site_data(60)
+    fit = mc.fit(mc.Model(_sites, params=models.n_mixture.params, latent=mc.integer(0, 60, 60)), data)
+    oracles.assert_matches(fit, ["abundance", "detection"], partial(models.site_loglik, data))
+    assert fit.diagnostics.sampler == "Enumerated" and fit.effects["latent"].mean.shape == (60,)

@@ -1,0 +1,79 @@
+"""Item response: the graded model, which for two categories is the two-parameter logistic."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax.model import densities
+from mcem_jax.model.grouped import Effect
+from mcem_jax.model.models import Hierarchical
+from mcem_jax.model.supports import correlation, ordered, real
+
+
+def _model(pattern: np.ndarray, categories: int) -> Hierarchical:
+    (items, factors), free = pattern.shape, np.nonzero(pattern)
+
+    def log_lik(params: Any, u: Any, row: Any) -> Array:
+        loadings = jnp.zeros(pattern.shape, params["loading"].dtype).at[free].set(params["loading"])
+        eta = (loadings[row["item"]] * u["person"]).sum()
+        thresholds = params["threshold"][row["item"]]
+        if categories == 2:
+            return densities.bernoulli_logit(row["y"], eta - thresholds[0])
+        return densities.ordered_logit(row["y"], eta, thresholds)
+
+    def log_trait(params: Any, u: Array) -> Array:
+        if factors == 1:
+            return densities.normal(u[0], 0, 1)
+        return densities.multivariate_normal(u, 0, params["correlation"])
+
+    params = {"loading": real(len(free[0])), "threshold": ordered(categories - 1, items)}
+    params |= {"correlation": correlation(factors)} if factors > 1 else {}
+    effects = {"person": Effect(log_trait, latent=real(factors))}
+    model = Hierarchical(log_lik, effects=effects, params=params)
+    # Loadings of 0 are a saddle, and the sign of each trait is free: this start settles both.
+    return model.starting_at(loading=pattern[free], threshold=np.linspace(-1, 1, categories + 1)[1:-1] * 2)
+
+
+def _simulated(persons: int, pattern: np.ndarray, categories: int, seed: int) -> np.ndarray:
+    random, (items, factors) = np.random.default_rng(seed), pattern.shape
+    traits = random.multivariate_normal(np.zeros(factors), 0.3 + 0.7 * np.eye(factors), persons)
+    latent = traits @ (pattern * random.uniform(0.8, 2, (items, 1))).T
+    latent += random.logistic(size=latent.shape) + random.uniform(-1.5, 1.5, items)
+    return 1.0 * np.digitize(latent, np.linspace(-3, 3, categories + 1)[1:-1])
+
+
+def item_response(
+    answers: Any = None,
+    pattern: Any = None,
+    *,
+    persons: int = 500,
+    items: int = 10,
+    categories: int = 2,
+    seed: int = 0,
+) -> tuple[Hierarchical, dict[str, np.ndarray]]:
+    """P(y ≤ k) = expit(threshold[item, k] - loadings[item] · trait), for standard normal traits.
+
+    Args:
+        answers: (persons, items) whole numbers, with NaN for a missing one. The distinct values
+            are the categories. Without it, the other arguments say what to simulate.
+        pattern: (items, factors), with 0 where a loading is 0 and else its start, such as 1, or -1
+            for a reversed item. By default every item loads on one factor. The parameter
+            `loading` has the others, row by row.
+    """
+    if answers is not None:
+        answers = np.asarray(answers, float)
+        if answers.ndim != 2 or (answers[~np.isnan(answers)] % 1).any():
+            raise ValueError("answers must be a table of whole numbers, with a row for each person")
+        items = answers.shape[1]
+    pattern = np.ones((items, 1)) if pattern is None else np.asarray(pattern, float)
+    if pattern.ndim != 2 or (answers is not None and len(pattern) != items):
+        raise ValueError(f"pattern needs a row for each of the {items} items, not {pattern.shape}")
+    if answers is None:
+        answers = _simulated(persons, pattern, categories, seed)
+    person, item = np.nonzero(~np.isnan(answers))
+    values, y = np.unique(answers[person, item], return_inverse=True)
+    if len(values) < 2:
+        raise ValueError("the answers need at least two distinct values")
+    return _model(pattern, len(values)), {"person": person, "item": item, "y": y}

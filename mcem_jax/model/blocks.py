@@ -1,0 +1,202 @@
+"""Finding that a `Model` is a sum over independent units, one for each row of its latents.
+
+The density's last operations add up arrays of terms. Each term is traced back through the other
+operations to the first and the last unit that can reach it, by rules that err toward more. If those
+are one unit for every term, the terms can be summed by unit instead.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import lru_cache, reduce
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend.core import JaxprEqn
+
+from mcem_jax.model import freezing, jaxprs
+from mcem_jax.model.jaxprs import Operations, Variable, is_among
+from mcem_jax.model.problem import JointProblem, Latents, Problem, Term
+from mcem_jax.model.space import Space
+from mcem_jax.model.supports import Integer, Interval, Support
+from mcem_jax.node import static
+
+_ELEMENTWISE = """
+    abs add add_any and asin asinh atan atan2 atanh cbrt clamp convert_element_type cos cosh digamma
+    div eq erf erf_inv erfc exp exp2 expm1 ge gt igamma igammac integer_pow is_finite le lgamma log
+    log1p logistic lt max min mul ne neg not or pow rem rsqrt select_n sign sin sinh sqrt square
+    stop_gradient sub tan tanh xor
+""".split()  # noqa: SIM905 - a list would take a line for each
+_JOINING = ("concatenate", "pad", "split", "stack", "unstack")
+Product = tuple[float, list[Variable], list[Variable]]  # a sign, factors and divisors
+
+
+class BlockProblem(Problem):
+    """A `Model` whose latents have independent rows."""
+
+    log_joint: Callable[..., Any] = static()
+    whole: Space = static()  # all the latents
+    owners: Any  # the unit of each term
+
+    @jax.jit
+    def log_density(self, theta: Array, u: Latents) -> Array:
+        params, space = self.params(theta), self.terms[0].space
+        total = _Sum.of(self.log_joint, self.space, self.whole, self.data)
+
+        def one(free: Array) -> Array:
+            terms = total.terms(params, self.natural((free,)), self.data)
+            by_unit = jax.ops.segment_sum(terms, self.owners, self.units, mode="promise_in_bounds")
+            return by_unit + jax.vmap(space.log_jacobian, 1)(free)
+
+        return jax.vmap(one, -1, -1)(u[0]).astype(self.dtype)
+
+    def natural(self, u: Latents) -> Any:
+        return jax.vmap(self.terms[0].space.constrain, 1)(u[0])
+
+    def free(self, natural: Any) -> Latents:
+        return (jax.vmap(self.terms[0].space.unconstrain, 0, 1)(natural),)
+
+    def effects(self, theta: Array, u: Latents) -> dict[str, Any]:
+        return {"latent": self.natural(u)} if self.whole.bare else self.natural(u)
+
+
+def unit_of(whole: Space) -> Term | None:
+    """One row of the latents, if they all have the same number of rows."""
+    supports = [entry.support for entry in whole.entries]
+    plain = all(type(support) in (Support, Interval, Integer) for support in supports)
+    if not plain or len(rows := {s.shape[:1] for s in supports}) > 1 or rows <= {(), (1,)}:
+        return None
+    entries = (replace(e, support=replace(e.support, shape=e.support.shape[1:])) for e in whole.entries)
+    return Term("latent", Space(tuple(entries), whole.bare), supports[0].shape[0])
+
+
+def separated(problem: JointProblem, unit: Term) -> BlockProblem | None:
+    """The same problem by units, if these data keep its rows independent."""
+    whole, trace = problem.terms[0].space, getattr(problem.log_joint, "first", None)
+    if trace is None or getattr(trace.shapes, "shape", None) != ():
+        return None  # the density is at fault, which the fit will say
+    total = _Sum.of(problem.log_joint, problem.space, whole, problem.data)
+    last, minus_first = map(np.asarray, total.reach(problem.data))
+    if not (last <= -minus_first).all():
+        return None
+    shared = {name: getattr(problem, name) for name in ("space", "closed", "work", "dtype", "data")}
+    # A term that no latent reaches may count for any unit.
+    owners = np.where(last < 0, np.arange(len(last)) % unit.levels, last).astype(np.int32)
+    return BlockProblem(
+        terms=(unit,), log_joint=problem.log_joint, whole=whole, owners=owners, **shared
+    )
+
+
+class _Sum:
+    """A density as a sum of arrays of terms."""
+
+    def __init__(self, log_joint: Callable[..., Any], *shapes: Any) -> None:
+        self.shapes, self.operations = shapes, (operations := Operations(log_joint, *shapes))
+        params, u, _ = operations.inputs
+        self.latent, self.varying = operations.dependents(u), operations.dependents(params + u)
+        self.products = list(self._summands(operations.result, (1.0, [], [])))
+        self.reach = jax.jit(self._reach, compiler_options={"xla_backend_optimization_level": 0})
+
+    @staticmethod
+    def of(log_joint: Callable[..., Any], space: Space, whole: Space, data: Any) -> "_Sum":
+        leaves, structure = jax.tree.flatten(freezing.shapes_of(data))
+        return _remembered(log_joint, space, whole, structure, tuple(leaves))
+
+    def _summands(self, variable: Variable, scale: Product) -> Iterator[Product]:
+        """Products whose elements add up to `scale` times the sum of `variable`."""
+        sign, factors, divisors = scale
+        maker = self.operations.makers.get(variable) if is_among(variable, self.latent) else None
+        name, operands = (maker.primitive.name, maker.invars) if maker else ("", [])
+        fixed = [not is_among(operand, self.latent) for operand in operands]
+        if variable.aval.shape and name != "reduce_sum":
+            name = ""
+        if name in ("reduce_sum", "add", "add_any", "sub", "neg"):
+            for place, operand in enumerate(operands):
+                minus = name == "neg" or (name, place) == ("sub", 1)
+                yield from self._summands(operand, (-sign if minus else sign, factors, divisors))
+        elif name == "mul" and any(fixed):
+            other, rest = operands if fixed[0] else operands[::-1]
+            yield from self._summands(rest, (sign, [*factors, other], divisors))
+        elif name == "div" and fixed[1]:
+            yield from self._summands(operands[0], (sign, factors, [*divisors, operands[1]]))
+        elif name == "dot_general" and operands[0].aval.ndim == 1:
+            yield sign, [*factors, *operands], divisors
+        else:
+            yield sign, [*factors, variable], divisors
+
+    def terms(self, *arguments: Any) -> Array:
+        wanted = [v for _, factors, divisors in self.products for v in factors + divisors]
+        values = iter(self.operations.run(self.operations.named(*arguments), wanted))
+        return jnp.concatenate(
+            [
+                jnp.ravel(sign * math.prod(next(values) for _ in up) / math.prod(next(values) for _ in down))
+                for sign, up, down in self.products
+            ]
+        )
+
+    def _reach(self, data: Any) -> list[Array]:
+        """For each term, the last unit that can reach it, and minus the first; -∞ for none."""
+        return [self._greatest(sign, data) for sign in (1.0, -1.0)]
+
+    def _greatest(self, sign: float, data: Any) -> Array:
+        operations, marks = self.operations, {}
+        for variable in operations.inputs[1]:
+            marks[variable] = sign * jax.lax.broadcasted_iota(float, variable.aval.shape, 0)
+
+        def mark(variable: Variable) -> Array:
+            known = is_among(variable, marks)
+            return marks[variable] if known else jnp.full(variable.aval.shape, -jnp.inf)
+
+        for equation in operations.equations:
+            if not self.latent.intersection(equation.outvars):
+                continue
+            operands, indices = list(map(mark, equation.invars)), equation.invars[1:]
+            if equation.primitive.name in jaxprs.INDEXING and not any(
+                is_among(index, self.varying) for index in indices
+            ):
+                places = operations.run(operations.named(None, None, data), indices)
+                results = jaxprs.apply(equation, operands[0], *places)
+            else:
+                results = _spread(equation, operands)
+            for variable, result in zip(equation.outvars, results, strict=True):
+                marks[variable] = jnp.broadcast_to(result, variable.aval.shape)
+        pieces = (reduce(jnp.maximum, map(mark, factors)) for _, factors, _ in self.products)
+        return jnp.concatenate([piece.ravel() for piece in pieces])
+
+
+@lru_cache(maxsize=16)
+def _remembered(
+    log_joint: Callable[..., Any], space: Space, whole: Space, structure: Any, leaves: tuple
+) -> _Sum:
+    params, u = (freezing.shapes_in(one, "float64") for one in (space, whole))
+    return _Sum(log_joint, params, u, jax.tree.unflatten(structure, leaves))
+
+
+def _is_elementwise(equation: JaxprEqn) -> bool:
+    name, options = equation.primitive.name, equation.params
+    if name in ("jit", "custom_jvp_call"):
+        return all(map(_is_elementwise, options.get("jaxpr", options.get("call_jaxpr")).eqns))
+    return name in _ELEMENTWISE or (name == "broadcast_in_dim" and not equation.invars[0].aval.ndim)
+
+
+def _spread(equation: JaxprEqn, marks: list[Array]) -> list[Array]:
+    """For each element of each result, the greatest mark among the elements that can affect it."""
+    name, options, count = equation.primitive.name, equation.params, len(equation.outvars)
+    if name in jaxprs.REARRANGING + _JOINING:
+        return jaxprs.apply(equation, *marks)
+    if _is_elementwise(equation):
+        return [reduce(jnp.maximum, marks)] * count
+    if name.startswith(("reduce_", "argm")) and "axes" in options:
+        return [marks[0].max(options["axes"], initial=-jnp.inf)]
+    if name.startswith("cum"):
+        return [marks[0].max(options["axis"], keepdims=True)]
+    if name == "gather":
+        by_index = jnp.expand_dims(marks[1].max(-1), options["dimension_numbers"].offset_dims)
+        return [jnp.maximum(by_index, marks[0].max())]
+    if name == "dot_general" and not options["dimension_numbers"][1][0]:
+        left, right = map(jnp.max, marks, options["dimension_numbers"][0])
+        return [jnp.maximum(left.reshape(left.shape + (1,) * right.ndim), right)]
+    return [reduce(jnp.maximum, (mark.max(initial=-jnp.inf) for mark in marks))] * count

@@ -1,0 +1,62 @@
+"""A plain `Model` whose latents fall into independent rows."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mcem_jax as mc
+from mcem_jax.model.blocks import BlockProblem
+from tests import zoo
+
+DATA = {"g": np.arange(24) % 8, "x": np.linspace(-1, 2, 24)}
+
+
+def bound(log_joint, data=DATA):
+    model = mc.Model(log_joint, params={"a": mc.real(2)}, latent=mc.positive(8, 2))
+    return model.bind_units(data, "fine", {}).problem, model.bind(data).problem
+
+
+@pytest.mark.parametrize(
+    "log_joint",
+    [
+        lambda p, u, d: 3 - (u**2).sum(0).sum() / p["a"][0] + d["x"] @ jnp.sin(u[d["g"], 1]),
+        lambda p, u, d: -p["a"][1] * jax.nn.logsumexp(u, 1).sum() + mc.densities.softplus(u[3, 0]),
+        lambda p, u, d: jnp.cumsum(u, 1).sum() - (p["a"][1 * (u[:, 0] > 1)] * (u @ p["a"])).sum(),
+    ],
+)
+def test_the_units_add_up_and_each_reads_its_own_row(x64, log_joint):
+    (blocks, plain), theta = bound(log_joint), np.array([0.5, 2.0])
+    u = np.random.default_rng(0).normal(size=(2, 8, 1)).repeat(2, 2)
+    u[:, 5, 1] += 1
+    values = blocks.log_density(theta, (u,))
+    whole = plain.log_density(theta, (u.swapaxes(0, 1).reshape(16, 1, 2),))
+    np.testing.assert_allclose(values.sum(0), whole[0])
+    assert np.flatnonzero(values[:, 0] != values[:, 1]).tolist() == [5]
+
+
+@pytest.mark.parametrize(
+    "log_joint",
+    [
+        lambda p, u, d: (u[1:] * u[:-1]).sum(),
+        lambda p, u, d: jnp.log(u.sum()),
+        lambda p, u, d: jnp.where(u > 1e9, u[::-1], u).sum(),
+        lambda p, u, d: (u[d["g"], 0] * u[jnp.minimum(d["g"], 6), 1]).sum(),
+        lambda p, u, d: (u * jnp.sort(u, 0)).sum() + jnp.cumsum(u, 0).sum(),
+        lambda p, u, d: (u * u[jnp.arange(8) + (p["a"][0] > 5)]).sum(),
+    ],
+)
+def test_any_possible_link_between_rows_is_seen(x64, log_joint):
+    assert not isinstance(bound(log_joint)[0], BlockProblem)
+
+
+def test_it_reaches_the_lattice():
+    def log_joint(p, u, data):
+        rows = mc.densities.bernoulli_logit(data["y"], p["beta"] * data["x"] + u[data["subject"]])
+        return rows.sum() + mc.densities.normal(u, 0, jnp.sqrt(p["sigma2"])).sum()
+
+    twin, data = mc.examples.logit_normal()
+    data = data | {"subject": np.unique(data["subject"], return_inverse=True)[1]}
+    fit = mc.fit(mc.Model(log_joint, params=twin.params, latent=mc.real(10)), data)
+    zoo.assert_exact(fit, "logit_normal")
+    assert fit.diagnostics.sampler == "Lattice" and fit.pareto_k < 0.7
