@@ -68,7 +68,7 @@ def fit_many(
         first = request.bind(source.first)
         if isinstance(start, list) and len(start) != source.count:
             raise ValueError(f"start lists {len(start)} starts for {source.count} replicates")
-        for one in start if isinstance(start, list) else [start]:
+        for one in request.start if isinstance(start, list) else [request.start]:
             request.reaches.append(request.reach(first, one))
         size = vectorised.batch_size(request.resolve(first.problem), first.problem)
         if workers:

@@ -65,7 +65,7 @@ def fit(
     with programs.settings():
         bound = request.bind(data, "shared")
         method = request.resolve(bound.problem)
-        theta, movable = request.starting(bound, start, request.reach(bound, start))
+        theta, movable = request.starting(bound, request.start, request.reach(bound, request.start))
         batch = stack([driver.Batch(bound.problem, theta, for_replicates(seed, [0])[0], movable)])
         with Progress(method.stop.length() or None, " iterations", progress) as bar:
             watch.iterated = partial(_show, bar)

@@ -15,13 +15,15 @@ SUPPORTS = {
     "interval": (mc.interval(-2, 5, 2), jnp.ravel),
     "upper bound": (mc.interval(-np.inf, 1, 2), jnp.ravel),
     "simplex": (mc.simplex(4), lambda value: value[:-1]),
+    "ordered": (mc.ordered(3, 2), jnp.ravel),
+    "correlation": (mc.correlation(4), lambda value: value[np.tril_indices(4, -1)]),
     "covariance": (mc.covariance(3), lambda value: value[np.tril_indices(3)]),
 }
 coordinates = st.lists(st.floats(-3, 3), min_size=6, max_size=6).map(np.array)
 
 
 @pytest.mark.parametrize(
-    "support", [s for s, _ in SUPPORTS.values()] + [Spread((3, 3)), mc.ordered(3)]
+    "support", [s for s, _ in SUPPORTS.values()] + [Spread((3, 3))]
 )
 @given(free=coordinates)
 def test_the_transform_lands_inside_and_inverts(x64, support, free):
