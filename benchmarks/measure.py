@@ -1,6 +1,7 @@
 """Running each contender in a process of its own, so that its time and memory are its own."""
 
 import compileall
+import importlib
 import multiprocessing
 import os
 import re
@@ -29,6 +30,13 @@ class Measured(NamedTuple):
 
 class Missing(Exception):
     """A peer that is not installed. The message is the command that installs it."""
+
+
+def peer(module: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise Missing(f"pip install {module.split('.')[0]}") from None
 
 
 def run_r(script: str, *packages: str) -> str:
@@ -83,7 +91,7 @@ def apart(function: Callable[..., Measured], *arguments: Any) -> Measured | None
         try:
             return pool.submit(_quietly, function, *arguments).result()
         except Missing as missing:
-            print(f"skipped {function.__name__}; install it with: {missing}")
+            print(f"skipped a peer; install it with: {missing}")
             return None
 
 
@@ -100,7 +108,13 @@ def show(title: str, headings: Sequence[str], rows: Sequence[Sequence[Any]], lef
         for row in rows
     ]
     (processor, *_) = re.findall(r"model name\s*: (.*)|$", Path("/proc/cpuinfo").read_text())
-    print(
-        f"\n{title}\n[{processor}, {os.cpu_count()} cores]\n{table(headings, cells, left)}",
-        flush=True,
-    )
+    machine = f"{processor}; {len(os.sched_getaffinity(0))} of {os.cpu_count()} cores"
+    print(f"\n{title}\n[{machine}]\n{table(headings, cells, left)}", flush=True)
+
+
+def compare(cases: dict[str, dict[str, Callable[[], Measured]]]) -> None:
+    """A table of contenders for each case that the command's arguments name, or for all."""
+    for case in sys.argv[1:] or cases:
+        runs = {name: run for name, function in cases[case].items() if (run := apart(function))}
+        rows = [[n, r.result, r.seconds[0], min(r.seconds), r.mebibytes] for n, r in runs.items()]
+        show(case, ["", "result", "first, s", "compiled, s", "MiB"], rows, left=2)

@@ -4,7 +4,6 @@ Each function fits a list of data sets, `calls` times over. Its result has a row
 the coefficients of `columns`, then the SD of each of `groupings`.
 """
 
-import importlib
 import json
 import tempfile
 from pathlib import Path
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import Measured, Missing, run_r, timed
+from benchmarks.measure import Measured, peer, run_r, timed
 
 
 class Task(NamedTuple):
@@ -25,13 +24,6 @@ class Task(NamedTuple):
     @property
     def formula(self) -> str:
         return "y ~ 0 + " + " + ".join([*self.columns, *(f"(1|{g})" for g in self.groupings)])
-
-
-def _peer(name: str) -> Any:
-    try:
-        return importlib.import_module(name)
-    except ImportError:
-        raise Missing(f"pip install {name}") from None
 
 
 def mcem_jax(task: Task, precision: float = 0.01) -> Measured:
@@ -47,7 +39,7 @@ def mcem_jax(task: Task, precision: float = 0.01) -> Measured:
 
 
 def rust_glmm(task: Task) -> Measured:
-    glmm, nodes = _peer("glmm"), 7 if len(task.groupings) == 1 else 1
+    glmm, nodes = peer("glmm"), 7 if len(task.groupings) == 1 else 1
     sets = [
         {k: v.astype(str if k in task.groupings else float) for k, v in d.items()}
         for d in task.sets
@@ -64,7 +56,7 @@ def rust_glmm(task: Task) -> Measured:
 
 
 def gpboost(task: Task) -> Measured:
-    package = _peer("gpboost")
+    package = peer("gpboost")
 
     def one(data: Any) -> list[float]:
         large = len(task.groupings) > 1 and len(data["y"]) > 2000

@@ -20,6 +20,8 @@ if __name__ == "__main__":
     results = {}
     for seed in range(*map(int, sys.argv[1:] or [2052])):
         results[seed] = status, seconds, fault = stress.judge(seed, max_seconds=30)
+        if seed % 100 == 99:
+            print(f"{len(results)} done", file=sys.stderr)
         if fault:
             print(f"{describe(seed)}: {status} in {seconds:.1f} s, {fault}", flush=True)
     counts = Counter(status for status, _, _ in results.values())

@@ -1,5 +1,6 @@
 """Compiling functions on threads, and calling them under the package's own JAX settings."""
 
+import gc
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -8,6 +9,7 @@ from contextlib import contextmanager, suppress
 from enum import IntEnum
 from functools import cache
 from math import inf
+from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
@@ -36,7 +38,10 @@ _CPU_OPTIONS: dict[str, str | int] = {
 }
 # The newer emitters compile more slowly, and repay that only on arguments of this many values.
 _LARGE, _SMALL_OPTIONS = 2**16, {"xla_cpu_use_fusion_emitters": False}
-_KEPT = 256  # programs in memory; each holds mappings, of which a process may have only so many
+_LARGE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+# Programs in memory, and how many of them stay once the process has used half of the memory
+# mappings that Linux allows it. Each program takes hundreds, and LLVM aborts if there are none.
+_KEPT, _KEPT_WHEN_CROWDED = 256, 16
 
 _programs: OrderedDict[Hashable, Future[Function]] = OrderedDict()
 
@@ -81,7 +86,8 @@ def _compile(
 ) -> Function:
     options: dict[str, Any] = {}
     if disk.device().platform == "cpu":
-        options = known_options(_CPU_OPTIONS | ({} if large else _SMALL_OPTIONS))
+        options = known_options(_CPU_OPTIONS)
+        options |= known_options(_LARGE_OPTIONS if large else _SMALL_OPTIONS)
         if effort < Effort.FULL:
             options["xla_backend_optimization_level"] = int(effort)
     try:
@@ -93,11 +99,22 @@ def _compile(
         return entry.compile(lowered, options)
 
 
+def _make_room() -> None:
+    with suppress(OSError, KeyError):  # another system; another thread
+        allowed = int(Path("/proc/sys/vm/max_map_count").read_bytes())
+        if 2 * Path("/proc/self/maps").read_bytes().count(b"\n") > allowed:
+            while len(_programs) > _KEPT_WHEN_CROWDED:
+                _programs.popitem(last=False)
+            jax.clear_caches()
+            gc.collect()
+
+
 def request(function: Function, *arguments: PyTree, effort: Effort) -> Future[Function]:
     """Begin to compile for arguments like these. Tracing holds the GIL, so it is done here; the
     compiler does not, so it runs on a thread beside whatever comes next."""
     key = function, effort, disk.device(), signature(arguments)
     if (program := _programs.pop(key, None)) is None or (program.done() and program.exception()):
+        _make_room()
         entry = disk.Entry(function, arguments, f"{effort} {_CPU_OPTIONS}")
         if found := entry.read():
             program = Future[Function]()

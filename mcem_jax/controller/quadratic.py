@@ -7,6 +7,8 @@ from mcem_jax.controller.edges import LONGEST_STEP
 from mcem_jax.fusion import stored
 from mcem_jax.kernels.linalg import Spectrum
 from mcem_jax.kernels.louis import Moments, batch_error
+from mcem_jax.model.layout import round_up
+from mcem_jax.model.locality import MANY
 from mcem_jax.model.problem import Problem
 
 _DAMPING = np.concatenate([[0.0], np.logspace(-8, 40, 145)])  # Levenberg's, in steps of 2.15
@@ -36,6 +38,7 @@ class Quadratic:
     def __init__(self, problem: Problem, moments: Moments, free: Array, moving: Array) -> None:
         self.xp = xp = namespace(moments.score)
         self.moments, self.bounded = moments, problem.space.edges.any(1)
+        self.units = round_up(problem.units, 0)
         information, score, identity = stored(moments.information), moments.score, np.eye(len(free))
         # Toward an edge the likelihood is nearly linear in the free coordinate; a floor under the
         # curvature keeps that coordinate's step moderate without damping the others.
@@ -78,12 +81,17 @@ class Quadratic:
         xp, least = self.xp, self.basis[:, 0]
         lowest, noise = self.spectrum.values[0], self.value_noise[0]
         hidden = (lowest < _DEFINITE * noise) & (least @ self.moments.missing @ least > _HIDING)
-        stalled = self.distance < xp.maximum(_STALLED, _DEFINITE * self.distance_noise)
-        values = self.spectrum.values
+        values, slopes = self.spectrum.values, self.moments.score @ self.basis
         negative = values < -_SADDLE - _SADDLE_SDS * self.value_noise
-        uphill = xp.where(self.moments.score @ self.basis < 0, -1, 1)
-        lengths = (negative | (np.arange(len(values)) == 0)) / xp.sqrt(xp.maximum(-values, _LEAST_CURVATURE))
-        step = self.basis @ (uphill * lengths)
+        lengths = 1 / xp.sqrt(xp.maximum(-values, _LEAST_CURVATURE))
+        stalled = self.distance < xp.maximum(_STALLED, _DEFINITE * self.distance_noise)
+        shares = 1.0 * (np.arange(len(values)) == 0)
+        if len(values) > MANY:
+            # Loadings that all start at 0 have as many standard errors to go as the root of the
+            # units, in a direction for each factor, and need not wait for the other parameters.
+            stalled |= negative[0] & (abs(slopes[0]) * lengths[0] < _STALLED)
+            shares = xp.where(negative, values / lowest * self.units**0.5, shares)
+        step = self.basis @ (xp.where(slopes < 0, -1, 1) * shares * lengths)
         step = step / xp.maximum(abs(step * self.bounded).max(), 1)
         return stalled & ((hidden & ~self.null.any()) | negative[0]), step
 

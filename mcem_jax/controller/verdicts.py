@@ -20,7 +20,7 @@ _SMALLEST_STEP = 1e-3  # a trust region this small is pressed against where the 
 _ROUGH = 0.1
 # How many iterations establish each failure.
 _RUNAWAY, _SINGULAR, _DEGENERATE, _REFUSED, _NON_FINITE = 5, 2, 3, 25, 30
-_SHARP_RUN, _ROUGH_RUN, _STALLED_RUN = 2, 3, 8
+_SHARP_RUN, _ROUGH_RUN, _STALLED_RUN = 8, 3, 8
 _FOREGONE = 8  # with the verdict known, these only bring the other estimates near
 _WEIGHTS_GRACE = 12  # weights may be poor so long, while the estimate is far off
 _UNSURE = {"float64": 16, "float32": 6}  # in float32 the verdict only hands over to float64
@@ -33,7 +33,7 @@ class Counts(NamedTuple):
     singular: Array  # in a row
     degenerate: Array  # in a row
     refused: Array  # in a row
-    sharp: Array  # in a row
+    sharp: Array  # in a row, weighted
     rough: Array  # in a row
     stalled: Array
     non_finite: Array
@@ -82,6 +82,8 @@ def _counted(iteration: Iteration, counts: Counts) -> Counts:
     sampler, problem = iteration.sample.sampler, iteration.sample.problem
     degenerate = symptoms.share < sampler.least_share
     sharp = symptoms.sharpness > sampler.sharpest(problem)
+    # At a saddle the information is near 0, which looks the same.
+    evidence = xp.where(report.definite, _SHARP_RUN // 2, 1)
     refinable = sampler.fallback(problem, Status.ROUGH) is not None
     rough = (symptoms.block_noise > _ROUGH) & (report.distance < _CLOSE) & refinable
     return Counts(
@@ -89,7 +91,7 @@ def _counted(iteration: Iteration, counts: Counts) -> Counts:
         singular=(counts.singular + 1) * (near & symptoms.singular),
         degenerate=xp.where(accepted, (counts.degenerate + 1) * degenerate, counts.degenerate),
         refused=(counts.refused + 1) * ~accepted,
-        sharp=xp.where(accepted, (counts.sharp + 1) * sharp, counts.sharp),
+        sharp=xp.where(accepted, (counts.sharp + evidence) * sharp, counts.sharp),
         rough=xp.where(accepted, (counts.rough + 1) * rough, counts.rough),
         stalled=counts.stalled
         + _is_stalled(report) * (sampler.fallback(problem, Status.ROUNDING) is not None),

@@ -27,7 +27,7 @@ _MOST_SCORES = 2**26  # each takes a few hundred bytes while a block of draws is
 
 
 def _over(usual: dict[str, Any], start: Any) -> Any:
-    return usual | dict(start or {}) if start is None or isinstance(start, Mapping) else start
+    return usual if start is None else usual | dict(start) if isinstance(start, Mapping) else start
 
 
 def _check_size(problem: Problem) -> None:
@@ -113,7 +113,7 @@ class Request:
         """How much of the way from the default start to this one the fit begins: all of it, unless
         the density overflows there, which would take Newton's method hundreds of steps to leave."""
         theta, usual = self.starting(bound, start)[0], self.starting(bound, None)[0]
-        if start is None or not getattr(self.method.update, "move", False):
+        if start is self.model.start or not getattr(self.method.update, "move", False):
             return 1.0
         share = restart.reach(bound.problem, usual, theta, bound.design is not None)
         if share < 1:

@@ -31,9 +31,19 @@ def _model(pattern: np.ndarray, categories: int) -> Hierarchical:
     params = {"loading": real(len(free[0])), "threshold": ordered(categories - 1, items)}
     params |= {"correlation": correlation(factors)} if factors > 1 else {}
     effects = {"person": Effect(log_trait, latent=real(factors))}
-    model = Hierarchical(log_lik, effects=effects, params=params)
-    # Loadings of 0 are a saddle, and the sign of each trait is free: this start settles both.
-    return model.starting_at(loading=pattern[free], threshold=np.linspace(-1, 1, categories + 1)[1:-1] * 2)
+    return Hierarchical(log_lik, effects=effects, params=params)
+
+
+def _start(codes: np.ndarray, pattern: np.ndarray, categories: int) -> dict[str, np.ndarray]:
+    """Each loading takes its sign from the first principal component of its factor's items."""
+    centred = np.nan_to_num(codes - np.nanmean(codes, 0))
+    signs = np.zeros(pattern.shape)
+    for factor, members in enumerate(pattern.T != 0):
+        first = np.linalg.eigh(centred[:, members].T @ centred[:, members])[1][:, -1]
+        signs[members, factor] = np.copysign(1, first * np.copysign(1, np.sign(first).sum() + 0.5))
+    counts = (codes[..., None] == np.arange(categories)).sum(0) + 0.5
+    below = counts.cumsum(1)[:, :-1] / counts.sum(1, keepdims=True)
+    return {"loading": 1.3 * signs[pattern != 0], "threshold": 1.3 * np.log(below / (1 - below))}
 
 
 def _simulated(persons: int, pattern: np.ndarray, categories: int, seed: int) -> np.ndarray:
@@ -58,9 +68,8 @@ def item_response(
     Args:
         answers: (persons, items) whole numbers, with NaN for a missing one. The distinct values
             are the categories. Without it, the other arguments say what to simulate.
-        pattern: (items, factors), with 0 where a loading is 0 and else its start, such as 1, or -1
-            for a reversed item. By default every item loads on one factor. The parameter
-            `loading` has the others, row by row.
+        pattern: (items, factors), with 1 for a free loading and 0 for none. The parameter
+            `loading` has the free ones, row by row. By default all items load on one factor.
     """
     if answers is not None:
         answers = np.asarray(answers, float)
@@ -74,6 +83,8 @@ def item_response(
         answers = _simulated(persons, pattern, categories, seed)
     person, item = np.nonzero(~np.isnan(answers))
     values, y = np.unique(answers[person, item], return_inverse=True)
-    if len(values) < 2:
-        raise ValueError("the answers need at least two distinct values")
-    return _model(pattern, len(values)), {"person": person, "item": item, "y": y}
+    if len(values) < 2 or len(set(item)) < len(pattern) or not pattern.any(0).all():
+        raise ValueError("each item needs an answer, each factor an item, and answers two values")
+    codes = np.where(np.isnan(answers), np.nan, np.searchsorted(values, answers))
+    model = _model(pattern, len(values)).starting_at(**_start(codes, pattern, len(values)))
+    return model, {"person": person, "item": item, "y": y}

@@ -12,11 +12,12 @@ from mcem_jax.arrays import diagonal, take
 from mcem_jax.kernels import linalg
 from mcem_jax.kernels.mode import Posterior
 from mcem_jax.kernels.views import pack, unpack
+from mcem_jax.model.layout import round_up
 from mcem_jax.model.locality import is_local
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import Node, static
 
-_STRETCHED = 2  # with many parameters, B costs more than it saves past so many latents in a level
+_LARGEST_STRETCH = 2**24  # numbers in B; it saves nine draws in ten, but is copied several times
 
 
 class Geometry(Node):
@@ -44,7 +45,8 @@ class Geometry(Node):
         root = tuple(jnp.broadcast_to(jnp.eye(len(m))[..., None], (len(m), *m.shape)) for m in mode)
         shift, stretch = jax.tree.map(lambda a: jnp.zeros((len(theta), *a.shape)), (mode, root))
         optional = view == "levels" and not (second_order or problem.is_linear)
-        if optional and len(mode[0]) > _STRETCHED and is_local(problem):
+        entries = len(theta) * len(mode[0]) ** 2 * round_up(problem.units, 0)
+        if optional and entries > _LARGEST_STRETCH and is_local(problem):
             stretch = ()
         mode_hessian = precision_hessian = None
         pairs, dim = (len(theta), len(theta)), problem.dimension

@@ -16,11 +16,17 @@ from mcem_jax.kernels import linalg
 from mcem_jax.kernels.following import AnyGeometry, Motion
 from mcem_jax.kernels.geometry import Geometry
 from mcem_jax.model.grouped import GroupedProblem, LinearDensity
+from mcem_jax.model.locality import is_local
 from mcem_jax.model.problem import Latents, Problem
 
 
+def is_preferred(problem: Problem) -> bool:
+    """With many coefficients `local` is twice as fast, and this is kept for a sharp posterior."""
+    return problem.is_linear and (problem.dtype == "float64" or not is_local(problem))
+
+
 def applies(problem: Problem, geometry: AnyGeometry | None) -> bool:
-    return problem.is_linear and geometry is not None and geometry.view == "levels"
+    return is_preferred(problem) and geometry is not None and geometry.view == "levels"
 
 
 class _Rows:

@@ -4,6 +4,7 @@ A row is differentiated in its local values (see `model.locality`), and the resu
 the table. The work for each row and draw then does not grow with the number of parameters.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -23,6 +24,11 @@ if TYPE_CHECKING:
     from mcem_jax.kernels.following import Motion
 
 _added = partial(jax.ops.segment_sum, mode="drop")
+_WRITTEN_OUT = 6  # terms, in place of a matrix product for each unit
+
+
+def _flat(array: Array, trailing: int) -> Array:
+    return array.reshape(-1, *array.shape[array.ndim - trailing :])
 
 
 class _Terms:
@@ -31,84 +37,90 @@ class _Terms:
     def __init__(self, problem: GroupedProblem, theta: Array, prior: bool) -> None:
         self.problem, self.theta, self.params = problem, theta, problem.params(theta)
         self.split = split = locality.split(problem, prior)
-        self.rows, self.used = ({}, problem.real_units[None]) if prior else (problem.rows, problem.used)
-        self.codes = None if prior or problem.codes is None else problem.codes[0]
-        self.shape = (1, problem.units) if prior else next(iter(self.rows.values())).shape[:2]
-        table, self.pull_back = jax.vjp(self.table, theta)
-        self.size = len(table)
-        places, self.weights = self._each(split.links, 0, -1)(self.rows)
+        self.rows, self.used, self.codes = {}, problem.real_units[None], None
+        if not prior:
+            self.rows, self.used = problem.rows, problem.used
+            self.codes = problem.codes and problem.codes[0]
+        width, tiles = (1, problem.units) if prior else next(iter(self.rows.values())).shape[:2]
+        links = jax.vmap(split.links, 0, (-1, 0), axis_size=tiles)
+        places, self.weights = jax.vmap(links, 0, (-2, 0), axis_size=width)(self.rows)
         self.parts = [split.place(part) for part, _ in split.weighted.values()]
-        self.local = [table[at] for at in places]
-        self.local += [jnp.tensordot(table[at], w, 1) for at, w in zip(self.parts, self.weights, strict=True)]
-        self.local = stored([v.astype(a.aval.dtype) for v, a in zip(self.local, [*split.picked, *split.weighted], strict=True)])
-        self.places = self._stacked([jnp.zeros((0, *self.shape), "int32"), *places], 2)
+        self.places = jnp.concatenate(
+            [jnp.zeros((0, width, tiles), "int32"), *(_flat(at, 2) for at in places)]
+        )
+        table = split.table(self.params)
+        values = [table[at] for at in places]
+        values += [w @ table[at] for at, w in zip(self.parts, self.weights, strict=True)]
+        pairs = zip(values, [*split.picked, *split.weighted], strict=True)
+        self.size, self.local = len(table), stored([v.astype(kind.aval.dtype) for v, kind in pairs])
 
     def table(self, theta: Array) -> Array:
-        return self.split.table(self.problem.params(theta)).astype(self.problem.dtype)
-
-    def _each(self, function: Callable[..., Any], axes: Any, last: int) -> Callable[..., Any]:
-        """Over the tiles and then the width, which become the axes that end at `last`."""
-        tiles = jax.vmap(function, axes, last, axis_size=self.shape[1])
-        return jax.vmap(tiles, axes, last - 1, axis_size=self.shape[0])
-
-    @staticmethod
-    def _stacked(arrays: list[Array], trailing: int) -> Array:
-        return jnp.concatenate([a.reshape(-1, *a.shape[a.ndim - trailing :]) if a.size else a for a in arrays])
+        """In the precision of θ, as far as the supports keep it."""
+        params = self.problem.space.constrain(theta)
+        narrow = jax.tree.map(lambda value: value.astype(self.problem.dtype), params)
+        return self.split.table(narrow).astype(theta.dtype)
 
     def to_tiles(self, values: Array) -> Array:
         """(..., levels, n) to (..., tiles, n)."""
         return values if self.codes is None else stored(values[..., self.codes, :])
 
-    def slopes(self, local: list[Array], u: Array) -> Array:
-        """(local values, width, tiles, draws)."""
+    def slopes(self, local: list[Array], u: Array) -> list[Array]:
+        """(size, width, tiles, draws) for each local value."""
         (term,), kind = self.problem.terms, self.problem.dtype
         effects = {term.name: jax.tree.map(self.to_tiles, over_levels(term.space.constrain)(u))}
 
-        def one(local: list[Array], effects: Any, row: Any) -> list[Array]:
-            return jax.grad(lambda at: self.split.rest(at, self.params, effects, row).astype(kind))(local)
+        def one(local: list[Array], effects: Any, row: Any) -> Array:
+            return self.split.rest(local, self.params, effects, row).astype(kind)
 
-        tiles = jax.vmap(jax.vmap(one, (None, -1, None), -1), (-1, -2, 0), -2)
-        found = self._stacked(jax.vmap(tiles, (-2, None, 0), -3)(local, effects, self.rows), 3)
-        return (found if self.used is None else jnp.where(self.used[..., None], found, 0)).astype(kind)
+        tiles = jax.vmap(jax.vmap(jax.grad(one), (None, -1, None), -1), (-1, -2, 0), -2)
+        found = jax.vmap(tiles, (-2, None, 0), -3)(local, effects, self.rows)
+        used = True if self.used is None else self.used[..., None]
+        return [_flat(jnp.where(used, slope, 0), 3).astype(kind) for slope in found]
+
+    def means(self, slopes: list[Array], weights: Array) -> Array:
+        """(local values, width, tiles, n): sums over draws by `weights`, (n, levels, draws)."""
+        weights = self.to_tiles(weights)
+        return jnp.concatenate([jnp.einsum("kwtd,ntd->kwtn", s, weights) for s in stored(slopes)])
 
     def by_unit(self, slopes: Array) -> Array:
         """(P, units, n): slopes in the local values as slopes in θ, summed over each unit."""
         units, count, n = self.problem.units, len(self.places), slopes.shape[-1]
         codes = jnp.arange(units, dtype="int32") if self.codes is None else self.codes
         cells = (self.places * units + codes).ravel()
-        slopes = stored(slopes)
         table = _added(slopes[:count].reshape(len(cells), n), cells, self.size * units)
         table = table.reshape(self.size, units, n)
         for at, weights, own in zip(self.parts, self.weights, slopes[count:], strict=True):
-            sums = jnp.einsum("pwt,wtd->tpd", weights.astype(own.dtype), own)
+            sums = jnp.einsum("wtp,wtd->tpd", weights.astype(own.dtype), own)
             table = table.at[at].add(_added(sums, codes, units).swapaxes(0, 1))
-        return jax.vmap(self.pull_back, 1, 1)(table.reshape(self.size, -1))[0].reshape(-1, units, n).astype(slopes.dtype)
+        pull_back = jax.vjp(self.table, self.theta.astype(slopes.dtype))[1]
+        return jax.vmap(pull_back, 1, 1)(table.reshape(self.size, -1))[0].reshape(-1, units, n)
 
     def hessian(self, u: Array, weights: Array) -> Array:
         """(P, P): of the weighted sum over draws, with the latents still."""
-        weights = self.to_tiles(weights)
-
-        def mean_slopes(local: list[Array]) -> Array:
-            return stored(self.slopes(local, u) * weights).sum(-1)
+        shapes = [value.shape[:-2] for value in self.local]
 
         def column(unit: Array) -> Array:
-            ends = np.cumsum([v.size // np.prod(self.shape) for v in self.local])
-            pieces = zip(jnp.split(unit, ends[:-1]), self.local, strict=True)
-            direction = [jnp.broadcast_to(p.reshape(*v.shape[:-2], 1, 1), v.shape).astype(v.dtype) for p, v in pieces]
-            return jax.jvp(mean_slopes, (self.local,), (direction,))[1]
+            pieces = jnp.split(unit, np.cumsum([math.prod(shape) for shape in shapes])[:-1])
+            direction = [
+                jnp.zeros_like(value) + piece.reshape(*shape, 1, 1).astype(value.dtype)
+                for value, piece, shape in zip(self.local, pieces, shapes, strict=True)
+            ]
+            changes = jax.jvp(lambda local: self.slopes(local, u), (self.local,), (direction,))[1]
+            return self.means(changes, weights[None])[..., 0]
 
         columns = jax.lax.map(column, jnp.eye(self.split.size)).astype(float)
-        in_table = self._summed(mean_slopes(self.local).astype(float)[..., None])[:, 0]
-        bent = jax.hessian(lambda theta: self.split.table(self.problem.params(theta)) @ in_table)
-        rates = jax.jacfwd(self.table)(self.theta).astype(float)
-        return rates.T @ self._gram(columns) @ rates + bent(self.theta)
+        means = self.means(self.slopes(self.local, u), weights[None])
+        in_table, rates = self._summed(means.astype(float))[:, 0], jax.jacfwd(self.table)(self.theta)
+        bent = jax.hessian(lambda theta: self.table(theta) @ in_table)(self.theta)
+        return rates.T @ self._gram(columns) @ rates + bent
 
     def _summed(self, slopes: Array) -> Array:
         """(table, n): slopes in the local values, summed over all rows."""
         count, n = len(self.places), slopes.shape[-1]
-        table = _added(slopes[:count].reshape(self.places.size, n), self.places.ravel(), self.size)
+        picked = slopes[:count].reshape(self.places.size, n).astype(float)
+        table = _added(picked, self.places.ravel(), self.size)
         for at, weights, own in zip(self.parts, self.weights, slopes[count:], strict=True):
-            table = table.at[at].add(jnp.tensordot(weights, own, 2))
+            table = table.at[at].add(jnp.einsum("wtp,wtn->pn", weights, own.astype(weights.dtype)))
         return table
 
     def _gram(self, columns: Array) -> Array:
@@ -118,8 +130,8 @@ class _Terms:
         gram = _added(columns[:count, :count].ravel(), cells, size * size).reshape(size, size)
         for at, weights, own in zip(self.parts, self.weights, columns[count:], strict=True):
             # Products with picked values count twice, and are shared out by the symmetry below.
-            doubled = own * np.where(np.arange(len(own)) < count, 2, 1)[:, None, None]
-            gram = gram.at[:, at].add(self._summed(doubled[..., None] * jnp.moveaxis(weights, 0, -1)))
+            doubled = jnp.concatenate([2 * own[:count], own[count:]]).astype(weights.dtype)
+            gram = gram.at[:, at].add(self._summed(doubled[..., None] * weights))
         return (gram + gram.T) / 2
 
 
@@ -130,16 +142,30 @@ class _Slopes:
         kinds = [prior for prior in (False, True) if locality.split(problem, prior).size]
         self.parts = [_Terms(problem, theta, prior) for prior in kinds]
 
-    def local(self, u: Array) -> list[Array]:
+    def local(self, u: Array) -> list[list[Array]]:
         return [part.slopes(part.local, u) for part in self.parts]
 
-    def by_unit(self, slopes: list[Array]) -> Array:
-        first, *others = (part.by_unit(own) for part, own in zip(self.parts, slopes, strict=True))
+    def by_unit(self, slopes: list[list[Array]], weights: Array | None = None) -> Array:
+        """For each draw, or summed over the draws by each of `weights`."""
+        first, *others = (
+            part.by_unit(jnp.concatenate(stored(own)) if weights is None else part.means(own, weights))
+            for part, own in zip(self.parts, slopes, strict=True)
+        )
         return sum(others, first)
 
 
 def _along(function: Callable[[Array], Any], direction: Array) -> Callable[[Array], Any]:
-    return lambda u: jax.jvp(function, (u,), (jnp.broadcast_to(direction, u.shape).astype(u.dtype),))[1]
+    def slope(u: Array) -> Any:
+        return jax.jvp(function, (u,), (jnp.zeros_like(u) + direction.astype(u.dtype),))[1]
+
+    return slope
+
+
+def _mixed(rates: Array, values: Array) -> Array:
+    """(P, units, n): for each unit, `rates` (P, k, units) into `values` (k, units, n)."""
+    if len(values) > _WRITTEN_OUT:
+        return jnp.einsum("pkl,kln->pln", rates, values)
+    return sum(rates[:, k, :, None] * values[k] for k in range(len(values)))
 
 
 def derivatives(
@@ -157,11 +183,11 @@ def derivatives(
     in_latents = jax.grad(lambda u: problem.log_density(theta, (u,)).sum())
     gradient, basis, rates = stored(in_latents(u)), jnp.ones_like(u[:1]), motion.shift[0][:, :, None]
     if motion.stretch:
-        basis, rates = jnp.concatenate([basis, *motion.away]), jnp.concatenate([rates, *motion.stretch], 2)
+        basis = jnp.concatenate([basis, *motion.away])
+        rates = jnp.concatenate([rates, *motion.stretch], 2)
         scores += motion.log_jacobian_slope()[..., None]
     rates = rates.reshape(size, -1, problem.units)
-    pulls = (gradient[:, None] * basis).reshape(-1, *u.shape[1:])
-    scores += sum(rates[:, j, :, None] * pulls[j] for j in range(len(pulls)))
+    scores += _mixed(rates, _flat(gradient[:, None] * basis, 2))
     if weights is None:
         return scores, hessian
 
@@ -169,16 +195,13 @@ def derivatives(
 
     def second(unit: Array) -> tuple[Array, Array]:
         changes, bends = _along(lambda u: (slopes.local(u), in_latents(u)), unit[:, None, None])(u)
-        means = [
-            jnp.stack([stored(change * part.to_tiles(one)).sum(-1) for one in weighted], -1)
-            for part, change in zip(slopes.parts, changes, strict=True)
-        ]
-        return slopes.by_unit(means), jnp.einsum("jld,kld,mld->jkml", weighted, bends, basis)
+        products = jnp.einsum("jld,mld->jlm", weighted, _flat(stored(bends)[:, None] * basis, 2))
+        return slopes.by_unit(changes, weighted), products
 
-    mixed, bends = jax.lax.map(second, jnp.eye(len(u)))
-    mixed, bends = mixed.transpose(1, 0, 3, 2).reshape(rates.shape), bends.reshape(len(pulls), len(pulls), -1)
-    through = 2 * mixed + sum(rates[:, j, None] * bends[j] for j in range(len(pulls)))
-    hessian -= through.reshape(size, -1).astype(float) @ rates.reshape(size, -1).T.astype(float)
+    crossed, bends = jax.lax.map(second, jnp.eye(len(u)))
+    through = 2 * crossed.transpose(1, 2, 0, 3).reshape(size, problem.units, -1)
+    through += _mixed(rates, _flat(bends, 2))
+    hessian -= jnp.einsum("plk,qkl->pq", through, rates)
     if motion.stretch:
         hessian += motion.curvature((-weights * gradient,))
     return scores, hessian

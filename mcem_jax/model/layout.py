@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+_LARGE = 2**13  # rows, from which running a program costs more than compiling it
+
 
 class Layout(NamedTuple):
     source: np.ndarray  # (width, tiles): the row in each slot; a spare slot repeats a real row
@@ -46,10 +48,15 @@ def arrange(codes: list[np.ndarray], counts: list[int], padding: str) -> Layout:
     if padding != "coarse" and sizes.min() == sizes.max():
         return Layout(order.reshape(count, -1).T.copy(), None, None, (count,))
 
-    # The shape depends on the numbers of rows and levels alone, not on how rows fall in levels.
+    # This shape depends on the numbers of rows and levels alone, not on how rows fall in levels.
     level_slots, row_slots = round_up(count, bits), round_up(rows, bits)
     width = int(np.clip(row_slots // level_slots // 3, 1, 32))
     tiles = (row_slots + level_slots * (width - 1)) // width
+    if padding == "fine" and rows > _LARGE and sizes.max() * level_slots <= tiles * width:
+        # Nearly equal levels, as in a test with a few missing answers, take one tile each.
+        ranks, sizes = np.arange(sizes.max())[:, None], np.pad(sizes, (0, level_slots - count))
+        source = order[np.minimum(np.cumsum(sizes) - sizes + ranks, np.cumsum(sizes) - 1)]
+        return Layout(source, ranks < sizes, None, (level_slots,))
     needed = -(-sizes // width)
     rank = np.arange(rows) - np.repeat(np.cumsum(sizes) - sizes, sizes)
     slots = np.repeat(np.cumsum(needed) - needed, sizes) * width + rank

@@ -167,7 +167,7 @@ class Ordered(Support):
     def constrain(self, free: Array) -> Array:
         free = free.reshape(self.shape)
         steps = jnp.concatenate([free[..., :1], jnp.exp(free[..., 1:])], -1)
-        return jnp.cumsum(steps, -1)
+        return steps @ np.tri(self.shape[-1], dtype=steps.dtype).T
 
     def unconstrain(self, value: Any) -> Any:
         xp = namespace(value)

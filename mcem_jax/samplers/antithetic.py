@@ -20,7 +20,7 @@ from mcem_jax.samplers.importance import Importance
 LARGEST_UNIT = 20  # latents
 _REACH = math.sqrt(3)  # the nodes of the three-point Gauss-Hermite rule
 _SHIFT, _SCALES = 0.7, (0.7, 1.6)  # how far a proposal may depart from the Laplace approximation
-_BLOCK, _WIDTHS = 2**22, (32, 256)  # rows times draws, within these draws
+_BLOCK, _WIDTHS = 2**18, (32, 256)  # rows times draws, within these draws
 
 
 class _State(NamedTuple):

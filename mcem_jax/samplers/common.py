@@ -8,6 +8,7 @@ from jax import Array
 
 from mcem_jax import checks
 from mcem_jax.arrays import PyTree
+from mcem_jax.kernels import linear
 from mcem_jax.kernels.band_geometry import BandGeometry
 from mcem_jax.kernels.geometry import Geometry
 from mcem_jax.model.grouped import GroupedProblem
@@ -90,7 +91,8 @@ class Following(Tunable):
         return possible and cheap and not (self._second_order or problem.is_linear)
 
     def sharpest(self, problem: Problem) -> float:
-        return _FIRST_ORDER if self._lacks_second_order(problem) else super().sharpest(problem)
+        rough = problem.is_linear and self._either and not linear.is_preferred(problem.replace(dtype="float32"))
+        return _FIRST_ORDER if rough or self._lacks_second_order(problem) else super().sharpest(problem)
 
     def fallback(self, problem: Problem, status: Status) -> Sampler | None:
         if status == Status.SHARP and self._lacks_second_order(problem):

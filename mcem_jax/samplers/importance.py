@@ -161,7 +161,7 @@ class Lattice(Importance):
     def streams(self, problem: Problem) -> int:
         # The MCSE has (streams - 1) * units degrees of freedom.
         units = round_up(problem.units, 0)
-        return 2 if units > 512 else max(4, 32 // units)
+        return 2 if units > (512 if _reals(problem) < 2 else 256) else max(4, 32 // units)
 
     def width(self, problem: Problem) -> int:
         return _POINTS[_reals(problem)][self._refinement] * self.streams(problem)

@@ -39,6 +39,15 @@ trend = mc.StateSpace(
 )
 
 
+level = mc.StateSpace(
+    lambda p, u, row: d.normal(u, 0, 10),
+    lambda p, before, u, row: d.normal(u, before, p["step"]),
+    lambda p, u, row: d.normal(row["y"], u, p["noise"]),
+    state=mc.real(),
+    params={"step": mc.positive(), "noise": mc.positive()},
+)
+
+
 def kalman(y, seen, steps, noise):
     """The log-likelihood of `trend`, and the last state's mean."""
     move, mean, cov, total = np.array([[1, 1], [0, 1]]), np.zeros(2), 100 * np.eye(2), 0
@@ -87,17 +96,23 @@ def neighbours(side):
     return (np.kron(line, np.eye(side)) + np.kron(np.eye(side), line))[order][:, order]
 
 
+def _field(p, field, data):
+    near = field[data["pairs"]].prod(1).sum()
+    square = (4 * field @ field - 2 * p["rho"] * near) / p["sd"] ** 2
+    volume = jnp.log((4 - p["rho"] * data["eigenvalues"]) / (2 * np.pi * p["sd"] ** 2)).sum()
+    return (volume - square) / 2
+
+
 def _map(p, u, data):
-    field, rho = u["field"], p["rho"]
-    square = (
-        4 * field @ field
-        - 2 * rho * (field[data["pairs"][:, 0]] * field[data["pairs"][:, 1]]).sum()
-    )
-    prior = jnp.log(4 - rho * data["eigenvalues"]).sum() / 2 - square / (2 * p["sd"] ** 2)
-    prior += d.normal(u["level"], 0, 10) - len(field) * jnp.log(p["sd"] * np.sqrt(2 * np.pi))
-    return prior + d.normal(data["y"], u["level"] + field, 0.3).sum()
+    prior = _field(p, u["field"], data) + d.normal(u["level"], 0, 10)
+    return prior + d.normal(data["y"], u["level"] + u["field"], 0.3).sum()
 
 
+count_map = mc.Model(
+    lambda p, u, data: _field(p, u, data) + d.poisson_log(data["y"], p["level"] + u).sum(),
+    params={"level": mc.real(), "rho": mc.interval(0, 1), "sd": mc.positive()},
+    latent=lambda data: mc.real(len(data["y"])),
+)
 # A proper CAR field, and one level that touches every site.
 spatial = mc.Model(
     _map,
