@@ -6,6 +6,7 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.lib.stride_tricks import as_strided
 
 T = TypeVar("T")
 Array: TypeAlias = Any  # of either library; their stubs have no common type with arithmetic
@@ -39,12 +40,33 @@ def zeros_like(shapes: T) -> T:
     return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
 
+def is_shared(leaf: Any) -> bool:
+    """Whether an array repeats one entry along its first axis, with no memory of its own."""
+    return isinstance(leaf, np.ndarray) and leaf.ndim > 0 and leaf.strides[0] == 0
+
+
+def repeated(tree: T, count: int) -> T:
+    """With a new first axis, and no copy."""
+
+    def spread(leaf: Any) -> np.ndarray:
+        leaf = np.asarray(leaf)
+        return as_strided(leaf, (count, *leaf.shape), (0, *leaf.strides), writeable=False)
+
+    return jax.tree.map(spread, tree)
+
+
 def take(tree: T, index: int | np.integer | np.ndarray | None) -> T:
-    return jax.tree.map(lambda leaf: leaf[index], tree)
+    """What is shared stays so."""
+
+    def own(leaf: Any) -> Any:
+        several = isinstance(index, np.ndarray) and index.ndim == 1
+        return repeated(leaf[0], np.size(index)) if several and is_shared(leaf) else leaf[index]
+
+    return jax.tree.map(own, tree)
 
 
 def stack(trees: list[T]) -> T:
-    """The trees on a new first axis; with no copy if all are one object."""
+    """The trees on a new first axis; shared if all are one object."""
     if all(tree is trees[0] for tree in trees):
-        return jax.tree.map(lambda x: np.broadcast_to(x, (len(trees), *np.shape(x))), trees[0])
+        return repeated(trees[0], len(trees))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)

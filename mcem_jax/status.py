@@ -26,6 +26,7 @@ class Status(IntEnum):
     # And these ask for another sampler.
     SHARP = 15
     ROUGH = 16
+    INVALID = 17  # of a group in a batch, whose data were refused
 
 
 SUCCESSES = ("converged", "boundary")
@@ -41,6 +42,7 @@ ADVICE = {
     ),
     "max_seconds": "the time ran out, and the last good estimate is kept; raise max_seconds",
     "interrupted": "the fit was interrupted, and the last good estimate is kept",
+    "invalid": "these data cannot be fitted",
     "diverged": (
         "{name} runs off without limit, so no maximum exists along this path; "
         "look for separation or a collapsing variance, and drop or merge that term"

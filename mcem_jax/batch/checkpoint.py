@@ -17,6 +17,7 @@ class Checkpoint:
 
     def __init__(self, path: storage.PathLike, job: dict[str, Any], header: Header) -> None:
         self.path, self.header = Path(path), header
+        self._written: set[int] = set()
         self.job = json.loads(json.dumps(job))
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"checkpoint must name a directory, but {str(path)!r} is a file")
@@ -43,11 +44,16 @@ class Checkpoint:
         return records
 
     def write(self, record: Record) -> None:
-        """Replicates that ran out of time are left for the next call."""
+        """Replicates that ran out of time are left for the next call. A batch may be written
+        again with more of its replicates."""
         record = record.take(np.flatnonzero(record["status"] != Status.MAX_SECONDS))
         if not record.count:
             return
-        about = {"header": self.header.to_json(), "job": self.job}
-        storage.write(
-            self.path / f"batch-{record['replicate'][0]:09d}.mcem", "batch", about, record
-        )
+        about, first = {"header": self.header.to_json(), "job": self.job}, record["replicate"][0]
+        storage.write(self._file(first), "batch", about, record)
+        for older in self._written.intersection(record["replicate"][1:].tolist()):
+            self._file(older).unlink(missing_ok=True)
+        self._written.add(int(first))
+
+    def _file(self, first: int) -> Path:
+        return self.path / f"batch-{first:09d}.mcem"

@@ -1,16 +1,20 @@
 """`fit_many`: thousands of fits through one compiled program."""
 
+import threading
 import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
 from mcem_jax import checks
-from mcem_jax.batch import cluster, fingerprint, sources
+from mcem_jax.batch import cluster, fingerprint, sources, work
 from mcem_jax.batch.checkpoint import Checkpoint
-from mcem_jax.batch.work import fit_batch, in_order
 from mcem_jax.compiling import programs
-from mcem_jax.engine import vectorised
+from mcem_jax.engine import resources, vectorised
 from mcem_jax.engine.deferred import Deferred
 from mcem_jax.engine.fit import bad_start, header
 from mcem_jax.engine.progress import Progress
@@ -21,7 +25,7 @@ from mcem_jax.parts.method import Method
 from mcem_jax.results.fits import Fits
 from mcem_jax.results.record import Record
 from mcem_jax.results.storage import PathLike
-from mcem_jax.status import ADVICE, ConvergenceWarning
+from mcem_jax.status import ADVICE, ConvergenceWarning, Status
 
 
 def fit_many(
@@ -29,6 +33,8 @@ def fit_many(
     data: Any,
     *,
     replicates: int | None = None,
+    by: Any = None,
+    workers: int | None = None,
     checkpoint: PathLike | None = None,
     client: Any = None,
     batch_size: int | None = None,
@@ -47,6 +53,8 @@ def fit_many(
         data: one data set, for independent runs on it; a list of data sets; or a JAX function
             from a random key to a data set, for a simulation study.
         replicates: how many; needed unless `data` is a list.
+        by: a column of the table `data`. Each of its labels' rows are then a data set.
+        workers: how many batches run at once; by default one for each core that may be used.
         checkpoint: a directory that keeps finished batches, so that the same call resumes.
         client: a Dask `distributed.Client` whose workers fit the batches.
         batch_size: the replicates in a batch; by default it follows from the device's memory.
@@ -60,45 +68,57 @@ def fit_many(
         model, method, seed, start, precision, max_iterations=max_iterations, max_draws=max_draws
     )
     watch = Watch(max_seconds)
-    if batch_size is not None:
-        checks.whole("batch_size", batch_size)
-    workers = 0 if client is None else cluster.workers(client)
+    for name, value in {"batch_size": batch_size, "workers": workers}.items():
+        checks.whole(name, 1 if value is None else value)
+    if client is not None and workers is not None:
+        raise ValueError("workers is for this machine's cores; a client has workers of its own")
+    threads = (workers or resources.threads()) if client is None else cluster.threads(client)
     with programs.settings():
-        source = sources.source(request, data, replicates)
-        first = request.bind(source.first)
+        source = sources.source(request, data, replicates, by)
+        first = source.template(request)
         if isinstance(start, list) and len(start) != source.count:
             raise ValueError(f"start lists {len(start)} starts for {source.count} replicates")
         for one in request.start if isinstance(start, list) else [request.start]:
             request.reaches.append(request.reach(first, one))
-        size = vectorised.batch_size(request.resolve(first.problem), first.problem)
-        if workers:
-            size = min(size, -(-source.count // (4 * workers)))
-        size = min(batch_size or size, source.count)
-        width = 1 if batch_size is None and source.count <= vectorised.FEW else size
+        request.resolve(first.problem)
         about = header(request, first)
+        if isinstance(source, sources.Parts):
+            about = replace(about, by=str(by), labels=source.labels, reasons=source.reasons)
+        job = None if client is None else cluster.Job(client, request, source)
+        about = replace(about, device=job.device) if job else about
         store = None
         if checkpoint is not None:
             store = Checkpoint(checkpoint, fingerprint.describe(request, source), about)
 
     records = store.resume() if store else []
-    todo = np.setdiff1d(
-        np.arange(source.count), [i for r in records for i in r["replicate"]]
-    ).astype(int)
-    batches = [todo[at : at + size] for at in range(0, len(todo), size)]
+    todo = np.delete(np.arange(source.count), [i for r in records for i in r["replicate"].tolist()])
+    size = min(batch_size or source.count, source.count)
+    if batch_size is None and source.count <= vectorised.FEW:
+        size, length = 1, -(-source.count // threads)
+    elif batch_size is None:
+        # Batches of equal length, as many for each thread, end together.
+        room, shares = job.capacity if job else work.capacity(request, source), threads * (4 if job else 1)
+        length = max(-(-size // (shares * -(-size // (shares * room)))), vectorised.FEW + 1)
+    else:
+        length = size
+    batches = [todo[at : at + length] for at in range(0, len(todo), length)]
     with Progress(source.count, " fits", progress) as bar:
-        done = source.count - len(todo)
-        if workers:
-            finished = cluster.fit_batches(client, request, source, batches, width, watch)
-        else:
-            watch.finished = lambda count: bar.show(done + count)
-            finished = (fit_batch(request, source, b, width, watch) for b in batches)
-        for record in finished:
+        done, under_way = source.count - len(todo), dict[int, int]()
+
+        def show(count: int) -> None:
+            under_way[threading.get_ident()] = count
+            bar.show(min(done + sum(list(under_way.values())), source.count))
+
+        watch.finished = show
+        here = _fit_here(request, source, batches, size, threads, watch)
+        for record, final in ((r, True) for r in job.fit(batches, size, watch)) if job else here:
+            record["status"][np.isin(record["replicate"], list(about.reasons))] = Status.INVALID
             if store:
                 store.write(record)
-            records.append(record)
-            done += record.count
+            records += [record] * final
+            done, under_way = done + record.count * final, {}
             bar.show(done)
-    whole = in_order(records)
+    whole = work.in_order(records)
     if not whole["iterations"].any() and not watch.ended:
         raise bad_start(whole["params"][0], about)
 
@@ -119,3 +139,22 @@ def fit_many(
             stacklevel=2,
         )
     return fits
+
+
+def _fit_here(
+    request: Request,
+    source: sources.Source,
+    batches: list[np.ndarray],
+    size: int,
+    threads: int,
+    watch: Watch,
+) -> Iterator[tuple[Record, bool]]:
+    """Each batch, and whether it is whole. One with hard replicates comes again, after the rest."""
+    calls = (partial(work.fit_batch, request, source, batch, size, watch) for batch in batches)
+    unfinished = []
+    for done in work.on_threads(calls, min(threads, max(len(batches), 1)), watch):
+        unfinished += [done] * bool(done.waiting)
+        yield done.record, not done.waiting
+    hard = work.on_threads([c for done in unfinished for c in done.waiting.values()], threads, watch)
+    for done in unfinished:
+        yield work.in_order([done.finished, *islice(hard, len(done.waiting))]), True

@@ -1,7 +1,8 @@
-"""Where the data sets of a batch come from: one data set, a list, or a simulator."""
+"""Where the data sets of a batch come from: one data set, a list, a table's parts, a simulator."""
 
 import copy
-from collections.abc import Callable, Hashable, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -9,17 +10,27 @@ import jax
 import numpy as np
 
 from mcem_jax import checks
+from mcem_jax.arrays import repeated
+from mcem_jax.batch import groups
+from mcem_jax.batch.groups import Group, Stacks
 from mcem_jax.compiling import programs
 from mcem_jax.engine.request import Request
 from mcem_jax.keys import as_key, for_replicates
-from mcem_jax.model.problem import Bound
+from mcem_jax.model import columns
+from mcem_jax.model.models import once
+from mcem_jax.model.problem import Alike, Bound
 from mcem_jax.tracing import Traced, signature
 
 _KEPT_BYTES = 2**28  # of bound data sets, between checking a list and fitting it
+_CHECKED_BYTES = 2**25  # of data sets that are checked at once
 
 
 def shape_of(bound: Bound) -> Hashable:
     return signature(bound.problem)
+
+
+def _bytes(bound: Bound) -> int:
+    return 4096 + sum(leaf.nbytes for leaf in jax.tree.leaves(bound.problem))
 
 
 class Source:
@@ -27,19 +38,39 @@ class Source:
 
     count: int
     first: Any
+    padding = "fine"
+
+    def template(self, request: Request) -> Bound:
+        key = "template", self.padding
+        return once(request.traces, key, lambda: request.bind(self.first, self.padding))
 
     def bind(self, request: Request, indices: np.ndarray) -> list[Bound | None]:
-        """The replicates' data joined to the model; None where simulated data are invalid."""
+        """The replicates' data joined to the model, one by one; None where they are invalid."""
         raise NotImplementedError
 
-    def part(self, indices: np.ndarray) -> "Source":
-        """As little as a worker needs for these replicates."""
-        return self
+    def alike(self, request: Request, indices: np.ndarray) -> list[Alike] | None:
+        """As many of them as can be joined at once."""
+        raise NotImplementedError
+
+    def groups(self, request: Request, indices: np.ndarray) -> list[tuple[Bound, Group]]:
+        template, found = self.template(request), self.alike(request, indices) or []
+        sets = [groups.of_alike(request, template, one, indices) for one in found if len(one.places)]
+        rest = np.setdiff1d(indices, np.concatenate([indices[:0], *(g.replicates for g in sets)]))
+        singly = groups.by_shape(request, rest, self.bind(request, rest), template)
+        return [(template, group) for group in sets] + singly
+
+    def part(self, indices: np.ndarray) -> "Source | None":
+        """What a worker needs for these replicates, beyond the whole job."""
+        return None
 
 
-def source(request: Request, data: Any, replicates: int | None) -> Source:
+def source(request: Request, data: Any, replicates: int | None, by: Any = None) -> Source:
     if replicates is not None:
         checks.whole("replicates", replicates)
+    if by is not None:
+        if replicates is not None:
+            raise ValueError("replicates does not go with by, which fits each group once")
+        return Parts(request, data, by)
     if isinstance(data, list) and not (data and isinstance(data[0], int | float)):
         if not data:
             raise ValueError("data is an empty list; it needs at least one data set")
@@ -55,57 +86,113 @@ def source(request: Request, data: Any, replicates: int | None) -> Source:
 class Repeated(Source):
     def __init__(self, request: Request, data: Any, count: int) -> None:
         self.count, self.first = count, data
-        self._bound: Bound | None = request.bind(data)
+        self.template(request)
 
     def bind(self, request: Request, indices: np.ndarray) -> list[Bound | None]:
-        self._bound = self._bound or request.bind(self.first)
-        return [self._bound] * len(indices)
+        return [self.template(request)] * len(indices)
 
-    def __getstate__(self) -> dict[str, Any]:
-        # A worker binds anew, to the one copy of the model that it has compiled.
-        return vars(self) | {"_bound": None}
+    def alike(self, request: Request, indices: np.ndarray) -> list[Alike] | None:
+        bound = self.template(request)
+        if bound.design is not None and request.start is not None:
+            return None
+        parts = repeated((bound.problem, bound.start, bound.at_fault), len(indices))
+        return [Alike(np.arange(len(indices)), *parts)]
 
 
 class Listed(Source):
     """Every data set is checked before any is fitted."""
 
     def __init__(self, request: Request, datasets: Sequence[Any]) -> None:
-        self.count, self.first = len(datasets), datasets[0]
+        self.count, self.reasons = len(datasets), dict[int, str]()
         self.datasets: Any = datasets
-        self.padding = "fine"
         self._kept: dict[int, Bound] = {}
-        room, shape = _KEPT_BYTES, None
-        for index, data in enumerate(datasets):
-            try:
-                bound = request.bind(data)
-            except ValueError as error:
-                raise ValueError(f"data set {index}: {error}") from None
-            if index == 0:
-                shape, names = shape_of(bound), bound.space.shapes
-                room //= 4096 + sum(leaf.nbytes for leaf in jax.tree.leaves(bound.problem))
-            _same_parameters(names, bound, index)
+        self.first = datasets[self._choose_first(request)]
+        template = self.template(request)
+        shape, room = shape_of(template), _KEPT_BYTES // _bytes(template)
+        for index in self._unlike(request, max(_CHECKED_BYTES // _bytes(template), 1)):
+            if (bound := self._checked(request, index, template)) is None:
+                continue
             if shape_of(bound) != shape:
                 self.padding, self._kept = "coarse", {}
-            if self.padding == "fine" and index < room:
+            if self.padding == "fine" and len(self._kept) < room:
                 self._kept[index] = bound
+
+    def _choose_first(self, request: Request) -> int:
+        self._checked(request, 0, None)
+        return 0
+
+    def _unlike(self, request: Request, step: int) -> Iterator[int]:
+        """The data sets that must be checked one by one."""
+        for indices in np.split(np.arange(self.count), range(step, self.count, step)):
+            found = self.alike(request, indices) or []
+            yield from np.delete(indices, [p for one in found for p in one.places.tolist()]).tolist()
+
+    def _checked(self, request: Request, index: int, template: Bound | None) -> Bound | None:
+        try:
+            bound = request.bind(self.datasets[index])
+        except ValueError as error:
+            return self._refuse(index, str(error))
+        if template is None or bound.space.shapes == template.space.shapes:
+            return bound
+        return self._refuse(
+            index,
+            f"it gives the parameters {list(bound.space.shapes)}, where others give "
+            f"{list(template.space.shapes)}; every data set needs the same levels of each factor",
+        )
+
+    def _refuse(self, index: int, reason: str) -> Bound | None:
+        raise ValueError(f"data set {index}: {reason}") from None
+
+    def alike(self, request: Request, indices: np.ndarray) -> list[Alike] | None:
+        stacks = groups.stacked([self.datasets[i] for i in indices], self.first)
+        return groups.alike(request, self.first, self.template(request), stacks)
 
     def bind(self, request: Request, indices: np.ndarray) -> list[Bound | None]:
         return [
-            self._kept.pop(i, None) or request.bind(self.datasets[i], self.padding) for i in indices
+            None if i in self.reasons else self._kept.pop(i, None) or request.bind(self.datasets[i], self.padding)
+            for i in indices
         ]
 
-    def part(self, indices: np.ndarray) -> "Source":
+    def part(self, indices: np.ndarray) -> Source:
         part = object.__new__(Listed)
-        vars(part).update(vars(self), datasets={i: self.datasets[i] for i in indices}, _kept={})
+        vars(part).update(first=self.first, padding=self.padding, count=self.count, _kept={})
+        part.datasets = {i: self.datasets[i] for i in indices}
+        part.reasons = {i: self.reasons[i] for i in indices if i in self.reasons}
         return part
 
 
-def _same_parameters(names: dict[str, Any], bound: Bound, index: int) -> None:
-    if bound.space.shapes != names:
-        raise ValueError(
-            f"data set {index} gives the parameters {list(bound.space.shapes)}, but the "
-            f"first gives {list(names)}; every data set needs the same levels of each factor"
-        )
+class Parts(Listed):
+    """The rows of each label in one column. A part that cannot be fitted keeps its reason."""
+
+    _CANDIDATES = 9  # valid parts, of which the majority says what the parameters are
+
+    def __init__(self, request: Request, data: Any, by: Any) -> None:
+        if by not in (names := columns.names_of(data)):
+            raise columns.missing_column(by, names)
+        table = {name: columns.read(data, name) for name in names}
+        columns.common_length(table)
+        self.labels, codes = columns.factorize(table[by], by)
+        # A categorical keeps its own order of levels only in its own type.
+        for name in names:
+            if type(getattr(raw := data[name], "dtype", None)).__name__ in ("CategoricalDtype", "Enum"):
+                table[name] = getattr(raw, "array", raw)
+        parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+        del table[by]
+        super().__init__(request, [{n: column[rows] for n, column in table.items()} for rows in parts])
+
+    def _choose_first(self, request: Request) -> int:
+        found: dict[int, Hashable] = {}
+        for index in range(self.count):
+            if len(found) < self._CANDIDATES and (bound := self._checked(request, index, None)):
+                found[index] = tuple(bound.space.shapes.items())
+        if not found:
+            raise ValueError(f"no group can be fitted; for {self.labels[:1].tolist()[0]!r}, {self.reasons[0]}")
+        votes = Counter(found.values())
+        return max(found, key=lambda index: (votes[found[index]], len(found[index])))  # type: ignore[arg-type]
+
+    def _refuse(self, index: int, reason: str) -> Bound | None:
+        self.reasons[index] = reason
+        return None
 
 
 class Simulated(Source):
@@ -130,27 +217,34 @@ class Simulated(Source):
         self.names = bounds[0].space.shapes
         self.padding = "fine" if len(set(map(shape_of, bounds))) == 1 else "coarse"
 
-    def datasets(self, indices: np.ndarray) -> list[Any]:
-        with jax.enable_x64(self.wide):
-            return self._simulate(indices)
-
     @cached_property
     def _program(self) -> tuple[int, Callable[..., Any], Callable[..., Any]]:
-        return _compile(self.simulator)
+        with jax.enable_x64(self.wide):
+            return _compile(self.simulator)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_program"}
 
-    def _simulate(self, indices: np.ndarray) -> list[Any]:
-        chunk, simulate, assemble = self._program
-        found = []
-        for first in range(0, len(indices), chunk):
-            wanted = indices[first : first + chunk]
-            arrays = programs.fetch(
-                simulate(for_replicates(self.seed, np.resize(wanted, chunk), 4))
-            )
-            found += [assemble([array[i] for array in arrays]) for i in range(len(wanted))]
-        return found
+    def _arrays(self, indices: np.ndarray) -> list[np.ndarray]:
+        (chunk, simulate, _), keys = self._program, for_replicates(self.seed, indices, 4)
+        with jax.enable_x64(self.wide):
+            padded = np.resize(keys, (-(-len(keys) // chunk), chunk, 2))
+            pieces = programs.fetch([simulate(part) for part in padded])
+        return [np.concatenate(parts)[: len(keys)] for parts in zip(*pieces, strict=True)]
+
+    def datasets(self, indices: np.ndarray) -> list[Any]:
+        arrays, assemble = self._arrays(indices), self._program[2]
+        return [assemble([array[i] for array in arrays]) for i in range(len(indices))]
+
+    def alike(self, request: Request, indices: np.ndarray) -> list[Alike] | None:
+        if not isinstance(self.first, dict):
+            return None
+        arrays = self._arrays(indices)
+        whole: Stacks = self._program[2](arrays)
+        stacks = {name: c for name, c in whole.items() if any(c is array for array in arrays)}
+        if len(stacks) < len(arrays):
+            return None
+        return groups.alike(request, self.first, self.template(request), stacks)
 
     def bind(self, request: Request, indices: np.ndarray) -> list[Bound | None]:
         def attempt(data: Any) -> Bound | None:

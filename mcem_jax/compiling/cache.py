@@ -99,7 +99,8 @@ class Entry:
 
     @cached_property
     def lowered(self) -> jax.stages.Lowered:
-        return jax.jit(self.function).lower(*self.arguments)
+        donated = getattr(self.function, "donated", ())
+        return jax.jit(self.function, donate_argnums=donated).lower(*self.arguments)
 
     def read(self) -> Callable[..., PyTree] | None:
         from jax.experimental.serialize_executable import deserialize_and_load

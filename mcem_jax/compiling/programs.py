@@ -1,6 +1,7 @@
 """Compiling functions on threads, and calling them under the package's own JAX settings."""
 
 import gc
+import threading
 import time
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Iterator
@@ -36,6 +37,8 @@ _CPU_OPTIONS: dict[str, str | int] = {
     "xla_disable_hlo_passes": "cse_barrier_expander",  # it would undo `fusion.stored`
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
+# Otherwise a scatter adds in any order, and the same seed could give another result.
+GPU_OPTIONS: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
 # The newer emitters compile more slowly, and repay that only on arguments of this many values.
 _LARGE, _SMALL_OPTIONS = 2**16, {"xla_cpu_use_fusion_emitters": False}
 _LARGE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
@@ -44,6 +47,7 @@ _LARGE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_I
 _KEPT, _KEPT_WHEN_CROWDED = 256, 16
 
 _programs: OrderedDict[Hashable, Future[Function]] = OrderedDict()
+_requesting = threading.RLock()  # so that two threads never compile one program
 
 
 class OutOfTime(Exception):
@@ -85,6 +89,8 @@ def _compile(
     lowered: jax.stages.Lowered, large: bool, effort: Effort, entry: disk.Entry
 ) -> Function:
     options: dict[str, Any] = {}
+    if disk.device().platform == "gpu":
+        options = known_options(GPU_OPTIONS)
     if disk.device().platform == "cpu":
         options = known_options(_CPU_OPTIONS)
         options |= known_options(_LARGE_OPTIONS if large else _SMALL_OPTIONS)
@@ -100,7 +106,7 @@ def _compile(
 
 
 def _make_room() -> None:
-    with suppress(OSError, KeyError):  # another system; another thread
+    with suppress(OSError):
         allowed = int(Path("/proc/sys/vm/max_map_count").read_bytes())
         if 2 * Path("/proc/self/maps").read_bytes().count(b"\n") > allowed:
             while len(_programs) > _KEPT_WHEN_CROWDED:
@@ -112,6 +118,11 @@ def _make_room() -> None:
 def request(function: Function, *arguments: PyTree, effort: Effort) -> Future[Function]:
     """Begin to compile for arguments like these. Tracing holds the GIL, so it is done here; the
     compiler does not, so it runs on a thread beside whatever comes next."""
+    with _requesting:
+        return _request(function, arguments, effort)
+
+
+def _request(function: Function, arguments: PyTree, effort: Effort) -> Future[Function]:
     key = function, effort, disk.device(), signature(arguments)
     if (program := _programs.pop(key, None)) is None or (program.done() and program.exception()):
         _make_room()
@@ -126,18 +137,25 @@ def request(function: Function, *arguments: PyTree, effort: Effort) -> Future[Fu
             thread.shutdown(wait=False)
     _programs[key] = program
     if len(_programs) > _KEPT:
-        with suppress(KeyError):
-            _programs.popitem(last=False)
+        _programs.popitem(last=False)
     return program
 
 
 def launch(function: Function, *arguments: PyTree, effort: Effort, deadline: float = inf) -> PyTree:
     """Start a program. The waits here and in `fetch` are polls, so that Ctrl-C is heard."""
-    program = request(function, *arguments, effort=effort)
-    while not program.done():
-        wait([program], 0.05)
+    return awaited(request(function, *arguments, effort=effort), deadline)(*arguments)
+
+
+def awaited(future: Future[T], deadline: float = inf) -> T:
+    while not future.done():
+        wait([future], 0.05)
         _check(deadline)
-    return program.result()(*arguments)
+    return future.result()
+
+
+def working_bytes(program: Future[Any]) -> int:
+    """The temporary memory of a program, by XLA's own analysis."""
+    return int(getattr(awaited(program).memory_analysis(), "temp_size_in_bytes", 0))
 
 
 def fetch(results: T, deadline: float = inf) -> T:

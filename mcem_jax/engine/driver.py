@@ -9,6 +9,7 @@ from mcem_jax.compiling import programs
 from mcem_jax.control import Precision, ToPrecision
 from mcem_jax.engine import figures, kernels, mixtures, restart, vectorised
 from mcem_jax.engine.figures import Outcome, Path
+from mcem_jax.engine.resources import Lanes
 from mcem_jax.engine.single import Single
 from mcem_jax.engine.watch import Watch
 from mcem_jax.model.problem import Problem
@@ -35,16 +36,24 @@ class Batch(NamedTuple):
     movable: np.ndarray  # (replicates, P): coordinates whose start nobody chose
 
 
-def solve(method: Method, batch: Batch, watch: Watch, width: int = 1) -> Record:
-    """Fit every replicate, `width` side by side. The method must be resolved."""
-    record = _solve(method, batch, watch, width)
+def solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None = None) -> Record:
+    """Fit every replicate, side by side in `lanes` or else in turn. The method must be resolved.
+
+    Side by side, a few replicates that need more are left to be fitted alone: their `waiting` is
+    the status to ask the sampler for a fallback with, and is -1 for the others.
+    """
+    record = _solve(method, batch, watch, lanes)
     if method.update.reports and getattr(method.update, "move", True) and not watch.ended:
         with watch.stoppable():
-            record = _with_other_starts(method, batch, watch, width, record)
+            record = _with_other_starts(method, batch, watch, lanes, record)
     spent = (record["status"] != Status.MAX_ITERATIONS) | (record["iterations"] >= _FULL_BUDGET)
     stuck = np.isin(record["status"], _WORTH_A_RESTART) & batch.movable.any(1) & spent
     cheap = batch.problems.space.size * batch.problems.work <= restart.LARGEST_SEARCH
     if not (stuck.any() and method.update.reports and cheap) or watch.ended:
+        return record
+    stuck &= record["waiting"] < 0
+    if lanes and stuck.sum() <= vectorised.FEW:
+        record["waiting"][stuck] = Status.RUNNING
         return record
     # A second start is kept only if it succeeds, so it cannot hide a true failure.
     again = take(batch, index := np.flatnonzero(stuck))
@@ -53,15 +62,17 @@ def solve(method: Method, batch: Batch, watch: Watch, width: int = 1) -> Record:
         starts = np.stack(
             [programs.call(restart.search, *one, deadline=watch.abandon_at) for one in each]
         )
-        second = _solve(method, again._replace(starts=starts), watch, _suited(width, index))
+        second = _solve(method, again._replace(starts=starts), watch, lanes)
         better = np.isin(second["status"], _MAXIMA)
         better &= ~(second["loglik"] < record["loglik"][index] - _AS_HIGH)
+        record["waiting"][index[second["waiting"] >= 0]] = Status.RUNNING
+        better &= second["waiting"] < 0
         return record.replaced(index[better], second.take(np.flatnonzero(better)))
     return record
 
 
 def _with_other_starts(
-    method: Method, batch: Batch, watch: Watch, width: int, record: Record
+    method: Method, batch: Batch, watch: Watch, lanes: Lanes | None, record: Record
 ) -> Record:
     """For mixtures whose classes nobody gave a start: the best of a few runs."""
     coordinates = [place for group in mixtures.classes(batch.problems) for place in group.ravel()]
@@ -71,26 +82,23 @@ def _with_other_starts(
     again = take(batch, index)
     starts = np.stack([mixtures.starts(*take(batch, i), record["free"][i]) for i in index], 1)
     for start in starts:
-        other, best = _solve(method, again._replace(starts=start), watch, width), record.take(index)
+        other, best = _solve(method, again._replace(starts=start), watch, lanes), record.take(index)
         valid, rival = (np.isin(r["status"], _MAXIMA) for r in (best, other))
         gain = other["loglik"] - best["loglik"]
         noise = _AS_HIGH / 10 + 4 * np.hypot(other["loglik_mcse"], best["loglik_mcse"])
         differ = best["starts_disagree"] | (valid & rival & (np.abs(gain) > noise))
         better = np.flatnonzero(rival & (~valid | (gain > noise)))
         record = record.replaced(index[better], other.take(better))
+        record["waiting"][index] = np.where(np.maximum(best["waiting"], other["waiting"]) < 0, -1, 0)
         record["starts_disagree"][index] = differ
     return record
 
 
-def _suited(width: int, replicates: np.ndarray) -> int:
-    return width if len(replicates) > vectorised.FEW else 1
-
-
-def _solve(method: Method, batch: Batch, watch: Watch, width: int) -> Record:
+def _solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None) -> Record:
     """Run the method, and run it again with another sampler wherever this one failed."""
     problems = batch.problems
-    if width > 1 and not watch.abandoned:
-        outcome, path = vectorised.run(method, *batch[:3], watch, width)
+    if lanes and not watch.abandoned:
+        outcome, path = vectorised.run(method, *batch[:3], watch, lanes)
     else:
         outcome, path = _in_turn(method, batch, watch)
     asked = _with_bad_starts(outcome, batch)
@@ -111,20 +119,23 @@ def _solve(method: Method, batch: Batch, watch: Watch, width: int) -> Record:
     record = figures.record(
         method, problems, outcome._replace(status=status, iterations=iterations), path
     )
+    record["waiting"] = np.where(outcome.status == Status.RUNNING, 0, -1)
 
     kept = np.flatnonzero(~again & (status != Status.BAD_START))
     if len(kept) and not (method.update.reports or watch.ended):
         at_the_end = take(batch._replace(starts=outcome.estimate, keys=~batch.keys), kept)
-        errors = _solve(_ASSESSMENT.resolve(problems), at_the_end, watch, width)
+        errors = _solve(_ASSESSMENT.resolve(problems), at_the_end, watch, lanes)
         own = figures.assessed(method, record.take(kept), take(outcome.ending, kept), errors)
         record = record.replaced(kept, own)
+        record["waiting"][kept[errors["waiting"] >= 0]] = Status.RUNNING
     for name in dict.fromkeys(map(repr, fallbacks.values())):
         codes = [code for code, other in fallbacks.items() if repr(other) == name]
-        index, second = (
-            np.flatnonzero(np.isin(asked, codes)),
-            method.replace(sampler=fallbacks[codes[0]]),
-        )
-        redone = _solve(second, take(batch, index), watch, _suited(width, index))
+        index = np.flatnonzero(np.isin(asked, codes))
+        if lanes and len(index) <= vectorised.FEW:
+            record["waiting"][index] = codes[0]
+            continue
+        redone = _solve(method.replace(sampler=fallbacks[codes[0]]), take(batch, index), watch, lanes)
+        redone["waiting"][redone["waiting"] >= 0] = codes[0]
         # A second run that was cut short knows less than the first did.
         cut = np.isin(redone["status"], (Status.MAX_SECONDS, Status.INTERRUPTED))
         record["status"][index[cut]] = redone["status"][cut]

@@ -1,7 +1,6 @@
 """`fit`: a batch of one."""
 
 import warnings
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -69,7 +68,9 @@ def fit(
         batch = stack([driver.Batch(bound.problem, theta, for_replicates(seed, [0])[0], movable)])
         with Progress(method.stop.length() or None, " iterations", progress) as bar:
             watch.iterated = partial(_show, bar)
-            record = as_reported(driver.solve(method, batch, watch), [bound])
+            record = driver.solve(method, batch, watch)
+    del record["waiting"]
+    record = as_reported(record, bound, bound.observations or 0, bound.at_fault)
     if record["status"][0] == Status.BAD_START:
         raise bad_start(record["params"][0], header(request, bound))
     deferred = Deferred(lambda: bound, record, request.seed, 0)
@@ -84,15 +85,15 @@ def fit(
     return result
 
 
-def as_reported(record: Record, bounds: Sequence[Bound]) -> Record:
+def as_reported(record: Record, bound: Bound, observations: Any, at_fault: Any) -> Record:
     """The engine's record with what only the data know, and without its padding."""
-    record["observations"] = np.array([bound.observations or 0 for bound in bounds])
-    if bounds[0].standard is None:
+    record["observations"] = np.broadcast_to(observations, record.count).copy()
+    if bound.standard is None:
         return record
-    record = record.only(bounds[0].standard.visible)
-    for index, bound in enumerate(bounds):
-        if (at_fault := bound.standard.at_fault).any():
-            record["suspect"][index], record["ridge"][index] = at_fault.argmax(), at_fault
+    record, at_fault = record.only(bound.standard.visible), np.atleast_2d(at_fault)
+    known = at_fault.any(1)
+    record["suspect"] = np.where(known, at_fault.argmax(1), record["suspect"])
+    record["ridge"] = np.where(known[:, None], at_fault, record["ridge"])
     return record
 
 

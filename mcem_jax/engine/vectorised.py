@@ -1,89 +1,146 @@
-"""Running replicates side by side, over every local device."""
+"""Running replicates side by side, over every local device.
 
-import os
+A *pool* of replicates stays on each device, with its state. One call of a program, a *sweep*, takes
+chunks of them in the order that the host gives. Only counts and the trace come back between sweeps.
+An array that all replicates share is held once, with a first axis of length 1.
+"""
+
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mcem_jax.arrays import Array, PyTree, take
+from mcem_jax.arrays import Array, PyTree, is_shared, stack, take
 from mcem_jax.compiling import programs
 from mcem_jax.compiling.programs import Effort
-from mcem_jax.engine import loop
+from mcem_jax.engine import loop, resources
 from mcem_jax.engine.figures import Outcome, Path
-from mcem_jax.engine.single import Single
+from mcem_jax.engine.resources import Lanes
 from mcem_jax.engine.watch import Watch
-from mcem_jax.model.layout import round_up
 from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.status import Status
 
 FEW = 24  # so few replicates do not repay the compilation of a vectorised program
-_CPU_BYTES = 2**24  # one program's arrays should stay within a CPU's cache
 _WASTED_WORK = 2**26  # rows times draws in a mostly idle program, from which replicates go alone
+_SPLIT = PartitionSpec("replicates")
+Devices = tuple[jax.Device, ...]
 
 
-def _memory() -> int:
-    """The bytes of one device."""
-    if limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit"):
-        return int(limit)
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # Windows
-        return 2**33
+def begin(method: Method, inputs: PyTree, state: None) -> tuple[loop.State, Array]:
+    problem, theta, key = inputs
+    return loop.init(method, problem, theta, key), problem.reporter.report(theta)
 
 
-def _replicate_bytes(method: Method, problem: Problem) -> int:
-    """Roughly what one replicate needs while it runs."""
-    size = problem.space.size + 1
-    blocks = 16 * size * problem.work * method.sampler.width(problem)
-    geometry = 64 * size * problem.dimension * (problem.dimension if problem.units == 1 else 1)
-    stored = 0 if method.update.streams else 2**21
-    return blocks + min(geometry, 64 * size * 10**6) + stored
+def advance(method: Method, problem: Problem, state: loop.State) -> tuple[loop.State, PyTree]:
+    after, rows = loop.advance(method, problem, state)
+    return after, (jnp.stack([after.status, after.iteration, after.draws]), rows)
 
 
-def _per_device(method: Method, problem: Problem) -> int:
-    room = _CPU_BYTES if jax.default_backend() == "cpu" else _memory() // 4
-    return min(round_up(max(room // _replicate_bytes(method, problem), 1) + 1, 0) // 2, 2**14)
+def finish(method: Method, inputs: PyTree, state: None) -> tuple[None, Outcome]:
+    return None, Outcome.of(inputs[1], loop.finish(method, *inputs))
 
 
-def batch_size(method: Method, problem: Problem) -> int:
-    """Enough replicates to keep a program full as the quick ones leave, within the memory."""
-    width = _per_device(method, problem) * jax.local_device_count()
-    resting = 4 * sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(problem))
-    resting += 8 * problem.dimension * (method.sampler.width(problem) + 8 * problem.space.size)
-    return int(np.clip(min(_memory() // 16, 2**29) // resting, width, 32 * width))
+def _mesh(devices: Devices) -> Mesh:
+    return Mesh(np.array(devices), tuple(_SPLIT))
 
 
-def width_for(method: Method, problem: Problem, size: int) -> int:
-    """The replicates in one program. It follows a batch's `size`, so every batch shares it."""
-    devices = jax.local_device_count()
-    each = min(_per_device(method, problem), round_up(-(-size // devices), 0))
-    return each * devices if size > 1 else 1
+def _spec(leaf: Array) -> PartitionSpec:
+    return PartitionSpec() if len(leaf) == 1 else _SPLIT
 
 
 @cache
-def over_replicates(
-    function: Callable[..., PyTree], devices: tuple[jax.Device, ...]
-) -> Callable[..., PyTree]:
-    """`function(method, *trees)` over the first axis of the trees, split among the devices."""
+def sweep(function: Callable[..., PyTree], devices: Devices) -> Callable[..., PyTree]:
+    """`function` of the replicates in the first `count` rows of `order`, (chunks, width). It gives
+    their new state, in the old one's memory, and something to report."""
 
-    def mapped(method: Method, trees: PyTree) -> PyTree:
-        return jax.vmap(lambda trees: function(method, *trees))(trees)
+    def on_one(method: Method, inputs: PyTree, state: PyTree, order: Array, count: Array) -> PyTree:
+        axes = jax.tree.map(lambda leaf: None if len(leaf) == 1 else 0, inputs)
+        mapped = jax.jit(jax.vmap(function, (None, axes, 0), axis_size=order.shape[1]))
 
-    if len(devices) > 1:  # each runs its own loops to their end, and nothing crosses between them
-        split, mesh = PartitionSpec("replicates"), Mesh(np.array(devices), ("replicates",))
-        mapped = jax.shard_map(
-            mapped, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+        def chunk(index: Array, state: PyTree) -> PyTree:
+            def own(leaf: Array) -> Array:
+                return leaf[0] if len(leaf) == 1 else leaf.at[index].get(mode="promise_in_bounds")
+
+            return mapped(method, *jax.tree.map(own, (inputs, state)))
+
+        def step(number: Array, pool: PyTree) -> PyTree:
+            new = chunk(order[number], None if state is None else pool[0])
+            return jax.tree.map(partial(_put, order[number]), pool, new)
+
+        shapes = jax.eval_shape(chunk, order[0], state)
+        first = jax.tree.map(lambda s: jnp.zeros((order.size, *s.shape[1:]), s.dtype), shapes)
+        return jax.lax.fori_loop(0, count[0], step, first if state is None else (state, first[1]))
+
+    def on_all(method: Method, inputs: PyTree, *rest: PyTree) -> PyTree:
+        if len(devices) == 1:
+            return on_one(method, inputs, *rest)
+        specs = PartitionSpec(), jax.tree.map(_spec, inputs), *[_SPLIT] * 3
+        # Each device runs its own loops to their end, and nothing crosses between them.
+        each = jax.shard_map(on_one, mesh=_mesh(devices), in_specs=specs, out_specs=_SPLIT, check_vma=False)
+        return each(method, inputs, *rest)
+
+    on_all.__name__ = on_all.__qualname__ = f"{function.__name__}_on_{len(devices)}"
+    vars(on_all)["donated"] = (2,)
+    return on_all
+
+
+def _put(index: Array, pool: Array, new: Array) -> Array:
+    return pool.at[index].set(new.astype(pool.dtype), mode="promise_in_bounds")
+
+
+class _Pool:
+    """Where `count` replicates lie on the devices."""
+
+    def __init__(self, count: int, lanes: Lanes) -> None:
+        self.lanes, self.devices = lanes, resources.devices()
+        rank, self.homes = np.divmod(np.arange(count), len(self.devices))
+        self.slots = self.homes * lanes.pool + rank
+
+    def place(self, trees: PyTree) -> PyTree:
+        source = np.zeros(len(self.devices) * self.lanes.pool, int)
+        source[self.slots] = np.arange(len(self.slots))
+
+        def put(leaf: np.ndarray) -> Array:
+            leaf = leaf[:1] if is_shared(leaf) else leaf[source]
+            several = len(self.devices) > 1
+            return jax.device_put(leaf, NamedSharding(_mesh(self.devices), _spec(leaf)) if several else None)
+
+        return jax.tree.map(put, trees)
+
+    def order(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The chunks that hold these replicates in turn. A short one repeats its last."""
+        (width, pool), homes = self.lanes, range(len(self.devices))
+        own = [index[self.homes[index] == home] // len(homes) for home in homes]
+        order = [np.pad(ranks, (0, pool - len(ranks)), constant_values=ranks[-1:].sum()) for ranks in own]
+        return np.reshape(order, (-1, width)), np.array([-(-len(ranks) // width) for ranks in own])
+
+    def call(self, function: Callable[..., PyTree], index: np.ndarray, *trees: PyTree) -> PyTree:
+        """The state on the devices, and these replicates' reports on the host."""
+        program = sweep(function, self.devices)
+        state, reports = programs.launch(program, *trees, *self.order(index), effort=Effort.FULL)
+        return state, take(programs.fetch(reports), self.slots[index])
+
+    def prepare(self, method: Method, problems: Problem, state: loop.State) -> int:
+        """Compile the later sweeps side by side. The result is the bytes that a round needs."""
+        order = self.order(np.arange(0))
+        wanted = {advance: (problems, state), finish: ((problems, state), None)}
+        program, _ = (
+            programs.request(sweep(function, self.devices), method, *trees, *order, effort=Effort.FULL)
+            for function, trees in wanted.items()
         )
-    mapped.__name__ = mapped.__qualname__ = f"{function.__name__}_over_replicates"
-    return mapped
+        return programs.working_bytes(program)
 
 
-def _begin(method: Method, problem: Problem, theta: Array, key: Array) -> tuple[loop.State, Array]:
-    return loop.init(method, problem, theta, key), problem.reporter.report(theta)
+def measured_bytes(method: Method, problem: Problem, lanes: Lanes) -> int:
+    """What the compiled round needs for each replicate that runs."""
+    pool, start = _Pool(1, lanes), (np.zeros(problem.space.size), np.zeros(2, np.uint32))
+    inputs = pool.place(jax.tree.map(np.array, stack([(problem, *start)])))
+    state = pool.call(begin, np.arange(1), method, inputs, None)[0]
+    return max(pool.prepare(method, inputs[0], state) // lanes.width, 1)
 
 
 def run(
@@ -92,44 +149,34 @@ def run(
     starts: np.ndarray,
     keys: np.ndarray,
     watch: Watch,
-    width: int,
+    lanes: Lanes,
 ) -> tuple[Outcome, Path]:
-    """Advance the replicates that are still running, a round at a time, until none is."""
-    everyone, devices, path = np.arange(len(keys)), tuple(jax.local_devices()), Path()
+    """Advance the replicates a round at a time. A few that would keep a whole program waiting are
+    left with the status `RUNNING`.
 
-    def call(function: Callable[..., PyTree], index: np.ndarray, *trees: PyTree) -> PyTree:
-        program, results, running = over_replicates(function, devices), [], None
-        for chunk in np.split(index, range(width, len(index), width)):
-            # A short chunk repeats its last replicate. The next chunk is gathered while one runs.
-            arguments = take(trees, np.pad(chunk, (0, width - len(chunk)), "edge"))
-            results += [programs.fetch(running)] * (running is not None)
-            running = programs.launch(program, method, arguments, effort=Effort.FULL)
-        results.append(programs.fetch(running))
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(index)], *results)
-
-    def put(index: np.ndarray | int, after: loop.State) -> None:
-        for whole, part in zip(jax.tree.leaves(state), jax.tree.leaves(after), strict=True):
-            whole[index] = part
-
-    state, natural = call(_begin, everyone, problems, starts, keys)
+    Raises:
+        MemoryError: if the compiled program cannot fit.
+    """
+    pool, everyone, path = _Pool(len(keys), lanes), np.arange(len(keys)), Path()
+    inputs = pool.place((problems, np.array(starts), keys))
+    state, natural = pool.call(begin, everyone, method, inputs, None)
     path.begin(everyone, natural)
-    like = take((problems, state), np.zeros(width, int))
-    for function in (loop.advance, loop.finish):
-        programs.request(over_replicates(function, devices), method, like, effort=Effort.FULL)
-    while len(active := np.flatnonzero(state.status == Status.RUNNING)) and not watch.ended:
-        work = int(state.draws[active].max()) * problems.work * width
-        if devices[0].platform == "cpu" and 4 * len(active) <= width and work > _WASTED_WORK:
-            for index in active.tolist():
-                alone = Single(method, take(problems, index), watch, path, index)
-                put(index, alone.proceed(take(state, index)))
+    if lanes.width > 1 and pool.prepare(method, inputs[0], state) > resources.memory() // 2:
+        raise MemoryError
+    status, iterations, draws = counts = np.zeros((3, len(keys)), int)
+    while len(active := np.flatnonzero(status == Status.RUNNING)) and not watch.ended:
+        work = int(draws[active].max()) * problems.work * lanes.width
+        if pool.devices[0].platform == "cpu" and 4 * len(active) <= lanes.width and work > _WASTED_WORK:
             break
         # Replicates that run together wait for the one with the most draws.
-        active = active[np.argsort(state.draws[active], kind="stable")]
-        after, rows = call(loop.advance, active, problems, state)
-        path.extend(active, after.iteration - state.iteration[active], rows)
-        put(active, after)
-        watch.finished(int(np.count_nonzero(state.status)))
+        active = active[np.argsort(draws[active], kind="stable")]
+        state, (after, rows) = pool.call(advance, active, method, inputs[0], state)
+        path.extend(active, after[:, 1] - iterations[active], rows)
+        counts[:, active] = after.T
+        watch.finished(int(np.count_nonzero(status)))
     if watch.interrupt:
         raise watch.interrupt
-    state.status[state.status == Status.RUNNING] = Status.MAX_SECONDS
-    return Outcome.of(state, call(loop.finish, everyone, problems, state)), path
+    outcome = pool.call(finish, everyone, method, (inputs[0], state), None)[1]
+    left = status == Status.RUNNING
+    outcome.status[left] = outcome.ending.status[left] = watch.ended or Status.RUNNING
+    return outcome, path

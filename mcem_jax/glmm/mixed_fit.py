@@ -12,7 +12,7 @@ from mcem_jax.glmm import prediction
 from mcem_jax.keys import as_key, for_replicates
 from mcem_jax.results import summary
 from mcem_jax.results.fit import Fit
-from mcem_jax.results.text import Text, inert, number, table
+from mcem_jax.results.text import Text, abridged, inert, number, table
 
 
 class MixedFit(Fit):
@@ -109,7 +109,7 @@ class MixedFit(Fit):
                 row += [number(z, 3), number(math.erfc(abs(z) / math.sqrt(2)), 3)]
             rows.append([*row, number(float(self.mcse[name]), 2)])
         tests = ["z value", "Pr(>|z|)"] if tested else []
-        return f"{title}:\n" + table(["", "Estimate", "Std. Error", *tests, "MCSE"], rows)
+        return f"{title}:\n" + table(["", "Estimate", "Std. Error", *tests, "MCSE"], abridged(rows))
 
     def _extra(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         about, arrays = self._design.stored()

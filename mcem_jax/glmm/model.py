@@ -13,7 +13,7 @@ from mcem_jax.glmm.formula import Formula
 from mcem_jax.glmm.prediction import response_sampler
 from mcem_jax.model import columns
 from mcem_jax.model.models import Hierarchical, Simulator, Traces
-from mcem_jax.model.problem import Bound
+from mcem_jax.model.problem import Alike, Bound
 
 
 class MixedModel(Hierarchical):
@@ -32,6 +32,9 @@ class MixedModel(Hierarchical):
 
     def bind_standard(self, data: Any, padding: str, traces: Traces) -> Bound:
         return Design.of(self.formula, self.family, data).bind(padding, standard=True)
+
+    def bind_alike(self, bound: Bound, stacks: dict[Any, np.ndarray]) -> list[Alike] | None:
+        return None
 
     def check_simulator(self) -> None:
         """Every formula model can simulate."""

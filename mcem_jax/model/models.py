@@ -15,7 +15,7 @@ from mcem_jax.model import blocks, columns, freezing, sparsity
 from mcem_jax.model.closed_forms import ClosedForms
 from mcem_jax.model.grouped import Effect, GroupedProblem
 from mcem_jax.model.layout import Layout, arrange, round_up
-from mcem_jax.model.problem import Bound, JointProblem, Problem, Term
+from mcem_jax.model.problem import Alike, Bound, JointProblem, Problem, Term
 from mcem_jax.model.space import Space
 from mcem_jax.model.table import Table
 from mcem_jax.tracing import signature
@@ -91,6 +91,11 @@ class BaseModel:
         """`bind_standard`, for a sampler that is yet to be chosen and so can take any problem."""
         return self.bind_standard(data, padding, traces)
 
+    def bind_alike(self, bound: Bound, stacks: dict[Any, np.ndarray]) -> list[Alike] | None:
+        """Many data sets at once, from the `stacks` of the columns in which they differ from the
+        `bound` one. None if they must be bound one by one."""
+        return None
+
     def check_simulator(self) -> None:
         if self.closed.simulate is None:
             raise ValueError("simulating needs a model with mc.ClosedForms(simulate=...)")
@@ -135,6 +140,12 @@ class Model(BaseModel):
 
     def bind_units(self, data: Any, padding: str, traces: Traces) -> Bound:
         return self._bind(data, traces, by_units=True)
+
+    def bind_alike(self, bound: Bound, stacks: dict[Any, np.ndarray]) -> list[Alike] | None:
+        by_value = isinstance(bound.problem, blocks.BlockProblem) or callable(self.observations)
+        if by_value or callable(self.latent) or not isinstance(bound.problem.data, dict):
+            return None
+        return Alike.of(bound, stacks, data=np.asarray)
 
     def _bind(self, data: Any, traces: Traces | None, by_units: bool) -> Bound:
         data = _arrays(data)
@@ -247,6 +258,12 @@ class Hierarchical(BaseModel):
         fields = once(traces, signature(bound.problem), lambda: freezing.grouped(bound.problem))
         return bound._replace(problem=bound.problem.replace(**fields))
 
+    def bind_alike(self, bound: Bound, stacks: dict[Any, np.ndarray]) -> list[Alike] | None:
+        read = {n: s for n, s in stacks.items() if n in bound.columns or n in (bound.problem.data or ())}
+        if not stacks.keys().isdisjoint(self.effects) or (bound.problem.data and read.keys() - bound.columns):
+            return None
+        return Alike.of(bound, read, data=np.asarray, rows=lambda stack: stack[:, bound.source])
+
     def _call(self, row: Table) -> None:
         u = {n: e.space.constrain(jnp.zeros(e.space.size)) for n, e in self.effects.items()}
         self.log_lik(self.space.constrain(jnp.zeros(self.space.size)), u, row)
@@ -278,7 +295,7 @@ class Hierarchical(BaseModel):
             codes=layout.codes,
             counts=np.array([len(levels) for levels in labels.values()]) if padded else None,
         )
-        return Bound(problem, np.zeros(self.space.size), rows, labels, values, codes)
+        return Bound(problem, np.zeros(self.space.size), rows, labels, values, codes, layout.source)
 
     def simulator(self, data: Any, params: Any) -> Callable[[Array], Any]:
         table = {name: columns.read(data, name) for name in columns.names_of(data)}

@@ -14,8 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcem_jax.arrays import repeated
 from mcem_jax.labels import lookalike_notes
-from mcem_jax.model import digests
+from mcem_jax.model import columns, digests
 from mcem_jax.model.closed_forms import ClosedForms
 from mcem_jax.model.space import Space
 from mcem_jax.node import Node, static
@@ -169,6 +170,7 @@ class Bound(NamedTuple):
     labels: dict[str, np.ndarray]  # the levels of each grouping
     columns: dict[str, np.ndarray]  # the numbers that the model reads, in the order of the rows
     codes: dict[str, np.ndarray]  # each row's level in each grouping
+    source: Any = None  # the row in each of the problem's places
     design: Any = None  # what a formula model needs to describe and extend its fit
     standard: Any = None  # for a formula in standard coordinates, the way to and from them
 
@@ -176,6 +178,11 @@ class Bound(NamedTuple):
     def space(self) -> Space:
         """The parameters as users know them."""
         return self.problem.space if self.standard is None else self.standard.space
+
+    @property
+    def at_fault(self) -> np.ndarray:
+        """The parameters that a foregone verdict names."""
+        return np.zeros(0, bool) if self.standard is None else self.standard.at_fault
 
     def digests(self) -> dict[str, int]:
         """See `digests.of`."""
@@ -189,6 +196,32 @@ class Bound(NamedTuple):
         if self.design is not None:
             return self.design.notes()
         return [note for pair in self.labels.items() for note in lookalike_notes(*pair)]
+
+
+class Alike(NamedTuple):
+    """Data sets that differ from a bound one only in some columns, on a first axis."""
+
+    places: np.ndarray  # among those that were given; a data set that is not valid has none
+    problems: Problem
+    starts: np.ndarray  # the default ones
+    at_fault: np.ndarray
+
+    @classmethod
+    def of(cls, bound: Bound, stacks: dict[Any, np.ndarray], **fields: Any) -> "list[Alike] | None":
+        """Those whose `stacks` are finite. Each of `fields` lays those out for the problem's."""
+        if any(stack.dtype.kind not in "biuf" for stack in stacks.values()) or not stacks:
+            return None
+        finite = [np.isfinite(stack).reshape(len(stack), -1).all(1) for stack in stacks.values()]
+        places = np.flatnonzero(np.all(finite, 0))
+        typed = {name: columns.numbers(stack[places], "", False) for name, stack in stacks.items()}
+        problems, *rest = repeated((bound.problem, bound.start, bound.at_fault), len(places))
+        for field_name, lay_out in fields.items():
+            table = getattr(problems, field_name)
+            for name in set(table or ()) & set(typed):
+                if typed[name].dtype != table[name].dtype:
+                    return None
+                table[name] = lay_out(typed[name])
+        return [cls(places, problems, *rest)]
 
 
 class JointProblem(Problem):

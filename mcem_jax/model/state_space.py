@@ -12,7 +12,7 @@ from mcem_jax.model import columns, freezing
 from mcem_jax.model.closed_forms import ClosedForms
 from mcem_jax.model.layout import round_up
 from mcem_jax.model.models import BaseModel, Traces, columns_read, once
-from mcem_jax.model.problem import Band, Bound, Latents, Problem, Term, scalar
+from mcem_jax.model.problem import Alike, Band, Bound, Latents, Problem, Term, scalar
 from mcem_jax.model.space import Space
 from mcem_jax.model.supports import integer, real
 from mcem_jax.node import static
@@ -168,7 +168,13 @@ class StateSpace(BaseModel):
             places=np.argsort(order),
             **once(traces, ("functions", signature(rows)), lambda: self._traced(rows)),
         )
-        return Bound(problem, np.zeros(self.space.size), times, labels, values, codes)
+        return Bound(problem, np.zeros(self.space.size), times, labels, values, codes, order)
+
+    def bind_alike(self, bound: Bound, stacks: dict[Any, np.ndarray]) -> list[Alike] | None:
+        if self.series in stacks:
+            return None
+        read = {name: stack for name, stack in stacks.items() if name in bound.columns}
+        return Alike.of(bound, read, rows=lambda stack: stack[:, bound.source])
 
     def _traced(self, rows: dict[str, np.ndarray]) -> dict[str, Any]:
         row = {name: jax.ShapeDtypeStruct(c.shape[1:], c.dtype) for name, c in rows.items()}

@@ -13,6 +13,7 @@ from mcem_jax.results.record import Header, Record
 from mcem_jax.results.text import Text, inert
 from mcem_jax.status import ADVICE, SUCCESSES, Status
 
+_NO_ESTIMATE = ("non_finite", "diverged", "max_seconds", "interrupted", "invalid")
 _MOST_NAMED = 8  # parameters in a message
 
 
@@ -164,6 +165,8 @@ class Fit(Estimates):
     @property
     def message(self) -> str:
         """For a fit that failed, the parameter at fault and what to try; else empty."""
+        if self.status == "invalid":
+            return inert(self._header.reasons[self._record["replicate"][0]])
         name = self._header.elements[self._record["suspect"][0]]
         on_ridge = np.array(self.names)[self._record["ridge"][0]].tolist()
         names = on_ridge[:_MOST_NAMED] if self.status == "unidentified" and on_ridge else [name]
@@ -181,7 +184,7 @@ class Fit(Estimates):
     @cached_property
     def _likelihood(self) -> tuple[float, float]:
         record = self._record
-        usable = self.status not in ("non_finite", "diverged", "max_seconds", "interrupted")
+        usable = self.status not in _NO_ESTIMATE
         if np.isnan(record["loglik"][0]) and usable and self._deferred is not None:
             record["loglik"][0], record["loglik_mcse"][0] = self._deferred.loglik()
         return float(record["loglik"][0]), float(record["loglik_mcse"][0])
@@ -239,8 +242,20 @@ class Fit(Estimates):
         )
 
     def __repr__(self) -> str:
-        values = zip(self.names, self._record["params"][0], strict=True)
-        return f"<Fit {self.status}: {', '.join(f'{inert(n)}={v:.5g}' for n, v in values)}>"
+        pairs = zip(self.names, self._record["params"][0], strict=True)
+        shown = [f"{inert(name)}={value:.5g}" for name, value in pairs]
+        if len(shown) > 2 * _MOST_NAMED:
+            shown[_MOST_NAMED:] = [f"and {len(shown) - _MOST_NAMED:,} more"]
+        return f"<Fit {self.status}: {', '.join(shown)}>"
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each scalar: its estimate, errors and Wald interval."""
+        import pandas as pd
+
+        values, mcse = self._record["params"][0], self._record["mcse"][0]
+        lower, upper = intervals.wald(values, self._se, self._header.bounds, 0.95).T
+        columns = {"estimate": values, "se": self._se, "mcse": mcse, "lower": lower, "upper": upper}
+        return pd.DataFrame(columns, self.names)
 
     def _extra(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """What a subclass adds to the stored description and arrays."""

@@ -11,7 +11,7 @@ import numpy as np
 from mcem_jax.results import intervals, storage
 from mcem_jax.results.fit import Estimates, Fit, Trace
 from mcem_jax.results.record import Header, Record
-from mcem_jax.results.text import Text, inert, number, table
+from mcem_jax.results.text import Text, abridged, inert, number, table
 from mcem_jax.status import SUCCESSES, Status
 
 _STATUS_NAMES = np.array([status.name.lower() for status in Status])
@@ -55,6 +55,20 @@ class Fits(Estimates):
     def counts(self) -> dict[str, int]:
         """How many replicates ended in each status."""
         return dict(Counter(self.status.tolist()).most_common())
+
+    @property
+    def labels(self) -> np.ndarray | None:
+        """With `by`, each replicate's group."""
+        labels = self._header.labels
+        return None if labels is None else labels[self._record["replicate"]]
+
+    @property
+    def messages(self) -> list[str]:
+        """Each replicate's `Fit.message`."""
+        return [
+            "" if usable else Fit(self._header, self._record.take([index])).message
+            for index, usable in enumerate(self.usable)
+        ]
 
     @property
     def iterations(self) -> np.ndarray:
@@ -103,6 +117,9 @@ class Fits(Estimates):
             columns |= {form.format(name): values[:, j] for j, name in enumerate(self.names)}
         index = pd.Index(record["replicate"], name="replicate")
         about = {"status": self.status, "iterations": self.iterations, "loglik": self.loglik}
+        if self.labels is not None:
+            index = pd.Index(self.labels, name=self._header.by, tupleize_cols=False)
+            columns["message"] = self.messages
         return pd.concat([pd.DataFrame(about, index), pd.DataFrame(columns, index)], axis=1)
 
     @property
@@ -162,9 +179,8 @@ class Fits(Estimates):
             ]
         else:
             return Text("\n".join(lines[:-1]))
-        lines.append(
-            table(["", *headings], [[n, *(number(v, 4) for v in row)] for n, *row in rows])
-        )
+        cells = [[name, *(number(value, 4) for value in row)] for name, *row in rows]
+        lines.append(table(["", *headings], abridged(cells)))
         if not usable.all():
             lines.append(f"\nThe table leaves out the {(~usable).sum():,} fits that failed.")
         return Text("\n".join(lines))

@@ -2,8 +2,10 @@
 
 import io
 import math
+import re
 from collections.abc import Callable, Sequence
 from functools import cache
+from itertools import groupby, islice
 from typing import Any
 
 import numpy as np
@@ -17,7 +19,7 @@ from mcem_jax.results.text import inert
 __all__ = ["contours", "cost", "draws", "effects", "paths", "study"]
 
 Runs = Fit | Fits | Sequence[Fit]
-_MOST_LABELS = 60
+_MOST_LABELS, _MOST_PANELS = 60, 25
 
 
 @cache
@@ -75,22 +77,27 @@ def paths(
         exact: a fit by exact EM, drawn solid beneath the runs.
         maximum: values to mark with a horizontal line.
         loglik: a function of one set of parameters; it adds a panel of the log-likelihood.
-        names: the parameters to draw, from `fit.names`; all by default.
+        names: the parameters to draw, from `fit.names`. By default all, and if they are many,
+            each array's elements share a panel.
     """
     fits = _listed(runs)
-    names = list(names or fits[0].names)
-    figure, panels = _panels(len(names) + (loglik is not None))
+    chosen, first = {name: [name] for name in names or fits[0].names}, fits[0]
+    if names is None and len(chosen) > _MOST_PANELS:
+        stems = groupby(first.names, lambda name: re.sub(r"\[.*?\]", "", name))
+        chosen = {stem: list(run) for stem, run in islice(stems, _MOST_PANELS)}
+    figure, panels = _panels(len(chosen) + (loglik is not None))
     lines = [(fit, {"linestyle": "--" if len(fits) > 1 or exact else "-"}) for fit in fits]
     if exact is not None:
         lines.insert(0, (exact, {"color": "black", "label": "exact EM"}))
     for fit, style in lines:
-        for panel, name in zip(panels, names, strict=False):
-            panel.plot(_column(fit, name), linewidth=1.3, **style)
+        for panel, members in zip(panels, chosen.values(), strict=False):
+            columns = np.column_stack([_column(fit, name) for name in members])
+            panel.plot(columns, linewidth=1.3 if len(members) == 1 else 0.5, **style)
         if loglik is not None:
             heights = [loglik(fit._header.split(row)) for row in fit._record["trace_params"]]
             panels[-1].plot(heights, linewidth=1.3, **style)
-    marks = dict(zip(fits[0].names, fits[0]._header.flat(maximum or {}, "maximum"), strict=True))
-    for panel, name in zip(panels, [*names, "log-likelihood"], strict=False):
+    marks = dict(zip(first.names, first._header.flat(maximum or {}, "maximum"), strict=True))
+    for panel, name in zip(panels, [*chosen, "log-likelihood"], strict=False):
         _by_iteration(panel, name)
         panel.ticklabel_format(axis="y", useOffset=False)
         if np.isfinite(marks.get(name, np.nan)):
@@ -209,8 +216,9 @@ def _caterpillar(panel: Any, heading: str, labels: Any, mean: np.ndarray, sd: np
 
 
 def study(fits: Fits, truth: dict[str, Any], *, level: float = 0.95) -> Any:
-    """Each estimate's sampling distribution about the truth, with the coverage of its interval."""
-    found = fits.study(truth, level)
+    """Each estimate's sampling distribution about the truth, with the coverage of its interval;
+    for at most the first 25 that `truth` names."""
+    found = fits.study(truth, level)[:_MOST_PANELS]
     figure, panels = _panels(len(found))
     for panel, (name, row) in zip(panels, found.iterrows(), strict=True):
         estimates = fits._record["params"][fits.usable, fits.names.index(name)]

@@ -1,11 +1,13 @@
 """The numbers behind results, for any number of replicates."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+
+from mcem_jax.results import storage
 
 
 class Record(dict[str, np.ndarray]):
@@ -100,6 +102,9 @@ class Header:
     seed: int
     device: str
     notes: tuple[str, ...] = ()  # what was made of the data that a reader might not expect
+    by: str = ""  # the column that split a table into replicates, with each one's label
+    labels: np.ndarray | None = None
+    reasons: dict[int, str] = field(default_factory=dict)  # why a replicate's data were refused
 
     @cached_property
     def elements(self) -> list[str]:
@@ -125,13 +130,16 @@ class Header:
 
     def to_json(self) -> dict[str, Any]:
         bounds = [[repr(float(end)) for end in ends] for ends in self.bounds]
-        names = ("free", "method", "seed", "device", "notes")
-        return {"shapes": list(self.shapes.items()), "bounds": bounds} | {
-            n: getattr(self, n) for n in names
-        }
+        about = {name: getattr(self, name) for name in ("free", "method", "seed", "device", "notes")}
+        if self.labels is not None:
+            labels, reasons = storage.labels_to_json(self.labels), list(self.reasons.items())
+            about |= {"by": self.by, "labels": labels, "reasons": reasons}
+        return {"shapes": list(self.shapes.items()), "bounds": bounds} | about
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Header":
         shapes = {name: tuple(shape) for name, shape in stored["shapes"]}
         fields: Any = stored | {"shapes": shapes, "bounds": np.array(stored["bounds"], float)}
+        if "labels" in stored:
+            fields |= {"labels": storage.labels_from_json(stored["labels"]), "reasons": dict(stored["reasons"])}
         return cls(**fields | {"notes": tuple(stored.get("notes", ()))})

@@ -4,9 +4,10 @@ import math
 from typing import Any
 
 from mcem_jax.results import intervals
-from mcem_jax.results.text import inert, number, table
+from mcem_jax.results.text import abridged, inert, number, table
 
 FAR = 0.3  # standard errors
+_MOST_NAMED = 12
 
 
 def heading(fit: Any) -> str:
@@ -34,7 +35,7 @@ def estimates(fit: Any) -> str:
             fit.names, values, fit._se, mcse, ends, strict=True
         )
     ]
-    return table(["", "Estimate", "Std. Error", "MCSE", "2.5%", "97.5%"], rows)
+    return table(["", "Estimate", "Std. Error", "MCSE", "2.5%", "97.5%"], abridged(rows))
 
 
 def footing(fit: Any) -> str:
@@ -50,6 +51,7 @@ def footing(fit: Any) -> str:
     lines += [inert(f"Note: {note}.") for note in fit.notes]
     if fit.status == "boundary":
         names = [inert(n) for n, se in zip(fit.names, fit._se, strict=True) if math.isnan(se)]
+        names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"] * (len(names) > _MOST_NAMED)
         lines.append(f"The maximum is on the edge for {', '.join(names)}, with no standard error.")
     if found.newton_distance > FAR:
         lines.append(

@@ -2,9 +2,13 @@
 
 import html
 import math
+import re
 import unicodedata
 from collections.abc import Sequence
+from itertools import groupby
 from typing import Any
+
+_LONG, _SHOWN = 60, 8  # the rows that fill a screen, and those to show of each array beyond that
 
 
 def inert(text: Any) -> str:
@@ -30,6 +34,19 @@ def table(headings: Sequence[str], rows: Sequence[Sequence[Any]], left: int = 1)
         ).rstrip()
         for row in cells
     )
+
+
+def abridged(rows: list[list[Any]]) -> list[list[Any]]:
+    """For a long table, only the first few elements of each array or levels of each factor."""
+    if len(rows) <= _LONG:
+        return rows
+    kept = []
+    for stem, run in groupby(rows, lambda row: re.sub(r"\[.*?\]", "", row[0])):
+        if len(members := list(run)) > _SHOWN + 1:
+            rest = f"({len(members) - _SHOWN:,} more of {stem}; see to_frame)"
+            members[_SHOWN:] = [[rest, *[""] * (len(members[0]) - 1)]]
+        kept += members
+    return kept
 
 
 class Text(str):

@@ -14,7 +14,7 @@ from mcem_jax.results.fits import Fits
 from mcem_jax.results.intervals import lr_test
 from mcem_jax.results.text import Text, number, table
 
-_BATCH_OPTIONS = ("checkpoint", "client", "batch_size")
+_BATCH_OPTIONS = ("checkpoint", "client", "batch_size", "workers")
 
 
 def _original(model: Any, data: Any, seed: int, options: dict[str, Any]) -> Fit:
