@@ -1,9 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS ?= many_fits crossed paper_run compiling compiled startup scaling single_fits rules accuracy calibration \
-	presets rates vectorised formulas awkward stress series mixtures wide
+	presets rates vectorised formulas awkward stress series mixtures wide throughput
 
-.PHONY: demo test lint notebooks package oldest newest bench
+.PHONY: demo test lint notebooks package oldest newest gpu-compile bench
 
 demo: .venv/installed-base
 	$(BIN)/mcem-jax demo
@@ -31,6 +31,9 @@ oldest: .venv/installed-dev
 
 newest: $(BIN)/python
 	bash .ci/newest
+
+gpu-compile: $(BIN)/python
+	bash .ci/gpu-compile $(SAMPLERS)
 
 bench: .venv/installed-dev .venv/installed-bench
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done

@@ -27,7 +27,9 @@ def fitted(model: Any, data: Any) -> Measured:
 
 def hidden_markov(states: int, lengths: list[int]) -> Measured:
     who = np.repeat(np.arange(len(lengths)), lengths)
-    return fitted(models.hidden_markov(states, "who"), {"y": models.regimes(len(who), states), "who": who})
+    return fitted(
+        models.hidden_markov(states, "who"), {"y": models.regimes(len(who), states), "who": who}
+    )
 
 
 def hmmlearn(states: int, lengths: list[int]) -> Measured:
@@ -52,13 +54,25 @@ def sites(plain: bool) -> Measured:
 
 
 if __name__ == "__main__":
-    pairs = {n: (partial(hidden_markov, *job), partial(hmmlearn, *job)) for n, job in CHAINS.items()}
+    pairs = {
+        n: (partial(hidden_markov, *job), partial(hmmlearn, *job)) for n, job in CHAINS.items()
+    }
     pairs |= {f.__name__: (partial(f, False), partial(f, True)) for f in (growth, sites)}
     rows = []
     for name, functions in pairs.items():
         ours, other = map(apart, functions)
         if ours and other:
             times = min(ours.seconds), min(other.seconds)
-            rows.append([name, ours.result, other.result, ours.seconds[0], *times, times[1] / times[0], ours.mebibytes])
+            rows.append(
+                [
+                    name,
+                    ours.result,
+                    other.result,
+                    ours.seconds[0],
+                    *times,
+                    times[1] / times[0],
+                    ours.mebibytes,
+                ]
+            )
     headings = ["", "ours", "the other", "first, s", "compiled, s", "other, s", "ratio", "MiB"]
     show(__doc__, headings, rows, left=3)

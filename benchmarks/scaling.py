@@ -1,4 +1,4 @@
-"""Ten times the rows, levels, draws or replicates, once compiled; medians of repeated calls."""
+"""Ten times the rows, levels or draws, once compiled; medians of repeated calls."""
 
 from typing import Any
 
@@ -21,23 +21,11 @@ def drawn(draws: int) -> Measured:
     return timed(lambda: mc.fit(*mc.examples.logit_normal(), **options).status)
 
 
-def replicated(replicates: int) -> Measured:
-    model, data = mc.examples.logit_normal()
-    simulator = model.simulator(data, {"beta": 5.0, "sigma2": 2.25})
-    sizes = iter([5000, *[replicates] * 3])  # the first call compiles
-
-    def study() -> str:
-        return f"{mc.fit_many(model, simulator, replicates=next(sizes)).converged.mean():.3%}"
-
-    return timed(study, 4 if replicates < 50_000 else 2)
-
-
 CASES = {
     "rows: 20,000 to 200,000, in 2,000 levels": (grouped, (20_000, 2000), (200_000, 2000)),
     "levels: 2,000 to 20,000, in 200,000 rows": (grouped, (200_000, 2000), (200_000, 20_000)),
     "both: to 1,000,000 rows in 100,000 levels": (grouped, (100_000, 10_000), (1_000_000, 100_000)),
     "draws: 1,000,000 to 10,000,000": (drawn, (10**6,), (10**7,)),
-    "replicates: 10,000 to 100,000": (replicated, (10_000,), (100_000,)),
 }
 
 if __name__ == "__main__":

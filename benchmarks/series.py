@@ -40,7 +40,9 @@ def tmb(body: str, data: dict[str, np.ndarray]) -> Measured:
         with open(f"{folder}/m.cpp", "w") as code, open(f"{folder}/data.json", "w") as numbers:
             code.write(_TEMPLATE.format(body))
             json.dump({name: column.tolist() for name, column in data.items()}, numbers)
-        *seconds, loglik = json.loads(run_r(_TMB.format(folder=folder), "TMB", "jsonlite").splitlines()[-1])
+        *seconds, loglik = json.loads(
+            run_r(_TMB.format(folder=folder), "TMB", "jsonlite").splitlines()[-1]
+        )
     return Measured(seconds, np.nan, f"loglik {loglik:.2f}")
 
 
@@ -63,7 +65,9 @@ def returns(length: int | None = None) -> dict[str, np.ndarray]:
 
 def volatility(name: str) -> Measured:
     def judge(fit: mc.Fit) -> str:
-        return f"{fit.status}: " + "{:.3f}, {:.1%}, {:.3f}".format(*zoo.gaps(fit, "sp500_volatility"))
+        return f"{fit.status}: " + "{:.3f}, {:.1%}, {:.3f}".format(
+            *zoo.gaps(fit, "sp500_volatility")
+        )
 
     return ours(getattr(models, name), returns(), judge)
 
@@ -108,9 +112,14 @@ def counts() -> dict[str, np.ndarray]:
 def count_map(second_sampler: bool) -> Measured:
     method = mc.methods.auto().replace(sampler=mc.samplers.Langevin()) if second_sampler else None
     precision = 0.05 if second_sampler else 0.01
-    found = timed(partial(mc.fit, models.count_map, counts(), method=method, precision=precision), 2 - second_sampler)
+    found = timed(
+        partial(mc.fit, models.count_map, counts(), method=method, precision=precision),
+        2 - second_sampler,
+    )
     fit = found.result
-    shown = ", ".join(f"{v:.4f} ({fit.se[n]:.4f}, {fit.mcse[n]:.4f})" for n, v in fit.params.items())
+    shown = ", ".join(
+        f"{v:.4f} ({fit.se[n]:.4f}, {fit.mcse[n]:.4f})" for n, v in fit.params.items()
+    )
     return found._replace(result=f"{fit.status}: {shown}")
 
 
@@ -131,7 +140,10 @@ CASES = {
         "statsmodels": partial(statsmodels, False, 5000),
         "50,000 steps": partial(gaussian, False, 50_000),
     },
-    "trend": {"1,000 steps": partial(gaussian, True, 1000), "statsmodels": partial(statsmodels, True, 1000)},
+    "trend": {
+        "1,000 steps": partial(gaussian, True, 1000),
+        "statsmodels": partial(statsmodels, True, 1000),
+    },
     "map": {
         "normal": normal_map,
         "counts": partial(count_map, False),

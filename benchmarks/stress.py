@@ -18,9 +18,10 @@ def describe(seed: int) -> str:
 
 if __name__ == "__main__":
     results = {}
-    for seed in range(*map(int, sys.argv[1:] or [2052])):
+    # Seeds that are 108 apart have one family and shape, and so share their programs.
+    for seed in sorted(range(*map(int, sys.argv[1:] or [2052])), key=lambda seed: seed % 108):
         results[seed] = status, seconds, fault = stress.judge(seed, max_seconds=30)
-        if seed % 100 == 99:
+        if len(results) % 100 == 0:
             print(f"{len(results)} done", file=sys.stderr)
         if fault:
             print(f"{describe(seed)}: {status} in {seconds:.1f} s, {fault}", flush=True)

@@ -71,18 +71,26 @@ def personality() -> Measured:
     covered = []
     for _ in range(3):
         traits = random.multivariate_normal(np.zeros(5), truth["correlation"], len(answers))
-        latent = random.logistic(traits[data["person"], data["item"] // 5] * truth["loading"][data["item"]])
+        latent = random.logistic(
+            traits[data["person"], data["item"] // 5] * truth["loading"][data["item"]]
+        )
         y = (latent[:, None] > truth["threshold"][data["item"]]).sum(1)
         ends = mc.fit(model, data | {"y": y}, precision=0.05, start=truth).confint()
         inside = {n: (ends[n][..., 0] <= v) & (v <= ends[n][..., 1]) for n, v in truth.items()}
         covered += [*_flat(inside | {"correlation": inside["correlation"][np.tril_indices(5, -1)]})]
     apart_by = f"seeds differ by {np.sqrt(np.mean(gaps**2)):.2f} MCSE (worst {abs(gaps).max():.1f})"
-    return found._replace(result=f"{fits[0].status}, {fits[0].loglik:.1f}; {apart_by}; cover {np.mean(covered):.1%}")
+    return found._replace(
+        result=f"{fits[0].status}, {fits[0].loglik:.1f}; {apart_by}; cover {np.mean(covered):.1%}"
+    )
 
 
 def _confirmatory(nodes: int, results: Any) -> None:
     lines = [f"{trait} = {5 * k + 1}-{5 * k + 5}" for k, trait in enumerate("ACENO")]
-    options = {"spec": "\n".join([*lines, "COV = A*C*E*N*O"]), "n_quadpts": nodes, "accelerate": "squarem"}
+    options = {
+        "spec": "\n".join([*lines, "COV = A*C*E*N*O"]),
+        "n_quadpts": nodes,
+        "accelerate": "squarem",
+    }
     found = timed(lambda: peer("mirt").fit_mirt(_bfi() - 1, "GRM", **options), 1)
     results.put(found._replace(result=f"{found.result.log_likelihood:.1f}"))
 
@@ -91,7 +99,9 @@ def personality_by_mirt(nodes: int) -> Measured:
     """Only its EM takes a confirmatory pattern."""
     peer("mirt")
     context = multiprocessing.get_context("spawn")
-    (child := context.Process(target=_confirmatory, args=(nodes, results := context.Queue()))).start()
+    (
+        child := context.Process(target=_confirmatory, args=(nodes, results := context.Queue()))
+    ).start()
     child.join(TIME_OUT)
     child.kill()
     return Measured([np.nan], np.nan, "no result in time") if results.empty() else results.get()

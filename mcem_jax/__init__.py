@@ -15,7 +15,16 @@ if _typing.TYPE_CHECKING:
     from mcem_jax.model.grouped import Effect
     from mcem_jax.model.models import Hierarchical, Model
     from mcem_jax.model.state_space import StateSpace
-    from mcem_jax.model.supports import correlation, covariance, integer, interval, ordered, positive, real, simplex
+    from mcem_jax.model.supports import (
+        correlation,
+        covariance,
+        integer,
+        interval,
+        ordered,
+        positive,
+        real,
+        simplex,
+    )
     from mcem_jax.parts.method import Method
     from mcem_jax.results import plots
     from mcem_jax.results.fit import Fit
@@ -77,7 +86,17 @@ _HOMES = {
     "lr_test": "results.intervals",
     **dict.fromkeys(("Hierarchical", "Model"), "model.models"),
     **dict.fromkeys(
-        ("correlation", "covariance", "integer", "interval", "ordered", "positive", "real", "simplex"), "model.supports"
+        (
+            "correlation",
+            "covariance",
+            "integer",
+            "interval",
+            "ordered",
+            "positive",
+            "real",
+            "simplex",
+        ),
+        "model.supports",
     ),
 }
 

@@ -75,7 +75,7 @@ def fit_many(
     threads = (workers or resources.threads()) if client is None else cluster.threads(client)
     with programs.settings():
         source = sources.source(request, data, replicates, by)
-        first = source.template(request)
+        first, request.count = source.template(request), source.count
         if isinstance(start, list) and len(start) != source.count:
             raise ValueError(f"start lists {len(start)} starts for {source.count} replicates")
         for one in request.start if isinstance(start, list) else [request.start]:
@@ -97,7 +97,10 @@ def fit_many(
         size, length = 1, -(-source.count // threads)
     elif batch_size is None:
         # Batches of equal length, as many for each thread, end together.
-        room, shares = job.capacity if job else work.capacity(request, source), threads * (4 if job else 1)
+        room, shares = (
+            job.capacity if job else work.capacity(request, source),
+            threads * (4 if job else 1),
+        )
         length = max(-(-size // (shares * -(-size // (shares * room)))), vectorised.FEW + 1)
     else:
         length = size
@@ -155,6 +158,8 @@ def _fit_here(
     for done in work.on_threads(calls, min(threads, max(len(batches), 1)), watch):
         unfinished += [done] * bool(done.waiting)
         yield done.record, not done.waiting
-    hard = work.on_threads([c for done in unfinished for c in done.waiting.values()], threads, watch)
+    hard = work.on_threads(
+        [c for done in unfinished for c in done.waiting.values()], threads, watch
+    )
     for done in unfinished:
         yield work.in_order([done.finished, *islice(hard, len(done.waiting))]), True

@@ -79,7 +79,9 @@ def of_alike(request: Request, bound: Bound, found: Alike, indices: np.ndarray) 
         chosen = zip(*(_start(request, bound, replicate) for replicate in each), strict=True)
         starts, movable = (np.broadcast_to(part, starts.shape).copy() for part in chosen)
     batch = Batch(found.problems, starts, for_replicates(request.seed, replicates), movable)
-    return Group(replicates, batch, np.full(len(replicates), bound.observations or 0), found.at_fault)
+    return Group(
+        replicates, batch, np.full(len(replicates), bound.observations or 0), found.at_fault
+    )
 
 
 def by_shape(

@@ -54,7 +54,9 @@ class Source:
 
     def groups(self, request: Request, indices: np.ndarray) -> list[tuple[Bound, Group]]:
         template, found = self.template(request), self.alike(request, indices) or []
-        sets = [groups.of_alike(request, template, one, indices) for one in found if len(one.places)]
+        sets = [
+            groups.of_alike(request, template, one, indices) for one in found if len(one.places)
+        ]
         rest = np.setdiff1d(indices, np.concatenate([indices[:0], *(g.replicates for g in sets)]))
         singly = groups.by_shape(request, rest, self.bind(request, rest), template)
         return [(template, group) for group in sets] + singly
@@ -125,7 +127,9 @@ class Listed(Source):
         """The data sets that must be checked one by one."""
         for indices in np.split(np.arange(self.count), range(step, self.count, step)):
             found = self.alike(request, indices) or []
-            yield from np.delete(indices, [p for one in found for p in one.places.tolist()]).tolist()
+            yield from np.delete(
+                indices, [p for one in found for p in one.places.tolist()]
+            ).tolist()
 
     def _checked(self, request: Request, index: int, template: Bound | None) -> Bound | None:
         try:
@@ -149,7 +153,9 @@ class Listed(Source):
 
     def bind(self, request: Request, indices: np.ndarray) -> list[Bound | None]:
         return [
-            None if i in self.reasons else self._kept.pop(i, None) or request.bind(self.datasets[i], self.padding)
+            None
+            if i in self.reasons
+            else self._kept.pop(i, None) or request.bind(self.datasets[i], self.padding)
             for i in indices
         ]
 
@@ -174,11 +180,15 @@ class Parts(Listed):
         self.labels, codes = columns.factorize(table[by], by)
         # A categorical keeps its own order of levels only in its own type.
         for name in names:
-            if type(getattr(raw := data[name], "dtype", None)).__name__ in ("CategoricalDtype", "Enum"):
+            if type(getattr(raw := data[name], "dtype", None)).__name__ in (
+                "CategoricalDtype",
+                "Enum",
+            ):
                 table[name] = getattr(raw, "array", raw)
         parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        del table[by]
-        super().__init__(request, [{n: column[rows] for n, column in table.items()} for rows in parts])
+        super().__init__(
+            request, [{n: column[rows] for n, column in table.items()} for rows in parts]
+        )
 
     def _choose_first(self, request: Request) -> int:
         found: dict[int, Hashable] = {}
@@ -186,7 +196,9 @@ class Parts(Listed):
             if len(found) < self._CANDIDATES and (bound := self._checked(request, index, None)):
                 found[index] = tuple(bound.space.shapes.items())
         if not found:
-            raise ValueError(f"no group can be fitted; for {self.labels[:1].tolist()[0]!r}, {self.reasons[0]}")
+            raise ValueError(
+                f"no group can be fitted; for {self.labels[:1].tolist()[0]!r}, {self.reasons[0]}"
+            )
         votes = Counter(found.values())
         return max(found, key=lambda index: (votes[found[index]], len(found[index])))  # type: ignore[arg-type]
 

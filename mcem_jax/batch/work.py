@@ -44,11 +44,11 @@ def lanes_for(request: Request, problem: Problem, size: int) -> Lanes:
     """An accelerator that an estimate leaves partly idle is sized by a compiled program."""
 
     def find() -> Lanes:
-        lanes = resources.lanes(method := request.resolve(problem), problem, size)
+        lanes = resources.lanes(method := request.resolve(problem), problem, size, request.count)
         if resources.devices()[0].platform == "cpu" or lanes.pool >= size:
             return lanes
         measured = vectorised.measured_bytes(method, problem, lanes)
-        return resources.lanes(method, problem, size, measured)
+        return resources.lanes(method, problem, size, request.count, measured)
 
     return once(request.traces, ("lanes", signature(problem), size), find)
 
@@ -60,14 +60,18 @@ def capacity(request: Request, source: Source) -> int:
     return lanes.pool * len(resources.devices())
 
 
-def fit_batch(request: Request, source: Source, indices: np.ndarray, size: int, watch: Watch) -> Done:
+def fit_batch(
+    request: Request, source: Source, indices: np.ndarray, size: int, watch: Watch
+) -> Done:
     """Fit these replicates, in groups of equal shape. `size` is that of a full batch, or 1 to fit
     them in turn."""
     with programs.settings():
         done = [
             part
             for bound, group in source.groups(request, indices)
-            for part in _Fitter(request, bound, take(group.batch.problems, 0), watch).parts(group, size)
+            for part in _Fitter(request, bound, take(group.batch.problems, 0), watch).parts(
+                group, size
+            )
         ]
     waiting = {index: call for part in done for index, call in part.waiting.items()}
     return Done(in_order([part.record for part in done]), waiting)
@@ -106,7 +110,9 @@ class _Fitter:
         record["replicate"] = group.replicates
         record = as_reported(record, self.bound, group.observations, group.at_fault)
         waiting = {
-            int(group.replicates[i]): partial(self.alone, take(group, i[None]), codes[i], record.take([i]))
+            int(group.replicates[i]): partial(
+                self.alone, take(group, i[None]), codes[i], record.take([i])
+            )
             for i in np.flatnonzero(codes >= 0)
         }
         return Done(record, waiting)  # type: ignore[arg-type]

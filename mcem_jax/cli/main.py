@@ -39,6 +39,8 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--max-draws", type=int, metavar="N", help="the budget of draws")
     fit.add_argument("--max-seconds", type=float, metavar="S", help="the budget of time")
     fit.add_argument("--replicates", type=int, metavar="N", help="independent runs on the data")
+    fit.add_argument("--by", metavar="COLUMN", help="fit each label's rows, and print a table")
+    fit.add_argument("--workers", type=int, metavar="N", help="cores for --by or --replicates")
     fit.add_argument("--save", metavar="FILE", help="keep the fit, for `show` or mc.load")
     reading = fit.add_argument_group("reading the file (each replaces a guess)")
     reading.add_argument("--encoding", help="such as utf-8 or cp1250")
@@ -50,10 +52,14 @@ def parser() -> argparse.ArgumentParser:
         "--na", action="append", metavar="TEXT", help="a missing value, in place of NA and the like"
     )
 
+    check = commands.add_parser("check", help="test this machine's device against exact answers")
+    check.add_argument("--replicates", type=int, default=4096, metavar="N", help="in its batch")
+
     show = commands.add_parser("show", help="print a saved fit")
     show.add_argument("file", help="written by --save")
     for command in (fit, show):
         command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("--table", metavar="FILE", help="the estimates: .csv, .tsv or .xlsx")
         command.add_argument("--plot", metavar="FILE", help="draw the paths: .png, .pdf or .svg")
     for command in (demo, fit):
         command.add_argument("--seed", type=int, default=0, help="the random seed (default 0)")

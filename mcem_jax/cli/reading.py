@@ -43,7 +43,9 @@ def _content(name: str) -> bytes:
 def _frame(content: bytes, options: Namespace, formula: Formula, labelled_response: bool) -> Any:
     import pandas as pd
 
-    names, zipped = formula.columns, content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0"))
+    by = [] if getattr(options, "by", None) is None else [options.by]
+    names, labels = list(dict.fromkeys(formula.columns + by)), formula.labels | {*by}
+    zipped = content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0"))
     kind = typed.kind_of(content) or ("spreadsheet" if zipped else "text")
     for flag in sorted({*_FLAGS["text"], *_FLAGS["spreadsheet"]} - set(_FLAGS.get(kind, ()))):
         if getattr(options, flag) is not None:
@@ -62,8 +64,8 @@ def _frame(content: bytes, options: Namespace, formula: Formula, labelled_respon
     columns = [cells.Column(name, grid, options.na) for name in names]
     if guess and not all(str(cell).isascii() for column in columns for cell in column.cells):
         print(f"mcem-jax: labels were read as {guess}; --encoding names another", file=sys.stderr)
-    measured = [column for column in columns if column.name not in formula.labels]
+    measured = [column for column in columns if column.name not in labels]
     decimal = options.decimal or cells.decimal_mark(measured, grid.delimiter)
     pairs = expressions.names_in(formula.response) if labelled_response else []
-    values = {c.name: c.values(decimal, c.name in formula.labels, c.name in pairs) for c in columns}
+    values = {c.name: c.values(decimal, c.name in labels, c.name in pairs) for c in columns}
     return pd.DataFrame({name: pd.Series(v, grid.rows, v.dtype) for name, v in values.items()})

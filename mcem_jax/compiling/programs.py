@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from enum import IntEnum
 from functools import cache
-from math import inf
+from math import inf, prod
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -131,7 +131,10 @@ def _request(function: Function, arguments: PyTree, effort: Effort) -> Future[Fu
             program = Future[Function]()
             program.set_result(found)
         else:
-            large = any(np.size(leaf) >= _LARGE for leaf in jax.tree.leaves(arguments))
+            pooled = hasattr(function, "donated")  # its first axes are replicates
+            large = any(
+                prod(np.shape(leaf)[pooled:]) >= _LARGE for leaf in jax.tree.leaves(arguments)
+            )
             thread = ThreadPoolExecutor(1, "mcem-jax-compiler")
             program = thread.submit(_compile, entry.lowered, large, effort, entry)
             thread.shutdown(wait=False)

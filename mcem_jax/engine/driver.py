@@ -89,7 +89,9 @@ def _with_other_starts(
         differ = best["starts_disagree"] | (valid & rival & (np.abs(gain) > noise))
         better = np.flatnonzero(rival & (~valid | (gain > noise)))
         record = record.replaced(index[better], other.take(better))
-        record["waiting"][index] = np.where(np.maximum(best["waiting"], other["waiting"]) < 0, -1, 0)
+        record["waiting"][index] = np.where(
+            np.maximum(best["waiting"], other["waiting"]) < 0, -1, 0
+        )
         record["starts_disagree"][index] = differ
     return record
 
@@ -134,7 +136,9 @@ def _solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None) -> R
         if lanes and len(index) <= vectorised.FEW:
             record["waiting"][index] = codes[0]
             continue
-        redone = _solve(method.replace(sampler=fallbacks[codes[0]]), take(batch, index), watch, lanes)
+        redone = _solve(
+            method.replace(sampler=fallbacks[codes[0]]), take(batch, index), watch, lanes
+        )
         redone["waiting"][redone["waiting"] >= 0] = codes[0]
         # A second run that was cut short knows less than the first did.
         cut = np.isin(redone["status"], (Status.MAX_SECONDS, Status.INTERRUPTED))

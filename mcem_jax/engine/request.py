@@ -47,6 +47,7 @@ class Request:
     wide: bool  # whether the caller has 64-bit JAX on
     traces: Traces = field(default_factory=dict)
     notes: dict[str, None] = field(default_factory=dict)
+    count: int = 1  # of the replicates
     reaches: list[float] = field(default_factory=list)  # for a batch: each start's `reach`
 
     def __getstate__(self) -> dict[str, Any]:
@@ -69,7 +70,11 @@ class Request:
             )
         checks.whole("seed", seed, 0)
         if model.start is not None:
-            start = [_over(model.start, one) for one in start] if isinstance(start, list) else _over(model.start, start)
+            start = (
+                [_over(model.start, one) for one in start]
+                if isinstance(start, list)
+                else _over(model.start, start)
+            )
         if method is None or isinstance(method, str):
             method = methods.named(method or "auto")
         if not isinstance(method, Method):

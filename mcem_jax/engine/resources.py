@@ -10,6 +10,8 @@ import jax
 import numpy as np
 
 from mcem_jax.compiling import cache
+from mcem_jax.compiling.programs import Effort
+from mcem_jax.control import Precision
 from mcem_jax.model.layout import round_up
 from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Method
@@ -19,16 +21,19 @@ _CPU_BYTES = 2**25  # by the estimate below, for which a program's arrays stay i
 _WIDEST = 2**14
 _POOL = 32  # in widths: enough to keep a program full as the quick replicates leave
 _POOL_BYTES = 2**28
+_REPAID = 2**23  # replicates times rows, draws and parameters, from which optimising saves time
 
 
 class Lanes(NamedTuple):
-    """For each device: the replicates that run side by side, and those that it holds."""
+    """For each device: the replicates that run side by side, and those that it holds; and how hard
+    their program is optimised."""
 
     width: int
     pool: int
+    effort: Effort
 
     def halved(self) -> "Lanes":
-        return Lanes(max(self.width // 2, 1), max(self.pool // 2, 2))
+        return Lanes(max(self.width // 2, 1), max(self.pool // 2, 2), self.effort)
 
 
 def _limit(*files: str) -> float:
@@ -80,16 +85,21 @@ def estimated_bytes(method: Method, problem: Problem) -> int:
     return blocks + min(geometry, 64 * size * 10**6) + stored
 
 
-def lanes(method: Method, problem: Problem, size: int, measured: int | None = None) -> Lanes:
-    """For batches of `size`, given the bytes for each replicate in a compiled program if known."""
+def lanes(
+    method: Method, problem: Problem, size: int, count: int, measured: int | None = None
+) -> Lanes:
+    """For `count` replicates in batches of `size`, given what each takes in a compiled program."""
     room = _CPU_BYTES if devices()[0].platform == "cpu" else memory() // 4
     width = _power_below(min(room // (measured or estimated_bytes(method, problem)), _WIDEST))
     width = min(width, round_up(-(-size // len(devices())), 0))
     resting = 2 * sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(problem))
     resting += 8 * problem.dimension * (method.sampler.width(problem) + 8 * problem.space.size)
     resting += 128 * problem.space.size**2
+    work = count * problem.work * method.sampler.width(problem) * (problem.space.size + 1)
+    light = isinstance(method.stop, Precision) and not method.sampler.chains and work < _REPAID
+    effort = Effort.NONE if light else Effort.FULL
     held = _power_below(max(min(memory() // 32, _POOL_BYTES), room) // resting)
-    return Lanes(width, int(np.clip(held, max(width, 2), _POOL * width)))
+    return Lanes(width, int(np.clip(held, max(width, 2), _POOL * width)), effort)
 
 
 def _power_below(number: int) -> int:

@@ -80,7 +80,9 @@ def sweep(function: Callable[..., PyTree], devices: Devices) -> Callable[..., Py
             return on_one(method, inputs, *rest)
         specs = PartitionSpec(), jax.tree.map(_spec, inputs), *[_SPLIT] * 3
         # Each device runs its own loops to their end, and nothing crosses between them.
-        each = jax.shard_map(on_one, mesh=_mesh(devices), in_specs=specs, out_specs=_SPLIT, check_vma=False)
+        each = jax.shard_map(
+            on_one, mesh=_mesh(devices), in_specs=specs, out_specs=_SPLIT, check_vma=False
+        )
         return each(method, inputs, *rest)
 
     on_all.__name__ = on_all.__qualname__ = f"{function.__name__}_on_{len(devices)}"
@@ -107,7 +109,9 @@ class _Pool:
         def put(leaf: np.ndarray) -> Array:
             leaf = leaf[:1] if is_shared(leaf) else leaf[source]
             several = len(self.devices) > 1
-            return jax.device_put(leaf, NamedSharding(_mesh(self.devices), _spec(leaf)) if several else None)
+            return jax.device_put(
+                leaf, NamedSharding(_mesh(self.devices), _spec(leaf)) if several else None
+            )
 
         return jax.tree.map(put, trees)
 
@@ -115,13 +119,21 @@ class _Pool:
         """The chunks that hold these replicates in turn. A short one repeats its last."""
         (width, pool), homes = self.lanes, range(len(self.devices))
         own = [index[self.homes[index] == home] // len(homes) for home in homes]
-        order = [np.pad(ranks, (0, pool - len(ranks)), constant_values=ranks[-1:].sum()) for ranks in own]
+        order = [
+            np.pad(ranks, (0, pool - len(ranks)), constant_values=ranks[-1:].sum()) for ranks in own
+        ]
         return np.reshape(order, (-1, width)), np.array([-(-len(ranks) // width) for ranks in own])
+
+    def _effort(self, function: Callable[..., PyTree], method: Method) -> Effort:
+        draws = function is advance or (function is finish and not method.update.reports)
+        return self.lanes.effort if draws else Effort.NONE
 
     def call(self, function: Callable[..., PyTree], index: np.ndarray, *trees: PyTree) -> PyTree:
         """The state on the devices, and these replicates' reports on the host."""
         program = sweep(function, self.devices)
-        state, reports = programs.launch(program, *trees, *self.order(index), effort=Effort.FULL)
+        state, reports = programs.launch(
+            program, *trees, *self.order(index), effort=self._effort(function, trees[0])
+        )
         return state, take(programs.fetch(reports), self.slots[index])
 
     def prepare(self, method: Method, problems: Problem, state: loop.State) -> int:
@@ -129,7 +141,13 @@ class _Pool:
         order = self.order(np.arange(0))
         wanted = {advance: (problems, state), finish: ((problems, state), None)}
         program, _ = (
-            programs.request(sweep(function, self.devices), method, *trees, *order, effort=Effort.FULL)
+            programs.request(
+                sweep(function, self.devices),
+                method,
+                *trees,
+                *order,
+                effort=self._effort(function, method),
+            )
             for function, trees in wanted.items()
         )
         return programs.working_bytes(program)
@@ -161,12 +179,16 @@ def run(
     inputs = pool.place((problems, np.array(starts), keys))
     state, natural = pool.call(begin, everyone, method, inputs, None)
     path.begin(everyone, natural)
-    if lanes.width > 1 and pool.prepare(method, inputs[0], state) > resources.memory() // 2:
+    if pool.prepare(method, inputs[0], state) > resources.memory() // 2 and lanes.width > 1:
         raise MemoryError
     status, iterations, draws = counts = np.zeros((3, len(keys)), int)
     while len(active := np.flatnonzero(status == Status.RUNNING)) and not watch.ended:
         work = int(draws[active].max()) * problems.work * lanes.width
-        if pool.devices[0].platform == "cpu" and 4 * len(active) <= lanes.width and work > _WASTED_WORK:
+        if (
+            pool.devices[0].platform == "cpu"
+            and 4 * len(active) <= lanes.width
+            and work > _WASTED_WORK
+        ):
             break
         # Replicates that run together wait for the one with the most draws.
         active = active[np.argsort(draws[active], kind="stable")]

@@ -6,4 +6,11 @@ from mcem_jax.examples.items import item_response
 from mcem_jax.examples.paper import bulls, logit_normal
 from mcem_jax.examples.survival import joint_model
 
-__all__ = ["bulls", "bulls_loglik", "item_response", "joint_model", "logit_normal", "logit_normal_loglik"]
+__all__ = [
+    "bulls",
+    "bulls_loglik",
+    "item_response",
+    "joint_model",
+    "logit_normal",
+    "logit_normal_loglik",
+]

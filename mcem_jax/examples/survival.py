@@ -23,7 +23,10 @@ def _mean_exp(x: Array) -> Array:
 def _log_lik(params: Any, u: Any, row: Any) -> Array:
     """One visit: its measurement, and survival until the next visit or the end."""
     line = params["mean"] + u["id"]
-    marker, rise = line[0] + line[1] * row["time"], params["association"] * line[1] + params["trend"]
+    marker, rise = (
+        line[0] + line[1] * row["time"],
+        params["association"] * line[1] + params["trend"],
+    )
     log_hazard = params["baseline"] + params["trend"] * row["time"] + params["association"] * marker
     growth = rise * row["span"]
     exposure = row["span"] * _mean_exp(growth)
@@ -39,7 +42,13 @@ def _simulated(subjects: int, seed: int) -> dict[str, np.ndarray]:
     end = (hazards < random.exponential(size=(subjects, 1))).sum(1) * grid[1] + grid[1]
     who, time = np.nonzero(np.arange(10) < end[:, None])
     y = level[who] + slope[who] * time + 0.35 * random.normal(size=len(who))
-    return {"id": who, "time": time, "y": y, "end": np.minimum(end, 10)[who], "event": (end < 10)[who]}
+    return {
+        "id": who,
+        "time": time,
+        "y": y,
+        "end": np.minimum(end, 10)[who],
+        "event": (end < 10)[who],
+    }
 
 
 def joint_model(

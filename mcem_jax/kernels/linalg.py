@@ -66,7 +66,11 @@ def inverse_root(precision: Array) -> Array:
 
 def _rotated(matrix: Array) -> tuple[Array, Array]:
     """`eigh` of a 2 by 2 matrix by one rotation, which spares a batch a library call."""
-    mean, half, off = (matrix[0, 0] + matrix[1, 1]) / 2, (matrix[0, 0] - matrix[1, 1]) / 2, matrix[1, 0]
+    mean, half, off = (
+        (matrix[0, 0] + matrix[1, 1]) / 2,
+        (matrix[0, 0] - matrix[1, 1]) / 2,
+        matrix[1, 0],
+    )
     radius, angle = jnp.hypot(half, off), jnp.arctan2(off, half) / 2
     cos, sin = jnp.cos(angle), jnp.sin(angle)
     return jnp.stack([mean - radius, mean + radius]), jnp.array([[-sin, cos], [cos, sin]])

@@ -110,7 +110,10 @@ class _Terms:
 
         columns = jax.lax.map(column, jnp.eye(self.split.size)).astype(float)
         means = self.means(self.slopes(self.local, u), weights[None])
-        in_table, rates = self._summed(means.astype(float))[:, 0], jax.jacfwd(self.table)(self.theta)
+        in_table, rates = (
+            self._summed(means.astype(float))[:, 0],
+            jax.jacfwd(self.table)(self.theta),
+        )
         bent = jax.hessian(lambda theta: self.table(theta) @ in_table)(self.theta)
         return rates.T @ self._gram(columns) @ rates + bent
 
@@ -148,7 +151,9 @@ class _Slopes:
     def by_unit(self, slopes: list[list[Array]], weights: Array | None = None) -> Array:
         """For each draw, or summed over the draws by each of `weights`."""
         first, *others = (
-            part.by_unit(jnp.concatenate(stored(own)) if weights is None else part.means(own, weights))
+            part.by_unit(
+                jnp.concatenate(stored(own)) if weights is None else part.means(own, weights)
+            )
             for part, own in zip(self.parts, slopes, strict=True)
         )
         return sum(others, first)
@@ -169,7 +174,11 @@ def _mixed(rates: Array, values: Array) -> Array:
 
 
 def derivatives(
-    problem: GroupedProblem, theta: Array, motion: "Motion | None", z: Latents, weights: Array | None
+    problem: GroupedProblem,
+    theta: Array,
+    motion: "Motion | None",
+    z: Latents,
+    weights: Array | None,
 ) -> tuple[Array, Array]:
     """See `following.derivatives`."""
     slopes, (u,), size = _Slopes(problem, theta), z, len(theta)
@@ -181,7 +190,11 @@ def derivatives(
 
     # A draw moves at the rate Σⱼ fⱼ Eⱼ, where f = (1, u - m), or just 1 if nothing stretches.
     in_latents = jax.grad(lambda u: problem.log_density(theta, (u,)).sum())
-    gradient, basis, rates = stored(in_latents(u)), jnp.ones_like(u[:1]), motion.shift[0][:, :, None]
+    gradient, basis, rates = (
+        stored(in_latents(u)),
+        jnp.ones_like(u[:1]),
+        motion.shift[0][:, :, None],
+    )
     if motion.stretch:
         basis = jnp.concatenate([basis, *motion.away])
         rates = jnp.concatenate([rates, *motion.stretch], 2)

@@ -69,7 +69,9 @@ def unit_of(whole: Space) -> Term | None:
     plain = all(type(support) in (Support, Interval, Integer) for support in supports)
     if not plain or len(rows := {s.shape[:1] for s in supports}) > 1 or rows <= {(), (1,)}:
         return None
-    entries = (replace(e, support=replace(e.support, shape=e.support.shape[1:])) for e in whole.entries)
+    entries = (
+        replace(e, support=replace(e.support, shape=e.support.shape[1:])) for e in whole.entries
+    )
     return Term("latent", Space(tuple(entries), whole.bare), supports[0].shape[0])
 
 
@@ -132,7 +134,11 @@ class _Sum:
         values = iter(self.operations.run(self.operations.named(*arguments), wanted))
         return jnp.concatenate(
             [
-                jnp.ravel(sign * math.prod(next(values) for _ in up) / math.prod(next(values) for _ in down))
+                jnp.ravel(
+                    sign
+                    * math.prod(next(values) for _ in up)
+                    / math.prod(next(values) for _ in down)
+                )
                 for sign, up, down in self.products
             ]
         )

@@ -58,7 +58,9 @@ class Split:
             return False
         if name in INDEXING + REARRANGING and moving[0] is operands[0]:
             self.sources[result] = self.sources[moving[0]]
-        elif name == "dot_general" and not result.aval.ndim and self.sources[moving[0]] is moving[0]:
+        elif (
+            name == "dot_general" and not result.aval.ndim and self.sources[moving[0]] is moving[0]
+        ):
             self.weighted[result] = moving[0], operands[operands[0] is moving[0]]
         return result in self.sources or result in self.weighted
 
@@ -75,7 +77,9 @@ class Split:
         known = self.operations.named(None, None, row)
         for part in self.parts:
             at = self.place(part)
-            known[part] = np.arange(at.start, at.stop, dtype=part.aval.dtype).reshape(part.aval.shape)
+            known[part] = np.arange(at.start, at.stop, dtype=part.aval.dtype).reshape(
+                part.aval.shape
+            )
         wanted = [*self.picked, *(weights for _, weights in self.weighted.values())]
         found, count = self.operations.run(known, wanted), len(self.picked)
         return [jnp.asarray(places, "int32") for places in found[:count]], found[count:]

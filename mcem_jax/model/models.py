@@ -259,8 +259,12 @@ class Hierarchical(BaseModel):
         return bound._replace(problem=bound.problem.replace(**fields))
 
     def bind_alike(self, bound: Bound, stacks: dict[Any, np.ndarray]) -> list[Alike] | None:
-        read = {n: s for n, s in stacks.items() if n in bound.columns or n in (bound.problem.data or ())}
-        if not stacks.keys().isdisjoint(self.effects) or (bound.problem.data and read.keys() - bound.columns):
+        read = {
+            n: s for n, s in stacks.items() if n in bound.columns or n in (bound.problem.data or ())
+        }
+        if not stacks.keys().isdisjoint(self.effects) or (
+            bound.problem.data and read.keys() - bound.columns
+        ):
             return None
         return Alike.of(bound, read, data=np.asarray, rows=lambda stack: stack[:, bound.source])
 

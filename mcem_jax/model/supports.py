@@ -252,7 +252,9 @@ class Covariance(Support):
     def unconstrain(self, value: Any) -> Any:
         xp = namespace(value)
         sd = xp.sqrt(xp.diag(value))
-        return xp.concatenate([xp.log(sd), Correlation(self.shape).unconstrain(value / xp.outer(sd, sd))])
+        return xp.concatenate(
+            [xp.log(sd), Correlation(self.shape).unconstrain(value / xp.outer(sd, sd))]
+        )
 
     def log_jacobian(self, free: Array) -> Array:
         k = self.shape[0]

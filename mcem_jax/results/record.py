@@ -130,7 +130,9 @@ class Header:
 
     def to_json(self) -> dict[str, Any]:
         bounds = [[repr(float(end)) for end in ends] for ends in self.bounds]
-        about = {name: getattr(self, name) for name in ("free", "method", "seed", "device", "notes")}
+        about = {
+            name: getattr(self, name) for name in ("free", "method", "seed", "device", "notes")
+        }
         if self.labels is not None:
             labels, reasons = storage.labels_to_json(self.labels), list(self.reasons.items())
             about |= {"by": self.by, "labels": labels, "reasons": reasons}
@@ -141,5 +143,8 @@ class Header:
         shapes = {name: tuple(shape) for name, shape in stored["shapes"]}
         fields: Any = stored | {"shapes": shapes, "bounds": np.array(stored["bounds"], float)}
         if "labels" in stored:
-            fields |= {"labels": storage.labels_from_json(stored["labels"]), "reasons": dict(stored["reasons"])}
+            fields |= {
+                "labels": storage.labels_from_json(stored["labels"]),
+                "reasons": dict(stored["reasons"]),
+            }
         return cls(**fields | {"notes": tuple(stored.get("notes", ()))})

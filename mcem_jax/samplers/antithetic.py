@@ -51,7 +51,10 @@ class Antithetic(Importance):
         return _State(geometry, zeros, zeros + 1)
 
     def prepare(self, problem: Problem, theta: Array, state: _State) -> _State:
-        geometry, (dim, levels) = super().prepare(problem, theta, state.geometry), state.centre.shape
+        geometry, (dim, levels) = (
+            super().prepare(problem, theta, state.geometry),
+            state.centre.shape,
+        )
         nodes = _REACH * np.hstack([np.eye(dim), -np.eye(dim)]).astype(problem.dtype)
         slope = jax.grad(lambda w: problem.log_density(theta, geometry.place(problem, (w,))).sum())
         up, down = jnp.split(slope(jnp.broadcast_to(nodes[:, None], (dim, levels, 2 * dim))), 2, -1)
@@ -75,7 +78,9 @@ class Antithetic(Importance):
         (dim, levels), half = state.centre.shape, len(state.centre) + 4
         random = uniform(key, dim + half, levels, self.width(problem) // 2, problem.dtype)
         t = to_normal(random[:dim]) * jax.lax.rsqrt(-jnp.log(random[dim:]).mean(0))
-        constant = math.lgamma(half + dim / 2) - math.lgamma(half) - dim / 2 * math.log(2 * half * math.pi)
+        constant = (
+            math.lgamma(half + dim / 2) - math.lgamma(half) - dim / 2 * math.log(2 * half * math.pi)
+        )
         log_proposal = constant - (half + dim / 2) * jnp.log1p((t * t).sum(0) / (2 * half))
         log_proposal = jnp.tile(log_proposal, 2) - jnp.log(state.scale).sum(0)[:, None]
         white = state.centre[..., None] + state.scale[..., None] * jnp.concatenate([t, -t], -1)

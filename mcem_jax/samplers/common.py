@@ -91,8 +91,16 @@ class Following(Tunable):
         return possible and cheap and not (self._second_order or problem.is_linear)
 
     def sharpest(self, problem: Problem) -> float:
-        rough = problem.is_linear and self._either and not linear.is_preferred(problem.replace(dtype="float32"))
-        return _FIRST_ORDER if rough or self._lacks_second_order(problem) else super().sharpest(problem)
+        rough = (
+            problem.is_linear
+            and self._either
+            and not linear.is_preferred(problem.replace(dtype="float32"))
+        )
+        return (
+            _FIRST_ORDER
+            if rough or self._lacks_second_order(problem)
+            else super().sharpest(problem)
+        )
 
     def fallback(self, problem: Problem, status: Status) -> Sampler | None:
         if status == Status.SHARP and self._lacks_second_order(problem):

@@ -1,11 +1,15 @@
+import os
+
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import mcem_jax as mc
 from mcem_jax import samplers
-from mcem_jax.arrays import stack
-from mcem_jax.engine import loop, vectorised
+from mcem_jax.arrays import is_shared, stack
+from mcem_jax.batch import work
+from mcem_jax.engine import loop, resources, vectorised
 from mcem_jax.results import storage
 from tests import oracles
 
@@ -60,6 +64,72 @@ def test_failed_replicates_harm_no_other_and_warn_once(fits):
     assert_same(mixed[mixed.converged], fits[:64][mixed.converged])
 
 
+def test_a_shared_design_is_bound_once_and_held_once(fits, monkeypatch):
+    binds, bind, run = [], mc.Hierarchical.bind, vectorised.run
+    monkeypatch.setattr(mc.Hierarchical, "bind", lambda *a: binds.append(1) or bind(*a))
+
+    def checked(method, problems, *rest):
+        assert is_shared(problems.rows["x"]) and not is_shared(problems.rows["y"])
+        return run(method, problems, *rest)
+
+    monkeypatch.setattr(vectorised, "run", checked)
+    assert_same(mc.fit_many(MODEL, SETS[:130], seed=1, workers=3), fits[:130])
+    assert len(binds) <= 2
+    with pytest.raises(ValueError, match="data set 70: column 'x' has NaN in row 0"):
+        mc.fit_many(MODEL, [*SETS[:70], SETS[0] | {"x": np.full(150, np.nan)}])
+
+
+def test_running_out_of_memory_halves_the_batch(fits, monkeypatch):
+    run, widths = vectorised.run, []
+
+    def scarce(*arguments):
+        widths.append(arguments[-1].width)
+        if len(widths) == 1:
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+        return run(
+            *arguments[:-1], arguments[-1]._replace(width=widths[0], pool=2 * arguments[-1].pool)
+        )
+
+    monkeypatch.setattr(vectorised, "run", scarce)
+    assert_same(mc.fit_many(MODEL, SETS[:64], seed=1, workers=1), fits[:64])
+    assert widths == [64, 32]
+
+
+def test_hard_replicates_wait_and_then_join_their_batch(fits, monkeypatch, tmp_path):
+    monkeypatch.setattr(vectorised, "_WASTED_WORK", 0)
+    alone, hard = work._Fitter.alone, []
+    monkeypatch.setattr(work._Fitter, "alone", lambda *a: hard.append(1) or alone(*a))
+    assert_same(
+        mc.fit_many(MODEL, SETS[:128], seed=1, batch_size=64, checkpoint=tmp_path), fits[:128]
+    )
+    assert hard and [len(mc.load(file)) for file in tmp_path.iterdir()] == [64, 64]
+
+
+def test_the_cores_are_those_of_the_container(tmp_path, monkeypatch):
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    (tmp_path / "cpu.max").write_text("max 100000")
+    assert 1 <= resources.cores() <= os.cpu_count()
+    (tmp_path / "cpu.max").write_text("50000 100000")
+    (tmp_path / "memory.max").write_text("123456789")
+    assert (resources.cores(), resources.memory()) == (1, 123456789)
+
+
+def test_each_group_of_a_table_is_fitted_or_given_a_reason(fits, tmp_path):
+    genes = ["a", "b", "c", "d"]
+    frame = pd.concat(
+        [pd.DataFrame(d).assign(gene=g) for g, d in zip(genes, SETS, strict=False)][::-1]
+    )
+    frame.loc[frame.gene == "c", "x"] = np.nan
+    with pytest.warns(mc.ConvergenceWarning, match="1 invalid"):
+        mc.fit_many(MODEL, frame, by="gene", seed=1).save(tmp_path / "fits")
+    found = mc.load(tmp_path / "fits")
+    assert_same(found[[0, 1, 3]], fits[[0, 1, 3]])
+    assert (
+        list(found.labels) == list(found.to_frame().index) == genes and found[1:].labels[0] == "b"
+    )
+    assert found.status[2] == "invalid" and "'x' has NaN" in found.to_frame().message["c"]
+
+
 def test_runs_on_one_data_set_spread_by_their_mcse():
     runs = mc.fit_many(MODEL, DATA, replicates=128)
     assert 0.7 < runs.params["sigma2"].std() / np.sqrt((runs.mcse["sigma2"] ** 2).mean()) < 1.4
@@ -104,6 +174,9 @@ def test_fits_are_saved_whole(fits, tmp_path):
         (SETS[:2], {"replicates": 3}, "lists 2"),
         ([DATA, {"subject": [1]}], {}, "data set 1: .*no column"),
         (SETS[:2], {"batch_size": 0}, "batch_size"),
+        (SETS[:2], {"workers": 0}, "workers"),
+        (DATA, {"by": "gene"}, "no column 'gene'"),
+        (DATA | {"x": np.nan * DATA["x"]}, {"by": "subject"}, "no group can be fitted"),
         (SETS[:2], {"client": "tcp"}, "distributed.Client"),
         (lambda key: {"y": np.asarray(jax.random.normal(key))}, {"replicates": 2}, "JAX function"),
     ],
@@ -149,8 +222,8 @@ def lowers_for_cuda(model, data, method):
     start = np.zeros(problem.space.size), np.zeros(2, np.uint32)
     state = jax.eval_shape(loop.init, method, problem, *start)
     two = stack([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (problem, state))] * 2)
-    flat, structure = jax.tree.flatten((method, two))
-    advance = vectorised.over_replicates(loop.advance, ())
+    flat, structure = jax.tree.flatten((method, *two, np.array([[0, 1]]), np.array([1])))
+    advance = vectorised.sweep(vectorised.advance, (None,))
     program = jax.jit(lambda *flat: jax.tree.leaves(advance(*structure.unflatten(flat))))
     text = jax.export.export(program, platforms=["cuda"])(*flat).mlir_module()
     for_a_cpu = [word for word in ("callback", "lapack", "optimization_barrier") if word in text]

@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import pandas as pd
 import pytest
 
 from mcem_jax.cli.main import main
@@ -52,6 +53,28 @@ def test_json_saving_and_the_cache(folder, capsys):
     stopped = command(folder, "fit", "data.csv", FORMULA, "--max-iterations", "1")
     assert stopped.returncode == 1 and "warning: max_iterations" in stopped.stderr
     assert "Fixed effects:" in stopped.stdout and "1 rows dropped" in stopped.stdout
+
+
+def test_a_table_by_group_keeps_its_labels_as_text(folder, monkeypatch, capsys):
+    table = zoo.table("lme4/Dyestuff2")
+    parts = [table.assign(lot="=1+1"), table[:5].assign(lot="few")]
+    pd.concat(parts).to_csv(folder / "lots.csv")
+    monkeypatch.chdir(folder)
+    assert (
+        main(["fit", "lots.csv", FORMULA, "--by", "lot", "--table", "t.csv", "--save", "lots"]) == 1
+    )
+    assert "only one level" in capsys.readouterr().out
+    assert main(["show", "lots", "--table", "t.xlsx"]) == 1
+    written, sheet = pd.read_csv("t.csv"), pd.read_excel("t.xlsx")
+    assert list(written.lot) == ["'=1+1", "few"] and list(sheet.lot) == ["=1+1", "few"]
+    assert list(written.status) == ["boundary", "invalid"]
+    assert written.Intercept[0] == pytest.approx(table.Yield.mean(), abs=1e-3)
+
+
+def test_check_says_by_its_exit_code_whether_all_agreed(capsys, monkeypatch):
+    assert main(["check", "--replicates", "3"]) == 0 and "Devices: " in capsys.readouterr().out
+    monkeypatch.setattr("mcem_jax.cli.selfcheck._CLOSE", 0)
+    assert main(["check", "--replicates", "3"]) == 1 and "DIFFERS" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(

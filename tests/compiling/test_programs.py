@@ -111,13 +111,17 @@ def test_an_option_that_xla_lacks_costs_only_itself():
 SCRIPT = """
 import os, sys, jax, numpy as np, mcem_jax as mc
 from mcem_jax.compiling import programs
-from mcem_jax.engine import kernels, vectorised
-from mcem_jax.model.problem import Reporter
+from mcem_jax.arrays import repeated
+from mcem_jax.engine import vectorised
+from mcem_jax.engine.resources import Lanes
 {}
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *a, **k: events.append(name))
-program = vectorised.over_replicates(kernels.natural, tuple(jax.local_devices()))
-found = programs.call(program, Reporter(mc.examples.bulls()[0].space), (np.zeros((4, 3), "f4"),))
+model, data = mc.examples.bulls()
+with programs.settings():
+    problem, pool = model.bind(data).problem, vectorised._Pool(4, Lanes(2, 4, programs.Effort.NONE))
+    inputs = pool.place(repeated((problem, np.zeros(3), np.zeros(2, "u4")), 4))
+    found = pool.call(vectorised.begin, np.arange(4), mc.methods.em().resolve(problem), inputs, None)[1:]
 print(found[0].sum(), any("backend_compile" in name for name in events))
 """
 

@@ -34,7 +34,9 @@ def everything(problem, theta, u, weights):
 
 def test_they_agree(x64, monkeypatch):
     random = np.random.default_rng(0)
-    data = {name: random.integers(count, size=40) for name, count in {"g": 9, "i": 7, "j": 2}.items()}
+    data = {
+        name: random.integers(count, size=40) for name, count in {"g": 9, "i": 7, "j": 2}.items()
+    }
     problem = MODEL.bind(data | {"x": random.normal(size=(40, 4))}).problem
     assert locality.is_local(problem) and locality.split(problem).size == 6
     theta, u = random.normal(size=19) / 2, random.normal(size=(2, problem.units, 3))

@@ -22,9 +22,7 @@ SUPPORTS = {
 coordinates = st.lists(st.floats(-3, 3), min_size=6, max_size=6).map(np.array)
 
 
-@pytest.mark.parametrize(
-    "support", [s for s, _ in SUPPORTS.values()] + [Spread((3, 3))]
-)
+@pytest.mark.parametrize("support", [s for s, _ in SUPPORTS.values()] + [Spread((3, 3))])
 @given(free=coordinates)
 def test_the_transform_lands_inside_and_inverts(x64, support, free):
     free = free[: support.size]

@@ -115,6 +115,8 @@ def _sites(p, size, data):
 
 def test_the_independent_sites_of_a_plain_model_are_summed_over():
     data = models.site_data(60)
-    fit = mc.fit(mc.Model(_sites, params=models.n_mixture.params, latent=mc.integer(0, 60, 60)), data)
+    fit = mc.fit(
+        mc.Model(_sites, params=models.n_mixture.params, latent=mc.integer(0, 60, 60)), data
+    )
     oracles.assert_matches(fit, ["abundance", "detection"], partial(models.site_loglik, data))
     assert fit.diagnostics.sampler == "Enumerated" and fit.effects["latent"].mean.shape == (60,)

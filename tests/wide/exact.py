@@ -34,7 +34,9 @@ def two_parameter(answers):
 
 def answers(persons, items, seed=0):
     random = np.random.default_rng(seed)
-    eta = random.normal(size=(persons, 1)) * random.uniform(0.7, 2, items) - random.normal(size=items)
+    eta = random.normal(size=(persons, 1)) * random.uniform(0.7, 2, items) - random.normal(
+        size=items
+    )
     return 1.0 * (random.random(eta.shape) < expit(eta))
 
 
@@ -49,7 +51,11 @@ def one_factor(data):
     """The gradient of binary `y ~ f + (1|g)`, in the coefficients and then the SD."""
     from scipy.sparse import csr_array
 
-    f, nodes, rows = np.unique(data["f"], return_inverse=True)[1], NODES[::3], np.arange(len(data["y"]))
+    f, nodes, rows = (
+        np.unique(data["f"], return_inverse=True)[1],
+        NODES[::3],
+        np.arange(len(data["y"])),
+    )
     cells = csr_array((1.0 + 0 * f, (data["g"], f)))
     ones = csr_array((1.0 * data["y"][rows], (data["g"], f)))
 
@@ -77,10 +83,14 @@ def joint_loglik(data, x):
     u = posterior @ sums[..., 2:] + root @ grid
     level, slope = (u + x[:2, None])[who].swapaxes(0, 1)
     start, rate = x[6] + x[8] * level, x[7] + x[8] * slope
-    rows = died * (start + rate * (t + span)) - np.exp(start + rate * t) * np.expm1(rate * span) / rate
+    rows = (
+        died * (start + rate * (t + span)) - np.exp(start + rate * t) * np.expm1(rate * span) / rate
+    )
     rows -= ((y - level - slope * t) / x[5]) ** 2 / 2 + np.log(x[5] * np.sqrt(2 * np.pi))
     totals = ((grid**2).sum(0) - (u * (np.linalg.inv(cov) @ u)).sum(1)) / 2
-    totals += np.log(np.outer(weights, weights).ravel() / (2 * np.pi) * np.linalg.det(root)[:, None])
+    totals += np.log(
+        np.outer(weights, weights).ravel() / (2 * np.pi) * np.linalg.det(root)[:, None]
+    )
     np.add.at(totals, who, rows)
     return logsumexp(totals - np.log(np.linalg.det(cov)) / 2, 1).sum()
 

@@ -1,0 +1,62 @@
+"""A table of results as text, or as a file in which labels stay text."""
+
+import csv
+import io
+import math
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from mcem_jax.results.storage import write_atomically
+from mcem_jax.results.text import inert, number, table
+
+SUFFIXES = (".csv", ".tsv", ".xlsx")
+_FORMULA_MARKS = ("=", "+", "-", "@")  # with which a spreadsheet would run a cell of a text file
+
+
+def _rows(frame: Any) -> list[list[Any]]:
+    def plain(cell: Any) -> Any:
+        if isinstance(cell, int | float):
+            return cell if math.isfinite(cell) else None
+        return inert(cell)
+
+    rows = [[frame.index.name, *frame.columns], *frame.itertuples()]
+    return [list(map(plain, row)) for row in rows]
+
+
+def text(frame: Any) -> str:
+    headings, *rows = _rows(frame)
+    shown = [
+        [
+            row[0],
+            *(c if isinstance(c, str) else number(math.nan if c is None else c) for c in row[1:]),
+        ]
+        for row in rows
+    ]
+    return table(headings, shown, left=2)
+
+
+def write(frame: Any, path: str) -> None:
+    rows, suffix = _rows(frame), Path(path).suffix.lower()
+
+    def workbook(file: BinaryIO) -> None:
+        import openpyxl
+
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+        for cell in (cell for row in book.active for cell in row if isinstance(cell.value, str)):
+            cell.data_type = "s"
+        book.save(file)
+
+    def delimited(file: BinaryIO) -> None:
+        content = io.StringIO()
+        csv.writer(content, delimiter="\t" if suffix == ".tsv" else ",").writerows(
+            [
+                f"'{c}" if isinstance(c, str) and c.lstrip().startswith(_FORMULA_MARKS) else c
+                for c in row
+            ]
+            for row in rows
+        )
+        file.write(content.getvalue().encode())
+
+    write_atomically(path, workbook if suffix == ".xlsx" else delimited)
