@@ -9,9 +9,11 @@ if _typing.TYPE_CHECKING:
     from mcem_jax.compiling.cache import enable_cache
     from mcem_jax.engine.fit import fit
     from mcem_jax.glmm.model import glmm
+    from mcem_jax.glmm.own_family import Family
     from mcem_jax.loading import load
     from mcem_jax.model import densities
     from mcem_jax.model.closed_forms import ClosedForms
+    from mcem_jax.model.from_numpyro import from_numpyro
     from mcem_jax.model.grouped import Effect
     from mcem_jax.model.models import Hierarchical, Model
     from mcem_jax.model.state_space import StateSpace
@@ -29,7 +31,7 @@ if _typing.TYPE_CHECKING:
     from mcem_jax.results import plots
     from mcem_jax.results.fit import Fit
     from mcem_jax.results.fits import Fits
-    from mcem_jax.results.intervals import lr_test
+    from mcem_jax.results.intervals import anova, lr_test
     from mcem_jax.status import ConvergenceWarning
 
 __version__ = "0.1.0"
@@ -38,12 +40,14 @@ __all__ = [
     "ClosedForms",
     "ConvergenceWarning",
     "Effect",
+    "Family",
     "Fit",
     "Fits",
     "Hierarchical",
     "Method",
     "Model",
     "StateSpace",
+    "anova",
     "control",
     "correlation",
     "covariance",
@@ -52,6 +56,7 @@ __all__ = [
     "examples",
     "fit",
     "fit_many",
+    "from_numpyro",
     "glmm",
     "integer",
     "interval",
@@ -83,7 +88,10 @@ _HOMES = {
     "fit_many": "batch.fit_many",
     "glmm": "glmm.model",
     "load": "loading",
+    "anova": "results.intervals",
+    "from_numpyro": "model.from_numpyro",
     "lr_test": "results.intervals",
+    "Family": "glmm.own_family",
     **dict.fromkeys(("Hierarchical", "Model"), "model.models"),
     **dict.fromkeys(
         (

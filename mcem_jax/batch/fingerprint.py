@@ -28,6 +28,7 @@ from mcem_jax.samplers import Exact, Gibbs
 from mcem_jax.updates import Generalized
 
 _ALWAYS = ("seed", "number of replicates", "method", "start", "data", "model")
+_RESTRAINT = "fixed values or prior"
 _OWN = "own parts' code"
 _LONGEST_PATH = 10_000  # iterations of a schedule, or steps of an optimiser, that are compared
 
@@ -56,6 +57,7 @@ def describe(request: Request, source: Source) -> dict[str, Any]:
         ],
         "closed forms or samplers": _given_functions(request.method, problem),
         "schedule or optimiser": list(_settings(request.method)),
+        _RESTRAINT: [_plain(dict(request.fixed or {})), _prior(request, source)],
         _OWN: [f"{__version__} {jax.__version__}", request.resolve(problem)._identity * own],
     }
 
@@ -63,6 +65,7 @@ def describe(request: Request, source: Source) -> dict[str, Any]:
 def difference(job: dict[str, Any], stored: dict[str, Any]) -> str | None:
     """The first thing in which two jobs differ. An older description says less, and only that
     is compared; the programs of users' own parts compare only under the same versions."""
+    stored = {_RESTRAINT: [{}, []]} | stored
     for name, value in job.items():
         if name not in stored and name not in _ALWAYS:
             continue
@@ -130,6 +133,14 @@ def _density(problem: Problem, theta: Any) -> Any:
 def _probe(problem: Problem) -> list[float]:
     wave = np.cos(1.0 + np.arange(problem.space.size))
     return [float(programs.call(_density, problem, scale * wave)) for scale in (1e-6, 0.01, 1.0)]
+
+
+def _prior(request: Request, source: Source) -> list[float]:
+    bound = source.template(request)
+    if (prior := request.prior(bound)) is None:
+        return []
+    wave = np.cos(1.0 + np.arange(bound.space.size))
+    return [float(prior(bound.space.report(scale * wave))) for scale in (1e-3, 0.1, 1.0)]
 
 
 def _call_given(problem: Problem, samplers: list[Exact | Gibbs]) -> list[Any]:

@@ -2,7 +2,7 @@
 
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from itertools import islice
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mcem_jax import checks
-from mcem_jax.batch import cluster, fingerprint, sources, work
+from mcem_jax.batch import cluster, fingerprint, groups, sources, work
 from mcem_jax.batch.checkpoint import Checkpoint
 from mcem_jax.compiling import programs
 from mcem_jax.engine import resources, vectorised
@@ -42,6 +42,8 @@ def fit_many(
     precision: float = PRECISION,
     method: Method | str | None = None,
     start: dict[str, Any] | list[dict[str, Any]] | None = None,
+    fixed: dict[str, Any] | None = None,
+    log_prior: Callable[[dict[str, Any]], Any] | None = None,
     max_iterations: int | None = None,
     max_draws: int | None = None,
     max_seconds: float | None = None,
@@ -65,7 +67,15 @@ def fit_many(
     warns once with their counts.
     """
     request = Request.of(
-        model, method, seed, start, precision, max_iterations=max_iterations, max_draws=max_draws
+        model,
+        method,
+        seed,
+        start,
+        precision,
+        fixed,
+        log_prior,
+        max_iterations=max_iterations,
+        max_draws=max_draws,
     )
     watch = Watch(max_seconds)
     for name, value in {"batch_size": batch_size, "workers": workers}.items():
@@ -81,7 +91,7 @@ def fit_many(
         for one in request.start if isinstance(start, list) else [request.start]:
             request.reaches.append(request.reach(first, one))
         request.resolve(first.problem)
-        about = header(request, first)
+        about = header(request, first, groups.start_of(request, first, 0).restraint)
         if isinstance(source, sources.Parts):
             about = replace(about, by=str(by), labels=source.labels, reasons=source.reasons)
         job = None if client is None else cluster.Job(client, request, source)
@@ -130,7 +140,7 @@ def fit_many(
             with programs.settings():
                 return source.bind(request, record["replicate"])[0] or first
 
-        return Deferred(bind, record, request.seed, int(record["replicate"][0]))
+        return Deferred(request, bind, record, int(record["replicate"][0]))
 
     fits = Fits(about, whole, deferred)
     if failed := {status: count for status, count in fits.counts.items() if status in ADVICE}:

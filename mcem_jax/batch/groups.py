@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcem_jax.arrays import stack
+from mcem_jax.arrays import repeated, stack
 from mcem_jax.engine.driver import Batch
-from mcem_jax.engine.request import Request
+from mcem_jax.engine.request import Request, Start
 from mcem_jax.keys import for_replicates
 from mcem_jax.model import columns
 from mcem_jax.model.problem import Alike, Bound
@@ -52,7 +52,7 @@ def stacked(datasets: Sequence[Any], first: Any) -> Stacks | None:
 
 def alike(request: Request, first: Any, bound: Bound, stacks: Stacks | None) -> list[Alike] | None:
     """See `BaseModel.bind_alike`; `bound` is of the `first` data set."""
-    if stacks is None or (bound.design is not None and request.start is not None):
+    if stacks is None or not suits(request, bound):
         return None
     varying = {}
     for name, values in stacks.items():
@@ -65,23 +65,28 @@ def alike(request: Request, first: Any, bound: Bound, stacks: Stacks | None) -> 
     return request.model.bind_alike(bound, varying)
 
 
-def _start(request: Request, bound: Bound, replicate: int) -> tuple[np.ndarray, np.ndarray]:
+def suits(request: Request, bound: Bound) -> bool:
+    """Whether replicates can start without each being bound. A formula's coordinates are its data's."""
+    return bound.design is None or not (request.start is not None or request.is_restrained)
+
+
+def start_of(request: Request, bound: Bound, replicate: int) -> Start:
     if isinstance(request.start, list):
-        return request.starting(bound, request.start[replicate], request.reaches[replicate])
-    return request.starting(bound, request.start, request.reaches[0])
+        return request.begin(bound, request.start[replicate], request.reaches[replicate])
+    return request.begin(bound, request.start, request.reaches[0])
 
 
 def of_alike(request: Request, bound: Bound, found: Alike, indices: np.ndarray) -> Group:
-    replicates, starts = indices[found.places], found.starts
-    movable = np.zeros(starts.shape, bool)
-    if bound.design is None:
-        each = replicates if isinstance(request.start, list) else replicates[:1]
-        chosen = zip(*(_start(request, bound, replicate) for replicate in each), strict=True)
-        starts, movable = (np.broadcast_to(part, starts.shape).copy() for part in chosen)
-    batch = Batch(found.problems, starts, for_replicates(request.seed, replicates), movable)
-    return Group(
-        replicates, batch, np.full(len(replicates), bound.observations or 0), found.at_fault
-    )
+    replicates = indices[found.places]
+    if bound.design is not None:
+        start = Start(found.starts, np.zeros(found.starts.shape, bool), None)
+    elif isinstance(request.start, list):
+        start = stack([start_of(request, bound, replicate) for replicate in replicates])
+    else:
+        start = repeated(start_of(request, bound, 0), len(replicates))
+    batch = Batch(found.problems, start[0], for_replicates(request.seed, replicates), *start[1:])
+    rows = np.full(len(replicates), bound.observations or 0)
+    return Group(replicates, batch, rows, found.at_fault)
 
 
 def by_shape(
@@ -89,17 +94,23 @@ def by_shape(
 ) -> list[tuple[Bound, Group]]:
     """Invalid data get the `stand_in`, and a start of NaN that brings the right status."""
     gathered: dict[Any, list[Any]] = defaultdict(list)
+    known: dict[int, Start] = {}  # replicates often share their data
     for replicate, own in zip(indices, bounds, strict=True):
-        theta, movable = _start(request, bound := own or stand_in, replicate)
+        if id(bound := own or stand_in) not in known or isinstance(request.start, list):
+            known[id(bound)] = start_of(request, bound, replicate)
+        start = known[id(bound)]
+        if own is None:
+            start = start._replace(theta=np.nan * start.theta, movable=start.movable & False)
         rows = (own and own.observations) or 0
-        member = bound, replicate, theta if own else theta * np.nan, movable & bool(own), rows
-        gathered[signature(bound.problem)].append(member)
+        gathered[signature(bound.problem)].append((bound, start, replicate, rows, bound.at_fault))
     groups = []
     for members in gathered.values():
-        bounds_, *rest = zip(*members, strict=True)
-        replicates, starts, movable, observations = map(np.array, rest)
-        problems = stack([bound.problem for bound in bounds_])
-        batch = Batch(problems, starts, for_replicates(request.seed, replicates), movable)
-        at_fault = np.array([bound.at_fault for bound in bounds_])
-        groups.append((bounds_[0], Group(replicates, batch, observations, at_fault)))
+        joined, starts, *rest = zip(*members, strict=True)
+        (replicates, *known_of_data), start = map(np.array, rest), stack(list(starts))
+        problems, keys = (
+            stack([one.problem for one in joined]),
+            for_replicates(request.seed, replicates),
+        )
+        batch = Batch(problems, start[0], keys, *start[1:])
+        groups.append((joined[0], Group(replicates, batch, *known_of_data)))
     return groups

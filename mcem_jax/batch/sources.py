@@ -95,7 +95,7 @@ class Repeated(Source):
 
     def alike(self, request: Request, indices: np.ndarray) -> list[Alike] | None:
         bound = self.template(request)
-        if bound.design is not None and request.start is not None:
+        if not groups.suits(request, bound):
             return None
         parts = repeated((bound.problem, bound.start, bound.at_fault), len(indices))
         return [Alike(np.arange(len(indices)), *parts)]
@@ -175,16 +175,9 @@ class Parts(Listed):
     def __init__(self, request: Request, data: Any, by: Any) -> None:
         if by not in (names := columns.names_of(data)):
             raise columns.missing_column(by, names)
-        table = {name: columns.read(data, name) for name in names}
+        table = {name: columns.sliceable(data, name) for name in names}
         columns.common_length(table)
-        self.labels, codes = columns.factorize(table[by], by)
-        # A categorical keeps its own order of levels only in its own type.
-        for name in names:
-            if type(getattr(raw := data[name], "dtype", None)).__name__ in (
-                "CategoricalDtype",
-                "Enum",
-            ):
-                table[name] = getattr(raw, "array", raw)
+        self.labels, codes = columns.factorize(columns.read(data, by), by)
         parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
         super().__init__(
             request, [{n: column[rows] for n, column in table.items()} for rows in parts]

@@ -103,7 +103,7 @@ class _Fitter:
         record = driver.solve(method, group.batch, self.watch, lanes)
         if self.watch.interrupt is not None:
             raise self.watch.interrupt
-        codes, status = record.pop("waiting"), record["status"]
+        codes, status = record["waiting"], record["status"]
         status = np.where(status == Status.BAD_START, Status.NON_FINITE, status)
         # If the time runs out, a hard replicate keeps the estimate that it has now.
         record["status"] = np.where(codes >= 0, Status.MAX_SECONDS, status)

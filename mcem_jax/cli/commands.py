@@ -13,10 +13,11 @@ import numpy as np
 
 import mcem_jax as mc
 from mcem_jax import checks
-from mcem_jax.cli import reading, tables
+from mcem_jax.cli import reading, report, tables
 from mcem_jax.compiling import cache
 from mcem_jax.extras import require
 from mcem_jax.results.storage import labels_to_json
+from mcem_jax.results.tables import Table
 from mcem_jax.results.text import inert
 
 
@@ -37,7 +38,9 @@ def check(options: Namespace) -> int:
 
 def fit(options: Namespace) -> int:
     _check_outputs(options)
-    model = mc.glmm(options.formula, options.family, options.link)
+    parts = {name: getattr(options, name) for name in ("weights", "zero_inflation", "dispersion")}
+    model = mc.glmm(options.formula, options.family, options.link, **parts)
+    _check_analyses(options, options.by is None and options.replicates is None, model.formula)
     data = reading.read(options, model.formula, labelled_response=model.family.name == "binomial")
     if options.no_cache:
         cache.disable()
@@ -50,9 +53,10 @@ def fit(options: Namespace) -> int:
         result = (mc.fit_many if many else mc.fit)(model, data, **given)
     for warning in caught:
         print(f"mcem-jax: warning: {inert(warning.message)}", file=sys.stderr)
-    dropped = int(data.isna().any(axis=1).sum())
+    used = result._record["observations"]
+    dropped = len(data) - int(used[0] if options.by is None else used.sum())
     if dropped and (options.json or many):
-        print(f"mcem-jax: {dropped:,} rows dropped for missing values", file=sys.stderr)
+        print(f"mcem-jax: {dropped:,} rows dropped", file=sys.stderr)
     for note in result.notes if options.json else ():
         print(f"mcem-jax: note: {inert(note)}", file=sys.stderr)
     return _report(result, options)
@@ -60,13 +64,45 @@ def fit(options: Namespace) -> int:
 
 def show(options: Namespace) -> int:
     _check_outputs(options)
-    return _report(mc.load(options.file), options)
+    result = mc.load(options.file)
+    _check_analyses(
+        options,
+        isinstance(result, mc.Fit),
+        getattr(getattr(result, "_design", None), "formula", None),
+    )
+    return _report(result, options)
+
+
+def _check_analyses(options: Namespace, single: bool, formula: Any) -> None:
+    for flag in ("confint", "drop1", "means", "report"):
+        if getattr(options, flag) and not (single and (formula or flag in ("confint", "report"))):
+            raise ValueError(f"--{flag} is for a single fit{' of a formula' * single}")
+    for name in options.means or ():
+        checks.one_of("predictor in --means:", name, formula.needs("population"))
+
+
+def _analyses(fit: Any, options: Namespace) -> dict[str, Table]:
+    found = {}
+    if options.confint:
+        ends = np.vstack(
+            [pair.reshape(-1, 2) for pair in fit.confint(method=options.confint).values()]
+        )
+        found["confint"] = Table(
+            f"95% {options.confint} intervals",
+            fit.names,
+            {"lower": ends[:, 0], "upper": ends[:, 1]},
+        )
+    if options.drop1:
+        found["drop1"] = fit.drop1()
+    for name in options.means or ():
+        found |= {f"means {name}": fit.means(name), f"contrasts {name}": fit.contrasts(name)}
+    return found
 
 
 def _check_outputs(options: Namespace) -> None:
     """Refuse, before any fitting, a path that could not be written or would destroy the input."""
     taken = [Path(options.file).resolve()]
-    for flag in ("save", "plot", "table"):
+    for flag in ("save", "plot", "table", "report"):
         if (name := getattr(options, flag, None)) is None:
             continue
         path = Path(name).resolve()
@@ -77,6 +113,10 @@ def _check_outputs(options: Namespace) -> None:
         taken.append(path)
     if options.table is not None and Path(options.table).suffix.lower() not in tables.SUFFIXES:
         raise ValueError(f"--table {options.table}: the name must end in .csv, .tsv or .xlsx")
+    if options.report is not None:
+        if Path(options.report).suffix.lower() not in (".html", ".htm"):
+            raise ValueError(f"--report {options.report}: the name must end in .html")
+        require("matplotlib", "plot")
     if options.plot is not None:
         if Path(options.plot).suffix.lower() not in (".png", ".pdf", ".svg"):
             raise ValueError(f"--plot {options.plot}: the name must end in .png, .pdf or .svg")
@@ -84,21 +124,28 @@ def _check_outputs(options: Namespace) -> None:
 
 
 def _report(result: Any, options: Namespace) -> int:
-    if options.json:
-        print(json.dumps(_as_json(result), allow_nan=False), flush=True)
-    else:
+    if not options.json:
         by_label = getattr(result, "labels", None) is not None
         print(tables.text(result.to_frame()) if by_label else result.summary(), flush=True)
-    if options.table:
-        tables.write(result.to_frame(), options.table)
     if getattr(options, "save", None):
         result.save(options.save)
+    analyses = _analyses(result, options) if np.all(result.converged) else {}
+    if not analyses and (options.confint or options.drop1 or options.means):
+        print("mcem-jax: with no maximum there are no intervals, tests or means", file=sys.stderr)
+    if options.json:
+        print(json.dumps(_as_json(result, analyses), allow_nan=False), flush=True)
+    for table in () if options.json else analyses.values():
+        print(f"\n{table!r}", flush=True)
+    if options.table:
+        tables.write(result.to_frame(), options.table)
+    if options.report:
+        report.write(result, list(analyses.values()), options.report)
     if options.plot:
         mc.plots.paths(result[:20] if isinstance(result, mc.Fits) else result).savefig(options.plot)
     return 0 if np.all(result.converged) else 1
 
 
-def _as_json(result: Any) -> dict[str, Any]:
+def _as_json(result: Any, analyses: dict[str, Table]) -> dict[str, Any]:
     """For replicates, each value is a list with an entry for each."""
 
     def strict(value: Any) -> Any:
@@ -112,6 +159,7 @@ def _as_json(result: Any) -> dict[str, Any]:
 
     names = ("status", "converged", "params", "se", "mcse", "loglik", "loglik_mcse")
     fields = {name: getattr(result, name) for name in names}
+    fields |= {name: {"rows": labels_to_json(t.index)} | t.columns for name, t in analyses.items()}
     rows = result._record["observations"]
     if getattr(result, "labels", None) is None:
         return strict(fields) | {"rows_used": int(rows[0])}

@@ -30,9 +30,16 @@ def parser() -> argparse.ArgumentParser:
         "file", help="CSV, TSV, xlsx, xls, ods, Parquet, Stata, SPSS or SAS; - for standard input"
     )
     fit.add_argument("formula", help='such as "y ~ x + (1|g)"')
-    families = "gaussian (default), binomial, poisson, negative_binomial, gamma or ordinal"
+    families = (
+        "gaussian (default), student_t, lognormal, gamma, weibull, beta, binomial, beta_binomial, "
+        "ordinal, poisson, negative_binomial, negative_binomial_1, truncated_poisson or "
+        "truncated_negative_binomial"
+    )
     fit.add_argument("--family", default="gaussian", help=families)
     fit.add_argument("--link", help="such as probit or cloglog; by default the family's usual one")
+    fit.add_argument("--weights", metavar="COLUMN", help="trials, precisions or counts of rows")
+    fit.add_argument("--zero-inflation", metavar="FORMULA", help='for extra zeros, such as "~ 1"')
+    fit.add_argument("--dispersion", metavar="FORMULA", help='for the log dispersion, as "~ x"')
     fit.add_argument("--method", help="a preset, such as ascent or saem; by default auto")
     fit.add_argument("--precision", type=float, help="the MCSE to reach, in SEs (default 0.01)")
     fit.add_argument("--max-iterations", type=int, metavar="N", help="the budget of iterations")
@@ -59,6 +66,15 @@ def parser() -> argparse.ArgumentParser:
     show.add_argument("file", help="written by --save")
     for command in (fit, show):
         command.add_argument("--json", action="store_true", help="print one JSON object")
+        command.add_argument("--confint", choices=["wald", "profile"], help="add 95%% intervals")
+        command.add_argument("--drop1", action="store_true", help="test each fixed term")
+        command.add_argument(
+            "--means",
+            metavar="COLUMN",
+            action="append",
+            help="marginal means and their differences",
+        )
+        command.add_argument("--report", metavar="FILE.html", help="one page with plots and checks")
         command.add_argument("--table", metavar="FILE", help="the estimates: .csv, .tsv or .xlsx")
         command.add_argument("--plot", metavar="FILE", help="draw the paths: .png, .pdf or .svg")
     for command in (demo, fit):

@@ -67,6 +67,7 @@ class _Slopes(NamedTuple):
         xp, (low, high) = namespace(theta), problem.space.edges.T
         nearer = xp.sign(theta) * (abs(theta) > _MIDDLE)
         side = xp.where(low & high, nearer, 1 * high - 1 * low).astype(int)
+        side = side if problem.held is None else side * ~problem.held
         outward, error = side * moments.score, xp.sqrt(diagonal(moments.noise))
         # Near an edge the slope is a difference of terms near 1, one for each latent.
         rounding = 4 * np.finfo(problem.dtype).eps * round_up(problem.dimension, 0) + 1e-9

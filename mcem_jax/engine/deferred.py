@@ -1,19 +1,24 @@
 """The figures of a fit that cost a run of their own, computed when they are first used."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
+from mcem_jax import methods
 from mcem_jax.compiling import programs
+from mcem_jax.control import Precision
+from mcem_jax.engine.profiles import profiles
+from mcem_jax.engine.request import Request
 from mcem_jax.inference import effects, loglik
 from mcem_jax.keys import for_replicates
 from mcem_jax.model.problem import Bound
 from mcem_jax.model.state_space import SeriesProblem
 from mcem_jax.parts.sample import Sampler
 from mcem_jax.results.fit import Effects
+from mcem_jax.results.profile import Profile
 from mcem_jax.results.record import Record
 from mcem_jax.samplers import Auto, forward_backward
 from mcem_jax.samplers.auto import chain_for
@@ -21,10 +26,12 @@ from mcem_jax.samplers.common import Following
 
 
 class Deferred:
-    """The source of one fit's log-likelihood, effects and Pareto k."""
+    """The source of one fit's log-likelihood, effects, Pareto k and profiles."""
 
-    def __init__(self, bind: Callable[[], Bound], record: Record, seed: int, index: int) -> None:
-        self._bind, self._record, self._seed, self._index = bind, record, seed, index
+    def __init__(
+        self, request: Request, bind: Callable[[], Bound], record: Record, index: int
+    ) -> None:
+        self.request, self._bind, self._record, self._index = request, bind, record, index
 
     @cached_property
     def bound(self) -> Bound:
@@ -39,7 +46,7 @@ class Deferred:
         if isinstance(sampler, Following):
             narrow = self._record["float32"][0] and sampler.precision == "float32"
             sampler = sampler.replace(dtype="float32" if narrow else "float64", follow=False)
-        key = for_replicates(self._seed, [self._index], purpose)[0]
+        key = for_replicates(self.request.seed, [self._index], purpose)[0]
         return problem, sampler, self._record["free"][0], key
 
     def loglik(self) -> tuple[float, float]:
@@ -68,20 +75,50 @@ class Deferred:
                 )
             else:
                 means, sds = effects.posterior(*self._arguments(3, self._record["chains"][0]))
-        found: dict[str, Effects] = {}
-        for name in means:
-            labels = None if isinstance(problem, SeriesProblem) else self.bound.labels.get(name)
-            real = slice(None) if labels is None else slice(len(labels))
-            mean, sd = jax.tree.map(
-                lambda x, at=real: x[at] if x.ndim else x, (means[name], sds[name])
-            )
-            if isinstance(mean, dict):
-                found |= {
-                    f"{name}.{part}": Effects(labels, mean[part], sd[part], None, chances)
-                    for part in mean
-                }
-            else:
-                found[name] = Effects(labels, mean, sd, None, chances)
-        if (design := self.bound.design) is None:
-            return found
-        return design.named([found[term.name] for term in self.bound.problem.terms])
+        means, sds = self._named(means, 0), self._named(sds, 0)
+        found = {
+            name: Effects(self._labels(name), means[name], sds[name], None, chances)
+            for name in means
+        }
+        return found if self.bound.design is None else self.bound.design.named(found)
+
+    def _labels(self, name: str) -> np.ndarray | None:
+        labels = {} if isinstance(self.bound.problem, SeriesProblem) else self.bound.labels
+        return labels.get(name, labels.get(name.rpartition(".")[0]))
+
+    def _named(self, values: dict[str, Any], axis: int) -> dict[str, np.ndarray]:
+        """The parts of an effect under their own names, without the spare levels on `axis`."""
+        flat = {}
+        for name in [*(name for name in self.bound.labels if name in values), *values]:
+            parts = values[name] if isinstance(values[name], dict) else {None: values[name]}
+            labels = self._labels(name)
+            for part, array in parts.items():
+                real = array if labels is None else array.take(np.arange(len(labels)), axis)
+                flat[name if part is None else f"{name}.{part}"] = real
+        return flat
+
+    def sample_effects(self, count: int, seed: int) -> dict[str, np.ndarray]:
+        with programs.settings():
+            problem, sampler, theta, _ = self._arguments(0, self._record["chains"][0])
+            drawn = self._named(effects.draws(problem, sampler, theta, seed, count), 1)
+        design = self.bound.design
+        return (
+            drawn
+            if design is None
+            else dict(zip(design.grouping_names, drawn.values(), strict=False))
+        )
+
+    def profiles(self, params: dict[str, Any], elements: list[int], level: float) -> list[Profile]:
+        request, bound, theta = self.request, self.bound, self._record["free"][0]
+        if not isinstance(request.method.stop, Precision):
+            request = replace(request, method=methods.auto(), traces={})
+        with programs.settings():
+            if bound.design is not None:
+                held = np.isin(np.arange(bound.space.size), elements)
+                bound = bound.design.under(bound, held, False, verdicts=False)
+                theta = (
+                    theta
+                    if bound.standard is self.bound.standard
+                    else bound.design.near(bound, params)
+                )
+            return profiles(request, bound, theta, elements, level)

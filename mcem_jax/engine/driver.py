@@ -12,6 +12,7 @@ from mcem_jax.engine.figures import Outcome, Path
 from mcem_jax.engine.resources import Lanes
 from mcem_jax.engine.single import Single
 from mcem_jax.engine.watch import Watch
+from mcem_jax.kernels.restraint import Restraint
 from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.results.record import Record
@@ -34,6 +35,7 @@ class Batch(NamedTuple):
     starts: np.ndarray
     keys: np.ndarray
     movable: np.ndarray  # (replicates, P): coordinates whose start nobody chose
+    restraints: Restraint | None = None
 
 
 def solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None = None) -> Record:
@@ -58,17 +60,21 @@ def solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None = None
     # A second start is kept only if it succeeds, so it cannot hide a true failure.
     again = take(batch, index := np.flatnonzero(stuck))
     with watch.stoppable():
-        each = (take(again, i) for i in range(len(index)))
+        each = (take(again, i)[:4] for i in range(len(index)))
         starts = np.stack(
             [programs.call(restart.search, *one, deadline=watch.abandon_at) for one in each]
         )
         second = _solve(method, again._replace(starts=starts), watch, lanes)
         better = np.isin(second["status"], _MAXIMA)
-        better &= ~(second["loglik"] < record["loglik"][index] - _AS_HIGH)
+        better &= ~(_height(second) < _height(record)[index] - _AS_HIGH)
         record["waiting"][index[second["waiting"] >= 0]] = Status.RUNNING
         better &= second["waiting"] < 0
         return record.replaced(index[better], second.take(np.flatnonzero(better)))
     return record
+
+
+def _height(record: Record) -> np.ndarray:
+    return record["loglik"] + record["penalty"]
 
 
 def _with_other_starts(
@@ -80,11 +86,11 @@ def _with_other_starts(
     if not len(index := np.flatnonzero(open_)):
         return record
     again = take(batch, index)
-    starts = np.stack([mixtures.starts(*take(batch, i), record["free"][i]) for i in index], 1)
+    starts = np.stack([mixtures.starts(*take(batch, i)[:4], record["free"][i]) for i in index], 1)
     for start in starts:
         other, best = _solve(method, again._replace(starts=start), watch, lanes), record.take(index)
         valid, rival = (np.isin(r["status"], _MAXIMA) for r in (best, other))
-        gain = other["loglik"] - best["loglik"]
+        gain = _height(other) - _height(best)
         noise = _AS_HIGH / 10 + 4 * np.hypot(other["loglik_mcse"], best["loglik_mcse"])
         differ = best["starts_disagree"] | (valid & rival & (np.abs(gain) > noise))
         better = np.flatnonzero(rival & (~valid | (gain > noise)))
@@ -100,7 +106,7 @@ def _solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None) -> R
     """Run the method, and run it again with another sampler wherever this one failed."""
     problems = batch.problems
     if lanes and not watch.abandoned:
-        outcome, path = vectorised.run(method, *batch[:3], watch, lanes)
+        outcome, path = vectorised.run(method, (*batch[:3], batch.restraints), watch, lanes)
     else:
         outcome, path = _in_turn(method, batch, watch)
     asked = _with_bad_starts(outcome, batch)
@@ -150,10 +156,10 @@ def _solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None) -> R
 def _in_turn(method: Method, batch: Batch, watch: Watch) -> tuple[Outcome, Path]:
     outcomes, path = [], Path()
     for index in range(len(batch.keys)):
-        problem, theta, key, _ = take(batch, index)
+        problem, theta, key, _, restraint = take(batch, index)
         run = Single(method, problem, watch, path, index)
         ahead = None if method.update.reports else _ASSESSMENT.resolve(problem)
-        outcomes.append(run.whole(theta, key, ahead))
+        outcomes.append(run.whole(theta, key, restraint, ahead))
     return stack(outcomes), path
 
 

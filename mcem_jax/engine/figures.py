@@ -46,15 +46,11 @@ class Outcome(NamedTuple):
         code, zero = np.array(int(status or Status.MAX_SECONDS)), np.array(0)
         report = Report.blank(theta, len(params)) if method.update.reports else None
         moments = None if report or not method.sampler.has_draws else Moments.zeros(theta)
-        ending = Ending(
-            params,
-            np.full((len(params), len(theta)), np.nan),
-            code,
-            np.array(np.nan),
-            moments,
-            zero,
-        )
         estimate, count = (theta, zero) if state is None else (state.estimate, state.iteration)
+        jacobian, exact = np.full((len(params), len(theta)), np.nan), np.zeros(len(params), bool)
+        ending = Ending(
+            params, jacobian, code, np.nan * zero, moments, zero, estimate, exact, 0.0 * zero
+        )
         return cls(code, estimate, count, report, ending)
 
 
@@ -113,10 +109,11 @@ def record(method: Method, problem: Problem, outcome: Outcome, path: Path) -> Re
     fields: dict[str, Any] = {
         "status": outcome.status,
         "params": end.params,
-        "free": outcome.estimate,
+        "free": end.free,
         "standardised": np.full(count, problem.scaling is not None),
         "free_cov": np.full((count, space.size, space.size), np.nan),
         "cov": np.full((count, elements, elements), np.nan),
+        "mc_cov": np.full((count, elements, elements), np.nan),
         "mcse": np.full((count, elements), np.nan),
         "loglik": np.array(end.loglik),
         "loglik_mcse": np.where(np.isnan(end.loglik), np.nan, 0),
@@ -138,16 +135,20 @@ def record(method: Method, problem: Problem, outcome: Outcome, path: Path) -> Re
         if space.owns_edge[coordinate]:
             at_edge[:, element] |= found.pinned[:, coordinate] != 0
     valid = report.definite & ~np.isin(outcome.status, (Status.DIVERGED, Status.UNIDENTIFIED))
-    at_edge &= np.less(*space.bounds)  # the diagonal of a correlation matrix is known exactly
-    known = np.where(valid[:, None] & ~at_edge, 1.0, np.nan)
+    at_edge &= ~end.exact
+    known = np.where(valid[:, None] & ~at_edge | end.exact, 1.0, np.nan)
     noise = found.noise + found.cov * _ROUNDING[sampler.precision] ** 2
-    mcse = np.sqrt(_diagonal(_natural(end.jacobian, noise)))
+    mc_cov = _natural(end.jacobian, noise)
     ratios = np.linalg.eigvals(np.nan_to_num(found.cov @ found.missing, posinf=0, neginf=0))
     blame = np.nan_to_num(found.blame)
     fields.update(
         free_cov=np.where(valid[:, None, None], found.cov, np.nan),
         cov=_natural(end.jacobian, found.cov) * known[:, None] * known[..., None],
-        mcse=np.where(at_edge, 0, mcse * known),
+        mcse=np.where(at_edge, 0, np.sqrt(_diagonal(mc_cov)) * known),
+        mc_cov=mc_cov,
+        penalty=end.penalty,
+        slope=found.slope,
+        slope_variance=found.slope_variance,
         suspect=blame.argmax(1),
         ridge=blame > _ON_THE_RIDGE * blame.max(1, keepdims=True),
         newton_distance=np.where(valid, report.distance, np.nan),
@@ -158,7 +159,7 @@ def record(method: Method, problem: Problem, outcome: Outcome, path: Path) -> Re
     if sampler.normalised and problem.closed.loglik is None:
         rounding = np.finfo(sampler.precision).eps * found.loglik
         sampled = np.where(report.draws > 0, 1, np.nan)
-        fields["loglik"] = found.loglik * sampled
+        fields["loglik"] = (found.loglik - end.penalty) * sampled
         fields["loglik_mcse"] = np.sqrt(found.loglik_variance + rounding**2) * sampled
     return Record(fields)
 
@@ -172,7 +173,7 @@ def assessed(method: Method, run: Record, ending: Ending, errors: Record) -> Rec
         singular & (run["status"] == Status.CONVERGED), Status.UNIDENTIFIED, run["status"]
     )
     if (moments := ending.moments) is None:
-        return Record(fields | {"mcse": np.zeros_like(run["mcse"])})
+        return Record(fields | {name: np.zeros_like(run[name]) for name in ("mcse", "mc_cov")})
 
     def inverse(matrices: np.ndarray) -> np.ndarray:
         matrices = np.nan_to_num(matrices, posinf=0, neginf=0)
@@ -191,7 +192,8 @@ def assessed(method: Method, run: Record, ending: Ending, errors: Record) -> Rec
     return Record(
         fields
         | {
-            "mcse": np.sqrt(_diagonal(_natural(np.asarray(ending.jacobian), noise))),
+            "mc_cov": (mc_cov := _natural(np.asarray(ending.jacobian), noise)),
+            "mcse": np.sqrt(_diagonal(mc_cov)),
             "ess": per_draw.min(1) * draws[np.arange(len(draws)), run["iterations"] - 1],
             "missing_information": np.where(singular, np.nan, np.clip(1 - rates, 0, 1)),
         }

@@ -1,6 +1,7 @@
 """`fit`: a batch of one."""
 
 import warnings
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,7 @@ from mcem_jax.model.models import BaseModel
 from mcem_jax.model.problem import Bound
 from mcem_jax.parts.method import Method
 from mcem_jax.results.fit import Fit
-from mcem_jax.results.record import Header, Record
+from mcem_jax.results.record import Header, Record, element_names
 from mcem_jax.status import ADVICE, ConvergenceWarning, Status
 
 
@@ -31,6 +32,8 @@ def fit(
     precision: float = PRECISION,
     method: Method | str | None = None,
     start: dict[str, Any] | None = None,
+    fixed: dict[str, Any] | None = None,
+    log_prior: Callable[[dict[str, Any]], Any] | None = None,
     max_iterations: int | None = None,
     max_draws: int | None = None,
     max_seconds: float | None = None,
@@ -39,12 +42,14 @@ def fit(
     """Find the maximum likelihood estimate.
 
     Args:
-        model: from `Model`, `Hierarchical` or `glmm`.
+        model: from `Model`, `Hierarchical`, `StateSpace`, `glmm` or `from_numpyro`.
         data: any pytree of arrays for a `Model`; otherwise a dict of columns or a data frame.
         seed: the same seed gives the same result.
         precision: the default method runs until each MCSE is at most this many standard errors.
         method: a `Method`, or the name of a preset in `methods`.
         start: values on the natural scale for some or all of the parameters.
+        fixed: values at which to hold parameters. In an array, NaN leaves an element free.
+        log_prior: a function of the parameters, added to the log-likelihood with no Jacobian.
         max_iterations: replaces the method's budget of iterations.
         max_draws: replaces the method's budget of draws behind one estimate.
         max_seconds: a budget of time, compiling included. The last good estimate is kept.
@@ -58,23 +63,31 @@ def fit(
         ConvergenceWarning: once, if the fit ends without a maximum.
     """
     request = Request.of(
-        model, method, seed, start, precision, max_iterations=max_iterations, max_draws=max_draws
+        model,
+        method,
+        seed,
+        start,
+        precision,
+        fixed,
+        log_prior,
+        max_iterations=max_iterations,
+        max_draws=max_draws,
     )
     watch = Watch(max_seconds)
     with programs.settings():
         bound = request.bind(data, "shared")
         method = request.resolve(bound.problem)
-        theta, movable = request.starting(bound, request.start, request.reach(bound, request.start))
-        batch = stack([driver.Batch(bound.problem, theta, for_replicates(seed, [0])[0], movable)])
+        theta, *rest = request.begin(bound, request.start, request.reach(bound, request.start))
+        about, key = header(request, bound, rest[1]), for_replicates(seed, [0])[0]
+        batch = stack([driver.Batch(bound.problem, theta, key, *rest)])
         with Progress(method.stop.length() or None, " iterations", progress) as bar:
             watch.iterated = partial(_show, bar)
             record = driver.solve(method, batch, watch)
-    del record["waiting"]
     record = as_reported(record, bound, bound.observations or 0, bound.at_fault)
     if record["status"][0] == Status.BAD_START:
-        raise bad_start(record["params"][0], header(request, bound))
-    deferred = Deferred(lambda: bound, record, request.seed, 0)
-    result = Fit.of(header(request, bound), record, deferred, bound.design)
+        raise bad_start(record["params"][0], about)
+    deferred = Deferred(request, lambda: bound, record, 0)
+    result = Fit.of(about, record, deferred, bound.design)
     result._digests = bound.digests()  # now, since the caller may go on to change the data
     if watch.interrupt is not None:
         vars(watch.interrupt)["fit"] = result
@@ -87,6 +100,8 @@ def fit(
 
 def as_reported(record: Record, bound: Bound, observations: Any, at_fault: Any) -> Record:
     """The engine's record with what only the data know, and without its padding."""
+    for name in ("waiting", "penalty", "slope", "slope_variance"):
+        record.pop(name, None)
     record["observations"] = np.broadcast_to(observations, record.count).copy()
     if bound.standard is None:
         return record
@@ -97,18 +112,22 @@ def as_reported(record: Record, bound: Bound, observations: Any, at_fault: Any) 
     return record
 
 
-def header(request: Request, bound: Bound) -> Header:
+def header(request: Request, bound: Bound, restraint: Any) -> Header:
     """What a result says about its model and method."""
     space, method = bound.space, request.method
     parts = (method.update, method.draws, method.stop)
+    values = [] if restraint is None else restraint.targets[restraint.visible].tolist()
+    pairs = zip(element_names(space.shapes), values, strict=False)
     return Header(
         shapes=space.shapes,
         bounds=space.bounds,
-        free=space.size,
+        free=space.size - (0 if restraint is None else int(restraint.held.sum())),
         method=", ".join(type(part).__name__ for part in parts),
         seed=request.seed,
         device=cache.device().device_kind,
         notes=(*bound.notes(), *request.notes),
+        fixed={name: value for name, value in pairs if not np.isnan(value)},
+        penalised=request.log_prior is not None,
     )
 
 

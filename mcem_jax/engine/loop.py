@@ -15,7 +15,9 @@ from mcem_jax.compiling.vectorising import repeat, share
 from mcem_jax.engine import kernels
 from mcem_jax.engine.kernels import EStep
 from mcem_jax.fusion import stored
+from mcem_jax.kernels import restraint as restraints
 from mcem_jax.kernels.louis import Moments
+from mcem_jax.kernels.restraint import Restraint
 from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Iteration, Method
 from mcem_jax.parts.report import Report
@@ -24,7 +26,8 @@ from mcem_jax.status import Status
 
 ROUND = 8  # the most iterations between two returns to the host
 _ROUND_WORK = 2**26  # rows times draws, after which a round ends early
-_EDGE = 800.0  # a free coordinate at which every support gives its edge exactly
+EDGE = 800.0  # a free coordinate at which every support gives its edge exactly
+_LINEAR = 1e-9  # an entry of a Jacobian that is more than rounding
 _COARSE = 0.002  # standard errors between neighbouring values of a parameter in float32
 
 Run = Callable[..., PyTree]
@@ -46,6 +49,7 @@ class State(NamedTuple):
     size: PyTree
     stop: PyTree
     report: Report | None
+    restraint: Restraint | None
 
 
 class Row(NamedTuple):
@@ -81,7 +85,36 @@ class _Summed(Sample):
         return self.run(kernels.natural, self.problem.reporter, theta)
 
 
-def init(method: Method, problem: Problem, theta: Array, key: Array, run: Run = inline) -> State:
+class _Restrained(Sample):
+    """A sample as a Newton step sees it under fixed values or a prior."""
+
+    def __init__(self, inner: Sample, theta: Array, restraint: Restraint, run: Run) -> None:
+        vars(self).update(vars(inner), theta=theta)
+        self.inner, self.run, self.under = inner, run, (restraint, inner.problem.reporter)
+        held = restraint.held | (False if inner.problem.held is None else inner.problem.held)
+        self.problem = inner.problem.replace(held=held)
+
+    def sums(self) -> tuple[Moments, Array]:
+        return self.run(restraints.adjusted, *self.under, self.inner.theta, *self.inner.sums())
+
+    def natural(self, theta: Array) -> tuple[Array, Array]:
+        return self.run(restraints.natural, *self.under, theta)[:2]
+
+
+def _settled(problem: Problem, state: State, theta: Array, run: Run) -> Array:
+    if state.restraint is None:
+        return theta
+    return run(restraints.settle, state.restraint, problem.reporter, theta)
+
+
+def init(
+    method: Method,
+    problem: Problem,
+    theta: Array,
+    key: Array,
+    restraint: Restraint | None = None,
+    run: Run = inline,
+) -> State:
     xp, elements = namespace(theta), problem.space.bounds.shape[1]
     return State(
         theta=theta,
@@ -95,6 +128,7 @@ def init(method: Method, problem: Problem, theta: Array, key: Array, run: Run = 
         size=method.draws.init(problem, theta),
         stop=method.stop.init(problem, theta),
         report=Report.blank(theta, elements) if method.update.reports else None,
+        restraint=restraint,
     )
 
 
@@ -103,14 +137,18 @@ def step(method: Method, problem: Problem, state: State, run: Run = inline) -> t
     xp, sampler = namespace(state.theta), method.sampler
     # A finished replicate of a batch still runs this code, so it asks for no draws.
     draws = xp.where(state.status == Status.RUNNING, state.draws, 0)
+    theta = _settled(problem, state, state.theta, run)
     if run is inline:
-        prepared = kernels.prepare(EStep.of(method), problem, state.theta, state.sampler)
-        where = state.theta, prepared, state.key, state.iteration
+        prepared = kernels.prepare(EStep.of(method), problem, theta, state.sampler)
+        where = theta, prepared, state.key, state.iteration
         sample = kernels.sample(sampler, problem, *where, draws)
         if sampler.has_draws and not method.update.streams:
             sample.keep()
     else:
-        sample = _Summed(method, problem, state, draws, run)
+        sample = _Summed(method, problem, state._replace(theta=theta), draws, run)
+    drawn = sample
+    if state.restraint is not None:
+        sample = _Restrained(drawn, state.theta, state.restraint, run)
     update = method.update.step(sample, state.update, state.iteration)
     iteration, report = Iteration(state.iteration, sample, update), update.report
     size = method.draws.next(iteration, state.size)
@@ -128,7 +166,7 @@ def step(method: Method, problem: Problem, state: State, run: Run = inline) -> t
         theta=update.theta,
         estimate=estimate,
         iteration=state.iteration + 1,
-        sampler=choose(refused | ~finite, state.sampler, sampler.carry_over(sample)),
+        sampler=choose(refused | ~finite, state.sampler, sampler.carry_over(drawn)),
         update=update.state,
         size=size.state,
         stop=stop,
@@ -196,20 +234,29 @@ class Ending(NamedTuple):
     loglik: Array  # the model's own, or NaN
     moments: Moments | None  # of a last sample at the estimate, for an EM-type update
     draws: Array  # in that sample
+    free: Array  # the estimate, with any pivots solved for
+    exact: Array  # the elements that are known exactly
+    penalty: Array  # the log prior
 
 
 def finish(method: Method, problem: Problem, state: State, run: Run = inline) -> Ending:
     """Put the estimate on the natural scale, and check that the run can be trusted."""
-    xp, sampler, report, theta = (
-        namespace(state.theta),
-        method.sampler,
-        state.report,
-        state.estimate,
-    )
+    xp, sampler, report = namespace(state.theta), method.sampler, state.report
+    theta, space = _settled(problem, state, state.estimate, run), problem.space
     pinned = xp.zeros(len(theta), int) if report is None else report.figures.pinned
-    edge = xp.where(pinned == 0, theta, _EDGE * pinned * ~problem.space.mirrored)
-    params, jacobian = run(kernels.natural, problem.reporter, edge)
-    jacobian = xp.nan_to_num(jacobian) * (pinned == 0)
+    edge = xp.where(pinned == 0, theta, EDGE * pinned * ~space.mirrored)
+    exact, penalty = xp.asarray(np.equal(*space.bounds)), xp.zeros(())
+    if state.restraint is None:
+        params, jacobian = run(kernels.natural, problem.reporter, edge)
+    else:
+        params, jacobian, _ = run(restraints.natural, state.restraint, problem.reporter, edge)
+        penalty = run(restraints.natural, state.restraint, problem.reporter, theta)[2]
+        exact |= ~xp.isnan(state.restraint.targets)
+    # An element that is linear in a pinned coordinate has gone with it, and one that only matters
+    # off that edge means nothing.
+    moot = (pinned != 0) @ space.governs
+    gone = (abs(jacobian) > _LINEAR) @ ((pinned != 0) & space.linear_edges | moot)
+    jacobian = xp.nan_to_num(jacobian) * (pinned == 0) * ~gone[:, None]
     if problem.space.mirrored.any():  # a correlation of ±1 comes from a root only up to rounding
         perfect = (problem.space.bounds[0] == -1) & (abs(params) > 1 - 1e-15) & pinned.any()
         params, jacobian = xp.where(perfect, xp.sign(params), params), jacobian * ~perfect[:, None]
@@ -227,4 +274,4 @@ def finish(method: Method, problem: Problem, state: State, run: Run = inline) ->
         coarse = coarse | ((variances > 0) & (spacing**2 > _COARSE**2 * variances)).any()
     status = xp.where(coarse, int(Status.ROUNDING), state.status)
     status = xp.where(kinked, int(Status.KINKED), status)
-    return Ending(params, jacobian, status, loglik, moments, draws)
+    return Ending(params, jacobian, status, loglik, moments, draws, theta, exact, penalty)

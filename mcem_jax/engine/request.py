@@ -2,20 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mcem_jax import checks, methods
 from mcem_jax.control import Precision, ToPrecision
-from mcem_jax.engine import restart
+from mcem_jax.engine import fixing, restart
 from mcem_jax.engine.identity import has_users_code, identified
-from mcem_jax.model.models import BaseModel, Traces
+from mcem_jax.kernels.restraint import Restraint
+from mcem_jax.model.models import BaseModel, Traces, once
 from mcem_jax.model.problem import Bound, Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.samplers import Auto
 from mcem_jax.tracing import signature
+from mcem_jax.updates import Newton
 
 
 class _Default(float):
@@ -38,6 +40,12 @@ def _check_size(problem: Problem) -> None:
         )
 
 
+class Start(NamedTuple):
+    theta: np.ndarray
+    movable: np.ndarray  # the coordinates that a second start may change
+    restraint: Restraint | None
+
+
 @dataclass
 class Request:
     model: BaseModel
@@ -45,6 +53,8 @@ class Request:
     seed: int
     start: Any
     wide: bool  # whether the caller has 64-bit JAX on
+    fixed: Any = None
+    log_prior: Any = None
     traces: Traces = field(default_factory=dict)
     notes: dict[str, None] = field(default_factory=dict)
     count: int = 1  # of the replicates
@@ -61,6 +71,8 @@ class Request:
         seed: int,
         start: Any,
         precision: float,
+        fixed: Any = None,
+        log_prior: Any = None,
         **budgets: int | None,
     ) -> "Request":
         if not isinstance(model, BaseModel):
@@ -92,9 +104,19 @@ class Request:
             if value is not None:
                 checks.whole(name, value)
                 method = method.replace(**{name: value})
-        return cls(
-            model, method, int(seed), start, jax.dtypes.canonicalize_dtype(float) == np.float64
-        )
+        if not (log_prior is None or callable(log_prior)):
+            raise ValueError(f"log_prior must be a function of the parameters, not {log_prior!r}")
+        if (fixed is not None or log_prior is not None) and not isinstance(method.update, Newton):
+            raise ValueError(
+                "fixed and log_prior belong to the default method; for another, write the value "
+                "or the penalty into the model's density"
+            )
+        wide = jax.dtypes.canonicalize_dtype(float) == np.float64
+        return cls(model, method, int(seed), start, wide, fixed, log_prior)
+
+    @property
+    def is_restrained(self) -> bool:
+        return self.fixed is not None or self.log_prior is not None
 
     def bind(self, data: Any, padding: str = "fine") -> Bound:
         """Published methods and users' own parts see the parameters as the model states them."""
@@ -104,8 +126,26 @@ class Request:
         if method.update.reports and not has_users_code(method):
             undecided = isinstance(method.sampler, Auto)
             bind = self.model.bind_units if undecided else self.model.bind_standard
-            return bind(data, padding, self.traces)
-        return self.model.bind(data, "fine" if padding == "shared" else padding, self.traces)
+            bound = bind(data, padding, self.traces)
+        else:
+            bound = self.model.bind(data, "fine" if padding == "shared" else padding, self.traces)
+        if bound.design is None:
+            return bound
+        held = ~np.isnan(fixing.targets(bound.space, {} if self.fixed is None else self.fixed))
+        return bound.design.under(bound, held, self.log_prior is not None)
+
+    def begin(self, bound: Bound, start: Any, reach: float = 1) -> Start:
+        theta, movable = self.starting(bound, start, reach)
+        if not self.is_restrained:
+            return Start(theta, movable, None)
+        values = fixing.targets(bound.space, {} if self.fixed is None else self.fixed)
+        theta, restraint = fixing.restrained(bound, theta, values, self.prior(bound))
+        return Start(theta, movable & ~restraint.held, restraint)
+
+    def prior(self, bound: Bound) -> Any:
+        if self.log_prior is None:
+            return None
+        return once(self.traces, "prior", lambda: fixing.traced_prior(bound.space, self.log_prior))
 
     def resolve(self, problem: Problem) -> Method:
         """The method with every choice made for this problem."""

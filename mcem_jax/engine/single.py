@@ -12,6 +12,7 @@ from mcem_jax.engine import identity, kernels, loop
 from mcem_jax.engine.figures import Outcome, Path
 from mcem_jax.engine.kernels import EStep
 from mcem_jax.engine.watch import Watch
+from mcem_jax.kernels.restraint import Restraint
 from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.status import Status
@@ -39,14 +40,16 @@ class Single:
         self.path, self.index = path, np.array([index])
         self.on_host, self.work, self.effort = runs_on_host(method), 0, Effort.NONE
 
-    def whole(self, theta: np.ndarray, key: np.ndarray, ahead: Method | None) -> Outcome:
+    def whole(
+        self, theta: np.ndarray, key: np.ndarray, restraint: Restraint | None, ahead: Method | None
+    ) -> Outcome:
         """From the start to the ending. The programs of `ahead` compile meanwhile."""
         self.params = self.run(kernels.natural, self.problem.reporter, theta)[0]
         self.path.begin(self.index, self.params[None])
         state = None
         with self.watch.stoppable():
             if not self.watch.ended:
-                state = self.start(theta, key)
+                state = self.start(theta, key, restraint)
                 if ahead is not None:
                     Single(ahead, self.problem, self.watch, Path(), 0).start(theta, key)
                 state = self.proceed(state)
@@ -58,7 +61,7 @@ class Single:
 
     def run(self, kernel: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
         # What is too small to be slow also keeps no deadline, so that a result can always be made.
-        if kernel is kernels.natural:
+        if kernel is kernels.natural or kernel.__module__ == Restraint.__module__:
             return programs.call(kernel, *arguments, effort=Effort.NONE)
         effort = self._effort_for(kernel)
         return programs.call(kernel, *arguments, effort=effort, deadline=self.watch.abandon_at)
@@ -70,11 +73,13 @@ class Single:
     def _work(self, draws: int) -> int:
         return int(draws) * self.problem.work * (self.problem.space.size + 1)
 
-    def start(self, theta: np.ndarray, key: np.ndarray) -> loop.State:
+    def start(
+        self, theta: np.ndarray, key: np.ndarray, restraint: Restraint | None = None
+    ) -> loop.State:
         if self.on_host:
-            state = loop.init(self.method, self.problem, theta, key, self.run)
+            state = loop.init(self.method, self.problem, theta, key, restraint, self.run)
         else:
-            state = self.run(loop.init, self.method, self.problem, theta, key)
+            state = self.run(loop.init, self.method, self.problem, theta, key, restraint)
         iterations = self.method.stop.length() or _USUAL_ITERATIONS[self.method.update.reports]
         if self._work(state.draws) * iterations > _FORESEEN_WORK:
             self.effort = Effort.FULL

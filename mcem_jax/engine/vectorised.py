@@ -31,8 +31,7 @@ Devices = tuple[jax.Device, ...]
 
 
 def begin(method: Method, inputs: PyTree, state: None) -> tuple[loop.State, Array]:
-    problem, theta, key = inputs
-    return loop.init(method, problem, theta, key), problem.reporter.report(theta)
+    return loop.init(method, *inputs), inputs[0].reporter.report(inputs[1])
 
 
 def advance(method: Method, problem: Problem, state: loop.State) -> tuple[loop.State, PyTree]:
@@ -117,7 +116,7 @@ class _Pool:
 
     def order(self, index: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The chunks that hold these replicates in turn. A short one repeats its last."""
-        (width, pool), homes = self.lanes, range(len(self.devices))
+        (width, pool, _), homes = self.lanes, range(len(self.devices))
         own = [index[self.homes[index] == home] // len(homes) for home in homes]
         order = [
             np.pad(ranks, (0, pool - len(ranks)), constant_values=ranks[-1:].sum()) for ranks in own
@@ -156,32 +155,26 @@ class _Pool:
 def measured_bytes(method: Method, problem: Problem, lanes: Lanes) -> int:
     """What the compiled round needs for each replicate that runs."""
     pool, start = _Pool(1, lanes), (np.zeros(problem.space.size), np.zeros(2, np.uint32))
-    inputs = pool.place(jax.tree.map(np.array, stack([(problem, *start)])))
+    inputs = pool.place(jax.tree.map(np.array, stack([(problem, *start, None)])))
     state = pool.call(begin, np.arange(1), method, inputs, None)[0]
     return max(pool.prepare(method, inputs[0], state) // lanes.width, 1)
 
 
-def run(
-    method: Method,
-    problems: Problem,
-    starts: np.ndarray,
-    keys: np.ndarray,
-    watch: Watch,
-    lanes: Lanes,
-) -> tuple[Outcome, Path]:
+def run(method: Method, inputs: PyTree, watch: Watch, lanes: Lanes) -> tuple[Outcome, Path]:
     """Advance the replicates a round at a time. A few that would keep a whole program waiting are
-    left with the status `RUNNING`.
+    left with the status `RUNNING`. The `inputs` are those of `loop.init`.
 
     Raises:
         MemoryError: if the compiled program cannot fit.
     """
-    pool, everyone, path = _Pool(len(keys), lanes), np.arange(len(keys)), Path()
-    inputs = pool.place((problems, np.array(starts), keys))
+    problems, starts, *rest = inputs
+    pool, everyone, path = _Pool(len(starts), lanes), np.arange(len(starts)), Path()
+    inputs = pool.place((problems, np.array(starts), *rest))
     state, natural = pool.call(begin, everyone, method, inputs, None)
     path.begin(everyone, natural)
     if pool.prepare(method, inputs[0], state) > resources.memory() // 2 and lanes.width > 1:
         raise MemoryError
-    status, iterations, draws = counts = np.zeros((3, len(keys)), int)
+    status, iterations, draws = counts = np.zeros((3, len(starts)), int)
     while len(active := np.flatnonzero(status == Status.RUNNING)) and not watch.ended:
         work = int(draws[active].max()) * problems.work * lanes.width
         if (

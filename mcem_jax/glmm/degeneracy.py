@@ -70,10 +70,10 @@ def _inner_products(
 def spread_within(predictors: "Predictors", y: np.ndarray) -> float:
     """The least residual SD of y once a grouping's effects are fitted freely, or NaN if none
     leaves a residual to go by; exactly 0 if only rounding is left."""
-    x = predictors.standard_x
+    x = predictors.main.standard_x
     centred = y - x @ (y @ x) / len(y)
     spreads = [np.sqrt(centred @ centred / (len(y) - x.shape[1]))] if len(y) > x.shape[1] else []
-    for grouping in predictors.groupings:
+    for grouping in predictors.plain_groupings:
         z, codes, both = grouping.z @ grouping.basis, grouping.codes, np.column_stack([x, centred])
         inverse = np.linalg.pinv(products := by_level(z, z, codes), hermitian=True)
         effects = inverse @ by_level(z, both, codes)
@@ -90,7 +90,7 @@ def spread_within(predictors: "Predictors", y: np.ndarray) -> float:
 
 def refuse_an_effect_for_each_row(predictors: "Predictors") -> None:
     """For a normal response, whose residual could not then be told from the effects."""
-    for grouping in predictors.groupings:
+    for grouping in predictors.plain_groupings:
         rows, effects = len(grouping.codes), len(grouping.levels) * len(grouping.effects)
         if effects >= rows:
             raise ValueError(
@@ -99,23 +99,35 @@ def refuse_an_effect_for_each_row(predictors: "Predictors") -> None:
             )
 
 
+def is_simple(predictors: "Predictors", response: families.Response) -> bool:
+    """Whether the rows are alike but for one linear predictor."""
+    extras = response.counts, response.precisions, response.ends
+    return len(predictors.parts) == 1 and all(extra is None for extra in extras)
+
+
 def foregone(
     predictors: "Predictors", family: families.Family, response: families.Response, within: float
 ) -> Foregone | None:
     """`within` is from `spread_within`, for a continuous response."""
-    if within == 0:
+    simple = is_simple(predictors, response)
+    if within == 0 and simple:
         return Foregone(Status.DIVERGED, [entry.name for entry in family.entries(response)])
     y, trials = response.y, 1 if response.trials is None else response.trials
     binomial, categories = isinstance(family, families.Binomial), family.categories(response)
     at_an_end = family.discrete and (not y.any() or (binomial and (y == trials).all()))
-    if at_an_end and predictors.spans_the_constant:
+    if (
+        at_an_end
+        and family.has_zeros
+        and len(predictors.parts) == 1
+        and predictors.spans_the_constant
+    ):
         return Foregone(Status.DIVERGED, predictors.names[:1])
-    if names := predictors.ridge(_has_a_free_scale(predictors, family, categories)):
+    if names := predictors.ridge(simple and _has_a_free_scale(predictors, family, categories)):
         return Foregone(
             Status.UNIDENTIFIED, [n for n in names if n != RESIDUAL or not family.discrete]
         )
-    if categories or binomial:
-        for grouping in predictors.groupings:
+    if (categories or binomial) and len(predictors.parts) == 1:
+        for grouping in predictors.plain_groupings:
             if "1" in grouping.effects and _is_constant_within(grouping.codes, y, trials, binomial):
                 return Foregone(Status.DIVERGED, [f"sd(1|{grouping.name})"])
     return None
@@ -126,7 +138,9 @@ def _has_a_free_scale(predictors: "Predictors", family: families.Family, categor
     if isinstance(family, families.Gaussian):
         return family.link == "identity"
     if categories == 2:
-        return predictors.is_saturated or (family.link == "probit" and not predictors.offset.any())
+        return predictors.is_saturated or (
+            family.link == "probit" and not predictors.main.offset.any()
+        )
     return categories > 2 and not predictors.names
 
 

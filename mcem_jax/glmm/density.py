@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mcem_jax.glmm.families import Family
+from mcem_jax.glmm.formula import DISPERSION, MAIN, ZEROS
+from mcem_jax.model.densities import LARGEST_EXPONENT, softplus
 from mcem_jax.model.grouped import Effect, LinearDensity
 from mcem_jax.model.locality import MANY
 from mcem_jax.model.space import Space
@@ -28,6 +30,7 @@ class Loadings:
     blocks: tuple[str, ...]
     size: int
     intercept_only: bool
+    channels: tuple[str, ...]  # the linear predictor of each effect
 
     def root(self, params: dict[str, Array]) -> Array:
         return jax.scipy.linalg.block_diag(*(params[name] for name in self.blocks))
@@ -37,7 +40,9 @@ class Loadings:
             return params[self.blocks[0]] * u if self.blocks else 0 * u
         return self.root(params) @ u
 
-    def contribution(self, params: dict[str, Array], u: Array, row: Any) -> Array:
+    def contribution(
+        self, params: dict[str, Array], u: Array, row: Any, channel: str = MAIN
+    ) -> Array:
         if self.intercept_only:
             return self.effect(params, u)
         z = row[f"z {self.key}"]
@@ -45,7 +50,7 @@ class Loadings:
             return z[0] * self.effect(params, u)
         # The row's loadings are free of the draws, so they are formed first.
         loadings = (z[:, None] * self.root(params)).sum(0)
-        terms = [loadings[j] * u[j] for j in range(self.size)]
+        terms = [loadings[j] * u[j] for j in range(self.size) if self.channels[j] == channel]
         return sum(terms[1:], terms[0])
 
 
@@ -78,7 +83,49 @@ class RowDensity(LinearDensity):
         return sum(entry.support.size for entry in space.entries if entry.name not in others)
 
     def given_predictor(self, params: dict[str, Array], row: dict[str, Array], eta: Array) -> Array:
-        return self.family.log_lik(params, row, eta)
+        return _counted(self.family.log_lik(params, row, eta), row)
+
+
+def _counted(value: Array, row: Any) -> Array:
+    return value * row["count"] if "count" in row else value
+
+
+@dataclass(frozen=True)
+class PartsDensity:
+    """With linear predictors for the zeros or the dispersion too. `widths` has each one's number
+    of coefficients."""
+
+    family: Family
+    groupings: tuple[Loadings, ...]
+    widths: tuple[tuple[str, int], ...]
+
+    def __call__(self, params: dict[str, Array], u: dict[str, Array], row: Any) -> Array:
+        etas, first = {}, 0
+        for channel, width in self.widths:
+            etas[channel] = row[f"{channel}offset"]
+            if width:
+                etas[channel] += (
+                    row[f"{channel}x"] @ params["beta"][first : (first := first + width)]
+                )
+            for one in (one for one in self.groupings if channel in one.channels):
+                etas[channel] += one.contribution(params, u[one.key], row, channel)
+        return self.given_predictors(params, row, etas)
+
+    def given_predictors(self, params: dict[str, Array], row: Any, etas: dict[str, Array]) -> Array:
+        value = self.family.log_lik(dispersed(self.family, params, etas), row, etas[MAIN])
+        if ZEROS in etas:
+            # At a share of exactly 0 the logit is far enough out to be finite in any precision.
+            logit = jnp.maximum(etas[ZEROS], -LARGEST_EXPONENT)
+            zero = logit + softplus(value - logit) if self.family.has_zeros else logit
+            value = jnp.where(row["zero"] > 0, zero, value) - softplus(logit)
+        return _counted(value, row)
+
+
+def dispersed(family: Family, params: dict[str, Any], etas: dict[str, Any]) -> dict[str, Any]:
+    """The parameters, with the family's first from its linear predictor if it has one."""
+    return params | {
+        name: jnp.exp(etas[DISPERSION]) for name in list(family.own)[: DISPERSION in etas]
+    }
 
 
 @dataclass(frozen=True)

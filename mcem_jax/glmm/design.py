@@ -1,34 +1,30 @@
-"""A formula applied to a table: the response, the matrices, the groupings and a start."""
+"""A formula applied to a table: the response, the matrices and the groupings."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
+import jax
 import numpy as np
 
-from mcem_jax.glmm import degeneracy, families
-from mcem_jax.glmm.density import Loadings, RowDensity, StandardEffect
+from mcem_jax.engine.loop import EDGE
+from mcem_jax.glmm import binding, censoring, degeneracy, families, own_family
+from mcem_jax.glmm.density import PartsDensity
 from mcem_jax.glmm.evaluation import Evaluator
-from mcem_jax.glmm.formula import Formula
+from mcem_jax.glmm.formula import DISPERSION, ZEROS, Formula
 from mcem_jax.glmm.frame import Column, Factor, Frame
 from mcem_jax.glmm.mixed_fit import MixedFit
 from mcem_jax.glmm.predictors import Predictors
-from mcem_jax.glmm.standard import SMALL, Standard, slots
 from mcem_jax.model import columns, digests
-from mcem_jax.model.models import Hierarchical
 from mcem_jax.model.problem import Bound
-from mcem_jax.model.space import Entry, Space
-from mcem_jax.model.supports import real
 from mcem_jax.results import storage
 from mcem_jax.results.fit import Effects
 
 # A simulated response comes in this column, since the formula's own may be an expression.
 SIMULATED = "(simulated response)"
-_NO_GROUPING = Loadings("g", (), 1, True)
-_FRAGILE = 1e3  # a response this many residual SDs from 0 keeps too few digits in float32
-_LARGE_COUNT = 1e4  # its log-density's terms round by 0.01 in float32
-_SHARP = 3e4  # an effect's prior over its posterior variance, from which float32 would be given up
+_INSIDE = 1e-3  # of a usual SD
 
 
 class _Same:
@@ -54,8 +50,8 @@ class _Same:
 
 
 @lru_cache(maxsize=2)
-def _remembered(formula: Formula, family: families.Family, same: _Same) -> Predictors:
-    return Predictors(formula, family, same.frame)
+def _remembered(formula: Formula, ordinal: bool, same: _Same) -> Predictors:
+    return Predictors(formula, ordinal, same.frame)
 
 
 class Design:
@@ -70,22 +66,42 @@ class Design:
     ) -> None:
         self.formula, self.family, self.frame = formula, family, frame
         self.response_names = [formula.show(node) for node in formula.response]
-        evaluator = Evaluator(frame, first_dialect=saved is not None)
-        parts = [evaluator.response(node) for node in formula.response]
-        self.response = family.read(parts, self.response_names, frame)
-        if SIMULATED in frame.columns:
-            self.response = replace(self.response, y=np.asarray(frame.columns[SIMULATED], float))
+        self.response, ordinal = (
+            self._response(saved is not None),
+            isinstance(family, families.Ordinal),
+        )
         # The data sets of a study mostly share their right-hand side.
         if len(frame) <= 20_000 and saved is None:
-            self.predictors = _remembered(formula, family, _Same(frame, formula.predictors))
+            self.predictors = _remembered(formula, ordinal, _Same(frame, formula.predictors))
         else:
-            self.predictors = Predictors(formula, family, frame, saved)
+            self.predictors = Predictors(formula, ordinal, frame, saved)
+        self.grouping_names = [grouping.name for grouping in self.predictors.groupings]
+        self.own = family.entries(self.response)[DISPERSION in formula.fixed :]
+
+    def _response(self, first_dialect: bool) -> families.Response:
+        formula, family, frame, names = self.formula, self.family, self.frame, self.response_names
+        evaluator = Evaluator(frame, first_dialect, formula.open_ends)
+        if formula.censored:
+            ends = [evaluator.numbers(node, frame) for node in formula.response]
+            response = censoring.read(family, ends, names, frame)
+        else:
+            parts = [evaluator.response(node) for node in formula.response]
+            response = family.read(parts, names, frame, ZEROS in formula.fixed)
+        if SIMULATED in frame.columns:
+            y = np.asarray(frame.columns[SIMULATED], float)
+            if formula.censored:
+                response = censoring.of_ends(family, *censoring.Limits.of(response).applied(y))
+            else:
+                response = replace(response, y=y)
+        return response if frame.weights is None else family.weighted(response, frame.weights)
 
     @classmethod
     def of(cls, formula: Formula, family: families.Family, data: Any) -> "Design":
+        if isinstance(data, Design):
+            return data
         simulated = [SIMULATED] * (SIMULATED in columns.names_of(data))
-        frame = Frame.of(data, formula.columns + simulated)
-        if 2 * len(frame) < len(frame.complete) and not simulated:
+        frame = Frame.of(data, formula.columns + simulated, formula.weights, formula.open_ends)
+        if 2 * len(frame) < len(frame.complete) and frame.emptiest and not simulated:
             warnings.warn(
                 f"only {len(frame):,} of {len(frame.complete):,} rows are complete; column "
                 f"{frame.emptiest!r} has the most missing values",
@@ -97,6 +113,12 @@ class Design:
         """See `digests.of`. A density and a probability are never of the same response."""
         y, trials = self.response.y, self.response.trials
         arrays = {"the response": y, "the trials": np.ones(len(y)) if trials is None else trials}
+        arrays["the weights"] = next(
+            (w for w in (self.response.counts, self.response.precisions) if w is not None),
+            np.ones(len(y)),
+        )
+        if self.response.ends is not None:
+            arrays["the censoring"] = self.response.ends.T
         for name in self.formula.predictors:
             column = self.frame.columns[name]
             if isinstance(column, Factor) or name in self.formula.labels:
@@ -112,74 +134,65 @@ class Design:
         return self.predictors.notes()
 
     def bind(self, padding: str, standard: bool = False) -> Bound:
-        """With `standard`, in the coordinates of `Standard`. The padding "shared" also makes room
-        for more rows and coefficients."""
-        predictors, family, own = self.predictors, self.family, self.family.entries(self.response)
-        names, found = tuple(predictors.names), predictors.groupings
-        entries: tuple[Entry, ...] = (Entry("beta", real(len(names)), names),) if names else ()
-        entries += (*(entry for grouping in found for entry in grouping.entries), *own)
-        space = _named(entries)
+        return binding.bind(self, padding, standard)
 
-        working = family.working(self.response) - predictors.offset
-        beta = predictors.least_squares(working)
-        residuals = working - predictors.x @ beta
-        spread = float(np.std(residuals)) or 1.0
-        within = np.nan if family.discrete else degeneracy.spread_within(predictors, working)
-        if family == families.Gaussian("identity"):
-            degeneracy.refuse_an_effect_for_each_row(predictors)
-        noise = within if within > 0 else 0.7 * spread
-        sd, own_start = family.start(self.response, spread, noise)
-        start = np.array([*beta, *(free for g in found for free in g.start(sd)), *own_start])
-        information = family.information(self.response, noise)
-        per_level = len(working) / min((len(g.levels) for g in found), default=len(working))
-        fragile = (working**2).max() * information > _FRAGILE**2
-        fragile |= family.discrete and self.response.y.max() > _LARGE_COUNT
-        fragile |= spread**2 * information * per_level > _SHARP
+    def under(
+        self, bound: Bound, held: np.ndarray, penalised: bool, verdicts: bool = True
+    ) -> Bound:
+        """The bound design as it is fitted with these elements `held`, or with a prior.
 
-        rows, shared, way = family.rows(self.response), padding == "shared", None
-        rows["offset"] = predictors.offset
-        if standard:
-            room = slots(len(names), len(self.frame), len(found)) if shared else len(names)
-            roots = [g.rough_root(residuals, information, sd) for g in found]
-            way = Standard(predictors, space, own, roots, room)
-            rows, loadings, entries = rows | way.columns(), way.loadings, way.entries
-        else:
-            loadings, fragile = (
-                tuple(g.loadings for g in found),
-                fragile or predictors.ill_conditioned,
+        Holding an SD or a correlation of several effects needs the plain coordinates, where each
+        is a coordinate of its own. Either can also overturn what the design seems to settle.
+        """
+        names = set(np.array(list(bound.space.shapes))[held].tolist())
+        blocks = [e.scalars or () for g in self.predictors.groupings for e in g.entries]
+        normal = self.family == families.Gaussian("identity") and degeneracy.is_simple(
+            self.predictors, self.response
+        )
+        if normal and verdicts and not penalised and names <= {*self.predictors.names}:
+            degeneracy.refuse_an_effect_for_each_row(self.predictors)
+        if bound.standard is None:
+            return bound
+        if any(names.intersection(block) for block in blocks):
+            return self.bind(bound.standard.padding)
+        if penalised or (held & bound.at_fault).any():
+            bound.standard.at_fault = np.zeros_like(held)
+            return bound._replace(problem=bound.problem.replace(foregone=np.array(0)))
+        return bound
+
+    def near(self, bound: Bound, params: dict[str, Any]) -> np.ndarray:
+        """The coordinates of these parameters, moved just inside any edge that they are on."""
+        space, values = bound.space, np.array([params[name] for name in bound.space.shapes], float)
+        usual, (low, high) = np.asarray(space.report(bound.start)), space.bounds
+        values = np.where((values == 0) & (low == 0), _INSIDE * usual, values)
+        values = np.where(low == -1, values * (1 - _INSIDE**2), values)
+        values = np.nan_to_num(values, posinf=_INSIDE**-2, neginf=2 * np.log(_INSIDE))
+        start = dict(zip(space.shapes, values, strict=True))
+        theta = space.start(start, bound.start)
+        return theta if bound.standard is None else bound.standard.start(theta, start)
+
+    def values(self, params: dict[str, Any]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+        """Each linear predictor's coefficients and the family's parameters, from what users read."""
+        betas = {
+            channel: np.nan_to_num(
+                np.array([params[name] for name in part.names], float), nan=np.nan, neginf=-EDGE
             )
-            rows["x"] = predictors.x
-            for one, grouping in zip(loadings, found, strict=True):
-                rows |= {one.key: grouping.codes, f"z {one.key}": grouping.z}
-        if not found:
-            loadings, rows[_NO_GROUPING.key] = (_NO_GROUPING,), np.zeros(len(self.frame), int)
-        if shared:
-            padding = "coarse" if len(self.frame) <= SMALL else "fine"
-        bound = _hierarchical(family, loadings, entries).join(rows, _read(rows, loadings), padding)
-        problem = bound.problem.replace(fragile=bool(fragile))
-        if way is not None:
-            verdict = degeneracy.foregone(predictors, family, self.response, within)
-            way.at_fault = np.isin(list(space.shapes), verdict.names if verdict else [])
-            problem = problem.replace(
-                held=way.held,
-                scaling=way.scaling(problem.space),
-                foregone=np.array(int(verdict.status if verdict else 0)),
-            )
-        return bound._replace(problem=problem, start=start, design=self, standard=way)
+            for channel, part in self.predictors.parts.items()
+        }
+        own = {
+            e.name: [params[name] for name in e.scalars] if e.scalars else params[e.name]
+            for e in self.own
+        }
+        return betas, {name: np.asarray(value, float) for name, value in own.items()}
 
-    def values(self, params: dict[str, Any]) -> dict[str, Any]:
-        """The coefficients and the family's parameters, from the names that users read."""
-        values = {"beta": np.array([params[name] for name in self.predictors.names], float)}
-        for entry in self.family.entries(self.response):
-            parts = (
-                [params[name] for name in entry.scalars] if entry.scalars else params[entry.name]
-            )
-            values[entry.name] = np.asarray(parts, float)
-        return values
+    def log_lik_of_predictors(self, own: dict[str, Any]) -> Callable[[dict[str, Any]], Any]:
+        """Each row's log-likelihood as a JAX function of the rows' linear predictors."""
+        rows, density = binding.response_rows(self), PartsDensity(self.family, (), ())
+        return lambda etas: jax.vmap(partial(density.given_predictors, own))(rows, etas)
 
-    def named(self, effects: list[Effects]) -> dict[str, Effects]:
+    def named(self, effects: dict[str, Effects]) -> dict[str, Effects]:
         """The engine's effects, in the order of its terms, under the formula's names and labels."""
-        pairs = zip(self.predictors.groupings, effects, strict=False)
+        pairs = zip(self.predictors.groupings, effects.values(), strict=False)
         return {g.name: replace(own, labels=g.labels, columns=g.effects) for g, own in pairs}
 
     def fit(self, *arguments: Any) -> MixedFit:
@@ -198,7 +211,7 @@ class Design:
                 }
             arrays[f"column{index}"] = column.codes if isinstance(column, Factor) else column
             described.append(about)
-        family = {"family": self.family.name, "link": self.family.link}
+        family = own_family.stored(self.family) | {"options": self.formula.options}
         dialect = {"dialect": 1 if self.predictors.evaluator.first_dialect else 2}
         return {"text": self.formula.text, "columns": described} | family | dialect, arrays
 
@@ -219,36 +232,11 @@ class Design:
                     raise KeyError(column["name"])
                 seconds = column.get("seconds") and np.array(column["seconds"], float)
                 found[column["name"]] = Factor(levels, values, column["ordered"], seconds)
-        return cls(
-            Formula(about["text"]),
-            families.family(about["family"], about["link"]),
+        formula, frame = (
+            Formula(about["text"], **about.get("options", {})),
             Frame(found, complete, np.flatnonzero(complete)),
-            parameters if about.get("dialect", 1) == 1 else None,
         )
-
-
-def _read(rows: dict[str, np.ndarray], loadings: tuple[Loadings, ...]) -> list[str]:
-    """The columns that the density reads."""
-    unread = {one.key for one in loadings} | {
-        f"z {one.key}" for one in loadings if one.intercept_only
-    }
-    return [name for name, column in rows.items() if name not in unread and column.size]
-
-
-@lru_cache(maxsize=64)
-def _named(entries: tuple[Entry, ...]) -> Space:
-    names = [name for entry in entries for name in entry.scalars or (entry.name,)]
-    if not names:
-        raise ValueError("the formula has nothing to estimate")
-    for name in names:
-        if names.count(name) > 1:
-            raise ValueError(f"two parameters would be called {name!r}; rename that column")
-    return Space(entries)
-
-
-@lru_cache(maxsize=64)
-def _hierarchical(
-    family: families.Family, loadings: tuple[Loadings, ...], entries: tuple[Entry, ...]
-) -> Hierarchical:
-    effects = {one.key: StandardEffect(one) for one in loadings}
-    return Hierarchical(RowDensity(family, loadings), effects=effects, params=Space(entries))
+        if formula.weights is not None:
+            frame = replace(frame, weights=frame.numbers(formula.weights))
+        saved = parameters if about.get("dialect", 1) == 1 else None
+        return cls(formula, own_family.restored(about), frame, saved)

@@ -2,6 +2,7 @@
 
 import ast
 import math
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,10 @@ class Evaluator:
     two tests is their OR, a value outside `levels=` is in no level, and tied knots are one.
     """
 
-    def __init__(self, training: Frame, first_dialect: bool = False) -> None:
-        self.training, self.first_dialect = training, first_dialect
+    def __init__(
+        self, training: Frame, first_dialect: bool = False, open_ends: Collection[str] = ()
+    ) -> None:
+        self.training, self.first_dialect, self.open_ends = training, first_dialect, open_ends
         self._states: dict[tuple[ast.expr, bool], dict[str, Any]] = {}
 
     def value(self, node: ast.expr, frame: Frame) -> Column:
@@ -102,7 +105,8 @@ class Evaluator:
         if isinstance(trained, Factor):
             return frame.seconds(name) / self.training.time_unit.seconds
         numbers = frame.numbers(name)
-        frame.require(np.isfinite(numbers), f"column {name!r}", numbers, "it must be finite")
+        if name not in self.open_ends:
+            frame.require(np.isfinite(numbers), f"column {name!r}", numbers, "it must be finite")
         if trained.dtype != bool or self.first_dialect:
             return numbers
         remedy = "the fit took it as true or false"

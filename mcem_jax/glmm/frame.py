@@ -3,7 +3,8 @@
 import datetime
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -60,12 +61,20 @@ class Frame:
     complete: np.ndarray  # for each row of the data, whether it is here
     rows: Any  # what to call each row here in an error
     emptiest: str | None = None  # the column with the most missing values
+    weights: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
 
     @classmethod
-    def of(cls, data: Any, wanted: list[str]) -> "Frame":
+    def of(
+        cls,
+        data: Any,
+        wanted: list[str],
+        weights: str | None = None,
+        open_ends: Collection[str] = (),
+    ) -> "Frame":
+        """A row is also left out for a weight of 0. It may lack some of the `open_ends`."""
         names = columns.names_of(data)
         for name in wanted:
             if name not in names:
@@ -76,7 +85,12 @@ class Frame:
             if raw[name].ndim != 1:
                 raise ValueError(f"column {name!r} must have one value in each row")
             absent = columns.is_missing(raw[name])
-            complete, gaps[name] = complete & ~absent, np.count_nonzero(absent)
+            if name in open_ends:
+                raw[name] = columns.numbers(raw[name], f"column {name!r}", finite=False)
+            else:
+                complete, gaps[name] = complete & ~absent, np.count_nonzero(absent)
+        if len(open_ends) > 1:
+            complete &= ~np.all([np.isnan(raw[name]) for name in open_ends], 0)
         emptiest = max(gaps, key=gaps.__getitem__, default="")
         if not complete.any():
             empty = gaps[emptiest] == len(complete)
@@ -85,7 +99,24 @@ class Frame:
         index = getattr(data, "index", None)
         rows = np.flatnonzero(complete) if index is None else index[complete]
         typed = {name: _typed(raw[name][complete], data[name], name) for name in wanted}
-        return cls(typed, complete, rows, emptiest)
+        frame = cls(typed, complete, rows, emptiest)
+        if weights is None:
+            return frame
+        values, what = frame.numbers(weights), f"the column of weights {weights!r}"
+        frame.require(
+            np.isfinite(values) & (values >= 0),
+            what,
+            values,
+            "a weight must be finite, and 0 or more",
+        )
+        if values.all():
+            return replace(frame, weights=values)
+        if not values.any():
+            raise ValueError(f"no rows are left: {what} is 0 throughout")
+        kept = complete.copy()
+        kept[complete] = values > 0
+        typed = {name: _typed(raw[name][kept], data[name], name) for name in wanted}
+        return cls(typed, kept, rows[values > 0], None, values[values > 0])
 
     def factor(self, name: str) -> Factor:
         column = self.columns[name]

@@ -10,7 +10,7 @@ import numpy as np
 from mcem_jax import labels
 from mcem_jax.glmm.density import Loadings
 from mcem_jax.glmm.evaluation import Evaluator
-from mcem_jax.glmm.formula import Formula, RandomTerm
+from mcem_jax.glmm.formula import MAIN, Formula, RandomTerm
 from mcem_jax.glmm.frame import Factor, Frame
 from mcem_jax.glmm.matrices import Matrix, orthonormalising
 from mcem_jax.glmm.migration import FirstDialect
@@ -18,19 +18,22 @@ from mcem_jax.glmm.supports import Spread
 from mcem_jax.model.space import Entry
 from mcem_jax.model.supports import positive
 
+TINY = 1e-9  # keeps a singular covariance invertible
 MOST_EFFECTS = 20  # in one level
+_OTHER_SD = 0.4  # to start from, on the scale of the zeros' logit or the log dispersion
 _WELL_SEEN = 30  # an effect's prior over its posterior variance
 
 
 class Grouping:
     """One set of levels with its effects: `z` is (rows, effects), never rows by levels."""
 
+    extras: tuple[Entry, ...] = ()  # parameters beyond those of the effects' covariance
+
     def __init__(
         self, terms: list[RandomTerm], evaluator: Evaluator, old: FirstDialect | None
     ) -> None:
-        self.columns, frame = terms[0].grouping, evaluator.training
-        self.name = ":".join(self.columns)
-        self.factors = [frame.factor(name) for name in self.columns]
+        self.columns, self.evaluator = terms[0].grouping, evaluator
+        self.name, self.factors = ":".join(self.columns), self._factors(evaluator.training)
         self.codes = self.factors[0].codes
         for factor in self.factors[1:]:
             pairs = self.codes * len(factor.levels) + factor.codes
@@ -45,6 +48,13 @@ class Grouping:
             )
         self.matrices, self.blocks = old.random(self.name) if old else _blocks(terms, evaluator)
         self.effects = [name for block in self.blocks for name in block]
+        counts = (len(matrix.names) for matrix in self.matrices)
+        self.channels = tuple(
+            t.channel
+            for t, n in zip(terms[: len(self.matrices)], counts, strict=True)
+            for _ in range(n)
+        )
+        self.is_plain = set(self.channels) == {MAIN}
         if len(set(self.effects)) < len(self.effects):
             raise ValueError(
                 f"the grouping {self.name!r} gets the same effect twice; a second term for it "
@@ -58,16 +68,23 @@ class Grouping:
         self.z = np.hstack([matrix.values for matrix in self.matrices])
         self.entries = tuple(self._entries())
         keys = tuple(entry.name for entry in self.entries)
-        self.loadings = Loadings(f"g {self.name}", keys, len(self.effects), self.effects == ["1"])
+        self.loadings = Loadings(
+            f"g {self.name}", keys, len(self.effects), self.effects == ["1"], self.channels
+        )
+
+    def _factors(self, frame: Frame) -> list[Factor]:
+        return [frame.factor(name) for name in self.columns]
 
     def _entries(self) -> Iterator[Entry]:
-        for block in self.blocks:
-            sds = [f"sd({name}|{self.name})" for name in block]
+        for named, part in zip(self.blocks, self.parts, strict=True):
+            channel = self.channels[part.start]
+            block = [name.removeprefix(channel) for name in named]
+            sds = [f"{channel}sd({name}|{self.name})" for name in block]
             if len(block) == 1:
                 yield Entry(sds[0], positive())
                 continue
             pairs = zip(*np.tril_indices(len(block), -1), strict=True)
-            cors = [f"cor({block[j]},{block[i]}|{self.name})" for i, j in pairs]
+            cors = [f"{channel}cor({block[j]},{block[i]}|{self.name})" for i, j in pairs]
             yield Entry(sds[0], Spread((len(block), len(block))), (*sds, *cors))
 
     @property
@@ -97,8 +114,8 @@ class Grouping:
         """A guess at a root of the standard effects' covariance: `sd` for each, unless the rows,
         each with this `information`, show the levels' effects well enough to go by those."""
         each, size = information * len(self.codes) / len(self.levels), len(self.effects)
-        if each * sd**2 < _WELL_SEEN:
-            return sd * np.eye(size)
+        if each * sd**2 < _WELL_SEEN or not self.is_plain:
+            return np.diag([sd if channel == MAIN else _OTHER_SD for channel in self.channels])
         z, prior = self.z @ self.basis, np.eye(size) / (information * sd**2)
         sums = by_level(z, np.column_stack([z, residuals]), self.codes)
         effects = np.linalg.solve(sums[..., :-1] + prior, sums[..., -1:])[..., 0]
@@ -110,7 +127,8 @@ class Grouping:
 
     def start(self, sd: float) -> list[float]:
         """Free coordinates at which each effect moves the linear predictor by about `sd`."""
-        sizes = iter(np.sqrt((self.z**2).mean(0)))
+        scales = [1 if channel == MAIN else sd / _OTHER_SD for channel in self.channels]
+        sizes = iter(np.sqrt((self.z**2).mean(0)) * scales)
         free: list[float] = []
         for block in self.blocks:
             free += [np.log(sd / (next(sizes) or 1)) for _ in block]
@@ -130,11 +148,31 @@ class Grouping:
     def on(self, frame: Frame) -> np.ndarray:
         return np.hstack([matrix.on(frame) for matrix in self.matrices])
 
+    def precision(self, params: dict[str, Any]) -> Any:
+        """Of all the effects, level after level, as a sparse matrix. A variance of 0 is tiny."""
+        from scipy import sparse
+
+        cov = self.covariance(params)
+        cov += np.diag(TINY * np.diag(cov) + TINY**2 / (self.z**2).mean(0))
+        return sparse.kron(sparse.eye_array(len(self.levels)), np.linalg.inv(cov))
+
+    def link(self, frame: Frame, params: dict[str, Any]) -> tuple[Any, np.ndarray]:
+        """New rows' effects as a sparse matrix times the levels', and the share of their variance
+        that this leaves out."""
+        from scipy import sparse
+
+        rows = np.flatnonzero((codes := self.codes_on(frame)) >= 0)
+        shape = len(frame), len(self.levels)
+        return sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), shape), 1.0 * (codes < 0)
+
     def codes_on(self, frame: Frame) -> np.ndarray:
         """Each new row's level, or -1 for a level that the fit never saw."""
+        if frame is self.evaluator.training:
+            return self.codes
         pairs = zip(self.columns, self.factors, strict=True)
         rows = zip(
-            *(_codes(name, old, frame.factor(name)).tolist() for name, old in pairs), strict=True
+            *(codes_among(name, old, frame.factor(name)).tolist() for name, old in pairs),
+            strict=True,
         )
         place = {tuple(level): index for index, level in enumerate(self.levels.tolist())}
         return np.array([place.get(row, -1) for row in rows])
@@ -151,12 +189,12 @@ def _blocks(terms: list[RandomTerm], evaluator: Evaluator) -> tuple[list[Matrix]
     for term in terms:
         matrices.append(matrix := Matrix.of(term.terms, evaluator))
         matrix.drop_aliased()
-        names = ["1" if name == "Intercept" else name for name in matrix.names]
+        names = [term.channel + ("1" if name == "Intercept" else name) for name in matrix.names]
         blocks += [names] if term.correlated and names else [[name] for name in names]
     return matrices, blocks
 
 
-def _codes(column: str, trained: Factor, new: Factor) -> np.ndarray:
+def codes_among(column: str, trained: Factor, new: Factor) -> np.ndarray:
     """Each new row's position among the trained labels, or -1, unless that looks like a slip."""
     known, given = trained.levels.tolist(), new.levels.tolist()
     places = labels.positions(known, given, column)
@@ -182,5 +220,6 @@ def _codes(column: str, trained: Factor, new: Factor) -> np.ndarray:
 def groupings(formula: Formula, evaluator: Evaluator, old: FirstDialect | None) -> list[Grouping]:
     gathered: dict[frozenset[str], list[RandomTerm]] = {}
     for term in formula.random:
-        gathered.setdefault(frozenset(term.grouping), []).append(term)
+        if term.time is None:
+            gathered.setdefault(frozenset(term.grouping), []).append(term)
     return [Grouping(terms, evaluator, old) for terms in gathered.values()]

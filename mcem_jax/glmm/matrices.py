@@ -79,6 +79,7 @@ class Matrix:
         check_size(len(products), frame)
         self.names, self.products = [name for name, _ in products], [p for _, p in products]
         self.aliased: list[str] = []
+        self.dropped: list[tuple[str, Product]] = []
         self.values = self.on(frame)
 
     @classmethod
@@ -148,6 +149,8 @@ class Matrix:
                 )
             self.aliased.append(self.names[index])
         if self.aliased:
+            every = enumerate(zip(self.names, self.products, strict=True))
+            self.dropped = [column for index, column in every if index not in kept]
             self.names = [self.names[index] for index in kept]
             self.products = [self.products[index] for index in kept]
             self.values = self.values[:, kept]

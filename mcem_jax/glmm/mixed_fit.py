@@ -1,6 +1,8 @@
 """The fit of a formula model."""
 
 import math
+from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -8,19 +10,41 @@ import numpy as np
 
 from mcem_jax import checks
 from mcem_jax.compiling import programs
-from mcem_jax.glmm import prediction
+from mcem_jax.glmm import checking, explained, means, prediction, simulation
 from mcem_jax.keys import as_key, for_replicates
 from mcem_jax.results import summary
 from mcem_jax.results.fit import Fit
+from mcem_jax.results.profile import Profile
+from mcem_jax.results.tables import Table
 from mcem_jax.results.text import Text, abridged, inert, number, table
 
 
 class MixedFit(Fit):
-    """A `Fit` that can also predict and simulate."""
+    """A `Fit` that can also predict, simulate, compare and check."""
 
     def __init__(self, design: Any, *arguments: Any) -> None:
         super().__init__(*arguments)
         self._design = design
+
+    @property
+    def _title(self) -> str:  # type: ignore[override]
+        return str(self._design.formula.text)
+
+    @cached_property
+    def _engine(self) -> Any:
+        from mcem_jax.glmm import refitting
+
+        return self._deferred or refitting.revived(self)
+
+    def _profiles(self, elements: list[int], level: float) -> list[Profile]:
+        if self._header.penalised and self._deferred is None:
+            raise ValueError("this needs the log_prior, which a file cannot hold; fit again")
+        return super()._profiles(elements, level)
+
+    def _is_within(self, other: Fit) -> bool:
+        from mcem_jax.glmm import refitting
+
+        return not isinstance(other, MixedFit) or refitting.is_within(self._design, other._design)
 
     @property
     def rows_used(self) -> int:
@@ -28,12 +52,19 @@ class MixedFit(Fit):
 
     @property
     def rows_dropped(self) -> int:
-        """The rows left out for a missing value in a column that the formula uses."""
+        """The rows left out for a missing value in a column that is used, or a weight of 0."""
         return int((~self._design.frame.complete).sum())
 
     def predict(
-        self, data: Any = None, *, level: str = "conditional", scale: str = "response"
-    ) -> np.ndarray:
+        self,
+        data: Any = None,
+        *,
+        level: str = "conditional",
+        scale: str = "response",
+        interval: str | None = None,
+        coverage: float = 0.95,
+        seed: int = 0,
+    ) -> Any:
         """A prediction for each row of `data`, or of the training data; NaN if incomplete.
 
         Args:
@@ -41,27 +72,97 @@ class MixedFit(Fit):
                 "population" sets all effects to 0; "marginal" averages over their distribution.
             scale: "response" for the mean (the category probabilities of an ordinal model), or
                 "link" for the linear predictor.
+            interval: "confidence" for the mean, or "prediction" for a new response. The result is
+                then a table with `mean`, `lower` and `upper`, and a conditional mean averages over
+                the effects' posterior.
         """
         checks.one_of("level", level, ("conditional", "population", "marginal"))
         checks.one_of("scale", scale, ("response", "link"))
-        return prediction.predict(self, self._design, data, level, scale)
+        checks.one_of("interval", interval, (None, "confidence", "prediction"))
+        checks.between("coverage", coverage, 0, 1)
+        checks.whole("seed", seed, 0)
+        rows = prediction.rows_of(self._design, data, level)
+        if interval is not None:
+            return prediction.with_interval(self, data, rows, scale, interval, coverage, seed)
+        if (coverage, seed) != (0.95, 0):
+            raise ValueError("coverage and seed belong to an interval")
+        return prediction.predict(self, rows, scale)
+
+    def drop1(self) -> Table:
+        """A likelihood-ratio test of each fixed term that is in no higher one, on the same rows."""
+        from mcem_jax.glmm import refitting
+
+        return refitting.drop1(self)
+
+    def means(
+        self,
+        by: str | Sequence[str],
+        *,
+        scale: str = "link",
+        marginal: bool = False,
+        at: dict[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> Table:
+        """Estimated marginal means for each level of `by`, as emmeans gives them.
+
+        Args:
+            scale: "link", or "response" for the mean at the averaged linear predictor.
+            marginal: whether that mean averages over the effects, or has them at 0.
+            at: values for any predictors, in place of all its levels or of its mean.
+        """
+        return means.means(self, means.Grid(self, by, scale, marginal, at), level)
+
+    def contrasts(
+        self,
+        by: str | Sequence[str],
+        *,
+        scale: str = "link",
+        marginal: bool = False,
+        at: dict[str, Any] | None = None,
+        level: float = 0.95,
+        adjust: str = "tukey",
+    ) -> Table:
+        """Each of `means` less each later one. `adjust` is tukey, holm, bonferroni or none."""
+        return means.contrasts(self, means.Grid(self, by, scale, marginal, at), level, adjust)
+
+    def residuals(self, kind: str = "response", *, seed: int = 0) -> np.ndarray:
+        """For each row: "response" or "pearson", from the conditional prediction; or "quantile",
+        by simulation, which is uniform on (0, 1) if the model is right."""
+        checks.one_of("kind", kind := str(kind).lower(), ("response", "pearson", "quantile"))
+        checks.whole("seed", seed, 0)
+        return checking.residuals(self, kind, seed)
+
+    def check(self, *, seed: int = 0) -> checking.Check:
+        """Tests of dispersion, of the count of zeros and of uniform residuals, with a `plot()`."""
+        checks.whole("seed", seed, 0)
+        return checking.Check(self, seed)
+
+    def icc(self) -> Table:
+        """Each grouping's share of the variance that the fixed terms leave."""
+        return explained.icc(self)
+
+    def r2(self) -> Table:
+        """The share of variance of the fixed terms (marginal), and with the effects (conditional)."""
+        return explained.r2(self)
 
     def simulate(self, replicates: int | None = None, *, seed: int = 0) -> np.ndarray:
         """New responses on the training design, with new effects: (rows,), or (replicates, rows).
 
         Labelled responses come as codes 0, 1, … in the order of their labels, numeric ordinal
-        responses as their values, and `cbind` responses as successes. A dropped row gets NaN.
+        responses as their values, and `cbind` responses as successes. A censored response
+        comes uncensored, and a dropped row gets NaN.
         """
         checks.whole("replicates", 1 if replicates is None else replicates)
         checks.whole("seed", seed, 0)
         design = self._design
         with programs.settings():
-            draw = prediction.response_sampler(design, self.params)
+            draw = simulation.response_sampler(design, self.params)
             keys = as_key(for_replicates(seed, np.arange(replicates or 1), 4))
             drawn = np.asarray(jax.jit(jax.vmap(draw))(keys))
         labels = design.response.labels
         if labels is not None and labels.dtype.kind in "if":
             drawn = labels[drawn.astype(int)]
+        drawn = drawn / design.response.trials if design.response.is_share else drawn
         drawn = prediction.in_place(drawn.T, design.frame.complete).T
         return drawn if replicates else drawn[0]
 
@@ -73,19 +174,24 @@ class MixedFit(Fit):
             "Mixed model fit by exact maximum likelihood (Monte Carlo EM)",
             f" Family: {family.name} ({family.link})",
             inert(f"Formula: {design.formula.text}"),
+            *(inert(f"{name}: {text}") for name, text in design.formula.options.items() if text),
         ]
         if family.name == "binomial" and design.response.labels is not None:
             lines.append(
                 inert(f"Success: {design.response_names[0]} = {design.response.labels[1]}")
             )
+        zero = " or a weight of 0" * bool(design.formula.weights)
         counts = f"Number of obs: {self.rows_used:,}"
         if self.rows_dropped:
-            counts += f" ({self.rows_dropped:,} rows dropped for missing values)"
+            counts += f" ({self.rows_dropped:,} rows dropped for missing values{zero})"
         if groups := [f"{g.name}, {len(g.levels):,}" for g in predictors.groupings]:
             counts += inert(f", groups: {'; '.join(groups)}")
 
         random = [
-            n for g in predictors.groupings for e in g.entries for n in e.scalars or (e.name,)
+            n
+            for g in predictors.groupings
+            for e in g.entries + g.extras
+            for n in e.scalars or (e.name,)
         ]
         own = [name for name in self.names if name not in {*random, *predictors.names}]
         parts = ["\n".join(lines), summary.heading(self)]

@@ -7,10 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.glmm import families
+from mcem_jax.glmm import families, simulation
 from mcem_jax.glmm.design import SIMULATED, Design
-from mcem_jax.glmm.formula import Formula
-from mcem_jax.glmm.prediction import response_sampler
+from mcem_jax.glmm.formula import DISPERSION, ZEROS, Formula
 from mcem_jax.model import columns
 from mcem_jax.model.models import Hierarchical, Simulator, Traces
 from mcem_jax.model.problem import Alike, Bound
@@ -20,12 +19,16 @@ class MixedModel(Hierarchical):
     """A `Hierarchical` model whose parameters and effects are settled when it meets its data."""
 
     def __init__(self, formula: Formula, family: families.Family) -> None:
-        self.formula, self.family = formula, family
+        self.formula, self.family, given = formula, family, formula.fixed
+        if DISPERSION in given and not family.own:
+            raise ValueError(f'family "{family.name}" has no dispersion parameter to model')
+        if ZEROS in given and (formula.censored or isinstance(family, families.Ordinal)):
+            raise ValueError("zero_inflation does not go with an ordinal or a censored response")
 
     def __repr__(self) -> str:
-        return (
-            f"glmm({self.formula.text!r}, family={self.family.name!r}, link={self.family.link!r})"
-        )
+        options = {"family": self.family.name, "link": self.family.link} | self.formula.options
+        shown = (f"{name}={value!r}" for name, value in options.items() if value is not None)
+        return f"glmm({self.formula.text!r}, {', '.join(shown)})"
 
     def bind(self, data: Any, padding: str = "fine", traces: Traces | None = None) -> Bound:
         return Design.of(self.formula, self.family, data).bind(padding)
@@ -44,21 +47,44 @@ class MixedModel(Hierarchical):
         their own, so that a model with another right-hand side can be fitted to them too."""
         design = Design.of(self.formula, self.family, data)
         design.bind("fine").problem.space.check_whole(params)
-        draw, rows = response_sampler(design, params), np.flatnonzero(design.frame.complete)
-        kept = {name: data[name] for name in columns.names_of(data) if isinstance(name, str)}
+        names = [name for name in columns.names_of(data) if isinstance(name, str)]
+        if design.response.counts is not None and (design.response.counts != 1).any():
+            rows = np.flatnonzero(design.frame.complete)[simulation.each_row(design.response)]
+            singly = {name: columns.sliceable(data, name)[rows] for name in names}
+            return self.simulator(singly | {self.formula.weights: np.ones(len(rows))}, params)
+        draw, rows = (
+            simulation.response_sampler(design, params),
+            np.flatnonzero(design.frame.complete),
+        )
+        kept = {name: data[name] for name in names}
         absent = np.full(len(design.frame.complete), np.nan)
         return Simulator(
             lambda key: kept | {SIMULATED: jnp.asarray(absent).at[rows].set(draw(key))}
         )
 
 
-def glmm(formula: str, family: str = "gaussian", link: str | None = None) -> MixedModel:
+def glmm(
+    formula: str,
+    family: str | families.Family = "gaussian",
+    link: str | None = None,
+    *,
+    weights: str | None = None,
+    zero_inflation: str | None = None,
+    dispersion: str | None = None,
+) -> MixedModel:
     """A generalised linear mixed model from an lme4 formula such as `"y ~ x + (x|g)"`.
 
     Args:
         formula: it is data: it may call only the listed functions, and runs no other code.
-        family: gaussian, binomial, poisson, negative_binomial, gamma or ordinal.
-        link: logit, probit or cloglog for binomial; identity or log for gaussian. The others have
-            one link each.
+        family: a name, such as binomial, poisson or beta, or an `mc.Family`.
+        link: such as probit or cloglog; by default the family's usual one.
+        weights: a column: the trials of a binomial proportion, the precision of a normal response,
+            and otherwise the count of identical rows.
+        zero_inflation: a formula such as `"~ 1"` for the logit of the share of extra zeros.
+        dispersion: a formula for the log of the family's first parameter.
     """
-    return MixedModel(Formula(formula), families.family(family, link))
+    if not isinstance(family, families.Family):
+        family = families.family(family, link)
+    elif link is not None:
+        raise ValueError("a Family of your own has its link in its functions; leave link out")
+    return MixedModel(Formula(formula, weights, zero_inflation, dispersion), family)

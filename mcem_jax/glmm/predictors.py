@@ -1,88 +1,116 @@
 """The right-hand side of a formula on a table: all that data sets on one design share."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mcem_jax import labels
-from mcem_jax.glmm import degeneracy, expressions, families
+from mcem_jax.glmm import degeneracy, expressions
 from mcem_jax.glmm.evaluation import Evaluator
-from mcem_jax.glmm.formula import Formula
+from mcem_jax.glmm.formula import MAIN, ZEROS, Formula
 from mcem_jax.glmm.frame import Factor, Frame
 from mcem_jax.glmm.groupings import groupings
 from mcem_jax.glmm.matrices import Matrix, orthonormalising
 from mcem_jax.glmm.migration import FirstDialect
+from mcem_jax.glmm.series import Series
 
 _ILL_CONDITIONED = 0.02  # from here float32 loses too many digits on the users' own columns
 
 
-class Predictors:
+class Part:
+    """The fixed terms and the offsets of one linear predictor. An ordinal model's thresholds take
+    the place of its intercept."""
+
     def __init__(
-        self,
-        formula: Formula,
-        family: families.Family,
-        frame: Frame,
-        saved: list[str] | None = None,
+        self, channel: str, matrix: Matrix, offsets: Any, evaluator: Evaluator, ordinal: bool
     ) -> None:
-        self.formula, self._ordinal = formula, isinstance(family, families.Ordinal)
-        self.evaluator = Evaluator(frame, first_dialect=saved is not None)
-        old = None if saved is None else FirstDialect(formula, self.evaluator, saved)
-        self.fixed = old.fixed(self._ordinal) if old else Matrix.of(formula.fixed, self.evaluator)
-        self.groupings = groupings(formula, self.evaluator, old)
-        self.fixed.drop_aliased()
-        self.names, self.x = self.fixed.names, self.fixed.values
-        self.basis = orthonormalising(self.x)
-        self.standard_x, self.shift = self.x @ self.basis, np.zeros(len(self.names))
+        matrix.drop_aliased()
+        if ordinal and matrix.names[:1] != ["Intercept"]:
+            raise ValueError("an ordinal model's thresholds are its intercept; remove the 0 or -1")
+        self.matrix, self._offsets, self._evaluator, self._first = (
+            matrix,
+            offsets,
+            evaluator,
+            int(ordinal),
+        )
+        x, basis, first = matrix.values, orthonormalising(matrix.values), self._first
         # What is left of a column beyond the earlier ones, as a share of its size.
-        left = 1 / (np.diag(self.basis) * np.sqrt((self.x**2).mean(0)))
+        left = 1 / (np.diag(basis) * np.sqrt((x**2).mean(0)))
         self.ill_conditioned = bool((left < _ILL_CONDITIONED).any())
-        if self._ordinal:
-            if self.names[:1] != ["Intercept"]:
-                raise ValueError(
-                    "an ordinal model's thresholds are its intercept; remove the 0 or -1"
-                )
-            self.names, self.x, self.standard_x = (
-                self.names[1:],
-                self.x[:, 1:],
-                self.standard_x[:, 1:],
-            )
-            self.shift, self.basis = -self.basis[0, 1:], self.basis[1:, 1:]
-        self.offset = self.offset_on(frame)
-        self._ridges: dict[bool, list[str]] = {}
-
-    def ridge(self, residual: bool) -> list[str]:
-        if residual not in self._ridges:
-            self._ridges[residual] = degeneracy.ridge(self.groupings, residual)
-        return self._ridges[residual]
-
-    @cached_property
-    def spans_the_constant(self) -> bool:
-        return bool(np.isclose((self.standard_x.mean(0) ** 2).sum(), 1))
-
-    @cached_property
-    def is_saturated(self) -> bool:
-        """Whether each distinct row of the design has a mean of its own."""
-        rows = np.round(self.standard_x @ np.cos(np.arange(len(self.names))) + self.offset, 9)
-        return len(np.unique(rows)) <= len(self.names) + self._ordinal
+        self.names = [channel + name for name in matrix.names[first:]]
+        self.edges = np.zeros(len(self.names), bool)  # the coordinates that can take a share to 0
+        if channel == ZEROS and self.names:
+            cells = np.unique(x, axis=0)
+            basis = np.linalg.inv(cells) if len(cells) == len(basis) else basis
+            self.edges[
+                : len(basis) if len(cells) == len(basis) else matrix.names[0] == "Intercept"
+            ] = True
+        self.x, self.standard_x = x[:, first:], (x @ basis)[:, first:]
+        self.basis, self.shift = basis[first:, first:], -basis[:first, first:].sum(0)
+        self.offset = self.offset_on(evaluator.training)
 
     def least_squares(self, y: np.ndarray) -> np.ndarray:
-        return self.basis @ (y @ self.standard_x) / len(y)
+        """The standard columns are orthogonal."""
+        return self.basis @ (
+            y @ self.standard_x / np.einsum("ij,ij->j", self.standard_x, self.standard_x)
+        )
 
     def x_on(self, frame: Frame) -> np.ndarray:
-        return self.fixed.on(frame)[:, int(self._ordinal) :]
+        return self.matrix.on(frame)[:, self._first :]
 
     def offset_on(self, frame: Frame) -> np.ndarray:
         total = np.zeros(len(frame))
-        for name, node in self.formula.offsets.items():
-            values = self.evaluator.numbers(node, frame)
+        for name, node in self._offsets.items():
+            values = self._evaluator.numbers(node, frame)
             frame.require(np.isfinite(values), name, values, "it must be finite")
             total += values
         return total
 
+
+class Predictors:
+    def __init__(
+        self, formula: Formula, ordinal: bool, frame: Frame, saved: list[str] | None = None
+    ) -> None:
+        self.formula, self._ordinal = formula, ordinal
+        self.evaluator = evaluator = Evaluator(frame, first_dialect=saved is not None)
+        old = None if saved is None else FirstDialect(formula, evaluator, saved)
+        matrices = {
+            c: old.fixed(ordinal) if old else Matrix.of(terms, evaluator)
+            for c, terms in formula.fixed.items()
+        }
+        self.groupings = groupings(formula, evaluator, old)
+        self.groupings += [Series(term, evaluator) for term in formula.random if term.time]
+        self.parts = {
+            c: Part(c, m, formula.offsets[c], evaluator, ordinal) for c, m in matrices.items()
+        }
+        self.main, self.names = (
+            self.parts[MAIN],
+            [n for part in self.parts.values() for n in part.names],
+        )
+        self.plain_groupings = [grouping for grouping in self.groupings if grouping.is_plain]
+        self._ridges: dict[bool, list[str]] = {}
+
+    def ridge(self, residual: bool) -> list[str]:
+        if residual not in self._ridges:
+            self._ridges[residual] = degeneracy.ridge(self.plain_groupings, residual)
+        return self._ridges[residual]
+
+    @cached_property
+    def spans_the_constant(self) -> bool:
+        return bool(np.isclose((self.main.standard_x.mean(0) ** 2).sum(), 1))
+
+    @cached_property
+    def is_saturated(self) -> bool:
+        """Whether each distinct row of the design has a mean of its own."""
+        main = self.main
+        rows = np.round(main.standard_x @ np.cos(np.arange(len(main.names))) + main.offset, 9)
+        return len(np.unique(rows)) <= len(main.names) + self._ordinal
+
     def notes(self) -> list[str]:
         """What was made of the data that a reader might not expect."""
         formula, frame, notes = self.formula, self.evaluator.training, []
-        aliased = self.fixed.aliased + [
+        aliased = [c + name for c, part in self.parts.items() for name in part.matrix.aliased] + [
             f"{name}|{g.name}" for g in self.groupings for m in g.matrices for name in m.aliased
         ]
         if aliased:

@@ -11,11 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcem_jax.engine.loop import EDGE
 from mcem_jax.glmm.density import Loadings
+from mcem_jax.glmm.formula import ZEROS
 from mcem_jax.glmm.groupings import Grouping
 from mcem_jax.glmm.matrices import triangle_of
 from mcem_jax.glmm.predictors import Predictors
-from mcem_jax.glmm.supports import Root
+from mcem_jax.glmm.supports import Coefficients, Root
 from mcem_jax.model.layout import round_up
 from mcem_jax.model.problem import Reporter
 from mcem_jax.model.space import Entry, Space
@@ -42,6 +44,7 @@ def slots(count: int, rows: int, groupings: int) -> int:
 
 class Scaling(Reporter):
     groupings: tuple[Loadings, ...] = static()
+    lone_edge: int | None = static()  # the one coefficient that takes the share of zeros to 0
     beta: Any  # (slots, slots): the users' coefficients from the standard ones
     shift: Any  # (slots,): and what those add to an ordinal model's thresholds
     bases: tuple[Any, ...]  # for each grouping: its effects from the standard ones
@@ -51,6 +54,11 @@ class Scaling(Reporter):
         if "beta" in values:
             beta = values["beta"]
             values["beta"] = self.beta @ beta
+            if (at := self.lone_edge) is not None:
+                # Adding -∞ leaves the slope as it is, by which the edge is known.
+                values["beta"] = (
+                    values["beta"].at[at].add(jnp.where(beta[at] <= -EDGE, -jnp.inf, 0))
+                )
             if "thresholds" in values:
                 values["thresholds"] += self.shift @ beta
         for loadings, basis in zip(self.groupings, self.bases, strict=True):
@@ -85,7 +93,11 @@ class Standard:
         own: tuple[Entry, ...],
         roots: list[np.ndarray],
         room: int,
+        padding: str,
     ) -> None:
+        self.padding, parts = padding, predictors.parts.values()
+        self.basis = _along_a_diagonal([part.basis for part in parts])
+        self.shift = np.concatenate([part.shift for part in parts])
         self.predictors, self.space, self.own, self.room = predictors, space, own, room
         found, count = predictors.groupings, len(predictors.names)
         # A lone effect is on a log scale, and needs a start and no unit.
@@ -93,13 +105,31 @@ class Standard:
         units = [root if len(root) > 1 else np.eye(1) for root in roots]
         self.bases = tuple(g.basis @ unit for g, unit in zip(found, units, strict=True))
         self.loadings = tuple(_anonymous(grouping, index) for index, grouping in enumerate(found))
-        blocks = [
-            Entry(name, Root((len(block),) * 2) if len(block) > 1 else positive())
-            for grouping, loadings in zip(found, self.loadings, strict=True)
-            for name, block in zip(loadings.blocks, grouping.blocks, strict=True)
-        ]
-        beta = (Entry("beta", real(room)),) if room else ()
-        self.entries = (*beta, *blocks, *(replace(entry, scalars=None) for entry in own))
+        edges = np.concatenate([part.edges for part in parts])
+        support = Coefficients((room,), tuple(edges.tolist())) if edges.any() else real(room or 1)
+        entries, channels = [Entry("beta", support)] * bool(room), []
+        channels += [c for c, part in predictors.parts.items() for _ in part.names] + [""] * (
+            room - count
+        )
+        needs = []
+        for index, (grouping, loadings) in enumerate(zip(found, self.loadings, strict=True)):
+            for name, block, part in zip(
+                loadings.blocks, grouping.blocks, grouping.parts, strict=True
+            ):
+                entries.append(
+                    Entry(name, Root((len(block),) * 2) if len(block) > 1 else positive())
+                )
+                channels += [grouping.channels[part.start]] * entries[-1].support.size
+            for extra in grouping.extras:
+                entries.append(Entry(f"rho {index}", extra.support))
+                needs.append((len(channels) - 1, len(channels)))
+                channels.append("")
+        self.lone_edge = int(edges.argmax()) if edges.sum() == 1 else None
+        if self.lone_edge is not None:
+            others = [at for at, c in enumerate(channels) if c == ZEROS and at != self.lone_edge]
+            needs += [(self.lone_edge, at) for at in others]
+        entries += [replace(entry, scalars=None) for entry in own]
+        self.engine_space = Space(tuple(entries), needs=tuple(needs))
         places = np.arange(space.size + room - count)
         self.held = (places >= count) & (places < room)
         self.visible = np.flatnonzero(~self.held)  # the elements that users read
@@ -107,8 +137,8 @@ class Standard:
 
     def columns(self) -> dict[str, np.ndarray]:
         predictors = self.predictors
-        x = np.pad(predictors.standard_x, ((0, 0), (0, self.room - len(predictors.names))))
-        found = {"x": x}
+        extra = (0, 0), (0, self.room - len(predictors.names))
+        found = {f"{c}x": np.pad(part.standard_x, extra) for c, part in predictors.parts.items()}
         for grouping, one, basis in zip(
             predictors.groupings, self.loadings, self.bases, strict=True
         ):
@@ -116,18 +146,18 @@ class Standard:
         return found
 
     def scaling(self, space: Space) -> Scaling:
-        basis, extra = self.predictors.basis, self.room - len(self.predictors.names)
-        shift = np.pad(self.predictors.shift, (0, extra))
-        return Scaling(space, self.loadings, np.pad(basis, (0, extra)), shift, self.bases)
+        extra = 0, self.room - len(self.predictors.names)
+        beta, shift = np.pad(self.basis, extra), np.pad(self.shift, extra)
+        return Scaling(space, self.loadings, self.lone_edge, beta, shift, self.bases)
 
     def start(self, plain: np.ndarray, given: Any = None) -> np.ndarray:
         """Standard coordinates for the users' free ones. A random term keeps its own start unless
         the `given` start names one of its parameters."""
         predictors, count = self.predictors, len(self.predictors.names)
-        beta = np.linalg.solve(predictors.basis, plain[:count])
+        beta = np.linalg.solve(self.basis, plain[:count])
         own = plain[len(plain) - sum(entry.support.size for entry in self.own) :].copy()
         if self.own and self.own[0].name == "thresholds":
-            own[0] -= predictors.shift @ beta
+            own[0] -= self.shift @ beta
         free = [*beta, *np.zeros(self.room - count)]
         for grouping, basis, usual in zip(
             predictors.groupings, self.bases, self.roots, strict=True
@@ -145,7 +175,17 @@ class Standard:
                     if len(block) > 1
                     else [np.log(abs(block.item()))]
                 )
+            first = len(free) - (self.room - count)
+            free += [*plain[first : first + len(grouping.extras)]]
         return np.array([*free, *own])
+
+
+def _along_a_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
+    sizes = [len(block) for block in blocks]
+    rows = [
+        np.pad(b, ((0, 0), (sum(sizes[:at]), sum(sizes[at + 1 :])))) for at, b in enumerate(blocks)
+    ]
+    return np.vstack(rows)
 
 
 def _anonymous(grouping: Grouping, index: int) -> Loadings:

@@ -86,3 +86,14 @@ class ToInfinity(Interval):
 
     def edges(self) -> np.ndarray:
         return np.array([[False, True]])
+
+
+@dataclass(frozen=True)
+class Coefficients(Support):
+    """Real numbers, of which those `falling` take a share of zeros to 0 on their way to -∞."""
+
+    falling: tuple[bool, ...]
+    is_linear = True
+
+    def edges(self) -> np.ndarray:
+        return np.column_stack([self.falling, np.zeros(self.size, bool)])

@@ -8,12 +8,14 @@ import numpy as np
 from jax import Array
 
 from mcem_jax.compiling.programs import call
-from mcem_jax.keys import as_key, split
+from mcem_jax.keys import as_key, derive, for_replicates, split, uniform
 from mcem_jax.model.problem import Problem
 from mcem_jax.model.space import Space
 from mcem_jax.parts.sample import Block, Sample, Sampler
 
 _WORK = 2**26  # rows times draws
+_KEPT = 2**22  # latents times draws, from one call
+_BURN_IN, _THINNING = 16, 4  # sweeps of a chain, beyond its warm-up and between kept draws
 
 
 def _sample(problem: Problem, sampler: Sampler, theta: Array, key: Array, draws: Any) -> Sample:
@@ -66,6 +68,41 @@ def posterior(problem: Problem, sampler: Sampler, theta: np.ndarray, key: np.nda
         _WORK // problem.work // width, sampler.least_blocks(problem), 8192 // width + 1
     )
     return call(_moments, problem, sampler, theta, key, int(blocks) * width)
+
+
+def _drawn(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> Any:
+    """Some draws of `problem.effects`. Weights pick one from each block, for each unit."""
+    each, (first, second) = 1 if sampler.weighted else sampler.width(problem), split(as_key(key), 2)
+    kept = int(np.clip(_KEPT // problem.dimension, 1, 256) + each - 1) // each
+    burn, thin = (_BURN_IN, _THINNING) if sampler.chains else (0, 1)
+    blocks = burn + kept * thin
+    sample = _sample(
+        problem, sampler, theta, jax.random.key_data(first), blocks * sampler.width(problem)
+    )
+
+    def visit(stacks: Any, block: Block, index: Array, state: Any) -> Any:
+        u = block.u
+        if sampler.weighted:
+            noise = uniform(derive(second, index), 1, *block.log_weights.shape, float)[0]
+            choice = jnp.argmax(block.log_weights - jnp.log(-jnp.log(noise)), 1)
+            u = tuple(jnp.take_along_axis(term, choice[None, :, None], 2) for term in u)
+        place = jnp.maximum(index - burn, 0) // thin
+        return tuple(s.at[:, :, place].set(term) for s, term in zip(stacks, u, strict=True))
+
+    empty = tuple(jnp.zeros((t.space.size, t.levels, kept, each)) for t in problem.terms)
+    u = tuple(stack.reshape(*stack.shape[:2], -1) for stack in sample.stream(visit, empty))
+    return jax.vmap(lambda u: problem.effects(theta, u), -1)(u)
+
+
+def draws(problem: Problem, sampler: Sampler, theta: np.ndarray, seed: int, count: int) -> Any:
+    """`count` equally weighted draws, on a first axis."""
+    parts, made = [], 0
+    while made < count:
+        parts.append(
+            call(_drawn, problem, sampler, theta, for_replicates(seed, [len(parts)], 6)[0])
+        )
+        made += len(jax.tree.leaves(parts[-1])[0])
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 
 def of_table(space: Space, chances: np.ndarray) -> tuple[Any, Any]:

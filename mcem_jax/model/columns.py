@@ -45,6 +45,14 @@ def read(data: Any, name: Any) -> np.ndarray:
     return column
 
 
+def sliceable(data: Any, name: Any) -> Any:
+    """A column that an array of positions can index. A categorical keeps its type, which alone
+    knows the order of its levels."""
+    raw = data[name]
+    labelled = type(getattr(raw, "dtype", None)).__name__ in ("CategoricalDtype", "Enum")
+    return getattr(raw, "array", raw) if labelled else read(data, name)
+
+
 def _is_whole(raw: Any) -> bool:
     """Whether a list, or a column of pandas or polars, holds integers and missing values only."""
     if isinstance(raw, list | tuple):

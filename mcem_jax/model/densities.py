@@ -31,6 +31,7 @@ __all__ = [
     "student_t",
 ]
 
+LARGEST_EXPONENT = 60  # its exp, times any count, is finite in float32
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -147,7 +148,7 @@ def _probit_kernel(y: Array, n: Array, eta: Array) -> Array:
 def _cloglog_kernel(y: Array, n: Array, eta: Array) -> Array:
     inside = jnp.clip(eta, -16, 4)
     success = jnp.log(-jnp.expm1(-jnp.exp(inside))) + jnp.where(eta < -16, eta + 16, 0)
-    return y * success - (n - y) * jnp.exp(jnp.minimum(eta, 60))
+    return y * success - (n - y) * jnp.exp(jnp.minimum(eta, LARGEST_EXPONENT))
 
 
 # The binomial log-densities without their coefficient, for callers that work it out once.
@@ -210,3 +211,23 @@ def ordered_logit(y: ArrayLike, eta: ArrayLike, thresholds: ArrayLike) -> Array:
     inner = (y > 0) & (y < k)
     gap = jnp.where(inner, jnp.log(-jnp.expm1(-jnp.where(inner, upper - lower, 1))), 0)
     return gap - (y > 0) * _softplus(lower - eta) - (y < k) * _softplus(eta - upper)
+
+
+def beyond_stirling(x: Array) -> Array:
+    """`stirling_rest` for any x above 0. Unlike `gammaln`, it has cheap derivatives."""
+    small = jnp.where(x < 8, x, 1)
+    steps = jnp.log(math.prod(small + k for k in range(1, 8)))
+    shifted = (small + 7.5) * jnp.log(small + 8) - (small + 0.5) * jnp.log(small) - 8 - steps
+    return stirling_rest(jnp.where(x < 8, x + 8, x)) + jnp.where(x < 8, shifted, 0)
+
+
+def log_rising(x: Array, n: ArrayLike) -> Array:
+    """log Γ(x + n) - log Γ(x) - n log x, which goes to 0 as x grows."""
+    return (x + n - 0.5) * jnp.log1p(n / x) - n + beyond_stirling(x + n) - beyond_stirling(x)
+
+
+def normal_between(low: Array, high: Array, has_low: Array, has_high: Array) -> Array:
+    """The log-probability of a standard normal between two ends, either of which may be absent."""
+    flip, both = has_low & (~has_high | (low + high > 0)), has_low & has_high
+    top, bottom = log_ndtr(jnp.where(flip, -low, high)), log_ndtr(jnp.where(flip, -high, low))
+    return top + jnp.where(both, jnp.log(-jnp.expm1(jnp.where(both, bottom - top, -1))), 0)

@@ -32,6 +32,7 @@ class Space:
 
     entries: tuple[Entry, ...]
     bare: bool = False
+    needs: tuple[tuple[int, int], ...] = ()  # (i, j): j has no effect while i is at its edge
 
     @classmethod
     def of(cls, supports: Any, argument: str) -> "Space":
@@ -112,6 +113,19 @@ class Space:
         for entry, part in self.slices():
             whole[part, part] = entry.support.outranks()
         return whole
+
+    @cached_property
+    def governs(self) -> np.ndarray:
+        """(size, size): `needs` as a matrix."""
+        matrix = np.zeros((self.size, self.size), bool)
+        matrix[tuple(np.array(self.needs, int).reshape(-1, 2).T)] = True
+        return matrix
+
+    @cached_property
+    def linear_edges(self) -> np.ndarray:
+        """(size,): whether a coordinate's edge is at infinity for users too."""
+        flags = [[entry.support.is_linear] * entry.support.size for entry in self.entries]
+        return np.concatenate(flags) & self.edges.any(1)
 
     @cached_property
     def mirrored(self) -> np.ndarray:

@@ -60,19 +60,23 @@ def _pattern(problem: Problem) -> tuple[np.ndarray, np.ndarray] | None:
 
 def examine(problem: Problem) -> dict[str, Any]:
     """The problem's fields `separable` and `band`."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
     if (found := _pattern(problem)) is None:
         return {}
     pairs, border = found
     if (pairs[0] == pairs[1]).all() and not border.any():
         return {"separable": True}
-    graph = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=[problem.dimension] * 2)
-    bands = []
+    return {"band": band_of(pairs, border)}
+
+
+def band_of(pairs: np.ndarray, border: np.ndarray) -> Band | None:
+    """The narrower of the given order and the reverse Cuthill-McKee one, if that is narrow."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    graph, bands = coo_array((np.ones(pairs.shape[1]), tuple(pairs)), shape=[len(border)] * 2), []
     for order in (np.arange(len(border)), reverse_cuthill_mckee(graph.tocsr())):
         order = np.concatenate([order[~border[order]], np.flatnonzero(border)])
         width = np.abs(np.subtract(*np.argsort(order)[pairs])).max(initial=1)
         bands.append(Band(max(int(width), 1), int(border.sum()), order.astype(np.int32)))
     band = min(bands, key=lambda band: band.width)
-    return {"band": band} if band.width <= min(WIDEST, problem.dimension // 4) else {}
+    return band if band.width <= min(WIDEST, len(border) // 4) else None

@@ -19,6 +19,7 @@ class Support:
 
     shape: tuple[int, ...]
     continuous: ClassVar[bool] = True
+    is_linear: ClassVar[bool] = False  # it has edges, and yet its value is its coordinates
 
     def __post_init__(self) -> None:
         for length in self.shape:

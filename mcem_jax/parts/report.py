@@ -15,6 +15,8 @@ class Figures(NamedTuple):
     loglik_variance: Array
     ess: Array
     pinned: Array  # (P,): -1 or 1 where a coordinate is held at an edge, else 0
+    slope: Array  # (P,): the score at the estimate, which is not 0 in a coordinate that is held
+    slope_variance: Array
     blame: Array  # each reported element's part in a failure
 
 
@@ -51,6 +53,8 @@ class Report(NamedTuple):
         xp, size = namespace(theta), len(theta)
         zero, no, matrix = xp.zeros(()), xp.array(False), xp.zeros((size, size))
         pinned, blame = xp.zeros(size, int), xp.zeros(elements)
-        figures = Figures(matrix, matrix, matrix, zero, zero, zero, pinned, blame)
+        figures = Figures(
+            matrix, matrix, matrix, zero, zero, zero, pinned, matrix[0], matrix[0], blame
+        )
         symptoms = Symptoms(no, no, no, xp.zeros(2), zero, zero, zero, zero)
         return cls(zero, zero, zero, zero, zero, zero, no, no, no, figures, symptoms)

@@ -1,6 +1,8 @@
 """The result of one fit."""
 
 import math
+import warnings
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,9 +11,11 @@ import numpy as np
 
 from mcem_jax import checks, labels
 from mcem_jax.results import intervals, storage, summary
+from mcem_jax.results.derived import Derived
+from mcem_jax.results.profile import Profile
 from mcem_jax.results.record import Header, Record
 from mcem_jax.results.text import Text, inert
-from mcem_jax.status import ADVICE, SUCCESSES, Status
+from mcem_jax.status import ADVICE, SUCCESSES, ConvergenceWarning, Status
 
 _NO_ESTIMATE = ("non_finite", "diverged", "max_seconds", "interrupted", "invalid")
 _MOST_NAMED = 8  # parameters in a message
@@ -115,15 +119,38 @@ class Estimates:
         which = "the starts" if self._rows == 0 else f"in {count:,} fits the starts"
         note = f"{which} led to different maxima; the highest is kept, and study.multi_start "
         note += "tries more"
-        return [*self._header.notes, *[note] * bool(count)]
+        notes = [*self._header.notes, *[note] * bool(count)]
+        if fixed := list(self._header.fixed):
+            more = f" and {len(fixed) - _MOST_NAMED} more" * (len(fixed) > _MOST_NAMED)
+            notes.append(f"held fixed: {', '.join(fixed[:_MOST_NAMED])}{more}")
+        if self._header.penalised:
+            notes.append("the fit is penalised by log_prior, which the log-likelihood leaves out")
+        return notes
 
-    def confint(self, level: float = 0.95) -> dict[str, np.ndarray]:
-        """Wald intervals that stay inside the supports; the last axis is (lower, upper)."""
-        ends = intervals.wald(
-            self._record["params"][self._rows], self._se, self._header.bounds, level
-        )
-        split = self._header.split(np.moveaxis(ends, -1, 0))
-        return {name: np.moveaxis(pair, 0, -1) for name, pair in split.items()}
+    def confint(
+        self, level: float = 0.95, method: str = "wald", *, names: Sequence[str] | None = None
+    ) -> dict[str, np.ndarray]:
+        """Intervals that stay inside the supports; the last axis is (lower, upper).
+
+        Args:
+            method: "wald", or "profile" for the profile likelihood, which takes several fits for
+                each limit and also holds at a `boundary`.
+            names: the keys of `params` to find intervals for; all by default.
+        """
+        checks.one_of("method", method, ("wald", "profile"))
+        header, names = self._header, [names] if isinstance(names, str) else names or self.params
+        for name in names:
+            checks.one_of("parameter", name, header.shapes)
+        ends = intervals.wald(self._record["params"][self._rows], self._se, header.bounds, level)
+        if method == "profile":
+            places = header.split(np.arange(len(header.elements)))
+            elements = [int(at) for name in names for at in places[name].ravel()]
+            ends[..., elements, :] = self._profile_limits(elements, level)
+        split = header.split(np.moveaxis(ends, -1, 0))
+        return {name: np.moveaxis(split[name], 0, -1) for name in names}
+
+    def _profile_limits(self, elements: list[int], level: float) -> np.ndarray:
+        raise NotImplementedError
 
     def summary(self) -> Text:
         raise NotImplementedError
@@ -136,6 +163,7 @@ class Fit(Estimates):
     """An estimate with its standard errors, Monte Carlo errors and verdict."""
 
     _rows = 0
+    _title = ""
 
     def __init__(self, header: Header, record: Record, deferred: Any = None) -> None:
         self._header, self._record, self._deferred = header, record, deferred
@@ -234,6 +262,52 @@ class Fit(Estimates):
         """The heaviest tail among the units' importance weights; above 0.7 is unreliable. NaN for
         chains. Computed on first use."""
         return math.nan if self._deferred is None else self._deferred.pareto_k()
+
+    def _check_maximum(self, purpose: str) -> None:
+        if self._header.penalised and purpose == "compare":
+            raise ValueError("a fit that is penalised by log_prior has no likelihood-ratio test")
+        if not (self.converged or self.status == "completed"):
+            raise ValueError(f"a fit with status {self.status!r} has no maximum to {purpose}")
+
+    def _is_within(self, other: "Fit") -> bool:
+        """Whether its model may be a special case of the other's."""
+        return True
+
+    @property
+    def _engine(self) -> Any:
+        """What needs the density."""
+        if self._deferred is None:
+            raise ValueError("this needs the model's density, which a file cannot hold; fit again")
+        return self._deferred
+
+    def _profiles(self, elements: list[int], level: float) -> list[Profile]:
+        checks.between("level", level, 0, 1)
+        self._check_maximum("profile about")
+        found = self._engine.profiles(self.params, elements, level)
+        if lost := [one.name for one in found if np.isnan(one.lower) or np.isnan(one.upper)]:
+            warnings.warn(
+                f"a profile limit was not found for {lost}", ConvergenceWarning, stacklevel=3
+            )
+        return found
+
+    def _profile_limits(self, elements: list[int], level: float) -> np.ndarray:
+        return np.array([[one.lower, one.upper] for one in self._profiles(elements, level)])
+
+    def profile(self, name: str, level: float = 0.95) -> Profile:
+        """The profile likelihood of one of `names`, with its interval and a `plot()`."""
+        checks.one_of("parameter", name, self.names)
+        return self._profiles([self.names.index(name)], level)[0]
+
+    def derive(self, function: Callable[[dict[str, Any]], Any]) -> Derived:
+        """A JAX function of `params`, with its standard error and MCSE by the delta method."""
+        return Derived(self, function)
+
+    def sample_effects(self, draws: int, seed: int = 0) -> dict[str, np.ndarray]:
+        """Equally weighted draws from the latents' posterior at the estimate, under the names of
+        `effects`. Draws are on the first axis, and levels on the second."""
+        checks.whole("draws", draws)
+        checks.whole("seed", seed, 0)
+        return self._engine.sample_effects(draws, seed)
 
     def summary(self) -> Text:
         """The estimates, the verdict and the diagnostics, as text."""

@@ -103,6 +103,12 @@ class Fits(Estimates):
             np.cumsum(record.padded("trace_restarted"), axis=1),
         )
 
+    def _profile_limits(self, elements: list[int], level: float) -> np.ndarray:
+        limits = np.full((len(self), len(elements), 2), np.nan)
+        for index in np.flatnonzero(self.usable):
+            limits[index] = self[index]._profile_limits(elements, level)
+        return limits
+
     def to_frame(self) -> Any:
         """A pandas frame with a row for each replicate."""
         import pandas as pd

@@ -6,6 +6,7 @@ import re
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import groupby, islice
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
 from mcem_jax.results.text import inert
 
-__all__ = ["contours", "cost", "draws", "effects", "paths", "study"]
+__all__ = ["check", "contours", "cost", "draws", "effects", "paths", "profile", "study"]
 
 Runs = Fit | Fits | Sequence[Fit]
 _MOST_LABELS, _MOST_PANELS = 60, 25
@@ -213,6 +214,40 @@ def _caterpillar(panel: Any, heading: str, labels: Any, mean: np.ndarray, sd: np
         panel.set_yticks(places, [_plain(label)[:24] for label in labels[order]], fontsize=8)
     else:
         panel.set_ylabel("index" if labels is None else "rank")
+
+
+def profile(*profiles: Any) -> Any:
+    """The signed root of each profile's deviance, which is straight where Wald's interval holds."""
+    figure, panels = _panels(len(profiles))
+    for panel, one in zip(panels, profiles, strict=True):
+        z = NormalDist().inv_cdf((1 + one.level) / 2)
+        roots = np.where(one.value < one.estimate, -1, 1) * np.sqrt(np.maximum(one.deviance, 0))
+        panel.plot(one.value, roots, marker=".")
+        for limit, height in ((one.lower, -z), (one.upper, z)):
+            panel.axhline(height, color="0.6", linewidth=0.8)
+            if np.isfinite(limit):
+                panel.axvline(limit, color="0.6", linewidth=0.8, linestyle="--")
+        panel.set(xlabel=_plain(one.name), ylabel="signed root of the deviance")
+    return figure
+
+
+def check(found: Any) -> Any:
+    """The quantile residuals of `fit.check()` against the uniform, and by the linear predictor."""
+    figure, (left, right) = _panels(2, (4.0, 3.4))
+    count, style = len(found.residuals), {"markersize": 3, "alpha": 0.5, "rasterized": True}
+    even, order = (np.arange(count) + 0.5) / count, np.argsort(found.predictor, kind="stable")
+    left.plot(even, np.sort(found.residuals), ".", **style)
+    left.plot([0, 1], [0, 1], color="black", linewidth=0.8)
+    left.set(xlabel="uniform quantile", ylabel="quantile residual")
+    right.plot(even, found.residuals[order], ".", **style)
+    bins = np.array_split(np.arange(count), np.clip(count // 40, 1, 12))
+    quartiles = [np.quantile(found.residuals[order][rows], [0.25, 0.5, 0.75]) for rows in bins]
+    right.plot(
+        [even[rows].mean() for rows in bins], quartiles, color="C1", marker="o", markersize=3
+    )
+    right.hlines([0.25, 0.5, 0.75], 0, 1, color="black", linewidth=0.8)
+    right.set(xlabel="rank of the linear predictor", ylabel="residual, and its quartiles")
+    return figure
 
 
 def study(fits: Fits, truth: dict[str, Any], *, level: float = 0.95) -> Any:

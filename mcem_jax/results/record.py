@@ -52,7 +52,7 @@ class Record(dict[str, np.ndarray]):
         fields = {
             name: self[name][:, elements] for name in ("params", "mcse", "ridge", "trace_params")
         }
-        fields["cov"] = self["cov"][:, elements][..., elements]
+        fields |= {name: self[name][:, elements][..., elements] for name in ("cov", "mc_cov")}
         fields["suspect"] = np.minimum(
             np.searchsorted(elements, self["suspect"]), len(elements) - 1
         )
@@ -60,10 +60,11 @@ class Record(dict[str, np.ndarray]):
 
     @classmethod
     def stored(cls, arrays: dict[str, np.ndarray]) -> "Record":
-        """From a file's arrays, of which format version 1 lacks three."""
+        """From a file's arrays, of which format version 1 lacks four."""
         count, shape = len(arrays["status"]), arrays["params"].shape
         flags = dict.fromkeys(("standardised", "starts_disagree"), np.zeros(count, bool))
-        return cls(flags | {"ridge": np.zeros(shape, bool)} | arrays)
+        independent = arrays["mcse"][..., None] ** 2 * np.eye(shape[1])
+        return cls(flags | {"ridge": np.zeros(shape, bool), "mc_cov": independent} | arrays)
 
     @staticmethod
     def join(records: "list[Record]") -> "Record":
@@ -86,9 +87,20 @@ class Record(dict[str, np.ndarray]):
 
 def split(shapes: dict[str, tuple[int, ...]], values: np.ndarray) -> dict[str, np.ndarray]:
     """An array with elements on its last axis, as a dict by parameter."""
-    ends = np.cumsum([math.prod(shape) for shape in shapes.values()])
-    pieces = zip(shapes.items(), np.split(values, ends[:-1], axis=-1), strict=True)
-    return {name: piece.reshape(piece.shape[:-1] + shape) for (name, shape), piece in pieces}
+    ends = np.cumsum([math.prod(shape) for shape in shapes.values()]).tolist()
+    return {
+        name: values[..., end - math.prod(shape) : end].reshape(values.shape[:-1] + shape)
+        for (name, shape), end in zip(shapes.items(), ends, strict=True)
+    }
+
+
+def element_names(shapes: dict[str, tuple[int, ...]]) -> list[str]:
+    """A name for each scalar, such as `beta[1]`."""
+    return [
+        f"{name}[{','.join(map(str, place))}]" if shape else name
+        for name, shape in shapes.items()
+        for place in np.ndindex(shape)
+    ]
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,18 +114,15 @@ class Header:
     seed: int
     device: str
     notes: tuple[str, ...] = ()  # what was made of the data that a reader might not expect
+    fixed: dict[str, float] = field(default_factory=dict)  # by element
+    penalised: bool = False
     by: str = ""  # the column that split a table into replicates, with each one's label
     labels: np.ndarray | None = None
     reasons: dict[int, str] = field(default_factory=dict)  # why a replicate's data were refused
 
     @cached_property
     def elements(self) -> list[str]:
-        """A name for each scalar, such as `beta[1]`."""
-        return [
-            f"{name}[{','.join(map(str, place))}]" if shape else name
-            for name, shape in self.shapes.items()
-            for place in np.ndindex(shape)
-        ]
+        return element_names(self.shapes)
 
     def split(self, values: np.ndarray) -> dict[str, np.ndarray]:
         return split(self.shapes, values)
@@ -133,6 +142,10 @@ class Header:
         about = {
             name: getattr(self, name) for name in ("free", "method", "seed", "device", "notes")
         }
+        about |= {
+            "fixed": {name: repr(v) for name, v in self.fixed.items()},
+            "penalised": self.penalised,
+        }
         if self.labels is not None:
             labels, reasons = storage.labels_to_json(self.labels), list(self.reasons.items())
             about |= {"by": self.by, "labels": labels, "reasons": reasons}
@@ -142,6 +155,7 @@ class Header:
     def from_json(cls, stored: dict[str, Any]) -> "Header":
         shapes = {name: tuple(shape) for name, shape in stored["shapes"]}
         fields: Any = stored | {"shapes": shapes, "bounds": np.array(stored["bounds"], float)}
+        fields["fixed"] = {name: float(value) for name, value in stored.get("fixed", {}).items()}
         if "labels" in stored:
             fields |= {
                 "labels": storage.labels_from_json(stored["labels"]),

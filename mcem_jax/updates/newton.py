@@ -79,6 +79,7 @@ class Newton(Update):
         limits = edges.review(problem, state.edges, pool.theta, pool.moments, state.cov)
         limits = stored(choose(accepted & moving, limits, state.edges))
         free, same_edges = limits.pinned == 0, (limits.pinned == state.edges.pinned).all()
+        free &= ~(~free @ problem.space.governs)
         free = free if problem.held is None else free & ~problem.held
         model = Quadratic(problem, pool.moments, free, moving)
         move = _plan(model, state, accepted & moving, radius)
@@ -153,6 +154,8 @@ def _report(
         loglik_variance=moments.loglik_variance * moments.widening,
         ess=model.effective_draws(pool.draws),
         pinned=state.edges.pinned,
+        slope=moments.score - moments.information @ step,
+        slope_variance=diagonal(moments.noise),
         blame=_blame(model, jacobian, before, unbounded, step),
     )
     symptoms = Symptoms(

@@ -68,9 +68,9 @@ def test_a_shared_design_is_bound_once_and_held_once(fits, monkeypatch):
     binds, bind, run = [], mc.Hierarchical.bind, vectorised.run
     monkeypatch.setattr(mc.Hierarchical, "bind", lambda *a: binds.append(1) or bind(*a))
 
-    def checked(method, problems, *rest):
-        assert is_shared(problems.rows["x"]) and not is_shared(problems.rows["y"])
-        return run(method, problems, *rest)
+    def checked(method, inputs, *rest):
+        assert is_shared(inputs[0].rows["x"]) and not is_shared(inputs[0].rows["y"])
+        return run(method, inputs, *rest)
 
     monkeypatch.setattr(vectorised, "run", checked)
     assert_same(mc.fit_many(MODEL, SETS[:130], seed=1, workers=3), fits[:130])

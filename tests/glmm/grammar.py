@@ -6,7 +6,6 @@ A span is its number of columns and the squared length of a fixed vector's proje
 import numpy as np
 import pandas as pd
 
-from mcem_jax.glmm import families
 from mcem_jax.glmm.formula import Formula
 from mcem_jax.glmm.frame import Frame
 from mcem_jax.glmm.predictors import Predictors
@@ -98,7 +97,7 @@ def _span(matrix, y):
 def spans(text, data):
     """Of the fixed terms, and of each grouping's effects with its number of levels."""
     parsed, y = Formula(text), data.y.to_numpy()
-    found = Predictors(parsed, families.family("gaussian", None), Frame.of(data, parsed.columns))
+    found = Predictors(parsed, False, Frame.of(data, parsed.columns))
     return {"fixed": [*_span(found.x, y), len(parsed.offsets)]} | {
         ":".join(sorted(g.columns)): [*_span(g.z, y), len(g.levels)] for g in found.groupings
     }

@@ -53,7 +53,7 @@ def test_a_crossing_of_groupings_is_each_and_their_combination():
 def test_an_empty_cell_is_dropped_and_named():
     found = design("y ~ f*cell")
     assert found.notes() == ["dropped as aliased with earlier columns: f[T.c]:cell[T.v]"]
-    assert found.predictors.x_on(Frame.of(DATA[:2], ["f", "cell"])).shape == (2, 5)
+    assert found.predictors.main.x_on(Frame.of(DATA[:2], ["f", "cell"])).shape == (2, 5)
 
 
 @pytest.mark.parametrize(
@@ -72,12 +72,14 @@ def test_an_empty_cell_is_dropped_and_named():
 )
 def test_dates_and_durations_are_numbers_with_a_named_unit(column, values, unit):
     found = design("y ~ 0 + t", {"y": [0.5, 1], "t": column})
-    assert list(found.predictors.x[:, 0]) == values and f"counted in {unit}" in found.notes()[0]
+    assert (
+        list(found.predictors.main.x[:, 0]) == values and f"counted in {unit}" in found.notes()[0]
+    )
 
 
 def test_new_dates_keep_the_unit_of_the_fit():
     new = Frame.of({"day": ["1970-01-02 12:00"]}, ["day"])
-    assert design("y ~ 0 + day").predictors.x_on(new).item() == 1.5
+    assert design("y ~ 0 + day").predictors.main.x_on(new).item() == 1.5
 
 
 def test_responses_that_are_expressions():
@@ -94,7 +96,7 @@ def test_responses_that_are_expressions():
 @pytest.mark.parametrize("term", ["bs(x, df=5)", "ns(x, df=1)", "ns(x, 3):f", "cr(x, df=3)"])
 def test_splines_go_on_beyond_the_training_range(term):
     new = Frame.of({"x": [8.0, 9, 10], "f": ["a"] * 3}, ["x", "f"])
-    values = design(f"y ~ {term}").predictors.x_on(new)
+    values = design(f"y ~ {term}").predictors.main.x_on(new)
     assert np.abs(np.diff(values, axis=0)).max() > 0.01
     assert np.allclose(np.diff(values, 2, axis=0), 0) == (term[:2] != "bs")
 

@@ -55,7 +55,7 @@ def test_the_names_of_the_parameters(terms, names):
 
 
 def test_a_power_is_a_power():
-    np.testing.assert_allclose(bind("y ~ 0 + I(x^2)").design.predictors.x[:, 0], DATA.x**2)
+    np.testing.assert_allclose(bind("y ~ 0 + I(x^2)").design.predictors.main.x[:, 0], DATA.x**2)
 
 
 @pytest.mark.parametrize(
@@ -64,13 +64,15 @@ def test_a_power_is_a_power():
 def test_transforms_keep_their_training_constants(term):
     predictors = bind(f"y ~ {term}").design.predictors
     np.testing.assert_allclose(
-        predictors.x_on(Frame.of(DATA[5:7], ["x", "f", "k"])), predictors.x[5:7], atol=1e-12
+        predictors.main.x_on(Frame.of(DATA[5:7], ["x", "f", "k"])),
+        predictors.main.x[5:7],
+        atol=1e-12,
     )
 
 
 def test_an_unseen_level_of_a_fixed_factor_is_named():
     with pytest.raises(ValueError, match="'f' has the value 'z' in row 1"):
-        bind("y ~ f").design.predictors.x_on(Frame.of({"f": ["p", "z"]}, ["f"]))
+        bind("y ~ f").design.predictors.main.x_on(Frame.of({"f": ["p", "z"]}, ["f"]))
 
 
 def test_frames_and_dicts_agree_and_drop_the_same_rows():
@@ -85,7 +87,7 @@ def test_frames_and_dicts_agree_and_drop_the_same_rows():
     designs = [bind("y ~ x + f + (1|a)", data).design for data in kinds]
     for design in designs:
         assert list(np.flatnonzero(~design.frame.complete)) == [3, 8, 9]
-        np.testing.assert_array_equal(design.predictors.x, designs[0].predictors.x)
+        np.testing.assert_array_equal(design.predictors.main.x, designs[0].predictors.main.x)
 
 
 def test_a_binary_response_may_be_boolean_or_two_labels():

@@ -76,8 +76,8 @@ def test_each_storage_finds_the_levels_of_each_other(family):
                 if all(isinstance(text, str) for text in texts) and texts[0] != texts[1]:
                     continue  # two spellings of text are two labels
                 assert codes(found, new) == [0, 1, 2], (trained, new)
-                x = found.predictors.x_on(Frame.of({"g": new}, ["g"]))
-                np.testing.assert_array_equal(x, first.predictors.x)
+                x = found.predictors.main.x_on(Frame.of({"g": new}, ["g"]))
+                np.testing.assert_array_equal(x, first.predictors.main.x)
 
 
 def test_a_missing_value_leaves_whole_numbers_their_names():

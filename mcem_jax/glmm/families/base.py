@@ -1,0 +1,142 @@
+"""What a family defines, and the checks of a response that several share."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax.glmm.frame import Column, Factor, Frame
+from mcem_jax.model.space import Entry
+from mcem_jax.model.supports import Support
+
+Params = dict[str, Any]
+_WHOLE = 1e-3  # a count made by arithmetic may be this far from whole, as R's binomial allows
+
+
+@dataclass(frozen=True, eq=False)
+class Response:
+    y: np.ndarray  # for a censored row, a value that stands for it in a start
+    trials: np.ndarray | None = None  # None for a response of 0 and 1
+    labels: np.ndarray | None = None  # what y = 0, 1, … stand for
+    counts: np.ndarray | None = None  # of identical rows
+    precisions: np.ndarray | None = None
+    ends: np.ndarray | None = None  # (2, rows) of a censored response; infinite where open
+    is_share: bool = False  # it was given as y over the trials
+
+
+def log_factorial(counts: np.ndarray) -> np.ndarray:
+    distinct, codes = np.unique(counts, return_inverse=True)
+    return np.array([math.lgamma(count + 1) for count in distinct])[codes]
+
+
+def rounded(values: np.ndarray) -> np.ndarray:
+    return np.where(np.abs(values - np.round(values)) <= _WHOLE, np.round(values) + 0.0, values)
+
+
+def is_count(values: np.ndarray) -> np.ndarray:
+    return (values >= 0) & (values % 1 == 0)
+
+
+def _other_family(y: np.ndarray) -> str:
+    zeros = ' with zero_inflation="~ 1"' * bool((y == 0).any())
+    if y.min() < 0:
+        return '"gaussian"'
+    if is_count(y).all():
+        return '"poisson"'
+    return f'"beta"{zeros}' if y.max() < 1 else f'"gamma"{zeros}'
+
+
+@dataclass(frozen=True)
+class Family:
+    """A response's distribution given its linear predictor η.
+
+    A family writes `takes`, `log_lik`, `mean`, `variance` and `draw`. The first, and what has a
+    `Response`, runs on the host; the rest is JAX, and its parameters may have a value for each row.
+    """
+
+    link: str
+    name: ClassVar[str]
+    links: ClassVar[tuple[str, ...]] = ("log",)
+    own: ClassVar[dict[str, Support]] = {}  # the first is the one that `dispersion=` models
+    needs: ClassVar[str] = "numbers"
+    range: ClassVar[tuple[float, float]] = (0.0, math.inf)  # of the mean
+    discrete: ClassVar[bool] = True
+    has_zeros: ClassVar[bool] = True  # 0 has a probability of its own
+
+    def takes(self, y: np.ndarray) -> np.ndarray:
+        return np.isfinite(y)
+
+    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+        raise NotImplementedError
+
+    def mean(self, params: Params, eta: Any) -> Array:
+        return jnp.exp(eta) if self.link == "log" else eta
+
+    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+        """On the scale of the mean."""
+        raise NotImplementedError
+
+    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+        raise NotImplementedError
+
+    def latent_variance(self, params: Params, eta: Any) -> Any:
+        """What a row adds on the scale of η, for `icc` and `r2`; here by the lognormal rule."""
+        return jnp.log1p(self.variance(params, eta, 1) / self.mean(params, eta) ** 2)
+
+    def read(self, parts: list[Column], names: list[str], frame: Frame, zeros: bool) -> Response:
+        """With `zeros`, another part of the model accounts for a response of 0."""
+        if len(parts) > 1:
+            raise ValueError(f'cbind() is for family "binomial", not "{self.name}"')
+        y = self.numbers(parts[0], names[0], frame)
+        y = rounded(y) if self.discrete else y
+        self.require(self.takes(y) | (zeros & (y == 0)), y, names[0], frame)
+        return Response(y)
+
+    def weighted(self, response: Response, weights: np.ndarray) -> Response:
+        return replace(response, counts=weights)
+
+    def numbers(self, part: Column, name: str, frame: Frame) -> np.ndarray:
+        if isinstance(part, Factor):
+            frame.check_intended_factor(name)
+            remedy = f'family "{self.name}" needs numbers; "binomial" or "ordinal" takes labels'
+            frame.require(np.zeros(len(frame), bool), f"column {name!r}", part.values, remedy)
+        values = np.asarray(part, float)
+        frame.require(np.isfinite(values), f"column {name!r}", values, "it must be finite")
+        return values
+
+    def require(self, valid: np.ndarray, y: np.ndarray, name: str, frame: Frame) -> None:
+        if not valid.all():
+            other = _other_family(y[np.isfinite(y)])
+            remedy = f'family "{self.name}" needs {self.needs}; family {other} would take it'
+            frame.require(valid, f"column {name!r}", y, remedy)
+
+    def categories(self, response: Response) -> int:
+        """How many outcomes a row can have, if it has one of a few; else 0."""
+        binary = response.trials is not None and response.trials.max() == 1
+        return 2 * binary if response.labels is None else len(response.labels)
+
+    def information(self, response: Response, within: float) -> float:
+        """Roughly what a row tells of its linear predictor."""
+        if response.trials is not None:
+            return float((response.y * (1 - response.y / np.maximum(response.trials, 1))).mean())
+        return 1.0 if self.discrete else within**-2
+
+    def entries(self, response: Response) -> tuple[Entry, ...]:
+        """Its own parameters."""
+        return tuple(Entry(name, support) for name, support in self.own.items())
+
+    def rows(self, response: Response) -> dict[str, np.ndarray]:
+        """The columns that `log_lik` reads."""
+        return {"y": response.y}
+
+    def working(self, response: Response) -> np.ndarray:
+        """The response on roughly the scale of the linear predictor, for a start."""
+        return np.log(response.y + 0.5)
+
+    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
+        """A random effect's SD and its own free coordinates, given the working residuals' SD in
+        all and, for a continuous response, `within` groups."""
+        return 0.5, [1.0] * len(self.own)

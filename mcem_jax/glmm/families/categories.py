@@ -1,0 +1,205 @@
+"""Responses that fall in categories: successes in trials, and ordered ratings."""
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax.glmm.families.base import Family, Params, Response, is_count, log_factorial, rounded
+from mcem_jax.glmm.families.counts import LIMIT
+from mcem_jax.glmm.frame import Column, Factor, Frame
+from mcem_jax.glmm.supports import ToInfinity
+from mcem_jax.model import columns, densities
+from mcem_jax.model.space import Entry
+from mcem_jax.model.supports import Ordered
+
+# Of the error whose distribution function a link inverts.
+_LATENT_VARIANCE = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
+
+
+class OnAChance(Family):
+    """The mean is between 0 and 1."""
+
+    links, range = tuple(_LATENT_VARIANCE), (0.0, 1.0)
+
+    def from_logit(self, logit: np.ndarray) -> np.ndarray:
+        return {"logit": logit, "probit": logit / 1.7, "cloglog": logit / 1.5 - 0.4}[self.link]
+
+    def log_chances(self, eta: Array) -> tuple[Array, Array]:
+        """Of the mean and of its complement."""
+        kernel, one = densities.BINOMIAL_KERNELS[self.link], jnp.ones((), eta.dtype)
+        return kernel(one, one, eta), kernel(0 * one, one, eta)
+
+    def mean(self, params: Params, eta: Any) -> Array:
+        if self.link == "cloglog":
+            return -jnp.expm1(-jnp.exp(eta))
+        return jax.nn.sigmoid(eta) if self.link == "logit" else jax.scipy.special.ndtr(eta)
+
+    def latent_variance(self, params: Params, eta: Any) -> Any:
+        return _LATENT_VARIANCE[self.link]
+
+
+class Binomial(OnAChance):
+    name = "binomial"
+    needs = "0 or 1, two labels, cbind(successes, failures), or a proportion with weights="
+
+    def read(self, parts: list[Column], names: list[str], frame: Frame, zeros: bool) -> Response:
+        if len(parts) == 2:
+            successes, failures = (self._counts(*p, frame) for p in zip(parts, names, strict=True))
+            return Response(successes, successes + failures)
+        (part,), (name,) = parts, names
+        if isinstance(part, Factor):
+            frame.check_intended_factor(name)
+            remedy = f'family "{self.name}" needs {self.needs}'
+            if len(part.levels) == 1:
+                raise ValueError(f"column {name!r} has the one label {part.levels[0]!r}; {remedy}")
+            common = np.argsort(-np.bincount(part.codes), kind="stable")[:2]
+            remedy += '; family "ordinal" takes more'
+            frame.require(np.isin(part.codes, common), f"column {name!r}", part.values, remedy)
+            return Response(part.codes.astype(float), labels=part.levels)
+        values = self.numbers(part, name, frame)
+        if frame.weights is not None and not np.isin(values, (0, 1)).all():
+            trials, successes = rounded(frame.weights), rounded(values * frame.weights)
+            self.require((values >= 0) & (values <= 1), values, name, frame)
+            remedy = 'times its weight, the trials, it must be whole; family "beta" takes any share'
+            frame.require(
+                is_count(successes) & is_count(trials), f"column {name!r}", values, remedy
+            )
+            return Response(successes, trials, is_share=True)
+        self.require((values == 0) | (values == 1), values, name, frame)
+        return Response(values, labels=np.array([0, 1]).astype(bool if part.dtype == bool else int))
+
+    def _counts(self, part: Column, name: str, frame: Frame) -> np.ndarray:
+        values = rounded(self.numbers(part, name, frame))
+        remedy = f'family "{self.name}" needs counts, which are whole and not negative'
+        frame.require(is_count(values), f"column {name!r}", values, remedy)
+        return values
+
+    def weighted(self, response: Response, weights: np.ndarray) -> Response:
+        return response if response.is_share else replace(response, counts=weights)
+
+    def rows(self, response: Response) -> dict[str, np.ndarray]:
+        y, n = response.y, response.trials
+        if n is None:
+            return {"y": y}
+        return {
+            "y": y,
+            "n": n,
+            "constant": log_factorial(n) - log_factorial(y) - log_factorial(n - y),
+        }
+
+    def working(self, response: Response) -> np.ndarray:
+        y, n = response.y, 1 if response.trials is None else response.trials
+        return self.from_logit(np.log((y + 0.15) / (n - y + 0.15)))
+
+    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
+        return (1.0 if self.link == "logit" else 0.6), [2.0] * len(self.own)
+
+    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+        kernel, y = densities.BINOMIAL_KERNELS[self.link], row["y"]
+        if "n" in row:
+            return kernel(y, row["n"], eta) + row["constant"]
+        if self.link == "cloglog":
+            return kernel(y, jnp.ones_like(y), eta)
+        if self.link == "probit":
+            return jax.scipy.special.log_ndtr((2 * y - 1) * eta)
+        return densities.bernoulli_logit(y, eta)
+
+    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+        mean, linked = self.mean(params, eta), 1 / (1 + params.get("precision", math.inf))
+        return mean * (1 - mean) * (1 + (trials - 1) * linked) / trials
+
+    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+        if trials is None:
+            return 1.0 * jax.random.bernoulli(key, self.mean(params, eta))
+        return jax.random.binomial(key, trials, self.mean(params, eta))
+
+
+class BetaBinomial(Binomial):
+    name, own = "beta_binomial", {"precision": ToInfinity((), 0.0, math.inf)}
+
+    def read(self, parts: list[Column], names: list[str], frame: Frame, zeros: bool) -> Response:
+        response = super().read(parts, names, frame, zeros)
+        if response.trials is None or response.trials.max() < 2:
+            raise ValueError(f'family "{self.name}" needs rows of several trials; use "binomial"')
+        return response
+
+    def information(self, response: Response, within: float) -> float:
+        return 1.0
+
+    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+        y, n, precision = row["y"], row["n"], jnp.minimum(params["precision"], LIMIT)
+        yes, no = self.log_chances(eta)
+        rising = densities.log_rising
+        extra = rising(precision * jnp.exp(yes), y) + rising(precision * jnp.exp(no), n - y)
+        return y * yes + (n - y) * no + extra + (row["constant"] - rising(precision, n))
+
+    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+        (first, second), mean = jax.random.split(key), self.mean(params, eta)
+        precision = jnp.minimum(params["precision"], LIMIT)
+        chance = jax.random.beta(first, mean * precision, (1 - mean) * precision)
+        return jax.random.binomial(second, trials, chance)
+
+
+class Ordinal(OnAChance):
+    name, links = "ordinal", ("logit", "probit")
+
+    def read(self, parts: list[Column], names: list[str], frame: Frame, zeros: bool) -> Response:
+        if len(parts) > 1:
+            raise ValueError('cbind() is for family "binomial", not "ordinal"')
+        if not isinstance(part := parts[0], Factor):
+            values = self.numbers(part, names[0], frame)
+            part = Factor(
+                *columns.factorize(values if (values % 1).any() else values.astype(int), "")
+            )
+        elif not part.ordered and part.levels.dtype.kind not in "biuf":
+            frame.check_intended_factor(names[0])
+            raise ValueError(
+                f"column {names[0]!r} holds labels in no known order; make it an ordered "
+                "categorical, or code it as numbers"
+            )
+        if not 2 <= len(part.levels) <= 100:
+            raise ValueError(
+                f'column {names[0]!r} has {len(part.levels)} distinct values; family "ordinal" '
+                "needs 2 to 100"
+            )
+        return Response(part.codes, labels=part.levels)
+
+    def entries(self, response: Response) -> tuple[Entry, ...]:
+        labels: Any = response.labels
+        names = tuple(f"{low}|{high}" for low, high in zip(labels, labels[1:], strict=False))
+        return (Entry("thresholds", Ordered((len(names),)), names),)
+
+    def rows(self, response: Response) -> dict[str, np.ndarray]:
+        return {"y": response.y.astype(int)}
+
+    def working(self, response: Response) -> np.ndarray:
+        return np.zeros(len(response.y))
+
+    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
+        counts = np.bincount(response.y.astype(int), minlength=len(response.labels)) + 0.5  # type: ignore[arg-type]
+        below = np.cumsum(counts)[:-1] / counts.sum()
+        return 1.0, list(
+            Ordered(below.shape).unconstrain(self.from_logit(np.log(below / (1 - below))))
+        )
+
+    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+        y, thresholds = row["y"], params["thresholds"]
+        if self.link == "logit":
+            return densities.ordered_logit(y, eta, thresholds)
+        last = len(thresholds) - 1
+        low, high = thresholds[jnp.maximum(y - 1, 0)], thresholds[jnp.minimum(y, last)]
+        return densities.normal_between(low - eta, high - eta, y > 0, y <= last)
+
+    def mean(self, params: Params, eta: Any) -> Array:
+        """The probability of each category, on a last axis."""
+        below = super().mean(params, params["thresholds"] - eta[..., None])
+        return jnp.diff(below, prepend=0.0, append=1.0)
+
+    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+        error = (jax.random.logistic if self.link == "logit" else jax.random.normal)(key, eta.shape)
+        return 1.0 * ((eta + error)[..., None] > params["thresholds"]).sum(-1)

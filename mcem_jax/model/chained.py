@@ -1,0 +1,83 @@
+"""A hierarchical problem in which some terms' levels follow one another in time."""
+
+from itertools import combinations_with_replacement, product
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mcem_jax.model import sparsity
+from mcem_jax.model.grouped import GroupedProblem
+from mcem_jax.model.problem import Latents, Problem, Term
+from mcem_jax.model.space import Space
+from mcem_jax.model.supports import real
+from mcem_jax.node import static
+
+_HUB = 64  # a latent that touches more others goes in the band's border, if those are few
+
+
+class ChainedProblem(Problem):
+    """All the latents of `inner` in one vector. A linked term's standard normal effects become a
+    stationary first-order autoregression."""
+
+    links: tuple[tuple[int, str], ...] = static()  # a term, and the name of its correlation
+    inner: GroupedProblem
+    gaps: tuple[Any, ...]  # for each link: each level's time since the one before, or 0
+
+    @classmethod
+    def of(
+        cls, inner: Any, links: dict[tuple[int, str], np.ndarray], codes: list[np.ndarray]
+    ) -> "ChainedProblem":
+        shapes = [(term.space.size, term.levels) for term in inner.terms]
+        ends = np.cumsum([dim * levels for dim, levels in shapes])
+        places = [
+            np.arange(end - dim * levels, end).reshape(dim, levels)
+            for end, (dim, levels) in zip(ends, shapes, strict=True)
+        ]
+        pairs = []
+        for first, second in combinations_with_replacement(range(len(codes)), 2):
+            a, b = np.unique([codes[first], codes[second]], axis=1)
+            pairs += [
+                np.array([one[a], other[b]])
+                for one, other in product(places[first], places[second])
+            ]
+        for (term, _), gaps in links.items():
+            later = places[term][0, gaps > 0]
+            pairs.append(np.array([later - 1, later]))
+        both = np.hstack([*pairs, *(pair[::-1] for pair in pairs)])
+        border = np.bincount(both[0]) > _HUB
+        border &= border.sum() <= sparsity.LARGEST_BORDER
+        shared = ("space", "closed", "work", "dtype", "data", "held", "foregone", "scaling")
+        return cls(
+            terms=(Term("effects", Space.of(real(int(ends[-1])), "effects"), 1),),
+            band=sparsity.band_of(both[:, ~border[both].any(0)], border),
+            links=tuple(links),
+            inner=inner,
+            gaps=tuple(links.values()),
+            **{name: getattr(inner, name) for name in shared},
+        )
+
+    def _by_term(self, u: Array) -> Latents:
+        ends = np.cumsum([term.space.size * term.levels for term in self.inner.terms])
+        pieces = zip(jnp.split(u, ends[:-1]), self.inner.terms, strict=True)
+        return tuple(piece.reshape(t.space.size, t.levels, *u.shape[2:]) for piece, t in pieces)
+
+    @jax.jit
+    def log_density(self, theta: Array, u: Latents) -> Array:
+        u, params = self._by_term(u[0]), self.params(theta)
+        total = self.inner.log_density(theta, u).sum(0, keepdims=True)
+        for (term, name), gaps in zip(self.links, self.gaps, strict=True):
+            carried = jnp.where(gaps > 0, jax.lax.pow(params[name], gaps), 0)[:, None]
+            now, before, variance = u[term][0], jnp.roll(u[term][0], 1, 0), 1 - carried**2
+            total += (now**2 - (now - carried * before) ** 2 / variance - jnp.log(variance)).sum(
+                0
+            ) / 2
+        return total
+
+    def natural(self, u: Latents) -> Any:
+        return self.inner.natural(self._by_term(u[0]))
+
+    def effects(self, theta: Array, u: Latents) -> dict[str, Any]:
+        return self.inner.effects(theta, self._by_term(u[0]))
