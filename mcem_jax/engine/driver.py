@@ -44,10 +44,7 @@ def solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None = None
     Side by side, a few replicates that need more are left to be fitted alone: their `waiting` is
     the status to ask the sampler for a fallback with, and is -1 for the others.
     """
-    record = _solve(method, batch, watch, lanes)
-    if method.update.reports and getattr(method.update, "move", True) and not watch.ended:
-        with watch.stoppable():
-            record = _with_other_starts(method, batch, watch, lanes, record)
+    record = _from_the_best_start(method, batch, watch, lanes)
     spent = (record["status"] != Status.MAX_ITERATIONS) | (record["iterations"] >= _FULL_BUDGET)
     stuck = np.isin(record["status"], _WORTH_A_RESTART) & batch.movable.any(1) & spent
     cheap = batch.problems.space.size * batch.problems.work <= restart.LARGEST_SEARCH
@@ -77,14 +74,38 @@ def _height(record: Record) -> np.ndarray:
     return record["loglik"] + record["penalty"]
 
 
-def _with_other_starts(
-    method: Method, batch: Batch, watch: Watch, lanes: Lanes | None, record: Record
-) -> Record:
-    """For mixtures whose classes nobody gave a start: the best of a few runs."""
+def _from_the_best_start(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None) -> Record:
+    """A mixture whose classes nobody gave a start takes several runs; a long one, on an excerpt."""
     coordinates = [place for group in mixtures.classes(batch.problems) for place in group.ravel()]
-    open_ = batch.movable[:, coordinates].any(1) & np.isfinite(record["loglik"])
-    if not len(index := np.flatnonzero(open_)):
-        return record
+    open_ = batch.movable[:, coordinates].any(1)
+    comparable = method.sampler.normalised or batch.problems.closed.loglik is not None
+    if not (
+        open_.any() and comparable and isinstance(method.update, Newton) and method.update.move
+    ):
+        return _solve(method, batch, watch, lanes)
+    if open_.all() and (excerpt := mixtures.excerpt(batch.problems)):
+        pilot = solve(method, batch._replace(problems=excerpt), watch)
+        if np.isin(pilot["status"], _MAXIMA).all():
+            starts = mixtures.off_the_edges(excerpt, pilot["free"])
+            record = _solve(method, batch._replace(starts=starts), watch, lanes)
+            return Record(record | {"starts_disagree": pilot["starts_disagree"]})
+    # The first run has only to find where the classes lie together.
+    tied = method.replace(update=method.update.replace(_escapes=0)) if open_.all() else method
+    record = _solve(tied, batch, watch, lanes)
+    if len(index := np.flatnonzero(open_ & np.isfinite(record["loglik"]))) and not watch.ended:
+        with watch.stoppable():
+            return _with_other_starts(method, batch, watch, lanes, record, index)
+    return record
+
+
+def _with_other_starts(
+    method: Method,
+    batch: Batch,
+    watch: Watch,
+    lanes: Lanes | None,
+    record: Record,
+    index: np.ndarray,
+) -> Record:
     again = take(batch, index)
     starts = np.stack([mixtures.starts(*take(batch, i)[:4], record["free"][i]) for i in index], 1)
     for start in starts:

@@ -9,10 +9,14 @@ from jax import Array
 
 from mcem_jax.compiling import programs
 from mcem_jax.engine.restart import MOST_CLASSES, random_latents
-from mcem_jax.model.problem import Problem
-from mcem_jax.model.supports import Interval, Support
+from mcem_jax.model.problem import Problem, Term
+from mcem_jax.model.space import Space
+from mcem_jax.model.state_space import SeriesProblem
+from mcem_jax.model.supports import Interval, Support, integer
 
 STARTS = 3  # beyond the default
+_LONG, _STRETCHES, _STRETCH = 2**13, 32, 64  # times
+_RARE = 7.0  # the logit of a step that comes about twice in an excerpt
 _BOUNDED_SPREAD = 1.0  # at most, on a log or logit scale
 
 
@@ -26,6 +30,25 @@ def classes(problem: Problem) -> list[np.ndarray]:
         if type(entry.support) in (Support, Interval)
         and entry.support.shape[:1] in [(count,) for count in counts if 1 < count <= MOST_CLASSES]
     ]
+
+
+def excerpt(problems: Problem) -> Problem | None:
+    """Evenly spaced stretches of a batch's long series, each as a series of its own."""
+    if not isinstance(problems, SeriesProblem) or (times := problems.first.shape[1]) < _LONG:
+        return None
+    kept = np.linspace(0, times - _STRETCH, _STRETCHES).astype(int)[:, None] + np.arange(_STRETCH)
+    rows, first = jax.tree.map(lambda leaf: leaf[:, kept.ravel()], (problems.rows, problems.first))
+    first[:, ::_STRETCH] = True
+    space = Space.of(integer(0, problems.state.combinations - 1, kept.size), "state")
+    places = np.tile(np.arange(kept.size), (len(first), 1))
+    return problems.replace(
+        terms=(Term("state", space, 1),), work=kept.size, rows=rows, first=first, places=places
+    )
+
+
+def off_the_edges(problem: Problem, theta: np.ndarray) -> np.ndarray:
+    """A step that an excerpt never shows may still be in the whole series."""
+    return np.where(problem.space.edges.all(1), np.clip(theta, -_RARE, _RARE), theta)
 
 
 def _unit_spreads(problem: Problem, theta: Array, key: Array) -> Array:

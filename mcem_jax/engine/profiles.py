@@ -139,7 +139,7 @@ def profiles(
             side.wanted, side.limit, side.error = [], estimates[side.element], 0.0
     for _ in range(_ROUNDS):
         tries, active = [], [side for side in sides if side.wanted]
-        for side, at in ((side, at) for side in active for at in side.wanted):
+        for side, at in [(one, at) for one in active for at in one.wanted]:
             # The others start where the quadratic puts them, up to Wald's limit.
             value, se, place = side.value(at), errors[side.element], visible[side.element]
             shift = np.nan_to_num(np.clip((value - inner[place]) / se, -z, z) / se)

@@ -163,7 +163,7 @@ class Design:
     def near(self, bound: Bound, params: dict[str, Any]) -> np.ndarray:
         """The coordinates of these parameters, moved just inside any edge that they are on."""
         space, values = bound.space, np.array([params[name] for name in bound.space.shapes], float)
-        usual, (low, high) = np.asarray(space.report(bound.start)), space.bounds
+        usual, low = np.asarray(space.report(bound.start)), space.bounds[0]
         values = np.where((values == 0) & (low == 0), _INSIDE * usual, values)
         values = np.where(low == -1, values * (1 - _INSIDE**2), values)
         values = np.nan_to_num(values, posinf=_INSIDE**-2, neginf=2 * np.log(_INSIDE))

@@ -60,6 +60,7 @@ class Newton(Update):
     """
 
     move: bool = True
+    _escapes: int = _ESCAPES
     streams = True
     reports = True
     runs_on_host = True
@@ -82,7 +83,7 @@ class Newton(Update):
         free &= ~(~free @ problem.space.governs)
         free = free if problem.held is None else free & ~problem.held
         model = Quadratic(problem, pool.moments, free, moving)
-        move = _plan(model, state, accepted & moving, radius)
+        move = _plan(model, state, accepted & moving, radius, self._escapes)
         step = stored(edges.steer(problem, pool.theta, move.step, state.edges, limits) * moving)
 
         before = diagonal(state.cov)
@@ -109,13 +110,13 @@ class Newton(Update):
         return Step(theta, after, xp.where(after.settled, theta, pool.theta), stored(report))
 
 
-def _plan(model: Quadratic, state: _State, accepted: Array, radius: Array) -> _Move:
+def _plan(model: Quadratic, state: _State, accepted: Array, radius: Array, escapes: int) -> _Move:
     xp, (step, length, whole) = model.xp, model.step(radius)
     striding = (abs(step) > _STRIDE) & model.bounded & (model.distance > _FAR) & accepted
     longer = xp.clip(step + state.stride, -edges.LONGEST_STEP, edges.LONGEST_STEP)
     step = xp.where(striding & (step * state.stride > 0), longer, step)
     saddle, escape = model.escape()
-    escaped = stored(saddle & accepted & (state.escapes < _ESCAPES))
+    escaped = stored(saddle & accepted & (state.escapes < escapes))
     return _Move(step + xp.where(escaped, escape, 0), length, whole, escaped, step * striding)
 
 

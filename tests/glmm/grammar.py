@@ -98,7 +98,7 @@ def spans(text, data):
     """Of the fixed terms, and of each grouping's effects with its number of levels."""
     parsed, y = Formula(text), data.y.to_numpy()
     found = Predictors(parsed, False, Frame.of(data, parsed.columns))
-    return {"fixed": [*_span(found.x, y), len(parsed.offsets)]} | {
+    return {"fixed": [*_span(found.main.x, y), len(parsed.offsets[""])]} | {
         ":".join(sorted(g.columns)): [*_span(g.z, y), len(g.levels)] for g in found.groupings
     }
 

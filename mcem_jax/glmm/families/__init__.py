@@ -15,10 +15,15 @@ _FAMILIES: dict[str, type[Family]] = {
     if isinstance(kind, type) and issubclass(kind, Family) and "name" in vars(kind)
 }
 _SYNONYMS = {
-    "normal": "gaussian", "bernoulli": "binomial", "cumulative": "ordinal",
+    "normal": "gaussian",
+    "bernoulli": "binomial",
+    "cumulative": "ordinal",
     **dict.fromkeys(("negbin", "nbinom", "nbinom2", "negativebinomial"), "negative_binomial"),
-    "nbinom1": "negative_binomial_1", "truncated_nbinom2": "truncated_negative_binomial",
-    "beta_family": "beta", "betabinomial": "beta_binomial", "t_family": "student_t",
+    "nbinom1": "negative_binomial_1",
+    "truncated_nbinom2": "truncated_negative_binomial",
+    "beta_family": "beta",
+    "betabinomial": "beta_binomial",
+    "t_family": "student_t",
 }
 
 
