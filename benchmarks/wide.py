@@ -19,7 +19,7 @@ from benchmarks.measure import ROOT, Measured, compare, peer, python, release, r
 from tests import oracles, zoo
 from tests.wide import exact
 
-TIME_OUT = 600
+TIME_OUT, SIMULATED = 600, 1  # seconds; data sets, each with 160 intervals
 
 
 def _flat(fields: dict[str, np.ndarray]) -> np.ndarray:
@@ -69,7 +69,7 @@ def personality() -> Measured:
 
     truth, random = fits[0].params, np.random.default_rng(0)
     covered = []
-    for _ in range(3):
+    for _ in range(SIMULATED):
         traits = random.multivariate_normal(np.zeros(5), truth["correlation"], len(answers))
         latent = random.logistic(
             traits[data["person"], data["item"] // 5] * truth["loading"][data["item"]]

@@ -57,7 +57,7 @@ def test_each_simulator_and_its_moments_agree_with_the_density(x64, name):
     design, own, etas = at(name, [0.9] * (case.family != "ordinal") + [0.4, *case.own], data)
     sizes = design.response.trials, design.response.precisions
     ours = call(
-        partial(simulation.draw, design.family),
+        lambda *given: simulation.draw(design.family, *given),
         jax.random.key(0),
         own,
         etas,

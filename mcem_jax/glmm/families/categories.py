@@ -188,7 +188,7 @@ class Ordinal(OnAChance):
         )
 
     def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
-        y, thresholds = row["y"], params["thresholds"]
+        y, thresholds = row["y"], jnp.asarray(params["thresholds"])
         if self.link == "logit":
             return densities.ordered_logit(y, eta, thresholds)
         last = len(thresholds) - 1
