@@ -66,7 +66,7 @@ def cover() -> None:
         for method in ("profile", "wald")
     }
     rows = [
-        [name, f"{((e[:, 0] <= 2.25) & (2.25 <= e[:, 1])).mean():.1%}", np.isnan(e).any(1).sum()]
+        [name, f"{((e[:, 0] <= 2.25) & (e[:, 1] >= 2.25)).mean():.1%}", np.isnan(e).any(1).sum()]
         for name, e in ends.items()
     ]
     show("95% intervals for the SD of 1,000 logit-normal data sets", ["", "cover", "none"], rows)

@@ -18,16 +18,20 @@ from tests.glmm import extended
 
 FILE = ROOT / "tests" / "glmm" / "in_r.json"
 _TMB = """f <- glmmTMB({} ~ x, d, family = {}); p <- fixef(f); own <- length(p$disp)
-    list(loglik = logLik(f)[1], params = unname(c(p$cond, p$zi,
-      if (own > 1) p$disp else if (own) sigma(f)^{}, exp(f$fit$par[names(f$fit$par) == "psi"]))))"""
-_SURVREG = """f <- survreg(Surv(lower, ifelse(upper == Inf, NA, upper), type = "interval2") ~ x, d, dist = "{0}")
-    list(loglik = logLik(f)[1], params = unname(c(coef(f), f$scale^ifelse("{0}" == "weibull", -1, 1))))"""
+    df <- exp(f$fit$par[names(f$fit$par) == "psi"])
+    list(loglik = logLik(f)[1],
+      params = unname(c(p$cond, p$zi, if (own > 1) p$disp else if (own) sigma(f)^{}, df)))"""
+_SURVREG = """d$upper[d$upper == Inf] <- NA; power <- ifelse("{0}" == "weibull", -1, 1)
+    f <- survreg(Surv(lower, upper, type = "interval2") ~ x, d, dist = "{0}")
+    list(loglik = logLik(f)[1], params = unname(c(coef(f), f$scale^power)))"""
 _SERIES = """f <- glmmTMB(y ~ x + (1|g) + ar1(0 + factor(time)|g), d); v <- VarCorr(f)$cond
     list(loglik = logLik(f)[1], params = unname(c(fixef(f)$cond, sqrt(v[[1]][1]), sqrt(v[[2]][1]),
       v[[2]][2] / v[[2]][1], sigma(f))))"""
-_PLOTS = """f <- lmer(y ~ f * h + x + (1|g), d, REML = FALSE); m <- emmeans(f, "f", lmer.df = "asymptotic")
+_PLOTS = """f <- lmer(y ~ f * h + x + (1|g), d, REML = FALSE)
+    m <- emmeans(f, "f", lmer.df = "asymptotic")
     s <- lmer(Reaction ~ Days + (Days|Subject), sleepstudy, REML = FALSE)
-    list(means = summary(m), contrasts = summary(pairs(m)), drop1 = as.data.frame(drop1(f, test = "Chisq"))[-1, ],
+    list(means = summary(m), contrasts = summary(pairs(m)),
+      drop1 = as.data.frame(drop1(f, test = "Chisq"))[-1, ],
       sleepstudy = confint(s, quiet = TRUE)[c(5, 6, 1, 3, 2, 4), ])"""
 
 

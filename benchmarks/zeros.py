@@ -31,7 +31,7 @@ MODELS = [
     (*_NESTS, "negative_binomial", "nbinom2"),
     (*_NESTS, "truncated_poisson", "truncated_poisson"),
 ]
-_R = """d <- droplevels({0}); for (n in names(d)) if (is.factor(d[[n]])) d[[n]] <- as.character(d[[n]])
+_R = """d <- rapply({0}, as.character, "factor", how = "replace")
 invisible(Sys.setlocale("LC_COLLATE", "C"))
 s <- min(replicate(2, system.time(f <<- glmmTMB({1}, d, {4}, ziformula = {2}))[[3]])); p <- fixef(f)
 cat(toJSON(c(s, p$cond, p$zi, sqrt(VarCorr(f)$cond[[1]][1]), exp(p$disp)), digits = 8))"""

@@ -59,8 +59,9 @@ def take(tree: T, index: int | np.integer | np.ndarray | None) -> T:
     """What is shared stays so."""
 
     def own(leaf: Any) -> Any:
-        several = isinstance(index, np.ndarray) and index.ndim == 1
-        return repeated(leaf[0], np.size(index)) if several and is_shared(leaf) else leaf[index]
+        if isinstance(index, np.ndarray) and index.ndim == 1 and is_shared(leaf):
+            return repeated(leaf[0], len(index))
+        return leaf[index]
 
     return jax.tree.map(own, tree)
 

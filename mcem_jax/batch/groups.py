@@ -66,7 +66,7 @@ def alike(request: Request, first: Any, bound: Bound, stacks: Stacks | None) -> 
 
 
 def suits(request: Request, bound: Bound) -> bool:
-    """Whether replicates can start without each being bound. A formula's coordinates are its data's."""
+    """Whether replicates can start unbound. A formula's coordinates depend on its data."""
     return bound.design is None or not (request.start is not None or request.is_restrained)
 
 

@@ -97,7 +97,8 @@ class Repeated(Source):
         bound = self.template(request)
         if not groups.suits(request, bound):
             return None
-        parts = repeated((bound.problem, bound.start, bound.at_fault), len(indices))
+        start = request.starting(bound, None)[0]
+        parts = repeated((bound.problem, start, bound.at_fault), len(indices))
         return [Alike(np.arange(len(indices)), *parts)]
 
 

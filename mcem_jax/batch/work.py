@@ -13,7 +13,7 @@ import numpy as np
 from mcem_jax.arrays import take
 from mcem_jax.batch.groups import Group
 from mcem_jax.batch.sources import Source
-from mcem_jax.compiling import programs
+from mcem_jax.compiling import cache, programs
 from mcem_jax.engine import driver, resources, vectorised
 from mcem_jax.engine.fit import as_reported
 from mcem_jax.engine.request import Request
@@ -111,7 +111,7 @@ class _Fitter:
         record = as_reported(record, self.bound, group.observations, group.at_fault)
         waiting = {
             int(group.replicates[i]): partial(
-                self.alone, take(group, i[None]), codes[i], record.take([i])
+                self.alone, take(group, np.array([i])), codes[i], record.take([i])
             )
             for i in np.flatnonzero(codes >= 0)
         }
@@ -136,7 +136,7 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
     if threads == 1:
         yield from (call() for call in calls)
         return
-    device, calls = jax.config.jax_default_device, iter(calls)
+    device, calls = cache.chosen_device(), iter(calls)
 
     def run(call: Callable[[], T]) -> T:
         with jax.default_device(device):

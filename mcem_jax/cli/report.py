@@ -16,7 +16,8 @@ _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
 <style>
 body {font: 16px/1.45 system-ui, sans-serif; max-width: 58em; margin: 2em auto; padding: 0 1em}
 h1 {font-size: 1.4em; overflow-wrap: anywhere} h2 {margin-top: 1.6em; border-bottom: 1px solid #ccc}
-pre {font-size: 14px; background: #f6f6f6; padding: 1em; white-space: pre-wrap} img {max-width: 100%}
+pre {font-size: 14px; background: #f6f6f6; padding: 1em; white-space: pre-wrap}
+img {max-width: 100%}
 table {border-collapse: collapse; margin: 1em 0} caption {text-align: left; font-weight: 600}
 td, th {padding: .15em .8em; text-align: right; border-bottom: 1px solid #ddd}
 td:first-child, th:first-child {text-align: left; padding-left: 0} p {color: #555}

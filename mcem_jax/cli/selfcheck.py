@@ -4,6 +4,7 @@ import platform
 import time
 import warnings
 from importlib.metadata import version
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,7 +16,7 @@ from mcem_jax.results.text import table
 
 _CLOSE = 0.05  # standard errors
 _MOST = 0.99  # of a batch; rounding can tip a replicate at an edge into another status
-_EXAMPLES = {
+_EXAMPLES: dict[str, Any] = {
     "bulls": (exact.bulls_loglik, {"mu": 55, "sigma2_u": 45, "sigma2_e": 260}),
     "logit_normal": (exact.logit_normal_loglik, {"beta": 2, "sigma2": 1}),
 }
@@ -58,7 +59,6 @@ def run(replicates: int) -> int:
     )
     cells = [[name, found, "agrees" if good else "DIFFERS"] for name, found, good in rows]
     print(table(["fit", "result", "verdict"], cells, 3))
-    print(
-        f"\nThe batch took {seconds:.2f} s once compiled: {cpu_seconds / seconds:.1f} times the CPU's speed."
-    )
+    ratio = cpu_seconds / seconds
+    print(f"\nThe batch took {seconds:.2f} s once compiled: {ratio:.1f} times the CPU's speed.")
     return 0 if all(good for *_, good in rows) else 1

@@ -75,9 +75,14 @@ def _place() -> tuple[Path | None, int]:
     return _chosen or (_named_folder() or _usual_folder(), _LARGEST)
 
 
+def chosen_device() -> Any:
+    """What the user made this thread's default: a device, a platform's name, or None."""
+    return getattr(jax.config, "jax_default_device", None)
+
+
 def device() -> jax.Device:
     """The one that a program of a single fit runs on."""
-    chosen = getattr(jax.config, "jax_default_device", None)
+    chosen = chosen_device()
     return chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
 
 

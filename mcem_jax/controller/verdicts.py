@@ -60,8 +60,8 @@ def shortfall(iteration: Iteration, precision: Array) -> Array:
     ratio = xp.maximum(report.mcse / precision, report.se_noise / xp.clip(precision, *_SE_ERROR))
     if not sample.sampler.normalised:
         return ratio**2
-    # The log-likelihood may err by twice the precision, and by more past a thousand clusters or with
-    # many parameters.
+    # The log-likelihood may err by twice the precision, and by more past a thousand clusters or
+    # with many parameters.
     allowed = xp.maximum(precision, 0.01) ** 2 * max(4, round_up(sample.problem.units, 0) / 256)
     allowed *= max(len(iteration.old) / MANY, 1)
     return xp.maximum(ratio**2, report.figures.loglik_variance / allowed)

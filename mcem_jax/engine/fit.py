@@ -77,9 +77,11 @@ def fit(
     with programs.settings():
         bound = request.bind(data, "shared")
         method = request.resolve(bound.problem)
-        theta, *rest = request.begin(bound, request.start, request.reach(bound, request.start))
-        about, key = header(request, bound, rest[1]), for_replicates(seed, [0])[0]
-        batch = stack([driver.Batch(bound.problem, theta, key, *rest)])
+        theta, movable, restraint = request.begin(
+            bound, request.start, request.reach(bound, request.start)
+        )
+        about, key = header(request, bound, restraint), for_replicates(seed, [0])[0]
+        batch = stack([driver.Batch(bound.problem, theta, key, movable, restraint)])
         with Progress(method.stop.length() or None, " iterations", progress) as bar:
             watch.iterated = partial(_show, bar)
             record = driver.solve(method, batch, watch)

@@ -1,7 +1,7 @@
 """Profile likelihoods, from batches of fits that each hold one element at one value.
 
-An element is moved on the log or logit scale of its bounds. A fit gives the log-likelihood there, if
-its sampler knows that, and always the profile's slope, whose integral serves as well.
+An element is moved on the log or logit scale of its bounds. A fit gives the log-likelihood there,
+if its sampler knows that, and always the profile's slope, whose integral serves as well.
 """
 
 from statistics import NormalDist

@@ -58,7 +58,7 @@ def cores() -> int:
 
 def devices() -> tuple[jax.Device, ...]:
     """The one that the user made the default, or else all."""
-    return (cache.device(),) if jax.config.jax_default_device else tuple(jax.local_devices())
+    return (cache.device(),) if cache.chosen_device() else tuple(jax.local_devices())
 
 
 def threads() -> int:

@@ -59,7 +59,7 @@ def joint_model(
 
     Args:
         visits: a row for each measurement, with the columns `id`, `time` and `y`, and the subject's
-            `end` of follow-up and whether that was an `event`. Without it, `subjects` are simulated.
+            `end` of follow-up and whether that was an `event`. Without it, `subjects` are drawn.
     """
     visits = _simulated(subjects, seed) if visits is None else visits
     names = ("time", "y", "end", "event")

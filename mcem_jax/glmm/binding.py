@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from mcem_jax.arrays import repeated
 from mcem_jax.glmm import degeneracy, families, own_family
 from mcem_jax.glmm.density import Loadings, PartsDensity, RowDensity, StandardEffect
 from mcem_jax.glmm.formula import DISPERSION, MAIN, ZEROS
@@ -13,7 +14,7 @@ from mcem_jax.glmm.series import Series
 from mcem_jax.glmm.standard import SMALL, Standard, slots
 from mcem_jax.model.chained import ChainedProblem
 from mcem_jax.model.models import Hierarchical
-from mcem_jax.model.problem import Bound
+from mcem_jax.model.problem import Alike, Bound
 from mcem_jax.model.space import Entry, Space
 from mcem_jax.model.supports import real
 
@@ -130,6 +131,35 @@ def bind(design: "Design", padding: str, standard: bool) -> Bound:
         links = {(at, f"rho {at}" if way else g.extras[0].name): g.gaps for at, g in series.items()}
         problem = ChainedProblem.of(problem, links, [grouping.codes for grouping in found])
     return bound._replace(problem=problem, start=guess.start, design=design, standard=way)
+
+
+def bind_alike(bound: Bound, ys: np.ndarray) -> list[Alike] | None:
+    """Other responses, (data sets, rows), on a bound design whose coordinates do not follow the
+    response. Only the start and the verdict are worked out for each in turn."""
+    design, way, problem = bound.design, bound.standard, bound.problem
+    predictors, family = design.predictors, design.family
+    lone = all(g.is_plain and len(g.effects) == 1 for g in predictors.groupings)
+    if way is None or not (lone and degeneracy.is_simple(predictors, design.response)):
+        return None
+    places, starts, statuses, at_fault = [], [], [], []
+    for place in np.flatnonzero(np.isfinite(ys).all(1)):
+        guess = _guess(design, response := replace(design.response, y=ys[place]))
+        if guess.fragile == problem.fragile:  # type: ignore[attr-defined]
+            verdict = degeneracy.foregone(predictors, family, response, guess.within)
+            places.append(place)
+            starts.append(way.start(guess.start, roots=guess.roots))
+            statuses.append(verdict.status if verdict else 0)
+            at_fault.append(
+                [bool(verdict and name in verdict.names) for name in bound.space.shapes]
+            )
+    if not places:
+        return None
+    problems: Any = repeated(problem, len(places))
+    for name, column in family.rows(replace(design.response, y=ys[places])).items():
+        if column.ndim > 1:
+            problems.rows[name] = column[:, bound.source]
+    problems = problems.replace(foregone=np.array(statuses, int))
+    return [Alike(np.array(places), problems, np.array(starts), np.array(at_fault))]
 
 
 def _read(rows: dict[str, np.ndarray], loadings: tuple[Loadings, ...]) -> list[str]:

@@ -109,7 +109,7 @@ class Check(Table):
             np.nan,
         )
         failed = [name for name, test in tests.items() if test[2] < _LEVEL]
-        note = f"Rejected at the 5% level: {', '.join(failed) or 'none'}. The tests are randomised, by seed {seed}."
+        note = f"Rejected at 5%: {', '.join(failed) or 'none'}. The draws are from seed {seed}."
         figures = dict(
             zip(
                 ("statistic", "expected", "p_value", "mcse"),

@@ -172,7 +172,7 @@ class Design:
         return theta if bound.standard is None else bound.standard.start(theta, start)
 
     def values(self, params: dict[str, Any]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-        """Each linear predictor's coefficients and the family's parameters, from what users read."""
+        """Each linear predictor's coefficients, and the family's parameters."""
         betas = {
             channel: np.nan_to_num(
                 np.array([params[name] for name in part.names], float), nan=np.nan, neginf=-EDGE

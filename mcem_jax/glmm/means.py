@@ -38,9 +38,7 @@ def _values(design: Any, name: str, kept_apart: bool, given: Any) -> Column:
     numbers: Any = frame.seconds(name) if dated else column
     distinct = np.unique(numbers)
     if kept_apart and len(distinct) > _FEW_VALUES and name not in design.formula.labels:
-        raise ValueError(
-            f"column {name!r} has many values; give those you want, as in at={{{name!r}: [1, 2]}}"
-        )
+        raise ValueError(f"column {name!r} has many values; choose, as in at={{{name!r}: [1, 2]}}")
     if not (kept_apart or len(distinct) <= 2 or name in design.formula.labels):
         distinct = numbers.mean(keepdims=True)
     if dated:
@@ -69,7 +67,8 @@ class Grid:
         self.count = math.prod(map(len, shown[: len(self.by)]))
         if (cells := math.prod(map(len, shown))) > _MOST_CELLS or self.count > _MOST_MEANS:
             raise ValueError(
-                f"the grid is past the limit of {_MOST_CELLS:,} cells or {_MOST_MEANS} means; narrow it by at="
+                f"the grid is past the limit of {_MOST_CELLS:,} cells or {_MOST_MEANS} means; "
+                "narrow it by at="
             )
         self.labels = (
             shown[0]

@@ -142,7 +142,7 @@ class MixedFit(Fit):
         return explained.icc(self)
 
     def r2(self) -> Table:
-        """The share of variance of the fixed terms (marginal), and with the effects (conditional)."""
+        """The variance explained by the fixed terms (marginal), and with effects (conditional)."""
         return explained.r2(self)
 
     def simulate(self, replicates: int | None = None, *, seed: int = 0) -> np.ndarray:

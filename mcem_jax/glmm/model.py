@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.glmm import families, simulation
+from mcem_jax.glmm import binding, families, simulation
 from mcem_jax.glmm.design import SIMULATED, Design
 from mcem_jax.glmm.formula import DISPERSION, ZEROS, Formula
 from mcem_jax.model import columns
@@ -37,7 +37,27 @@ class MixedModel(Hierarchical):
         return Design.of(self.formula, self.family, data).bind(padding, standard=True)
 
     def bind_alike(self, bound: Bound, stacks: dict[Any, np.ndarray]) -> list[Alike] | None:
-        return None
+        """Where only a numeric response differs."""
+        design, (first, *others) = bound.design, self.formula.response
+        name = SIMULATED if SIMULATED in design.frame.columns else getattr(first, "id", None)
+        if (
+            list(stacks) != [name]
+            or name in self.formula.predictors
+            or stacks[name].dtype.kind not in "biuf"
+        ):
+            return None
+        ys = stacks[name][:, design.frame.complete].astype(float)
+        if name != SIMULATED:
+            if (
+                others
+                or isinstance(self.family, families.Ordinal)
+                or not design.frame.complete.all()
+            ):
+                return None
+            binary = isinstance(self.family, families.Binomial)
+            ys[~(np.isin(ys, (0, 1)) if binary else self.family.takes(ys))] = np.nan
+        plain = self.formula.weights is None and self.family.is_built_in
+        return binding.bind_alike(bound, ys) if plain else None
 
     def check_simulator(self) -> None:
         """Every formula model can simulate."""

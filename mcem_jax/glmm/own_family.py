@@ -44,8 +44,8 @@ class _Given(families.Family):
     def _function(self, name: str) -> Callable[..., Any]:
         if (function := getattr(self, name)) is None:
             raise ValueError(
-                f"this needs the {name.removesuffix('_of')} function of family {self.name!r}, which "
-                "was not given or, like all code, is not in a saved file"
+                f"this needs the {name.removesuffix('_of')} function of family {self.name!r}, "
+                "which was not given or, like all code, is not in a saved file"
             )
         return function
 
@@ -114,7 +114,12 @@ def Family(  # noqa: N802 - it stands for a class
     if any(e.support.shape or not e.support.continuous or e.name == "beta" for e in entries):
         raise ValueError("a Family's params must be single real numbers, and none may be 'beta'")
     own = tuple((entry.name, entry.support) for entry in entries)
-    functions = {"log_density": log_density, "mean_of": mean, "draw_of": draw, "valid": valid}
+    functions: dict[str, Any] = {
+        "log_density": log_density,
+        "mean_of": mean,
+        "draw_of": draw,
+        "valid": valid,
+    }
     return _Given(name=str(name), params=own, discrete=bool(discrete), **functions)
 
 

@@ -135,8 +135,8 @@ def _simulated(
         parts.append(
             (means.mean((0, 1)), errors[1] / _BATCHES**0.5, *limits, errors[0] / _BATCHES**0.5)
         )
-    average, mcse, *limits, error = map(np.concatenate, zip(*parts, strict=True))
-    return average, mcse, limits, error
+    average, mcse, lower, upper, error = map(np.concatenate, zip(*parts, strict=True))
+    return average, mcse, (lower, upper), error
 
 
 def in_place(values: np.ndarray, complete: np.ndarray) -> np.ndarray:

@@ -37,11 +37,13 @@ def drop1(fit: Any) -> Table:
             less = Design(design.formula.without(channel, term), design.family, design.frame)
             gone = {*design.predictors.names} - {*less.predictors.names}
             held = {name: value for name, value in header.fixed.items() if name not in gone}
-            model, options = (
+            smaller[channel + ":".join(term)] = fit_one(
                 MixedModel(less.formula, less.family),
-                {"precision": precision, "fixed": held or None},
+                less,
+                seed=header.seed,
+                precision=precision,
+                fixed=held or None,
             )
-            smaller[channel + ":".join(term)] = fit_one(model, less, seed=header.seed, **options)
     tests = [intervals.ratio(other, fit) if other.converged else None for other in smaller.values()]
     note = f"With every term, the AIC is {fit.aic:.2f}."
     columns = intervals.test_columns(list(smaller.values()), tests)

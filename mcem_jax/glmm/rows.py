@@ -1,4 +1,4 @@
-"""A fitted formula on some rows: their linear predictors, and the response's moments given those."""
+"""A fitted formula on some rows: their linear predictors, and the response's moments."""
 
 from collections.abc import Callable
 from functools import partial
@@ -84,7 +84,6 @@ class Rows:
         }
 
 
-@partial(jax.jit, static_argnums=0)
 def _averaged(family: Any, own: dict[str, Any], etas: Etas, sds: Etas) -> Any:
     """The predictors' effects are independent of one another."""
 
@@ -105,6 +104,9 @@ def _averaged(family: Any, own: dict[str, Any], etas: Etas, sds: Etas) -> Any:
     return mean * over(ZEROS, lambda eta: jax.nn.sigmoid(-eta)) if ZEROS in etas else mean
 
 
+_compiled = jax.jit(_averaged, static_argnums=0)
+
+
 def expected(
     family: Any, own: dict[str, Any], etas: Etas, variances: Etas | None = None
 ) -> np.ndarray:
@@ -114,7 +116,7 @@ def expected(
     size = min(count, _CHUNK) if sds else count
     with programs.settings():
         # A user's family compares by its density alone, so its mean is traced anew.
-        function = _averaged if family.link in family.links else _averaged.__wrapped__
+        function = _compiled if family.is_built_in else _averaged
         chunks = np.resize(np.arange(count), (-(-count // size), size))
         parts = [
             function(family, own, *jax.tree.map(lambda a, at=at: a[at], (etas, sds)))

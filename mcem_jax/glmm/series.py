@@ -19,6 +19,7 @@ class Series(Grouping):
     """An `ar1` term. Its levels are the times seen in each group, in order."""
 
     def __init__(self, term: RandomTerm, evaluator: Evaluator) -> None:
+        assert term.time is not None
         self.time: Any = term.time
         super().__init__([term], evaluator, None)
         group, self.is_plain = self.name, False

@@ -46,7 +46,7 @@ def draw(
     )
 
 
-def _in_series(carried: np.ndarray, u: Array) -> Array:
+def _in_series(carried: Any, u: Array) -> Array:
     def step(before: Array, now: tuple[Array, Array]) -> tuple[Array, Array]:
         return (now[0] * before + jnp.sqrt(1 - now[0] ** 2) * now[1],) * 2
 
@@ -169,9 +169,7 @@ class Responses:
     def __init__(self, family: Any, seed: int) -> None:
         self.seed, self.calls = seed, 0
         self._draw = (
-            _drawn
-            if family.link in family.links
-            else jax.jit(lambda *a: draw(*a), static_argnums=0)
+            _drawn if family.is_built_in else jax.jit(lambda *a: draw(*a), static_argnums=0)
         )
         self.family = family
 

@@ -150,7 +150,7 @@ class Standard:
         beta, shift = np.pad(self.basis, extra), np.pad(self.shift, extra)
         return Scaling(space, self.loadings, self.lone_edge, beta, shift, self.bases)
 
-    def start(self, plain: np.ndarray, given: Any = None) -> np.ndarray:
+    def start(self, plain: np.ndarray, given: Any = None, roots: Any = None) -> np.ndarray:
         """Standard coordinates for the users' free ones. A random term keeps its own start unless
         the `given` start names one of its parameters."""
         predictors, count = self.predictors, len(self.predictors.names)
@@ -160,7 +160,7 @@ class Standard:
             own[0] -= self.shift @ beta
         free = [*beta, *np.zeros(self.room - count)]
         for grouping, basis, usual in zip(
-            predictors.groupings, self.bases, self.roots, strict=True
+            predictors.groupings, self.bases, roots or self.roots, strict=True
         ):
             named = [bool({*(e.scalars or (e.name,))} & {*(given or ())}) for e in grouping.entries]
             root = usual

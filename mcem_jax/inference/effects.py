@@ -83,7 +83,7 @@ def _drawn(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> Any:
     def visit(stacks: Any, block: Block, index: Array, state: Any) -> Any:
         u = block.u
         if sampler.weighted:
-            noise = uniform(derive(second, index), 1, *block.log_weights.shape, float)[0]
+            (noise,) = uniform(derive(second, index), 1, problem.units, sample.width, float)
             choice = jnp.argmax(block.log_weights - jnp.log(-jnp.log(noise)), 1)
             u = tuple(jnp.take_along_axis(term, choice[None, :, None], 2) for term in u)
         place = jnp.maximum(index - burn, 0) // thin
@@ -96,7 +96,7 @@ def _drawn(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> Any:
 
 def draws(problem: Problem, sampler: Sampler, theta: np.ndarray, seed: int, count: int) -> Any:
     """`count` equally weighted draws, on a first axis."""
-    parts, made = [], 0
+    parts, made = list[Any](), 0
     while made < count:
         parts.append(
             call(_drawn, problem, sampler, theta, for_replicates(seed, [len(parts)], 6)[0])

@@ -232,7 +232,7 @@ def rates(
     movable = (np.eye(len(mode)) * problem.terms[0].space.continuous)[..., None, None]
 
     def in_theta(*directions: Array) -> Array:
-        function = slopes.local
+        function: Callable[[Array], Any] = slopes.local
         for direction in directions:
             function = _along(function, direction)
         return slopes.by_unit(function(mode[..., None]))[..., 0]

@@ -21,8 +21,8 @@ if TYPE_CHECKING:
     from mcem_jax.parts.sample import Block, Sample, Sampler
 
 BATCHES = 4
-# The Hessian is costly and need not be as precise as the score. It is taken this rarely for a chain,
-# and so is all the information of a long sample with many parameters.
+# The Hessian is costly and need not be as precise as the score. It is taken this rarely for a
+# chain, and so is all the information of a long sample with many parameters.
 _THINNING = 4
 # (t / z)² is near 1 + 2.4 / df at 95%, and stopping on a small variance costs about 2 / df more.
 _WIDENING = 4.4

@@ -184,8 +184,10 @@ def _remembered(
 def _is_elementwise(equation: JaxprEqn) -> bool:
     name, options = equation.primitive.name, equation.params
     if name in ("jit", "custom_jvp_call"):
-        return all(map(_is_elementwise, options.get("jaxpr", options.get("call_jaxpr")).eqns))
-    return name in _ELEMENTWISE or (name == "broadcast_in_dim" and not equation.invars[0].aval.ndim)
+        return all(map(_is_elementwise, options["jaxpr" if name == "jit" else "call_jaxpr"].eqns))
+    return name in _ELEMENTWISE or (
+        name == "broadcast_in_dim" and not getattr(equation.invars[0].aval, "shape", ())
+    )
 
 
 def _spread(equation: JaxprEqn, marks: list[Array]) -> list[Array]:

@@ -213,7 +213,7 @@ def _parameters(sites: dict[str, Any]) -> Iterator[tuple[str, Support]]:
         nested = site["type"] == "param" and not jax.tree_util.all_leaves([site["value"]])
         if subsampled or nested or site["type"] == "mutable":
             raise ValueError(
-                f"the site {name!r} is subsampled, mutable or not one array, and cannot be translated"
+                f"the site {name!r} cannot be subsampled, mutable or more than one array"
             )
         if site["type"] == "param":
             yield name, _support(name, _constraint(site), np.shape(site["value"]), False)

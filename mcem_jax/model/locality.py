@@ -59,7 +59,9 @@ class Split:
         if name in INDEXING + REARRANGING and moving[0] is operands[0]:
             self.sources[result] = self.sources[moving[0]]
         elif (
-            name == "dot_general" and not result.aval.ndim and self.sources[moving[0]] is moving[0]
+            name == "dot_general"
+            and not getattr(result.aval, "shape", ())
+            and self.sources[moving[0]] is moving[0]
         ):
             self.weighted[result] = moving[0], operands[operands[0] is moving[0]]
         return result in self.sources or result in self.weighted

@@ -27,7 +27,7 @@ Traces = dict[Hashable, Any]
 _NO_CLOSED_FORMS = ClosedForms()
 MOST_PARAMETERS = 2000  # the information is dense, and is decomposed in every iteration
 _FEW_LATENTS = 32  # are not worth a search for structure
-# What importance sampling can take: continuous latents in a lattice and at most, and integer values.
+# What importance sampling takes: continuous latents in a lattice and at most, and integer values.
 _LATTICE, _LARGEST_UNIT, _FEW_VALUES = 6, 20, 512
 
 

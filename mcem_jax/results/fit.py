@@ -138,7 +138,10 @@ class Estimates:
             names: the keys of `params` to find intervals for; all by default.
         """
         checks.one_of("method", method, ("wald", "profile"))
-        header, names = self._header, [names] if isinstance(names, str) else names or self.params
+        header, names = (
+            self._header,
+            [names] if isinstance(names, str) else [*(names or self.params)],
+        )
         for name in names:
             checks.one_of("parameter", name, header.shapes)
         ends = intervals.wald(self._record["params"][self._rows], self._se, header.bounds, level)

@@ -121,7 +121,8 @@ model, data = mc.examples.bulls()
 with programs.settings():
     problem, pool = model.bind(data).problem, vectorised._Pool(4, Lanes(2, 4, programs.Effort.NONE))
     inputs = pool.place(repeated((problem, np.zeros(3), np.zeros(2, "u4")), 4))
-    found = pool.call(vectorised.begin, np.arange(4), mc.methods.em().resolve(problem), inputs, None)[1:]
+    method = mc.methods.em().resolve(problem)
+    found = pool.call(vectorised.begin, np.arange(4), method, inputs, None)[1:]
 print(found[0].sum(), any("backend_compile" in name for name in events))
 """
 

@@ -172,3 +172,17 @@ def test_new_responses_are_censored_as_the_data_were():
 def test_bad_input_names_its_cause(formula, family, options, words):
     with pytest.raises(ValueError, match=words):
         mc.fit(mc.glmm(formula, family, **options), extended.table("zeros"))
+
+
+@pytest.mark.parametrize(("family", "name"), [("poisson", "counts"), ("gaussian", "precisions")])
+def test_responses_on_one_design_are_bound_as_each_is_alone(x64, family, name):
+    model, data = mc.glmm("y ~ x + (1|g)", family), extended.table(name)
+    ys = np.array([data.y[::-1], 0 * data.y, np.nan * data.y])
+    (found,) = model.bind_alike(model.bind_standard(data, "fine", {}), {"y": ys})
+    assert list(found.places) == [0, 1]
+    for place in found.places:
+        alone = model.bind_standard(data.assign(y=ys[place]), "fine", {})
+        expected = alone.problem, alone.standard.start(alone.start), alone.at_fault
+        jax.tree.map(
+            lambda a, b, at=place: np.testing.assert_array_equal(a[at], b), found[1:], expected
+        )

@@ -66,6 +66,10 @@ class Family:
     discrete: ClassVar[bool] = True
     has_zeros: ClassVar[bool] = True  # 0 has a probability of its own
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.link in self.links
+
     def takes(self, y: np.ndarray) -> np.ndarray:
         return np.isfinite(y)
 
