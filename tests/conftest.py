@@ -1,3 +1,4 @@
+import gc
 import os
 
 import jax
@@ -18,6 +19,7 @@ settings.register_profile(
 settings.load_profile("quick")
 # Most tests fit a model once, so optimising its kernels repays itself later than it does for users.
 single._FORESEEN_WORK, single._SPENT_WORK = 2**25, 2**28
+gc.set_threshold(200_000)  # tracing makes many objects, and little garbage
 
 
 @pytest.fixture

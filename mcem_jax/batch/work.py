@@ -143,15 +143,15 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
             return call()
 
     pool = ThreadPoolExecutor(threads, "mcem-jax-batch")
+    ahead = deque(pool.submit(run, call) for call in islice(calls, 4 * threads))
     try:
-        ahead = deque(pool.submit(run, call) for call in islice(calls, 4 * threads))
         while ahead:
-            yield programs.awaited(ahead.popleft())
+            programs.awaited(ahead[0])
             ahead.extend(pool.submit(run, call) for call in islice(calls, 1))
-    except BaseException:
-        watch.interrupt = KeyboardInterrupt()  # so that the other threads stop
-        raise
+            yield ahead.popleft().result()
     finally:
+        if ahead:  # an error or Ctrl-C, so the other threads should stop too
+            watch.interrupt = KeyboardInterrupt()
         pool.shutdown(wait=False, cancel_futures=True)
 
 

@@ -135,7 +135,7 @@ def record(method: Method, problem: Problem, outcome: Outcome, path: Path) -> Re
         if space.owns_edge[coordinate]:
             at_edge[:, element] |= found.pinned[:, coordinate] != 0
     valid = report.definite & ~np.isin(outcome.status, (Status.DIVERGED, Status.UNIDENTIFIED))
-    at_edge &= ~end.exact
+    at_edge &= ~end.exact & ~np.isnan(end.params)
     known = np.where(valid[:, None] & ~at_edge | end.exact, 1.0, np.nan)
     noise = found.noise + found.cov * _ROUNDING[sampler.precision] ** 2
     mc_cov = _natural(end.jacobian, noise)

@@ -4,6 +4,7 @@ An element is moved on the log or logit scale of its bounds. A fit gives the log
 if its sampler knows that, and always the profile's slope, whose integral serves as well.
 """
 
+from itertools import count
 from statistics import NormalDist
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from mcem_jax.arrays import repeated, stack
 from mcem_jax.compiling.programs import Effort, call
 from mcem_jax.engine import driver, fixing, kernels
+from mcem_jax.engine.progress import Progress
 from mcem_jax.engine.request import Request
 from mcem_jax.engine.watch import Watch
 from mcem_jax.keys import for_replicates
@@ -110,7 +112,10 @@ class _Runs:
         batch = driver.Batch(
             repeated(problem, len(starts)), thetas, keys, thetas > np.inf, restraints
         )
-        record = driver.solve(self.request.resolve(problem), batch, watch := Watch())
+        watch, steps = Watch(), count(1)
+        with Progress(None, " iterations", True) as bar:
+            watch.iterated = lambda state: bar.show(next(steps), "profiling")
+            record = driver.solve(self.request.resolve(problem), batch, watch)
         if watch.interrupt is not None:
             raise watch.interrupt
         record["loglik"] = record["loglik"] + record["penalty"]

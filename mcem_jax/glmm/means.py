@@ -38,7 +38,7 @@ def _values(design: Any, name: str, kept_apart: bool, given: Any) -> Column:
     numbers: Any = frame.seconds(name) if dated else column
     distinct = np.unique(numbers)
     if kept_apart and len(distinct) > _FEW_VALUES and name not in design.formula.labels:
-        raise ValueError(f"column {name!r} has many values; choose, as in at={{{name!r}: [1, 2]}}")
+        raise ValueError(f"{name!r} has many values; choose some, as in at={{{name!r}: [1, 2]}}")
     if not (kept_apart or len(distinct) <= 2 or name in design.formula.labels):
         distinct = numbers.mean(keepdims=True)
     if dated:
