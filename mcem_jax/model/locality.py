@@ -111,5 +111,8 @@ def split(problem: GroupedProblem, prior: bool = False) -> Split:
 
 def is_local(problem: Any) -> bool:
     """Whether a problem has one grouping and many parameters, of which a row reads few."""
-    grouped = isinstance(problem, GroupedProblem) and len(problem.terms) == 1
-    return grouped and problem.space.size > MANY and 2 * split(problem).size < problem.space.size
+    if not (isinstance(problem, GroupedProblem) and len(problem.terms) == 1):
+        return False
+    # A linear predictor has written-out derivatives, which compile faster and keep up for longer.
+    many = 3 * MANY if problem.is_linear else MANY
+    return problem.space.size > many and 2 * split(problem).size < problem.space.size

@@ -20,7 +20,7 @@ from mcem_jax.results.text import inert
 __all__ = ["check", "contours", "cost", "draws", "effects", "paths", "profile", "study"]
 
 Runs = Fit | Fits | Sequence[Fit]
-_MOST_LABELS, _MOST_PANELS = 60, 25
+_MOST_LABELS = _MOST_PANELS = 60
 
 
 @cache
@@ -252,7 +252,7 @@ def check(found: Any) -> Any:
 
 def study(fits: Fits, truth: dict[str, Any], *, level: float = 0.95) -> Any:
     """Each estimate's sampling distribution about the truth, with the coverage of its interval;
-    for at most the first 25 that `truth` names."""
+    for at most the first 60 that `truth` names."""
     found = fits.study(truth, level)[:_MOST_PANELS]
     figure, panels = _panels(len(found))
     for panel, (name, row) in zip(panels, found.iterrows(), strict=True):

@@ -33,7 +33,7 @@ def test_two_parameter_items_with_gaps_from_loadings_of_0():
 
 
 def test_a_factor_with_many_levels():
-    data = exact.factor_data(1000, 100, 20)
+    data = exact.factor_data(2000, 100, 50)
     assert_at_the_maximum(
         mc.fit(mc.glmm("y ~ f + (1|g)", "binomial"), data), exact.one_factor(data)
     )
