@@ -17,7 +17,8 @@ from tests.structure import models
 
 _TEMPLATE = """#include <TMB.hpp>
 template<class Type> Type objective_function<Type>::operator() () {{
-  DATA_VECTOR(y); PARAMETER_VECTOR(p); PARAMETER_VECTOR(u); {} }}"""
+  DATA_VECTOR(y); PARAMETER_VECTOR(p); PARAMETER_VECTOR(u); {} }}
+"""
 _VOLATILITY = """Type phi = tanh(p(1)), s = exp(p(2));
   Type f = dnorm(u(0), p(0), s / sqrt(1 - phi * phi), true);
   for (int t = 1; t < u.size(); t++) f += dnorm(u(t), p(0) + phi * (u(t - 1) - p(0)), s, true);
@@ -26,7 +27,7 @@ _COUNTS = """DATA_IVECTOR(a); DATA_IVECTOR(b); DATA_VECTOR(e);
   Type rho = invlogit(p(1)), square = 4 * (u * u).sum();
   for (int k = 0; k < a.size(); k++) square -= 2 * rho * u(a(k)) * u(b(k));
   Type f = log(4 - rho * e).sum() / 2 - square / 2 / exp(2 * p(2));
-  return u.size() * (p(2) + log(2 * M_PI) / 2) - f - dpois(y, exp(p(0) + u), true).sum();"""
+  return u.size() * (p(2) + log(2 * M_PI) / 2) - f - dpois(y, vector<Type>(exp(p(0) + u)), true).sum();"""
 _TMB = """setwd("{folder}"); data <- fromJSON("data.json")
 built <- system.time(compile("m.cpp"))[["elapsed"]]; dyn.load(dynlib("m"))
 fitted <- system.time({{
@@ -145,10 +146,10 @@ CASES = {
         "statsmodels": partial(statsmodels, True, 1000),
     },
     "map": {
+        "counts, TMB": count_map_by_tmb,
         "normal": normal_map,
         "counts": partial(count_map, False),
         "counts, by Langevin": partial(count_map, True),
-        "counts, TMB": count_map_by_tmb,
     },
 }
 

@@ -6,7 +6,6 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from mcem_jax.compiling import programs
-from mcem_jax.engine import single
 
 settings.register_profile(
     "quick",
@@ -17,8 +16,6 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.function_scoped_fixture, HealthCheck.too_slow],
 )
 settings.load_profile("quick")
-# Most tests fit a model once, so optimising its kernels repays itself later than it does for users.
-single._FORESEEN_WORK, single._SPENT_WORK = 2**25, 2**28
 gc.set_threshold(200_000)  # tracing makes many objects, and little garbage
 
 

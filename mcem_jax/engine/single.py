@@ -21,6 +21,7 @@ from mcem_jax.status import Status
 # second or two longer to compile. A run begins with them if it can foresee a tenth of a second
 # without, since such fits are mostly repeated, and otherwise changes after a second or so.
 _FORESEEN_WORK, _SPENT_WORK = 2**21, 2**26
+_SWEEP = 8  # evaluations of the density behind each draw of a chain, with its warm-up
 _USUAL_ITERATIONS = {True: 8, False: 50}  # for Newton steps, and for a published rule
 
 
@@ -105,7 +106,8 @@ class Single:
         method, problem = self.method, self.problem
         with self.watch.stoppable():
             while state.status == Status.RUNNING and not self.watch.ended:
-                self.work += self._work(state.draws) * (1 if self.on_host else loop.ROUND)
+                turns = (1 if self.on_host else loop.ROUND) * _SWEEP**method.sampler.chains
+                self.work += self._work(state.draws) * turns
                 if self.work > _SPENT_WORK:
                     self.effort = Effort.FULL
                 if self.on_host:

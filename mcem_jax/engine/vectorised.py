@@ -138,7 +138,10 @@ class _Pool:
     def prepare(self, method: Method, problems: Problem, state: loop.State) -> int:
         """Compile the later sweeps side by side. The result is the bytes that a round needs."""
         order = self.order(np.arange(0))
-        wanted: dict[PyTree, PyTree] = {advance: (problems, state), finish: ((problems, state), None)}
+        wanted: dict[PyTree, PyTree] = {
+            advance: (problems, state),
+            finish: ((problems, state), None),
+        }
         program, _ = (
             programs.request(
                 sweep(function, self.devices),

@@ -241,11 +241,15 @@ def test_the_likelihood_ratio_test_needs_the_same_data(tmp_path):
 def test_files_of_version_2_open_whole(tmp_path):
     folder = STORED.with_name("v2")
     expected = json.loads((folder / "expected.json").read_text())
-    formula, states, groups = (mc.load(folder / f"{name}.mcem") for name in ("formula", "states", "groups"))
+    formula, states, groups = (
+        mc.load(folder / f"{name}.mcem") for name in ("formula", "states", "groups")
+    )
     np.testing.assert_allclose(formula.predict()[:5], expected["predictions"], rtol=1e-10)
     np.testing.assert_allclose(states.effects["state"].probabilities[0], expected["chances"])
     assert (formula.n_params, formula.se["x"]) == (4, 0) and "zi:Intercept" in formula.summary()
     assert list(groups.labels) == ["a", "b"] and "NaN" in groups.messages[1]
     shutil.copytree(folder / "checkpoint", tmp_path, dirs_exist_ok=True)
-    again = mc.fit_many(*mc.examples.logit_normal(), replicates=2, checkpoint=tmp_path, fixed={"beta": 6})
+    again = mc.fit_many(
+        *mc.examples.logit_normal(), replicates=2, checkpoint=tmp_path, fixed={"beta": 6}
+    )
     assert again.params["sigma2"].tolist() == expected["sigma2"]
