@@ -27,7 +27,8 @@ _COUNTS = """DATA_IVECTOR(a); DATA_IVECTOR(b); DATA_VECTOR(e);
   Type rho = invlogit(p(1)), square = 4 * (u * u).sum();
   for (int k = 0; k < a.size(); k++) square -= 2 * rho * u(a(k)) * u(b(k));
   Type f = log(4 - rho * e).sum() / 2 - square / 2 / exp(2 * p(2));
-  return u.size() * (p(2) + log(2 * M_PI) / 2) - f - dpois(y, vector<Type>(exp(p(0) + u)), true).sum();"""
+  f += dpois(y, vector<Type>(exp(p(0) + u)), true).sum();
+  return u.size() * (p(2) + log(2 * M_PI) / 2) - f;"""
 _TMB = """setwd("{folder}"); data <- fromJSON("data.json")
 built <- system.time(compile("m.cpp"))[["elapsed"]]; dyn.load(dynlib("m"))
 fitted <- system.time({{

@@ -43,7 +43,7 @@ def _stirling_rest(y):
 class Case:
     """A point is β for the standard x, the lower triangle of a root, and the family's own."""
 
-    careful = False  # with the finer grid that a large SD needs
+    careful = False  # with the finer grids that a large SD or a million trials need
 
     def __init__(self, seed):
         self.seed, random = seed, np.random.default_rng(seed)
@@ -197,30 +197,30 @@ class Case:
             lengths = np.array([1, 4, 0.4, 0.1, 0.01, 1e-4])
             mode = mode + step * lengths[joint(mode + step * lengths).argmax(1), None, None]
         self.mode = np.nan_to_num(mode)
-        t = np.linspace(-3.5, 3.5, 101) if k == 1 else np.linspace(-2.1, 2.1, 25)
-        if self.careful:
-            t = np.linspace(-4, 4, 801) if k == 1 else np.linspace(-2.6, 2.6, 51)
-        grid = np.array(list(product(t, repeat=k))).T
         factor = np.linalg.cholesky(np.linalg.inv(precision))
+        if self.careful and k == 1:
+            return _between_the_ends(joint, mode + step, factor)
+        t = np.linspace(-3.5, 3.5, 101) if k == 1 else np.linspace(-2.1, 2.1, 25)
+        t = np.linspace(-3.4, 3.4, 151) if self.careful else t
+        grid = np.array(list(product(t, repeat=k))).T
         weights = np.log(2 * np.cosh(grid) * (t[1] - t[0]) / np.sqrt(2 * np.pi)).sum(0)
         heights = joint(mode + step + factor @ (2 * np.sinh(grid))) + weights
         return (logsumexp(heights, 1) + np.linalg.slogdet(factor)[1]).sum()
 
     def _expand(self, point, steps):
-        """The value, gradient and information by differences, in units of the adapted `steps`."""
-        top, size, sides = self.loglik(point), len(point), np.zeros((len(point), 2))
-        for j in range(size):
+        """The value, gradient and information by differences along `steps`, whose lengths adapt."""
+        top, sides = self.loglik(point), np.zeros((len(point), 2))
+        aim = 1e-2 if self.careful else 1e-4
+        for side, step in zip(sides, steps, strict=True):
             for _ in range(12):
-                sides[j] = [
-                    self.loglik(point + s * steps[j] * np.eye(size)[j]) - top for s in (1, -1)
-                ]
-                drop = np.nan_to_num(abs(sides[j].sum()), nan=1e4, posinf=1e4)
-                if 2e-5 < drop < 4e-4 or (drop < 2e-5 and steps[j] > 0.03):
+                side[:] = self.loglik(point + step) - top, self.loglik(point - step) - top
+                drop = np.nan_to_num(abs(side.sum()), nan=1e4, posinf=1e4)
+                if aim / 5 < drop < 4 * aim or (drop < aim and np.abs(step).max() > 0.03):
                     break
-                steps[j] *= np.clip(np.sqrt(1e-4 / (drop + 1e-14)), 0.01, 5)
+                step *= np.clip(np.sqrt(aim / (drop + 1e-14)), 0.01, 5)
         information = np.diag(-sides.sum(1))
-        for i, j in zip(*np.triu_indices(size, 1), strict=True):
-            move = steps * (np.eye(size)[i] + np.eye(size)[j])
+        for i, j in zip(*np.triu_indices(len(point), 1), strict=True):
+            move = steps[i] + steps[j]
             both = 2 * top - self.loglik(point + move) - self.loglik(point - move)
             information[i, j] = information[j, i] = (
                 both - information[i, i] - information[j, j]
@@ -229,21 +229,42 @@ class Case:
 
     def maximum(self, point):
         """By Newton's method: the point, its value and covariance; None if none is clear."""
-        steps = np.full(len(point), 1e-3)
+        steps = np.eye(len(point)) * 1e-3
         for _ in range(30):
             top, gradient, information = self._expand(point, steps)
             if not np.isfinite(information).all():
                 return None
             values, vectors = np.linalg.eigh(information)
             step = vectors @ (gradient @ vectors / np.abs(values))
-            if step @ gradient < 1e-5 and values[0] > 0:
-                cov = np.linalg.inv(information) * steps * steps[:, None]
-                return point + step * steps, top + step @ gradient / 2, cov
+            # Along a ridge the differences cancel, until the steps have turned to lie along it.
+            turning = (
+                self.careful and 0 < values[0] < values[-1] / 1000 and np.abs(steps).max() < 0.03
+            )
+            if step @ gradient < 1e-5 and values[0] > 0 and not turning:
+                cov = steps.T @ np.linalg.inv(information) @ steps
+                return point + step @ steps, top + step @ gradient / 2, cov
             if step @ gradient < 1e-3 and values[0] <= 0:
                 step += 30 * vectors[:, 0]
-            trials = [point + share * step * steps for share in (1, 0.5, 0.1, 0.01)]
+            trials = [point + share * step @ steps for share in (1, 0.5, 0.1, 0.01, 0)]
             point = max(trials, key=lambda trial: np.nan_to_num(self.loglik(trial), nan=-np.inf))
+            steps = vectors.T @ steps if self.careful else steps
         return None
+
+
+def _between_the_ends(joint, mode, width):
+    """The log-likelihood by even grids that reach to where each posterior has fallen by e³⁰.
+    The curvature at the mode says nothing of a posterior that ends in a cliff."""
+    reaches, floor = 2 ** np.arange(-3, 20, 0.25), joint(mode) - 30
+    low, high = (
+        mode
+        + sign
+        * width
+        * reaches[(joint(mode + sign * width * reaches) < floor).argmax(1), None, None]
+        for sign in (-1, 1)
+    )
+    t = np.linspace(0, 1, 1501)
+    volumes = (high - low).ravel() * t[1] / np.sqrt(2 * np.pi)
+    return (logsumexp(joint(low + (high - low) * t), 1) + np.log(volumes)).sum()
 
 
 def judge(seed, **options):

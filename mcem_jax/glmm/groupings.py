@@ -111,10 +111,14 @@ class Grouping:
         return whole
 
     def rough_root(self, residuals: np.ndarray, information: float, sd: float) -> np.ndarray:
-        """A guess at a root of the standard effects' covariance: `sd` for each, unless the rows,
-        each with this `information`, show the levels' effects well enough to go by those."""
+        """A guess at a root of the standard effects' covariance, from rows that each have this
+        `information`. Each column has length `sd`, unless the rows show the levels' effects well.
+
+        The direction of most variance comes first. Behind a small first pivot, a triangular root
+        turns on a circle with little change in the likelihood, and Newton steps creep around it.
+        """
         each, size = information * len(self.codes) / len(self.levels), len(self.effects)
-        if each * sd**2 < _WELL_SEEN or not self.is_plain:
+        if not self.is_plain or (size == 1 and each * sd**2 < _WELL_SEEN):
             return np.diag([sd if channel == MAIN else _OTHER_SD for channel in self.channels])
         z, prior = self.z @ self.basis, np.eye(size) / (information * sd**2)
         sums = by_level(z, np.column_stack([z, residuals]), self.codes)
@@ -122,7 +126,8 @@ class Grouping:
         moments, root = effects.T @ effects / len(effects), np.zeros((size, size))
         for part in self.parts:
             variances, directions = np.linalg.eigh(moments[part, part])
-            root[part, part] = (directions * np.sqrt(np.maximum(variances, 1 / each)))[:, ::-1]
+            seen = np.sqrt(np.maximum(variances, 1 / each))
+            root[part, part] = (directions * (sd if each * sd**2 < _WELL_SEEN else seen))[:, ::-1]
         return root
 
     def start(self, sd: float) -> list[float]:

@@ -49,7 +49,7 @@ def _values(design: Any, name: str, kept_apart: bool, given: Any) -> Column:
 
 
 class Grid:
-    """Every combination of the predictors' levels, averaged with equal weights over all but `by`."""
+    """Every combination of the predictors' levels, averaged evenly over all but `by`."""
 
     def __init__(
         self, fit: Any, by: Any, scale: str, marginal: bool, at: Mapping[str, Any] | None

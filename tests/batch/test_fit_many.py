@@ -99,9 +99,13 @@ def test_hard_replicates_wait_and_then_join_their_batch(fits, monkeypatch, tmp_p
     monkeypatch.setattr(vectorised, "_WASTED_WORK", 0)
     alone, hard = work._Fitter.alone, []
     monkeypatch.setattr(work._Fitter, "alone", lambda *a: hard.append(1) or alone(*a))
-    assert_same(
-        mc.fit_many(MODEL, SETS[:128], seed=1, batch_size=64, checkpoint=tmp_path), fits[:128]
+    again, first = (
+        mc.fit_many(MODEL, SETS[:128], seed=1, batch_size=64, checkpoint=tmp_path),
+        fits[:128],
     )
+    np.testing.assert_array_equal(again.status, first.status)
+    for name, values in first.params.items():  # other programs round differently
+        assert (abs(again.params[name] - values) <= 2e-5 * np.nan_to_num(first.se[name])).all()
     assert hard and [len(mc.load(file)) for file in tmp_path.iterdir()] == [64, 64]
 
 

@@ -108,7 +108,9 @@ def test_rows_labels_origins_and_units_leave_the_fit_alone(seed, power, origin, 
     assert unit * second.params["t"] == pytest.approx(first.params["t"], abs=0.03 * first.se["t"])
 
 
-@pytest.mark.parametrize("seed", [0, 1, 2, 10, 45, 46, 47, 72, 73, 74, 118, 154, 182, 216, 326])
+@pytest.mark.parametrize(
+    "seed", [0, 1, 2, 10, 45, 46, 47, 72, 73, 74, 118, 154, 182, 216, 326, 1310]
+)
 def test_a_sample_of_the_stress_study(seed):
     status, _, fault = stress.judge(seed)
     assert status in ("converged", "boundary") and not fault
