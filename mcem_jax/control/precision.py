@@ -4,6 +4,7 @@ from mcem_jax import checks
 from mcem_jax.arrays import Array, PyTree, namespace
 from mcem_jax.controller import verdicts
 from mcem_jax.kernels.louis import batched_blocks
+from mcem_jax.model.locality import MANY
 from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Draws, Iteration, Size, Stop
 from mcem_jax.parts.sample import Sampler
@@ -33,7 +34,9 @@ class ToPrecision(Draws):
         unit = batched_blocks(sample.sampler) * sample.width
         shortfall = verdicts.shortfall(iteration, self.precision)
         wanted = report.draws * xp.minimum(_MARGIN * shortfall - report.settled, _GROWTH)
-        wanted = xp.where(xp.isnan(shortfall), unit, wanted)
+        # Where blocks are dear, one more that repeats the standard errors may show them sound.
+        hopeful = ~report.settled & (len(sample.theta) > MANY and not sample.sampler.chains)
+        wanted = xp.where(xp.isnan(shortfall), xp.where(hopeful, least, unit), wanted)
         noisy = report.distance < verdicts.NOISE_SDS * report.distance_noise
         wanted = xp.where(noisy & ~(report.settled & report.definite), 2 * draws, wanted)
         wanted = xp.minimum(wanted, min(_MOST_WORK // sample.problem.work, _MOST_DRAWS))

@@ -11,6 +11,8 @@ from mcem_jax.model.grouped import Effect
 from mcem_jax.model.models import Hierarchical
 from mcem_jax.model.supports import correlation, ordered, real
 
+_LOGITS = 1.7  # in a probit
+
 
 def _model(pattern: np.ndarray, categories: int) -> Hierarchical:
     (items, factors), free = pattern.shape, np.nonzero(pattern)
@@ -35,15 +37,25 @@ def _model(pattern: np.ndarray, categories: int) -> Hierarchical:
 
 
 def _start(codes: np.ndarray, pattern: np.ndarray, categories: int) -> dict[str, np.ndarray]:
-    """Each loading takes its sign from the first principal component of its factor's items."""
+    """From each item's correlation with the first principal component of its factor's items."""
     centred = np.nan_to_num(codes - np.nanmean(codes, 0))
-    signs = np.zeros(pattern.shape)
+    centred /= np.maximum(centred.std(0), 1e-9)
+    shares = np.zeros(pattern.shape)
     for factor, members in enumerate(pattern.T != 0):
-        first = np.linalg.eigh(centred[:, members].T @ centred[:, members])[1][:, -1]
-        signs[members, factor] = np.copysign(1, first * np.copysign(1, np.sign(first).sum() + 0.5))
+        values, vectors = np.linalg.eigh(centred[:, members].T @ centred[:, members] / len(codes))
+        first = vectors[:, -1] * np.copysign(1, np.sign(vectors[:, -1]).sum() + 0.5)
+        # Coarse categories hide a part of that correlation.
+        shares[members, factor] = (
+            first * np.sqrt(max(values[-1] - 0.8, 0.1)) * (1 + 0.6 / categories)
+        )
+    shares = (
+        np.clip(shares, -0.85, 0.85) / np.sqrt(np.maximum(pattern.astype(bool).sum(1), 1))[:, None]
+    )
+    spread = 1 / np.sqrt(1 - (shares**2).sum(1, keepdims=True))
     counts = (codes[..., None] == np.arange(categories)).sum(0) + 0.5
     below = counts.cumsum(1)[:, :-1] / counts.sum(1, keepdims=True)
-    return {"loading": 1.3 * signs[pattern != 0], "threshold": 1.3 * np.log(below / (1 - below))}
+    loadings = _LOGITS * shares * spread
+    return {"loading": loadings[pattern != 0], "threshold": spread * np.log(below / (1 - below))}
 
 
 def _simulated(persons: int, pattern: np.ndarray, categories: int, seed: int) -> np.ndarray:

@@ -118,7 +118,8 @@ def bind(design: "Design", padding: str, standard: bool) -> Bound:
         if len(parts) > 1
         else ()
     )
-    model = _hierarchical(own_family.as_it_is_now(design.family), loadings, widths, space)
+    cells = way.cells.levels if way and way.cells else 0
+    model = _hierarchical(own_family.as_it_is_now(design.family), loadings, widths, cells, space)
     bound = model.join(rows, _read(rows, loadings), "none" if series else padding)
     ill = way is None and any(part.ill_conditioned for part in parts.values())
     problem: Any = bound.problem.replace(fragile=guess.fragile or ill)
@@ -183,9 +184,11 @@ def _named(entries: tuple[Entry, ...]) -> Space:
 
 @lru_cache(maxsize=64)
 def _hierarchical(
-    family: families.Family, loadings: tuple[Loadings, ...], widths: Any, space: Space
+    family: families.Family, loadings: tuple[Loadings, ...], widths: Any, cells: int, space: Space
 ) -> Hierarchical:
-    density = PartsDensity(family, loadings, widths) if widths else RowDensity(family, loadings)
+    density = (
+        PartsDensity(family, loadings, widths) if widths else RowDensity(family, loadings, cells)
+    )
     return Hierarchical(
         density, effects={one.key: StandardEffect(one) for one in loadings}, params=space
     )

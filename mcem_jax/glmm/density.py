@@ -58,6 +58,7 @@ class Loadings:
 class RowDensity(LinearDensity):
     family: Family
     groupings: tuple[Loadings, ...]
+    cells: int = 0  # the first coefficients, of which a row has only the one of its "cell"
 
     def __call__(self, params: dict[str, Array], u: dict[str, Array], row: Any) -> Array:
         eta = self.fixed_part(params, row)
@@ -67,13 +68,20 @@ class RowDensity(LinearDensity):
 
     def columns(self, rows: dict[str, Array]) -> tuple[Array, Array]:
         ones = jnp.ones((*rows["y"].shape, 1), rows["offset"].dtype)
-        return rows.get("x", ones[..., :0]), rows.get(f"z {self.groupings[0].key}", ones)
+        x = rows.get("x", ones[..., :0])
+        if self.cells:
+            own = (rows["cell"][..., None] == jnp.arange(self.cells)) * rows["in cell"][..., None]
+            x = jnp.concatenate([own, x], -1)
+        return x, rows.get(f"z {self.groupings[0].key}", ones)
 
     def fixed_part(self, params: dict[str, Array], rows: dict[str, Array]) -> Array:
-        if "beta" not in params:
-            return rows["offset"]
-        x, beta = rows["x"], params["beta"]
-        return rows["offset"] + (x @ beta if len(beta) > MANY else (x * beta).sum(-1))
+        total = rows["offset"]
+        if self.cells:
+            total += params["beta"][rows["cell"]] * rows["in cell"]
+        if "x" not in rows:
+            return total
+        x, beta = rows["x"], params["beta"][self.cells :]
+        return total + (x @ beta if self.cells or len(beta) > MANY else (x * beta).sum(-1))
 
     def root(self, params: dict[str, Array]) -> Array:
         return self.groupings[0].root(params) if self.groupings[0].blocks else jnp.zeros((1, 1))

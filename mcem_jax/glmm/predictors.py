@@ -7,6 +7,7 @@ import numpy as np
 
 from mcem_jax import labels
 from mcem_jax.glmm import degeneracy, expressions
+from mcem_jax.glmm.cells import cells_of
 from mcem_jax.glmm.evaluation import Evaluator
 from mcem_jax.glmm.formula import MAIN, ZEROS, Formula
 from mcem_jax.glmm.frame import Factor, Frame
@@ -40,6 +41,8 @@ class Part:
         self.ill_conditioned = bool((left < _ILL_CONDITIONED).any())
         self.names = [channel + name for name in matrix.names[first:]]
         self.edges = np.zeros(len(self.names), bool)  # the coordinates that can take a share to 0
+        self.cells = cells_of(x) if channel == MAIN and not ordinal else None
+        basis = basis if self.cells is None else self.cells.basis
         if channel == ZEROS and self.names:
             cells = np.unique(x, axis=0)
             basis = np.linalg.inv(cells) if len(cells) == len(basis) else basis

@@ -100,6 +100,7 @@ class Standard:
         self.shift = np.concatenate([part.shift for part in parts])
         self.predictors, self.space, self.own, self.room = predictors, space, own, room
         found, count = predictors.groupings, len(predictors.names)
+        self.cells = predictors.main.cells if len(parts) == 1 else None
         # A lone effect is on a log scale, and needs a start and no unit.
         self.roots = [root if len(root) == 1 else np.eye(len(root)) for root in roots]
         units = [root if len(root) > 1 else np.eye(1) for root in roots]
@@ -139,6 +140,9 @@ class Standard:
         predictors = self.predictors
         extra = (0, 0), (0, self.room - len(predictors.names))
         found = {f"{c}x": np.pad(part.standard_x, extra) for c, part in predictors.parts.items()}
+        if cells := self.cells:
+            found |= {"cell": cells.codes, "in cell": cells.heights}
+            found["x"] = found["x"][:, cells.levels :]
         for grouping, one, basis in zip(
             predictors.groupings, self.loadings, self.bases, strict=True
         ):

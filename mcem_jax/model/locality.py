@@ -21,6 +21,8 @@ from mcem_jax.model.jaxprs import INDEXING, REARRANGING, Operations, Variable, i
 
 # With more parameters than this, and over twice a row's local values, the split repays itself.
 MANY = 16
+# A linear predictor has written-out derivatives, which compile faster and keep up for longer.
+MANY_LINEAR = 3 * MANY
 
 
 class Split:
@@ -113,6 +115,5 @@ def is_local(problem: Any) -> bool:
     """Whether a problem has one grouping and many parameters, of which a row reads few."""
     if not (isinstance(problem, GroupedProblem) and len(problem.terms) == 1):
         return False
-    # A linear predictor has written-out derivatives, which compile faster and keep up for longer.
-    many = 3 * MANY if problem.is_linear else MANY
+    many = MANY_LINEAR if problem.is_linear else MANY
     return problem.space.size > many and 2 * split(problem).size < problem.space.size

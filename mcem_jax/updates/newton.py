@@ -135,12 +135,16 @@ def _report(
     mcse, se_noise = model.errors(jacobian)
     # What the last step leaves undone, by curvature and by noise in the information.
     # Many parameters share it out among them.
-    undone = model.distance * (model.distance / 4 + 2 * se_noise) / max(len(step) / MANY, 1) ** 0.5
+    crowd = max(len(step) / MANY, 1)
+    undone = model.distance * (model.distance / 4 + 2 * se_noise) / crowd**0.5
     # One block cannot show the noise of its information, which matters where that is nearly
     # singular: a curved ridge would pass for a maximum.
-    sound = (model.spectrum.values[0] > _WELL_CONDITIONED) & (state.se_growths < 2) & (not chains)
+    repeated = abs(growth - 1).max() < _REPEATED
+    # With many parameters on one latent scale, the least eigenvalue falls with their number.
+    least = _WELL_CONDITIONED / xp.where(repeated, crowd, 1)
+    sound = (model.spectrum.values[0] > least) & (state.se_growths < 2) & (not chains)
     sharpness = (moments.carried / (model.sizes + 1e-300)).max()
-    sound &= (sharpness < _BLUNT) | (abs(growth - 1).max() < _REPEATED)
+    sound &= (sharpness < _BLUNT) | repeated
     if sample.sampler.stratified:
         # Near an edge an SE is a power of its estimate, and shares that estimate's relative error.
         relative = xp.sqrt((diagonal(model.noise) * model.bounded).max())

@@ -39,6 +39,34 @@ def test_a_factor_with_many_levels():
     )
 
 
+@pytest.mark.parametrize(
+    "formula", ["y ~ f + (1|g)", "y ~ x + f + w + (1|g)", "y ~ 0 + f + x + (1|g)"]
+)
+def test_a_factor_with_many_levels_keeps_orthonormal_sparse_columns(formula):
+    data = exact.factor_data(2000, 100, 50)
+    data["x"], data["w"] = np.random.default_rng(1).normal(size=(2, 2000)) + 2010
+    part = mc.glmm(formula, "binomial").bind(data).design.predictors.main
+    x, cells = part.standard_x, part.cells
+    np.testing.assert_allclose(x.T @ x / 2000, np.eye(x.shape[1]), atol=1e-8)
+    np.testing.assert_allclose(x[:, :50], np.eye(50)[cells.codes] * cells.heights[:, None])
+
+
+def test_such_a_factor_beside_a_covariate_with_a_sharp_normal_response():
+    """With groups that each hold every level and every x alike, least squares is the maximum."""
+    random, (g, f, x) = np.random.default_rng(0), np.indices((5, 50, 2)).reshape(3, -1)
+    y = (
+        random.normal(size=50)[f]
+        + 0.3 * x
+        + random.normal(size=5)[g]
+        + 1e-3 * random.normal(size=500)
+    )
+    fit = mc.fit(mc.glmm("y ~ x + factor(f) + (1|g)", "gaussian"), {"y": y, "x": x, "f": f, "g": g})
+    best = np.linalg.lstsq(np.column_stack([x**0, x, np.eye(50)[f, 1:]]), y)[0]
+    assert fit.converged
+    np.testing.assert_array_less(abs(flat(fit.params)[:51] - best), 0.05 * flat(fit.se)[:51])
+    assert fit.se["x"] == pytest.approx(fit.params["sigma"] * 2 / 500**0.5, rel=0.01)
+
+
 def test_a_joint_model():
     model, data = mc.examples.joint_model(subjects=60)
     fit = mc.fit(model, data)
