@@ -30,16 +30,8 @@ def run(seed: int) -> int:
     for title, (model, data), loglik, start, methods in examples:
         print(f"{title}\n", flush=True)
         best, height = exact.maximum(loglik, data, start)
-        rows = [
-            [
-                "exact maximum",
-                *(number(best[name], 6) for name in start),
-                f"{height:.3f}",
-                "",
-                "",
-                "",
-            ]
-        ]
+        estimates = [number(best[name], 6) for name in start]
+        rows = [["exact maximum", *estimates, f"{height:.3f}", "", ""]]
         for label, method in (methods | {"default": None}).items():
             began = time.perf_counter()
             fit = mc.fit(model, data, seed=seed, method=method, start=start if method else None)

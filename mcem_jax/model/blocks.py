@@ -8,14 +8,14 @@ are one unit for every term, the terms can be summed by unit instead.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import lru_cache, reduce
+from functools import lru_cache, partial, reduce
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn
 
 from mcem_jax.model import freezing, jaxprs
 from mcem_jax.model.jaxprs import Operations, Variable, is_among
@@ -30,6 +30,7 @@ _ELEMENTWISE = """
     log1p logistic lt max min mul ne neg not or pow rem rsqrt select_n sign sin sinh sqrt square
     stop_gradient sub tan tanh xor
 """.split()  # noqa: SIM905 - a list would take a line for each
+_CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # where each keeps its function
 _JOINING = ("concatenate", "pad", "split", "stack", "unstack")
 Product = tuple[float, list[Variable], list[Variable]]  # a sign, factors and divisors
 
@@ -148,14 +149,11 @@ class _Sum:
         return [self._greatest(sign, data) for sign in (1.0, -1.0)]
 
     def _greatest(self, sign: float, data: Any) -> Array:
-        operations, marks = self.operations, {}
+        operations = self.operations
+        marks: dict[Variable, Array] = {}
         for variable in operations.inputs[1]:
             marks[variable] = sign * jax.lax.broadcasted_iota(float, variable.aval.shape, 0)
-
-        def mark(variable: Variable) -> Array:
-            known = is_among(variable, marks)
-            return marks[variable] if known else jnp.full(variable.aval.shape, -jnp.inf)
-
+        mark = partial(_mark, marks)
         for equation in operations.equations:
             if not self.latent.intersection(equation.outvars):
                 continue
@@ -167,8 +165,7 @@ class _Sum:
                 results = jaxprs.apply(equation, operands[0], *places)
             else:
                 results = _spread(equation, operands)
-            for variable, result in zip(equation.outvars, results, strict=True):
-                marks[variable] = jnp.broadcast_to(result, variable.aval.shape)
+            _record(marks, equation, results)
         pieces = (reduce(jnp.maximum, map(mark, factors)) for _, factors, _ in self.products)
         return jnp.concatenate([piece.ravel() for piece in pieces])
 
@@ -181,13 +178,21 @@ def _remembered(
     return _Sum(log_joint, params, u, jax.tree.unflatten(structure, leaves))
 
 
-def _is_elementwise(equation: JaxprEqn) -> bool:
-    name, options = equation.primitive.name, equation.params
-    if name in ("jit", "custom_jvp_call"):
-        return all(map(_is_elementwise, options["jaxpr" if name == "jit" else "call_jaxpr"].eqns))
-    return name in _ELEMENTWISE or (
-        name == "broadcast_in_dim" and not getattr(equation.invars[0].aval, "shape", ())
-    )
+def _mark(marks: dict[Variable, Array], variable: Variable) -> Array:
+    return marks[variable] if is_among(variable, marks) else jnp.full(variable.aval.shape, -jnp.inf)
+
+
+def _record(marks: dict[Variable, Array], equation: JaxprEqn, results: list[Array]) -> None:
+    for variable, result in zip(equation.outvars, results, strict=True):
+        marks[variable] = jnp.broadcast_to(result, variable.aval.shape)
+
+
+def _spread_within(called: Jaxpr, operands: list[Array]) -> list[Array]:
+    marks = dict(zip(called.invars, operands, strict=True))
+    for equation in called.eqns:
+        if any(is_among(variable, marks) for variable in equation.invars):
+            _record(marks, equation, _spread(equation, [_mark(marks, v) for v in equation.invars]))
+    return [_mark(marks, variable) for variable in called.outvars]
 
 
 def _spread(equation: JaxprEqn, marks: list[Array]) -> list[Array]:
@@ -195,7 +200,9 @@ def _spread(equation: JaxprEqn, marks: list[Array]) -> list[Array]:
     name, options, count = equation.primitive.name, equation.params, len(equation.outvars)
     if name in jaxprs.REARRANGING + _JOINING:
         return jaxprs.apply(equation, *marks)
-    if _is_elementwise(equation):
+    if name in _CALLS:
+        return _spread_within(options[_CALLS[name]].jaxpr, marks)
+    if name in _ELEMENTWISE:
         return [reduce(jnp.maximum, marks)] * count
     if name.startswith(("reduce_", "argm")) and "axes" in options:
         return [marks[0].max(options["axes"], initial=-jnp.inf)]

@@ -102,3 +102,12 @@ def test_help_and_version_load_nothing_heavy():
         "import sys, mcem_jax.cli.main as m; m.parser(); print({'jax', 'numpy'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
+
+
+def test_the_demo_finds_the_papers_estimates(capsys):
+    assert main(["demo"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    defaults = [line.split() for line in lines if line.startswith("default")]
+    for words, name in zip(defaults, ("bulls", "logit_normal"), strict=True):
+        exact = [*zoo.EXACT[name]["estimate"].values(), zoo.EXACT[name]["loglik"]]
+        assert [float(word) for word in words[1:-2]] == pytest.approx(exact, rel=0.01)
