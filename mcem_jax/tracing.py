@@ -96,6 +96,8 @@ class Program:
                 source = getattr(inner, "jaxpr", inner).debug_info.func_src_info or ""
                 self.portable &= source.partition(" at ")[2].startswith(_LIBRARIES)
                 options["function"] = source.partition(" at ")[0]
+            if name in ("random_seed", "random_wrap"):  # the generator prints its addresses
+                options["impl"] = options["impl"].name
             self.portable &= "callback" not in name and not equation.effects
             self._feed(
                 (name, sorted(options.items()), named([*equation.invars, *equation.outvars]))

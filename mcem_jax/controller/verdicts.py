@@ -68,11 +68,14 @@ def shortfall(iteration: Iteration, precision: Array) -> Array:
 
 
 def _is_stalled(report: Report) -> Array:
-    """Short steps that neither noise nor a changing curvature explains are rounding's."""
+    """Short steps that neither noise nor a changing curvature explains are rounding's, and so is
+    the refusal of a step too short to have lowered the likelihood."""
+    symptoms = report.symptoms
     short = (report.distance < 2 * _NEAR) & (
         report.distance > 2 * NOISE_SDS * report.distance_noise
     )
-    return short & ~report.settled & (report.symptoms.se_growth[0] < 1 + _NEAR)
+    misjudged = ~report.accepted & symptoms.finite & (symptoms.length < _STILL)
+    return misjudged | (short & ~report.settled & (symptoms.se_growth[0] < 1 + _NEAR))
 
 
 def _counted(iteration: Iteration, counts: Counts) -> Counts:

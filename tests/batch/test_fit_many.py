@@ -153,6 +153,14 @@ def test_a_simulator_and_its_study():
     assert 0.9 < row["coverage"] < 0.99 and fits.to_frame().shape == (256, 9)
 
 
+def test_a_second_study_with_one_simulator_compiles_nothing(compilations):
+    simulate = MODEL.simulator(DATA, {"beta": 5.0, "sigma2": 2.25})
+    first = mc.fit_many(MODEL, simulate, replicates=2)
+    compilations.clear()
+    second = mc.fit_many(MODEL, simulate, replicates=2)
+    assert not compilations and (first.params["beta"] == second.params["beta"]).all()
+
+
 def test_the_bootstrap_interval_is_the_quantiles_of_its_replicates():
     result = mc.study.bootstrap(MODEL, DATA, replicates=64)
     usable = np.sort(result.fits.params["beta"][result.fits.converged])

@@ -116,6 +116,11 @@ def test_a_sample_of_the_stress_study(seed):
     assert status in ("converged", "boundary") and not fault
 
 
+def test_rounding_cannot_close_the_trust_region():
+    case = stress.Case(112)  # counts near 3,000, whose float32 log-likelihood is rough
+    assert [case.fit(seed=seed).status for seed in range(8)] == ["converged"] * 8
+
+
 def test_a_budget_of_time_keeps_the_last_good_estimate(monkeypatch):
     from mcem_jax.engine import watch
 
