@@ -72,7 +72,10 @@ class Single:
         return self.effort if repeated else Effort.NONE
 
     def _work(self, draws: int) -> int:
-        return int(draws) * self.problem.work * (self.problem.space.size + 1)
+        passes = self.problem.space.size + 1
+        if not self.problem.is_linear:  # second derivatives outweigh the rest from 3 parameters
+            passes = max(passes, passes**2 // 3)
+        return int(draws) * self.problem.work * passes
 
     def start(
         self, theta: np.ndarray, key: np.ndarray, restraint: Restraint | None = None
