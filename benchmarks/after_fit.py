@@ -1,7 +1,8 @@
-"""Profiles, prediction intervals and checks. Arguments, if any, name the parts."""
+"""Profiles, prediction intervals, checks and NumPyro. Arguments, if any, name the parts."""
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -124,7 +125,23 @@ def checks() -> None:
     show("What `check` rejects", ["", "data sets", "at 5%", "p that p is uniform"], rows)
 
 
+def numpyro() -> None:
+    from tests.model.test_numpyro import one_grouping
+
+    (twin, small), random, rows = mc.examples.logit_normal(), np.random.default_rng(0), []
+    subject, x = np.repeat(np.arange(2000), 15), np.tile(small["x"][:15], 2000)
+    y = 1 * (random.logistic(5 * x + 1.5 * random.normal(size=2000)[subject]) > 0)
+    for data in (small, {"subject": subject + 1, "x": x, "y": y}):
+        ours, its = (
+            timed(partial(mc.fit, m, data), 4) for m in (mc.from_numpyro(one_grouping), twin)
+        )
+        best = min(ours.seconds), min(its.seconds)
+        rows.append([len(data["y"]), ours.seconds[0], its.seconds[0], *best, best[0] / best[1]])
+    headings = ["rows", "first, s", "the twin's", "compiled, s", "the twin's", "ratio"]
+    show("A NumPyro model with one plate, and its `Hierarchical` twin", headings, rows)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ["limits", "cover", "predictions", "checks"]:
+    for part in sys.argv[1:] or ["limits", "cover", "predictions", "checks", "numpyro"]:
         globals()[part]()

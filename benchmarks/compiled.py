@@ -1,17 +1,20 @@
 """Compiled speed against the release, commit f55a328, and on the JAX of `make newest`.
 
-Each is the best of its calls after the first, in a process of its own.
+Each is the best of its calls after the first, in a process of its own. Arguments, if any, name the
+work; `formulas` stands for all the reference formulas.
 """
 
+import sys
 import tempfile
 from pathlib import Path
 
 from benchmarks.measure import ROOT, python, release, show
+from tests import zoo
 
 _TIMED = """
 import time, warnings, mcem_jax as mc
 from benchmarks import peers
-from tests import oracles
+from tests import oracles, zoo
 warnings.simplefilter("ignore")
 {setup}
 seconds = []
@@ -39,11 +42,12 @@ WORK = {
         8,
     ),
 }
+FORMULAS = {name: (f"job = zoo.by_formula({name!r})", "mc.fit(*job)", 4) for name in zoo.FORMULAS}
 NEWEST = ROOT / ".venv" / "newest" / "bin" / "python"
 
 
 def seconds(work: str, root: Path | None = None, executable: Path | None = None) -> float:
-    setup, call, calls = WORK[work]
+    setup, call, calls = (WORK | FORMULAS)[work]
     with tempfile.TemporaryDirectory() as cache:
         script = _TIMED.format(setup=setup, call=call, calls=calls)
         return float(python(["-c", script], root, cache, executable))
@@ -52,8 +56,9 @@ def seconds(work: str, root: Path | None = None, executable: Path | None = None)
 if __name__ == "__main__":
     rows = []
     with release() as old:
-        for work in WORK:
+        for work in FORMULAS if sys.argv[1:] == ["formulas"] else sys.argv[1:] or WORK:
             before, now = seconds(work, old), seconds(work)
-            newest = seconds(work, None, NEWEST) if NEWEST.exists() else float("nan")
+            both = NEWEST.exists() and work in WORK
+            newest = seconds(work, None, NEWEST) if both else float("nan")
             rows.append([work, before, now, now / before, newest, newest / now])
     show(__doc__, ["", "release, s", "now, s", "ratio", "newest JAX, s", "ratio to now"], rows)
