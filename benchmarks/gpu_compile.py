@@ -1,6 +1,7 @@
 """One round of 16,384 replicates for each sampler, compiled for an A100 that is not there.
 
-Run it by `make gpu-compile`. Arguments, if any, name the samplers. Nothing is timed.
+Run it by `make gpu-compile`. Arguments, if any, name the samplers. Nothing is timed. The last
+three columns are for one replicate, and the last two count each loop's body once.
 """
 
 import re
@@ -47,6 +48,7 @@ def job(name: str) -> tuple[Any, Any, mc.Method]:
 
 
 def row(name: str, device: Any) -> list[object]:
+    print(f"compiling {name}", file=sys.stderr)
     model, data, method = job(name)
     problem, on = model.bind(data).problem, jax.sharding.SingleDeviceSharding(device)
     method = method.resolve(problem)
@@ -79,6 +81,7 @@ def row(name: str, device: Any) -> list[object]:
         len(re.findall(r" scatter\(.*scatter-add", text)),
         len(re.findall(draws, text)),
         program.memory_analysis().temp_size_in_bytes // WIDTH,
+        *(program.cost_analysis()[cost] / WIDTH for cost in ("flops", "bytes accessed")),
     ]
 
 
@@ -90,4 +93,5 @@ if __name__ == "__main__":
     with programs.settings():
         rows = [row(name, gpu) for name in names]
     headings = ["kernels", "open loops", "host transfers", "scatter-adds", "float64 draws", "bytes"]
+    headings += ["operations", "bytes moved"]
     show(__doc__.splitlines()[0], ["", "library calls", *headings], rows, left=2)
