@@ -105,7 +105,7 @@ def predictions() -> None:
 
 def checks() -> None:
     rows = []
-    for family, extra, count in (("poisson", 0, 500), ("gaussian", 0, 300), ("poisson", 0.5, 40)):
+    for family, extra, count in (("poisson", 0, 500), ("gaussian", 0, 1000), ("poisson", 0.5, 40)):
         sets = [
             {n: c[:200] for n, c in _simulated(seed, family, extra).items()}
             for seed in range(count)
