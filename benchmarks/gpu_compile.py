@@ -1,7 +1,7 @@
 """One round of 16,384 replicates for each sampler, compiled for an A100 that is not there.
 
 Run it by `make gpu-compile`. Arguments, if any, name the samplers. Nothing is timed. The last
-three columns are for one replicate, and the last two count each loop's body once.
+three columns are for one replicate, and the last two count each loop's body once, before fusion.
 """
 
 import re
@@ -66,6 +66,9 @@ def row(name: str, device: Any) -> list[object]:
     arguments = shapes(method), *shapes((problem, state), WIDTH), *shapes(order)
     function = jax.jit(vectorised.sweep(vectorised.advance, (device,)), donate_argnums=2)
     program = function.lower(*arguments).compile(programs.GPU_OPTIONS)
+    # XLA counts no costs for a device that is only described, so these are from before fusion.
+    here = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
+    costs = function.lower(*here).cost_analysis()
     text = program.as_text()
     loops = re.findall(r" while\(.*", text)
     calls = sorted(set(re.findall(r'custom_call_target="(.*?)"', text)))
@@ -81,7 +84,7 @@ def row(name: str, device: Any) -> list[object]:
         len(re.findall(r" scatter\(.*scatter-add", text)),
         len(re.findall(draws, text)),
         program.memory_analysis().temp_size_in_bytes // WIDTH,
-        *(program.cost_analysis()[cost] / WIDTH for cost in ("flops", "bytes accessed")),
+        *(costs[cost] / WIDTH for cost in ("flops", "bytes accessed")),
     ]
 
 
