@@ -32,6 +32,7 @@ _ELEMENTWISE = """
 """.split()  # noqa: SIM905 - a list would take a line for each
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}  # where each keeps its function
 _JOINING = ("concatenate", "pad", "split", "stack", "unstack")
+_LARGE = 2**12  # rows, from which float32 repays a second trace
 Product = tuple[float, list[Variable], list[Variable]]  # a sign, factors and divisors
 
 
@@ -40,15 +41,21 @@ class BlockProblem(Problem):
 
     log_joint: Callable[..., Any] = static()
     whole: Space = static()  # all the latents
+    narrows: bool = static()  # it is large, and has the same terms in float32
     owners: Any  # the unit of each term
+
+    @property
+    def suits_float32(self) -> bool:
+        return self.narrows
 
     @jax.jit
     def log_density(self, theta: Array, u: Latents) -> Array:
         params, space = self.params(theta), self.terms[0].space
-        total = _Sum.of(self.log_joint, self.space, self.whole, self.data)
+        data = _cast(self.data, self.dtype)
+        total = _Sum.of(self.log_joint, self.space, self.whole, data, self.dtype)
 
         def one(free: Array) -> Array:
-            terms = total.terms(params, self.natural((free,)), self.data)
+            terms = total.terms(params, _cast(self.natural((free,)), self.dtype), data)
             by_unit = jax.ops.segment_sum(terms, self.owners, self.units, mode="promise_in_bounds")
             return by_unit + jax.vmap(space.log_jacobian, 1)(free)
 
@@ -62,6 +69,10 @@ class BlockProblem(Problem):
 
     def effects(self, theta: Array, u: Latents) -> dict[str, Any]:
         return {"latent": self.natural(u)} if self.whole.bare else self.natural(u)
+
+
+def _cast(tree: Any, dtype: str) -> Any:
+    return jax.tree.map(lambda x: x.astype(dtype) if x.dtype.kind == "f" else x, tree)
 
 
 def unit_of(whole: Space) -> Term | None:
@@ -81,16 +92,25 @@ def separated(problem: JointProblem, unit: Term) -> BlockProblem | None:
     whole, trace = problem.terms[0].space, getattr(problem.log_joint, "first", None)
     if trace is None or getattr(trace.shapes, "shape", None) != ():
         return None  # the density is at fault, which the fit will say
-    total = _Sum.of(problem.log_joint, problem.space, whole, problem.data)
+    total = _Sum.of(problem.log_joint, problem.space, whole, problem.data, "float64")
     last, minus_first = map(np.asarray, total.reach(problem.data))
     if not (last <= -minus_first).all():
         return None
     shared = {name: getattr(problem, name) for name in ("space", "closed", "work", "dtype", "data")}
     # A term that no latent reaches may count for any unit.
     owners = np.where(last < 0, np.arange(len(last)) % unit.levels, last).astype(np.int32)
-    return BlockProblem(
-        terms=(unit,), log_joint=problem.log_joint, whole=whole, owners=owners, **shared
-    )
+    narrows = problem.work >= _LARGE and _is_alike_in_float32(problem, total)
+    own = {"terms": (unit,), "whole": whole, "narrows": narrows, "owners": owners}
+    return BlockProblem(log_joint=problem.log_joint, **own, **shared)
+
+
+def _is_alike_in_float32(problem: JointProblem, wide: "_Sum") -> bool:
+    whole, data = problem.terms[0].space, _cast(problem.data, "float32")
+    try:
+        narrow = _Sum.of(problem.log_joint, problem.space, whole, data, "float32")
+    except TypeError:  # it mixes in float64 where JAX allows one type only, as in a loop's state
+        return False
+    return narrow.outline == wide.outline
 
 
 class _Sum:
@@ -104,9 +124,15 @@ class _Sum:
         self.reach = jax.jit(self._reach, compiler_options={"xla_backend_optimization_level": 0})
 
     @staticmethod
-    def of(log_joint: Callable[..., Any], space: Space, whole: Space, data: Any) -> "_Sum":
+    def of(
+        log_joint: Callable[..., Any], space: Space, whole: Space, data: Any, dtype: str
+    ) -> "_Sum":
         leaves, structure = jax.tree.flatten(freezing.shapes_of(data))
-        return _remembered(log_joint, space, whole, structure, tuple(leaves))
+        return _remembered(log_joint, space, whole, structure, tuple(leaves), dtype)
+
+    @property
+    def outline(self) -> list[Any]:
+        return [(sign, [v.aval.shape for v in up + down]) for sign, up, down in self.products]
 
     def _summands(self, variable: Variable, scale: Product) -> Iterator[Product]:
         """Products whose elements add up to `scale` times the sum of `variable`."""
@@ -172,9 +198,14 @@ class _Sum:
 
 @lru_cache(maxsize=16)
 def _remembered(
-    log_joint: Callable[..., Any], space: Space, whole: Space, structure: Any, leaves: tuple
+    log_joint: Callable[..., Any],
+    space: Space,
+    whole: Space,
+    structure: Any,
+    leaves: tuple,
+    dtype: str,
 ) -> _Sum:
-    params, u = (freezing.shapes_in(one, "float64") for one in (space, whole))
+    params, u = (freezing.shapes_in(one, dtype) for one in (space, whole))
     return _Sum(log_joint, params, u, jax.tree.unflatten(structure, leaves))
 
 

@@ -94,6 +94,10 @@ class GroupedProblem(Problem):
     def is_linear(self) -> bool:
         return isinstance(self.log_lik, LinearDensity) and len(self.terms) == 1
 
+    @property
+    def suits_float32(self) -> bool:
+        return not self.fragile
+
     def astype(self, dtype: str) -> Self:
         # JAX takes the log of an int32 in float32 and of an int64 in float64.
         kinds = {"f": dtype, "i": dtype.replace("float", "int")}

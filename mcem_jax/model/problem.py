@@ -108,6 +108,11 @@ class Problem(Node):
         return False
 
     @property
+    def suits_float32(self) -> bool:
+        """Whether its density comes in sums short enough for float32 to be worth a try."""
+        return False
+
+    @property
     def dimension(self) -> int:
         return sum(term.space.size * term.levels for term in self.terms)
 

@@ -11,7 +11,6 @@ from mcem_jax.arrays import PyTree
 from mcem_jax.kernels import linear
 from mcem_jax.kernels.band_geometry import BandGeometry
 from mcem_jax.kernels.geometry import Geometry
-from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Latents, Problem
 from mcem_jax.node import keyword
 from mcem_jax.parts.sample import Block, Sampler
@@ -41,8 +40,8 @@ def unweighted(problem: Problem, u: Latents) -> Block:
 class Tunable(Sampler):
     """A sampler that can work in either precision.
 
-    `dtype=None` means float32 for a `Hierarchical` model, with a new start in float64 if
-    rounding turns out to matter, and float64 for a `Model`.
+    `dtype=None` means float32 for a `Hierarchical` model, or a large `Model` with independent rows,
+    with a new start in float64 if rounding turns out to matter. Others take float64.
     """
 
     dtype: str | None = keyword(default=None)
@@ -56,7 +55,7 @@ class Tunable(Sampler):
         return self.dtype or "float64"
 
     def resolve(self, problem: Problem) -> Sampler:
-        if self.dtype is None and isinstance(problem, GroupedProblem) and not problem.fragile:
+        if self.dtype is None and problem.suits_float32:
             return self.replace(dtype="float32", _either=True)
         return self
 

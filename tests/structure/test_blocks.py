@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mcem_jax as mc
+from mcem_jax.compiling import programs
 from mcem_jax.model.blocks import BlockProblem
 from tests import zoo
 
@@ -48,6 +49,25 @@ def test_the_units_add_up_and_each_reads_its_own_row(x64, log_joint):
 )
 def test_any_possible_link_between_rows_is_seen(x64, log_joint):
     assert not isinstance(bound(log_joint)[0], BlockProblem)
+
+
+@pytest.mark.parametrize(
+    ("origin", "scale", "narrows"), [(0, 1.0, True), (1e6, 1.0, True), (0, np.ones(1), False)]
+)
+def test_a_large_one_is_right_in_either_precision(origin, scale, narrows):
+    def log_joint(p, u, data):
+        rows = mc.densities.normal(data["y"], p["mu"] + scale * u[data["g"]], 1)
+        return rows.sum() + mc.densities.normal(u, 0, p["sd"]).sum()
+
+    random, g = np.random.default_rng(0), np.arange(4096) // 8
+    data = {"g": g, "y": origin + random.normal(size=512)[g] + random.normal(size=4096)}
+    model = mc.Model(log_joint, params={"mu": mc.real(), "sd": mc.positive()}, latent=mc.real(512))
+    with programs.settings():
+        assert model.bind_units(data, "fine", {}).problem.suits_float32 == narrows
+    fit, means = mc.fit(model, data, start={"mu": origin}), data["y"].reshape(-1, 8).mean(1)
+    exact = means.mean(), np.sqrt(means.var() - 1 / 8)
+    assert fit.converged and [*fit.params.values()] == pytest.approx(exact, abs=5e-4)
+    assert fit.se["mu"] == pytest.approx(means.std() / 512**0.5, rel=0.01)
 
 
 def test_it_reaches_the_lattice():
