@@ -121,6 +121,12 @@ def test_rounding_cannot_close_the_trust_region():
     assert [case.fit(seed=seed).status for seed in range(8)] == ["converged"] * 8
 
 
+def test_a_few_huge_groups_do_not_set_the_start_of_a_log_link():
+    case = stress.Case(1295)  # an intercept of 0 and an SD of 3, so the mean is 100 medians
+    bound = mc.glmm("y ~ (1|g)", "gaussian", "log").bind({"y": case.y, "g": case.g})
+    assert abs(bound.start[0]) < 0.5 and np.exp(bound.start[1]) > 1.5
+
+
 def test_a_budget_of_time_keeps_the_last_good_estimate(monkeypatch):
     from mcem_jax.engine import watch
 

@@ -66,6 +66,11 @@ class Censorable(_Continuous):
         return jnp.where(has_low | has_high, self.log_between(*ends, has_low, has_high), exact)  # type: ignore[call-arg]
 
 
+def _usual_size(y: np.ndarray) -> float:
+    """The median, since under a log link a few groups can make up nearly all of the mean."""
+    return float(np.median(np.abs(y[y != 0]))) if y.any() else 1.0
+
+
 class Gaussian(Censorable):
     name, links, own, range = (
         "gaussian",
@@ -79,10 +84,10 @@ class Gaussian(Censorable):
 
     def working(self, response: Response) -> np.ndarray:
         y = response.y
-        return np.log(np.maximum(y, np.abs(y).mean() / 10 or 1)) if self.link == "log" else y
+        return np.log(np.maximum(y, _usual_size(y) / 10)) if self.link == "log" else y
 
     def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
-        scale = np.abs(response.y).mean() if self.link == "log" else 1
+        scale = _usual_size(response.y) if self.link == "log" else 1
         if response.precisions is not None:
             scale /= np.sqrt(np.mean(1 / response.precisions))
         return 0.7 * spread, [math.log(within * scale or 1)]
