@@ -103,8 +103,9 @@ def personality_by_mirt(nodes: int) -> Measured:
         child := context.Process(target=_confirmatory, args=(nodes, results := context.Queue()))
     ).start()
     child.join(TIME_OUT)
+    reason = "no result in time" if child.is_alive() else "it failed"
     child.kill()
-    return Measured([np.nan], np.nan, "no result in time") if results.empty() else results.get()
+    return Measured([np.nan], np.nan, reason) if results.empty() else results.get()
 
 
 _JOINT = """
