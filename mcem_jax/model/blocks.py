@@ -96,12 +96,12 @@ def separated(problem: JointProblem, unit: Term) -> BlockProblem | None:
     last, minus_first = map(np.asarray, total.reach(problem.data))
     if not (last <= -minus_first).all():
         return None
-    shared = {name: getattr(problem, name) for name in ("space", "closed", "work", "dtype", "data")}
+    fields = "space", "closed", "work", "dtype", "data", "log_joint"
+    shared = {name: getattr(problem, name) for name in fields}
     # A term that no latent reaches may count for any unit.
     owners = np.where(last < 0, np.arange(len(last)) % unit.levels, last).astype(np.int32)
     narrows = problem.work >= _LARGE and _is_alike_in_float32(problem, total)
-    own = {"terms": (unit,), "whole": whole, "narrows": narrows, "owners": owners}
-    return BlockProblem(log_joint=problem.log_joint, **own, **shared)
+    return BlockProblem(terms=(unit,), whole=whole, narrows=narrows, owners=owners, **shared)
 
 
 def _is_alike_in_float32(problem: JointProblem, wide: "_Sum") -> bool:
@@ -214,7 +214,8 @@ def _mark(marks: dict[Variable, Array], variable: Variable) -> Array:
 
 
 def _record(marks: dict[Variable, Array], equation: JaxprEqn, results: list[Array]) -> None:
-    for variable, result in zip(equation.outvars, results, strict=True):
+    outputs: list[Variable] = list(equation.outvars)
+    for variable, result in zip(outputs, results, strict=True):
         marks[variable] = jnp.broadcast_to(result, variable.aval.shape)
 
 
