@@ -3,8 +3,7 @@
 from mcem_jax import checks
 from mcem_jax.arrays import Array, PyTree, namespace
 from mcem_jax.controller import verdicts
-from mcem_jax.kernels.louis import batched_blocks
-from mcem_jax.model.locality import MANY
+from mcem_jax.kernels.louis import batched_blocks, is_wide
 from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Draws, Iteration, Size, Stop
 from mcem_jax.parts.sample import Sampler
@@ -35,7 +34,7 @@ class ToPrecision(Draws):
         shortfall = verdicts.shortfall(iteration, self.precision)
         wanted = report.draws * xp.minimum(_MARGIN * shortfall - report.settled, _GROWTH)
         # Where blocks are dear, one more that repeats the standard errors may show them sound.
-        hopeful = ~report.settled & (len(sample.theta) > MANY and not sample.sampler.chains)
+        hopeful = ~report.settled & is_wide(sample)
         wanted = xp.where(xp.isnan(shortfall), xp.where(hopeful, least, unit), wanted)
         noisy = report.distance < verdicts.NOISE_SDS * report.distance_noise
         wanted = xp.where(noisy & ~(report.settled & report.definite), 2 * draws, wanted)

@@ -53,6 +53,11 @@ def runs_away(report: Report) -> Array:
     return is_near(report) & still & report.definite & (report.symptoms.se_growth[0] > SE_GROWTH)
 
 
+def crowding(parameters: int) -> float:
+    """How many times `MANY` they are, or 1 if they are fewer."""
+    return max(parameters / MANY, 1)
+
+
 def shortfall(iteration: Iteration, precision: Array) -> Array:
     """How many times more draws the estimate, its standard errors and the log-likelihood need;
     NaN if that is unknown."""
@@ -63,7 +68,7 @@ def shortfall(iteration: Iteration, precision: Array) -> Array:
     # The log-likelihood may err by twice the precision, and by more past a thousand clusters or
     # with many parameters.
     allowed = xp.maximum(precision, 0.01) ** 2 * max(4, round_up(sample.problem.units, 0) / 256)
-    allowed *= max(len(iteration.old) / MANY, 1)
+    allowed *= crowding(len(iteration.old))
     return xp.maximum(ratio**2, report.figures.loglik_variance / allowed)
 
 

@@ -33,6 +33,11 @@ def batched_blocks(sampler: "Sampler") -> int:
     return BATCHES * (_THINNING if sampler.chains else 1)
 
 
+def is_wide(sample: "Sample") -> bool:
+    """Whether its draws are independent, and dear for the number of parameters."""
+    return len(sample.theta) > MANY and not sample.sampler.chains
+
+
 def batch_error(deviations: Array) -> Array:
     """The standard error of a mean over batches, the first axis."""
     return namespace(deviations).sqrt((deviations**2).mean(0) / (BATCHES - 1))
@@ -88,7 +93,7 @@ def moments(sample: "Sample", geometry: AnyGeometry | None) -> Moments:
     """Stream the sample once, with latents that follow θ along `geometry` if there is one."""
     sampler, size, units = sample.sampler, len(sample.theta), sample.problem.units
     kind: PyTree = linear if linear.applies(sample.problem, geometry) else following
-    wide = size > MANY and not sampler.chains
+    wide = is_wide(sample)
     thinned = wide or sampler.chains
     stride = jnp.where(wide & (sample.blocks < BATCHES * _THINNING), 1, _THINNING)
 

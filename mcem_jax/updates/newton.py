@@ -13,9 +13,8 @@ from mcem_jax.controller import edges
 from mcem_jax.controller.pooling import Pool, merge
 from mcem_jax.controller.quadratic import Quadratic
 from mcem_jax.controller.trust import Trust, judge
-from mcem_jax.controller.verdicts import SE_GROWTH
+from mcem_jax.controller.verdicts import SE_GROWTH, crowding
 from mcem_jax.fusion import stored
-from mcem_jax.model.locality import MANY
 from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Step, Update
 from mcem_jax.parts.report import Figures, Report, Symptoms
@@ -135,7 +134,7 @@ def _report(
     mcse, se_noise = model.errors(jacobian)
     # What the last step leaves undone, by curvature and by noise in the information.
     # Many parameters share it out among them.
-    crowd = max(len(step) / MANY, 1)
+    crowd = crowding(len(step))
     undone = model.distance * (model.distance / 4 + 2 * se_noise) / crowd**0.5
     # One block cannot show the noise of its information, which matters where that is nearly
     # singular: a curved ridge would pass for a maximum.
