@@ -50,6 +50,27 @@ def test_a_derivative_rule_is_part_of_a_function():
     assert traced(mc.densities.softplus).portable
 
 
+def test_a_rule_that_only_a_second_derivative_reaches():
+    def function(x):
+        inner, outer = jax.custom_jvp(jnp.cos), jax.custom_jvp(jnp.sin)
+        inner.defjvps(lambda change, value, x, bend=bend: bend * change)
+        outer.defjvp(lambda x, change: (outer(*x), inner(*x) * change[0]))
+        return outer(x)
+
+    bend = 1.0
+    first = traced(function)
+    assert traced(function) == first and not first.portable
+    bend = 2.0
+    assert traced(function) != first
+
+
+def test_a_function_with_a_callback_is_like_no_other():
+    def function(x):
+        return jax.pure_callback(np.sin, x, x)
+
+    assert traced(function) != traced(function)
+
+
 def test_a_density_in_a_loop_and_its_effects_after_the_loop():
     def log_lik(params, u, row):
         return BULLS[0].log_lik(params, u, {"y": row["y"] + shift})

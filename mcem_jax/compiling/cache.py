@@ -1,8 +1,8 @@
 """Compiled programs kept on disk between processes.
 
-JAX's own cache is a global setting, and saves only the compiling, while tracing costs as much. Here
-a program is found without tracing, by this package's source and the values that describe the job;
-a user's function is described by its digest. Any other program is found by its lowered text.
+A program is found without tracing, by this package's source and the values that describe the job;
+a user's function is described by its digest. A program that has no such description is never
+stored. Its lowered text would not do for one, since JAX may leave large constants out of that.
 """
 
 import contextlib
@@ -92,12 +92,12 @@ class Entry:
     def __init__(self, function: Callable[..., PyTree], arguments: PyTree, options: str) -> None:
         self.function, self.arguments = function, arguments
         self.structure = jax.tree.structure((arguments, {}))
-        self.described = _is_described([function, self.structure])
+        self.device = device()  # a thread that compiles has a default device of its own
         self.path, self.room = _place()
-        if self.path is not None and is_unchanged():
-            program = _constants(self.structure) if self.described else self.lowered.as_text()
+        if self.path is not None and _is_described([function, self.structure]) and is_unchanged():
             name = f"{function.__module__}.{function.__qualname__}"
-            key = repr((_build(), str(device()), name, options, signature(arguments)[1], program))
+            job = name, options, signature(arguments)[1], _constants(self.structure)
+            key = repr((_build(), str(self.device), job))
             self.path /= f"{hashlib.sha256(key.encode()).hexdigest()}.program"
         else:
             self.path = None
@@ -120,12 +120,12 @@ class Entry:
                 return None
             _register_lapack()
             executable, outputs, ids = pickle.loads(content)
-            by_id = {one.id: one for one in jax.local_devices(backend=device().platform)}
+            by_id = {one.id: one for one in jax.local_devices(backend=self.device.platform)}
             program = deserialize_and_load(
                 executable,
                 self.structure,
-                outputs if self.described else self.lowered.out_tree,
-                backend=device().platform,
+                outputs,
+                backend=self.device.platform,
                 execution_devices=[by_id[number] for number in ids],
             )
             with contextlib.suppress(OSError):
@@ -155,7 +155,7 @@ class Entry:
         executable, _, outputs = serialize(program)
         runtime: Any = program.runtime_executable()
         ids = [one.id for one in runtime.local_devices()]
-        content = pickle.dumps((executable, outputs if self.described else None, ids))
+        content = pickle.dumps((executable, outputs, ids))
         partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
         try:
             partial.touch(0o600, exist_ok=False)

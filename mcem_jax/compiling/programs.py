@@ -63,6 +63,10 @@ def settings() -> Iterator[None]:
         jax.numpy_rank_promotion("allow"),
         jax.numpy_dtype_promotion("standard"),
         jax.default_matmul_precision("highest"),
+        jax.disable_jit(False),
+        # The kernels make NaN and infinity on purpose, in values that they then leave out.
+        jax.debug_nans(False),
+        jax.debug_infs(False),
         np.errstate(all="ignore"),
     ):
         yield
@@ -89,13 +93,14 @@ def _compile(
     lowered: jax.stages.Lowered, large: bool, effort: Effort, entry: disk.Entry
 ) -> Function:
     options: dict[str, Any] = {}
-    if disk.device().platform == "gpu":
-        options = known_options(GPU_OPTIONS)
-    if disk.device().platform == "cpu":
-        options = known_options(_CPU_OPTIONS)
-        options |= known_options(_LARGE_OPTIONS if large else _SMALL_OPTIONS)
-        if effort < Effort.FULL:
-            options["xla_backend_optimization_level"] = int(effort)
+    with jax.default_device(entry.device):
+        if entry.device.platform == "gpu":
+            options = known_options(GPU_OPTIONS)
+        if entry.device.platform == "cpu":
+            options = known_options(_CPU_OPTIONS)
+            options |= known_options(_LARGE_OPTIONS if large else _SMALL_OPTIONS)
+            if effort < Effort.FULL:
+                options["xla_backend_optimization_level"] = int(effort)
     try:
         return entry.compile(lowered, options)
     except jax.errors.JaxRuntimeError:
@@ -168,6 +173,8 @@ def fetch(results: T, deadline: float = inf) -> T:
         time.sleep(pause)
         pause = min(pause * 1.1, 0.01)
         _check(deadline)
+    # Reading a result whose memory could not be had aborts the process; waiting for it raises.
+    jax.block_until_ready(leaves)
     return jax.tree.unflatten(structure, map(np.asarray, leaves))
 
 

@@ -23,6 +23,7 @@ from mcem_jax.model.problem import JointProblem, Latents, Problem, Term
 from mcem_jax.model.space import Space
 from mcem_jax.model.supports import Integer, Interval, Support
 from mcem_jax.node import static
+from mcem_jax.tracing import apply
 
 _ELEMENTWISE = """
     abs add add_any and asin asinh atan atan2 atanh cbrt clamp convert_element_type cos cosh digamma
@@ -188,7 +189,7 @@ class _Sum:
                 is_among(index, self.varying) for index in indices
             ):
                 places = operations.run(operations.named(None, None, data), indices)
-                results = jaxprs.apply(equation, operands[0], *places)
+                results = apply(equation, operands[0], *places)
             else:
                 results = _spread(equation, operands)
             _record(marks, equation, results)
@@ -231,7 +232,7 @@ def _spread(equation: JaxprEqn, marks: list[Array]) -> list[Array]:
     """For each element of each result, the greatest mark among the elements that can affect it."""
     name, options, count = equation.primitive.name, equation.params, len(equation.outvars)
     if name in jaxprs.REARRANGING + _JOINING:
-        return jaxprs.apply(equation, *marks)
+        return apply(equation, *marks)
     if name in _CALLS:
         return _spread_within(options[_CALLS[name]].jaxpr, marks)
     if name in _ELEMENTWISE:

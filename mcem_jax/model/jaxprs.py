@@ -4,7 +4,9 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+
+from mcem_jax.tracing import apply
 
 Variable = Any  # of a jaxpr: a `Var` or a `Literal`
 
@@ -15,14 +17,6 @@ REARRANGING = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "slice", "
 
 def is_among(variable: Variable, variables: Any) -> bool:
     return not isinstance(variable, Literal) and variable in variables
-
-
-def apply(equation: JaxprEqn, *operands: Any) -> list[Any]:
-    """One operation, on other operands."""
-    options = equation.primitive.get_bind_params(equation.params)
-    functions, options = options if isinstance(options, tuple) else ((), options)
-    results = equation.primitive.bind(*functions, *operands, **options)
-    return list(results) if equation.primitive.multiple_results else [results]
 
 
 def _inlined(closed: ClosedJaxpr, *arguments: Any) -> list[Any]:

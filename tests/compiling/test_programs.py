@@ -25,7 +25,8 @@ def folder(tmp_path, monkeypatch, x64):
     monkeypatch.setattr(cache, "_chosen", None)
     monkeypatch.setattr(programs, "_programs", OrderedDict())
     programs.call(lambda: np.int32(0))  # this probes XLA's options
-    return next((tmp_path / "programs").iterdir()).unlink() or tmp_path / "programs"
+    (tmp_path / "programs").mkdir(mode=0o700)
+    return tmp_path / "programs"
 
 
 @pytest.fixture
@@ -49,6 +50,25 @@ def below(limit):
 def test_the_same_model_hits_and_a_changed_one_misses(folder, misses):
     assert [possible(below(4.0)), possible(below(4.0)), len(misses)] == [True, True, 1]
     assert [possible(below(2.0)), len(misses), len(list(folder.iterdir()))] == [False, 2, 2]
+
+
+def test_a_changed_array_in_a_function_with_its_own_rule(folder):
+    square = jax.custom_jvp(lambda x: x * x)
+    square.defjvp(lambda x, change: (square(*x), 2 * x[0] * change[0]))
+
+    def within(centres):
+        return lambda params, u, y: jax.numpy.log(1 - square(y - centres).mean())
+
+    assert [possible(within(np.full(400, centre))) for centre in (3.0, 9.0)] == [True, False]
+    assert not list(folder.iterdir())
+
+
+def test_a_changed_large_array_is_another_file(folder):
+    def within(centres):
+        return lambda params, u, y: jax.numpy.log(1 - ((y - centres) ** 2).mean())
+
+    assert [possible(within(np.full(400, centre))) for centre in (3.0, 9.0)] == [True, False]
+    assert len(list(folder.iterdir())) == 2
 
 
 def test_a_damaged_program_is_compiled_again(folder, misses):
