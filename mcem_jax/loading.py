@@ -18,6 +18,8 @@ def load(path: storage.PathLike) -> Fit | Fits:
         Record(arrays).check(header)
         if about["kind"] != "fit":
             return Fits(header, Record.stored(arrays))
+        if len(arrays["status"]) != 1:
+            raise KeyError("status")
         design = None
         if "formula" in about:
             from mcem_jax.glmm.design import Design

@@ -30,6 +30,7 @@ class Status(IntEnum):
 
 
 SUCCESSES = ("converged", "boundary")
+MAXIMA = (Status.CONVERGED, Status.BOUNDARY)
 
 ADVICE = {
     "max_iterations": (

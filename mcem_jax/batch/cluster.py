@@ -3,6 +3,7 @@
 import pickle
 import time
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 from itertools import islice
 from typing import Any
@@ -12,8 +13,9 @@ import numpy as np
 from mcem_jax.batch import work
 from mcem_jax.batch.sources import Source
 from mcem_jax.compiling import cache
+from mcem_jax.compiling.programs import OutOfTime
 from mcem_jax.engine.request import Request
-from mcem_jax.engine.watch import Watch
+from mcem_jax.engine.watch import POLL, Watch
 from mcem_jax.extras import require
 from mcem_jax.results.record import Record
 
@@ -34,40 +36,50 @@ def _survey(job: bytes) -> tuple[int, str]:
     return work.capacity(*_opened(job)), cache.device().device_kind
 
 
-def _fit(job: bytes, part: Source | None, indices: np.ndarray, size: int, until: float) -> Record:
+def _fit(
+    job: bytes, part: Source | None, indices: np.ndarray, size: int, until: float
+) -> Record | None:
     (request, source), watch = _opened(job), Watch(max(until - time.time(), 1e-9))
-    return work.whole(work.fit_batch(request, part or source, indices, size, watch))
+    with suppress(OutOfTime):
+        if not watch.ended:
+            return work.whole(work.fit_batch(request, part or source, indices, size, watch))
+    return None
 
 
 class Job:
     """A job on a cluster. It is the result of a task, so Dask hands it to each worker once, and can
-    make it again if they die. `capacity` and `device` are a worker's."""
+    make it again if they die. `capacity` and `device` are a worker's, if one answers in time."""
 
-    def __init__(self, client: Any, request: Request, source: Source) -> None:
+    def __init__(self, client: Any, request: Request, source: Source, watch: Watch) -> None:
         import cloudpickle
 
         self.client, self.source = client, source
         common = cloudpickle.dumps((request, source.part(np.arange(0)) or source))
         self.common = client.submit(bytes, common, pure=False)
-        self.capacity, self.device = client.submit(_survey, self.common).result()
+        survey = client.submit(_survey, self.common)
+        try:
+            while not (survey.done() or watch.ended):
+                time.sleep(POLL)
+            self.capacity, self.device = survey.result() if survey.done() else (1, "none")
+        finally:
+            client.cancel([survey])
 
     def fit(self, batches: list[np.ndarray], size: int, watch: Watch) -> Iterator[Record]:
         """Yield each batch as it ends. Dask runs a batch again if its worker dies."""
-        from distributed import as_completed
-
         until = time.time() + watch.deadline - time.monotonic()  # by a clock that workers share
-        client, waiting, running = self.client, iter(batches), as_completed(loop=self.client.loop)
-
-        def top_up() -> None:
-            # Only a few batches wait at a time, so the scheduler never holds all the data.
-            for indices in islice(waiting, max(3 * threads(client) - running.count(), 0)):
-                task = self.common, self.source.part(indices), indices, size, until
-                running.add(client.submit(_fit, *task, pure=False))
-
+        client, waiting, running = self.client, iter(batches), set()
         try:
-            top_up()
-            for future in running:
-                yield future.result()
-                top_up()
+            while time.monotonic() < watch.give_up_at:
+                # Only a few batches wait at a time, so the scheduler never holds all the data.
+                room = 0 if watch.ended else max(3 * threads(client) - len(running), 0)
+                for indices in islice(waiting, room):
+                    task = self.common, self.source.part(indices), indices, size, until
+                    running.add(client.submit(_fit, *task, pure=False))
+                if not running:
+                    break
+                if not (finished := {future for future in running if future.done()}):
+                    time.sleep(POLL)
+                running -= finished
+                yield from filter(None, (future.result() for future in finished))
         finally:
-            client.cancel(list(running.futures))
+            client.cancel(list(running))

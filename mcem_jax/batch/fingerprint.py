@@ -4,6 +4,7 @@ A function is known by what it computes, since its code and its compiled form bo
 nothing that matters has.
 """
 
+import contextlib
 import dataclasses
 import hashlib
 from collections.abc import Iterator
@@ -22,14 +23,17 @@ from mcem_jax.engine import identity
 from mcem_jax.engine.request import Request
 from mcem_jax.keys import as_key
 from mcem_jax.model import columns
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.models import once
+from mcem_jax.model.problem import Bound, Latents, Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.samplers import Exact, Gibbs
 from mcem_jax.updates import Generalized
+from mcem_jax.written.density import Density
 
 _ALWAYS = ("seed", "number of replicates", "method", "start", "data", "model")
 _RESTRAINT = "fixed values or prior"
 _OWN = "own parts' code"
+_PROBED = 16  # data sets on which the model is evaluated
 _LONGEST_PATH = 10_000  # iterations of a schedule, or steps of an optimiser, that are compared
 
 
@@ -55,6 +59,7 @@ def describe(request: Request, source: Source) -> dict[str, Any]:
             list(problem.space.shapes),
             _probe(problem),
         ],
+        "use of the data": _on_other_data(request, source),
         "closed forms or samplers": _given_functions(request.method, problem),
         "schedule or optimiser": list(_settings(request.method)),
         _RESTRAINT: [_plain(dict(request.fixed or {})), _prior(request, source)],
@@ -133,6 +138,38 @@ def _density(problem: Problem, theta: Any) -> Any:
 def _probe(problem: Problem) -> list[float]:
     wave = np.cos(1.0 + np.arange(problem.space.size))
     return [float(programs.call(_density, problem, scale * wave)) for scale in (1e-6, 0.01, 1.0)]
+
+
+def _on_other_data(request: Request, source: Source) -> list[object]:
+    """The columns that the model reads, and its density on data sets from all through the job.
+    Two models can agree on the first, as two responses do where both are 0 throughout."""
+    indices = np.unique(np.linspace(0, source.count - 1, _PROBED).astype(int))
+    datasets = [source.first]
+    if isinstance(source, Simulated):
+        datasets += source.datasets(indices)
+    elif isinstance(source, Listed):
+        datasets += [source.datasets[index] for index in indices]
+    found: list[object] = []
+    for data in datasets:
+        with contextlib.suppress(ValueError):  # it is refused, whatever the job
+            bound = request.model.bind(data, "none", request.traces)
+            names = bound.columns if bound.design is None else bound.design.formula.columns
+            found.append([sorted(map(str, names)), _as_written(bound, request)])
+    return found
+
+
+def _as_written(bound: Bound, request: Request) -> float:
+    """The log-density at one point, for which nothing has to be compiled."""
+    density = Density(bound.written, once(request.traces, "fingerprint", dict))
+    theta = np.cos(1.0 + np.arange(bound.space.size))[None] / 4
+    if bound.written.states is not None:
+        return density.summed(theta).item()
+    latents = []
+    for space, levels in zip(bound.latent_spaces, bound.written.levels, strict=True):
+        values = np.sin(1.0 + np.arange(levels * space.size)).reshape(1, 1, levels, -1)
+        values[..., space.integers[0]] = space.integers[2]
+        latents.append(values)
+    return density.at(theta, latents).item()
 
 
 def _prior(request: Request, source: Source) -> list[float]:

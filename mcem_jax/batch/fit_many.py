@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from mcem_jax import checks
 from mcem_jax.batch import cluster, fingerprint, groups, sources, work
 from mcem_jax.batch.checkpoint import Checkpoint
 from mcem_jax.compiling import programs
-from mcem_jax.engine import resources, vectorised
+from mcem_jax.engine import checked, resources, vectorised
 from mcem_jax.engine.deferred import Deferred
 from mcem_jax.engine.fit import bad_start, header
 from mcem_jax.engine.progress import Progress
@@ -23,7 +22,7 @@ from mcem_jax.engine.watch import Watch
 from mcem_jax.model.models import BaseModel
 from mcem_jax.parts.method import Method
 from mcem_jax.results.fits import Fits
-from mcem_jax.results.record import Record
+from mcem_jax.results.record import Header, Record
 from mcem_jax.results.storage import PathLike
 from mcem_jax.status import ADVICE, ConvergenceWarning, Status
 
@@ -84,21 +83,23 @@ def fit_many(
         raise ValueError("workers is for this machine's cores; a client has workers of its own")
     threads = (workers or resources.threads()) if client is None else cluster.threads(client)
     with programs.settings():
-        source = sources.source(request, data, replicates, by)
+        source = sources.source(request, data, replicates, by, None if checkpoint else watch)
         first, request.count = source.template(request), source.count
         if isinstance(start, list) and len(start) != source.count:
             raise ValueError(f"start lists {len(start)} starts for {source.count} replicates")
         for one in request.start if isinstance(start, list) else [request.start]:
             request.reaches.append(request.reach(first, one))
         request.resolve(first.problem)
-        about = header(request, first, groups.start_of(request, first, 0).restraint)
+        theta, _, restraint = groups.start_of(request, first, 0)
+        as_given, request = request, checked.at_the_start(request, first, theta)
+        about = header(request, first, restraint)
         if isinstance(source, sources.Parts):
             about = replace(about, by=str(by), labels=source.labels, reasons=source.reasons)
-        job = None if client is None else cluster.Job(client, request, source)
+        job = None if client is None else cluster.Job(client, request, source, watch)
         about = replace(about, device=job.device) if job else about
         store = None
         if checkpoint is not None:
-            store = Checkpoint(checkpoint, fingerprint.describe(request, source), about)
+            store = Checkpoint(checkpoint, fingerprint.describe(as_given, source), about)
 
     records = store.resume() if store else []
     todo = np.delete(np.arange(source.count), [i for r in records for i in r["replicate"].tolist()])
@@ -124,19 +125,24 @@ def fit_many(
 
         watch.finished = show
         here = _fit_here(request, source, batches, size, threads, watch)
+        provisional = []
         for record, final in ((r, True) for r in job.fit(batches, size, watch)) if job else here:
-            record["status"][np.isin(record["replicate"], list(about.reasons))] = Status.INVALID
+            _mark_invalid(record, about)
             if store:
                 store.write(record)
-            records += [record] * final
+            (records if final else provisional).append(record)
             done, under_way = done + record.count * final, {}
             bar.show(done)
+    records += reversed(provisional)  # of a replicate's records, the first counts
+    if len(left := np.setdiff1d(todo, [i for r in records for i in r["replicate"].tolist()])):
+        with programs.settings():
+            records.append(_mark_invalid(work.out_of_time(request, source, left), about))
     whole = work.in_order(records)
-    if not whole["iterations"].any() and not watch.ended:
+    if (whole["status"] == Status.NON_FINITE).any() and not whole["iterations"].any():
         raise bad_start(whole["params"][0], about)
 
     def deferred(record: Record) -> Deferred:
-        def bind() -> Any:
+        def bind(request: Request) -> Any:
             with programs.settings():
                 return source.bind(request, record["replicate"])[0] or first
 
@@ -154,6 +160,11 @@ def fit_many(
     return fits
 
 
+def _mark_invalid(record: Record, about: Header) -> Record:
+    record["status"][np.isin(record["replicate"], list(about.reasons))] = Status.INVALID
+    return record
+
+
 def _fit_here(
     request: Request,
     source: sources.Source,
@@ -165,11 +176,15 @@ def _fit_here(
     """Each batch, and whether it is whole. One with hard replicates comes again, after the rest."""
     calls = (partial(work.fit_batch, request, source, batch, size, watch) for batch in batches)
     unfinished = []
-    for done in work.on_threads(calls, min(threads, max(len(batches), 1)), watch):
-        unfinished += [done] * bool(done.waiting)
+    for done in work.on_threads(calls, threads, watch):
+        if done.waiting:
+            unfinished.append(done)
         yield done.record, not done.waiting
-    hard = work.on_threads(
-        [c for done in unfinished for c in done.waiting.values()], threads, watch
-    )
-    for done in unfinished:
-        yield work.in_order([done.finished, *islice(hard, len(done.waiting))]), True
+    batch_of = {index: done for done in unfinished for index in done.waiting}
+    refitted: dict[int, Record] = {}
+    hard = [call for done in unfinished for call in done.waiting.values()]
+    for record in work.on_threads(hard, threads, watch):
+        index = int(record["replicate"][0])
+        refitted[index], done = record, batch_of[index]
+        parts = [refitted[other] for other in done.waiting if other in refitted]
+        yield work.in_order([*parts, done.record]), len(parts) == len(done.waiting)

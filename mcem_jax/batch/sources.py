@@ -12,13 +12,15 @@ import numpy as np
 from mcem_jax import checks
 from mcem_jax.arrays import repeated
 from mcem_jax.batch import groups
+from mcem_jax.batch.codings import Agreed
 from mcem_jax.batch.groups import Group, Stacks
 from mcem_jax.compiling import programs
 from mcem_jax.engine.request import Request
+from mcem_jax.engine.watch import Watch
 from mcem_jax.keys import as_key, for_replicates
 from mcem_jax.model import columns
 from mcem_jax.model.models import once
-from mcem_jax.model.problem import Alike, Bound
+from mcem_jax.model.problem import Alike, Bound, Coding
 from mcem_jax.tracing import Traced, signature
 
 _KEPT_BYTES = 2**28  # of bound data sets, between checking a list and fitting it
@@ -66,19 +68,23 @@ class Source:
         return None
 
 
-def source(request: Request, data: Any, replicates: int | None, by: Any = None) -> Source:
+def source(
+    request: Request, data: Any, replicates: int | None, by: Any = None, watch: Watch | None = None
+) -> Source:
+    """Once the `watch` has ended, nothing will be fitted, so no more data sets are checked."""
+    watch = watch or Watch()
     if replicates is not None:
         checks.whole("replicates", replicates)
     if by is not None:
         if replicates is not None:
             raise ValueError("replicates does not go with by, which fits each group once")
-        return Parts(request, data, by)
+        return Parts(request, data, by, watch)
     if isinstance(data, list) and not (data and isinstance(data[0], int | float)):
         if not data:
             raise ValueError("data is an empty list; it needs at least one data set")
         if replicates not in (None, len(data)):
             raise ValueError(f"replicates is {replicates}, but data lists {len(data)} data sets")
-        return Listed(request, data)
+        return Listed(request, data, watch)
     if replicates is None:
         raise ValueError("replicates is needed unless data is a list of data sets")
     kind = Simulated if callable(data) else Repeated
@@ -105,24 +111,49 @@ class Repeated(Source):
 class Listed(Source):
     """Every data set is checked before any is fitted."""
 
-    def __init__(self, request: Request, datasets: Sequence[Any]) -> None:
+    def __init__(self, request: Request, datasets: Sequence[Any], watch: Watch) -> None:
         self.count, self.reasons = len(datasets), dict[int, str]()
         self.datasets: Any = datasets
-        self._kept: dict[int, Bound] = {}
-        self.first = datasets[self._choose_first(request)]
+        codings = self._survey(request, self._first_valid(request), watch)
+        if len(counts := Counter(codings.values())) == 1:
+            return
+        agreed = Agreed(counts)
+        best = next(index for index, coding in codings.items() if coding == agreed.best)
+        bound = request.bind(datasets[best])
+        request.model = request.model.coded_like(bound, agreed.coding.time_unit)
+        for index, coding in self._survey(request, best, watch, agreed).items():
+            if objection := agreed.objection(coding):
+                self._refuse(index, objection)
+
+    def _first_valid(self, request: Request) -> int:
+        self._checked(request, 0)
+        return 0
+
+    def _survey(
+        self, request: Request, first: int, watch: Watch, agreed: Agreed | None = None
+    ) -> dict[int, Coding]:
+        """Check the data sets and choose their padding. The result has each valid one's coding."""
+        self.first, self.padding, self._kept = self.datasets[first], "fine", dict[int, Bound]()
+        request.traces.pop(("template", self.padding), None)
         template = self.template(request)
         shape, room = shape_of(template), _KEPT_BYTES // _bytes(template)
+        codings = dict.fromkeys(range(self.count), template.coding())
+        distinct: dict[Coding, Coding] = {}  # so that equal ones are held once
         for index in self._unlike(request, max(_CHECKED_BYTES // _bytes(template), 1)):
-            if (bound := self._checked(request, index, template)) is None:
+            if watch.ended:
+                break
+            if (bound := self._checked(request, index)) is None:
+                del codings[index]
+                continue
+            coding = bound.coding()
+            codings[index] = distinct.setdefault(coding, coding)
+            if agreed and agreed.objection(coding):
                 continue
             if shape_of(bound) != shape:
                 self.padding, self._kept = "coarse", {}
             if self.padding == "fine" and len(self._kept) < room:
                 self._kept[index] = bound
-
-    def _choose_first(self, request: Request) -> int:
-        self._checked(request, 0, None)
-        return 0
+        return codings
 
     def _unlike(self, request: Request, step: int) -> Iterator[int]:
         """The data sets that must be checked one by one."""
@@ -132,20 +163,14 @@ class Listed(Source):
                 indices, [p for one in found for p in one.places.tolist()]
             ).tolist()
 
-    def _checked(self, request: Request, index: int, template: Bound | None) -> Bound | None:
+    def _checked(self, request: Request, index: int) -> Bound | None:
         try:
-            bound = request.bind(self.datasets[index])
+            return request.bind(self.datasets[index])
         except ValueError as error:
-            return self._refuse(index, str(error))
-        if template is None or bound.space.shapes == template.space.shapes:
-            return bound
-        return self._refuse(
-            index,
-            f"it gives the parameters {list(bound.space.shapes)}, where others give "
-            f"{list(template.space.shapes)}; every data set needs the same levels of each factor",
-        )
+            self._refuse(index, str(error))
+        return None
 
-    def _refuse(self, index: int, reason: str) -> Bound | None:
+    def _refuse(self, index: int, reason: str) -> None:
         raise ValueError(f"data set {index}: {reason}") from None
 
     def alike(self, request: Request, indices: np.ndarray) -> list[Alike] | None:
@@ -153,10 +178,11 @@ class Listed(Source):
         return groups.alike(request, self.first, self.template(request), stacks)
 
     def bind(self, request: Request, indices: np.ndarray) -> list[Bound | None]:
+        kept = {} if request.caution else self._kept
         return [
             None
             if i in self.reasons
-            else self._kept.pop(i, None) or request.bind(self.datasets[i], self.padding)
+            else kept.pop(i, None) or request.bind(self.datasets[i], self.padding)
             for i in indices
         ]
 
@@ -171,34 +197,26 @@ class Listed(Source):
 class Parts(Listed):
     """The rows of each label in one column. A part that cannot be fitted keeps its reason."""
 
-    _CANDIDATES = 9  # valid parts, of which the majority says what the parameters are
-
-    def __init__(self, request: Request, data: Any, by: Any) -> None:
+    def __init__(self, request: Request, data: Any, by: Any, watch: Watch) -> None:
         if by not in (names := columns.names_of(data)):
             raise columns.missing_column(by, names)
         table = {name: columns.sliceable(data, name) for name in names}
         columns.common_length(table)
         self.labels, codes = columns.factorize(columns.read(data, by), by)
         parts = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-        super().__init__(
-            request, [{n: column[rows] for n, column in table.items()} for rows in parts]
+        datasets = [{name: column[rows] for name, column in table.items()} for rows in parts]
+        super().__init__(request, datasets, watch)
+
+    def _first_valid(self, request: Request) -> int:
+        for index in range(self.count):
+            if self._checked(request, index):
+                return index
+        raise ValueError(
+            f"no group can be fitted; for {self.labels[:1].tolist()[0]!r}, {self.reasons[0]}"
         )
 
-    def _choose_first(self, request: Request) -> int:
-        found: dict[int, Hashable] = {}
-        for index in range(self.count):
-            if len(found) < self._CANDIDATES and (bound := self._checked(request, index, None)):
-                found[index] = tuple(bound.space.shapes.items())
-        if not found:
-            raise ValueError(
-                f"no group can be fitted; for {self.labels[:1].tolist()[0]!r}, {self.reasons[0]}"
-            )
-        votes = Counter(found.values())
-        return max(found, key=lambda index: (votes[found[index]], len(found[index])))  # type: ignore[arg-type]
-
-    def _refuse(self, index: int, reason: str) -> Bound | None:
+    def _refuse(self, index: int, reason: str) -> None:
         self.reasons[index] = reason
-        return None
 
 
 class Simulated(Source):
@@ -211,17 +229,18 @@ class Simulated(Source):
     def __init__(self, request: Request, simulator: Callable[[Any], Any], count: int) -> None:
         self.simulator, self.count, self.seed = simulator, count, request.seed
         self.wide = getattr(simulator, "wide", request.wide)
-        bounds, failure = [], None
+        valid, failure = [], None
         for data in self.datasets(np.arange(8)):
             try:
-                bounds.append(request.bind(data))
-                self.first = data
+                valid.append((data, request.bind(data)))
             except ValueError as error:
                 failure = error
-        if not bounds:
+        if not valid:
             raise ValueError(f"the simulator's data: {failure}")
-        self.names = bounds[0].space.shapes
-        self.padding = "fine" if len(set(map(shape_of, bounds))) == 1 else "coarse"
+        self.coding = Agreed(Counter(bound.coding() for _, bound in valid)).best
+        valid = [(data, bound) for data, bound in valid if bound.coding() == self.coding]
+        self.first = valid[-1][0]
+        self.padding = "fine" if len({shape_of(bound) for _, bound in valid}) == 1 else "coarse"
 
     @cached_property
     def _program(self) -> tuple[int, Callable[..., Any], Callable[..., Any]]:
@@ -258,7 +277,7 @@ class Simulated(Source):
                 bound = request.bind(data, self.padding)
             except ValueError:
                 return None
-            return bound if bound.space.shapes == self.names else None
+            return bound if bound.coding() == self.coding else None
 
         return [attempt(data) for data in self.datasets(indices)]
 

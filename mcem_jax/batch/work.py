@@ -1,8 +1,9 @@
 """Fitting the batches of a job, here or on a worker."""
 
-from collections import deque
+import gc
+import time
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from functools import partial
 from itertools import islice
 from typing import NamedTuple, TypeVar
@@ -10,15 +11,15 @@ from typing import NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from mcem_jax.arrays import take
+from mcem_jax.arrays import stack, take
 from mcem_jax.batch.groups import Group
 from mcem_jax.batch.sources import Source
 from mcem_jax.compiling import cache, programs
-from mcem_jax.engine import driver, resources, vectorised
+from mcem_jax.engine import checked, driver, figures, resources, vectorised
 from mcem_jax.engine.fit import as_reported
 from mcem_jax.engine.request import Request
 from mcem_jax.engine.resources import Lanes
-from mcem_jax.engine.watch import Watch
+from mcem_jax.engine.watch import POLL, Watch
 from mcem_jax.model.models import once
 from mcem_jax.model.problem import Bound, Problem
 from mcem_jax.parts.method import Method
@@ -69,9 +70,7 @@ def fit_batch(
         done = [
             part
             for bound, group in source.groups(request, indices)
-            for part in _Fitter(request, bound, take(group.batch.problems, 0), watch).parts(
-                group, size
-            )
+            for part in _Fitter(request, source, bound, group, size, watch).parts(group)
         ]
     waiting = {index: call for part in done for index, call in part.waiting.items()}
     return Done(in_order([part.record for part in done]), waiting)
@@ -80,34 +79,50 @@ def fit_batch(
 class _Fitter:
     """Of replicates with one shape."""
 
-    def __init__(self, request: Request, bound: Bound, problem: Problem, watch: Watch) -> None:
-        self.request, self.bound, self.problem, self.watch = request, bound, problem, watch
-        self.method = request.resolve(problem)
+    def __init__(
+        self, request: Request, source: Source, bound: Bound, group: Group, size: int, watch: Watch
+    ) -> None:
+        self.request, self.source, self.bound, self.watch = request, source, bound, watch
+        self.problem, self.size = take(group.batch.problems, 0), size
+        self.method = request.resolve(self.problem)
 
-    def parts(self, group: Group, size: int) -> Iterator[Done]:
+    def parts(self, group: Group) -> Iterator[Done]:
         """As many at a time as the devices hold. Running out of memory halves that for the job."""
-        left = np.arange(len(group.replicates))
+        left, size = np.arange(len(group.replicates)), self.size
         while len(left):
             lanes = lanes_for(self.request, self.problem, size) if size > 1 else None
             count = lanes.pool * len(resources.devices()) if lanes else len(left)
-            try:
-                yield self.fit(take(group, left[:count]), self.method, lanes)
+            if done := self._fit_if_room(take(group, left[:count]), lanes):
+                yield done
                 left = left[count:]
-            except (MemoryError, jax.errors.JaxRuntimeError) as error:
-                full = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
-                if not (full and lanes and lanes.halved() != lanes):
-                    raise
-                self.request.traces["lanes", signature(self.problem), size] = lanes.halved()
+                continue
+            assert lanes is not None
+            gc.collect()  # the arrays of the attempt that failed
+            resources.require_room_to_compile()
+            self.request.traces["lanes", signature(self.problem), size] = lanes.halved()
+
+    def _fit_if_room(self, group: Group, lanes: Lanes | None) -> Done | None:
+        try:
+            return self.fit(group, self.method, lanes)
+        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+            full = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
+            if not (full and lanes and lanes.halved() != lanes):
+                raise
+        return None
 
     def fit(self, group: Group, method: Method, lanes: Lanes | None) -> Done:
         record = driver.solve(method, group.batch, self.watch, lanes)
+        record["replicate"] = group.replicates
+        caution = checked.verdict(self.request, record, partial(self._bind, group), self.watch)
         if self.watch.interrupt is not None:
             raise self.watch.interrupt
+        if caution:
+            careful, size = self.request.careful(caution), self.size if lanes else 1
+            return fit_batch(careful, self.source, group.replicates, size, self.watch)
         codes, status = record["waiting"], record["status"]
         status = np.where(status == Status.BAD_START, Status.NON_FINITE, status)
         # If the time runs out, a hard replicate keeps the estimate that it has now.
         record["status"] = np.where(codes >= 0, Status.MAX_SECONDS, status)
-        record["replicate"] = group.replicates
         record = as_reported(record, self.bound, group.observations, group.at_fault)
         waiting = {
             int(group.replicates[i]): partial(
@@ -116,6 +131,10 @@ class _Fitter:
             for i in np.flatnonzero(codes >= 0)
         }
         return Done(record, waiting)  # type: ignore[arg-type]
+
+    def _bind(self, group: Group, place: int) -> Bound:
+        """One replicate's data, bound anew, so that the check sees how they were stacked too."""
+        return self.source.bind(self.request, group.replicates[[place]])[0] or self.bound
 
     def alone(self, group: Group, code: int, so_far: Record) -> Record:
         sampler = self.method.sampler.fallback(self.problem, Status(code)) or self.method.sampler
@@ -131,28 +150,47 @@ def whole(done: Done) -> Record:
     return in_order([done.finished, *(call() for call in done.waiting.values())])
 
 
+def out_of_time(request: Request, source: Source, indices: np.ndarray) -> Record:
+    """Of replicates that have no estimate yet, made with no program."""
+    bound, path = source.template(request), figures.Path()
+    problem, method = bound.problem, request.resolve(bound.problem)
+    theta, params = (
+        np.full(n, np.nan) for n in (problem.space.size, problem.space.bounds.shape[1])
+    )
+    outcome = figures.Outcome.unfinished(method, problem, theta, None, params, Status.MAX_SECONDS)
+    path.begin(np.arange(1), params[None])
+    record = figures.record(method, problem, stack([outcome]), path)
+    record = as_reported(record, bound, 0, bound.at_fault).take(0 * indices)
+    return Record(record | {"replicate": indices, "caution": np.zeros(len(indices), np.int8)})
+
+
 def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> Iterator[T]:
-    """Their results in order. XLA's programs release the GIL, so each thread keeps a core busy."""
-    if threads == 1:
-        yield from (call() for call in calls)
-        return
+    """Their results as they come, and none of those that the time runs out on.
+
+    XLA's programs release the GIL, so each thread keeps a core busy. The caller's own thread only
+    waits, and so hears the clock and Ctrl-C while the others trace or compile.
+    """
     device, calls = cache.chosen_device(), iter(calls)
 
     def run(call: Callable[[], T]) -> T:
         with jax.default_device(device):
             return call()
 
-    pool = ThreadPoolExecutor(threads, "mcem-jax-batch")
-    ahead = deque(pool.submit(run, call) for call in islice(calls, 4 * threads))
+    pool, running = ThreadPoolExecutor(threads, "mcem-jax-batch"), set[Future[T]]()
     try:
-        while ahead:
-            programs.awaited(ahead[0])
-            ahead.extend(pool.submit(run, call) for call in islice(calls, 1))
-            yield ahead.popleft().result()
+        while time.monotonic() < watch.give_up_at:
+            if not watch.ended:
+                running |= {pool.submit(run, c) for c in islice(calls, threads - len(running))}
+            if not running:
+                break
+            finished, running = wait(running, POLL, FIRST_COMPLETED)
+            for future in finished:
+                if not isinstance(future.exception(), programs.OutOfTime):
+                    yield future.result()
     finally:
-        if ahead:  # an error or Ctrl-C, so the other threads should stop too
+        if running and not watch.ended:  # an error or Ctrl-C, so the others should stop too
             watch.interrupt = KeyboardInterrupt()
-        pool.shutdown(wait=False, cancel_futures=True)
+        pool.shutdown(wait=False)
 
 
 def in_order(records: list[Record]) -> Record:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mcem_jax.cli.durations import as_duration
 from mcem_jax.cli.grids import Grid, tidy
 from mcem_jax.glmm.frame import is_spoiled
 
@@ -22,6 +23,7 @@ _NAMED_MONTH = re.compile(
     r"(?:(?P<day>\d\d?)[-. ]*(?P<month>[A-Za-z]{3,9})"
     r"|(?P<first>[A-Za-z]{3,9})\.? (?P<second>\d\d?))[-., ]*(?P<year>\d{4})"
 )
+_MIDNIGHT = re.compile(r"(?<=\d{4}-\d\d-\d\d) 00:00:00$")
 _DATE = re.compile(r"(\d{4}|\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d?)(?:[T ](\d\d?:\d\d.*))?")
 
 
@@ -111,11 +113,38 @@ class Column:
                 return self._numbers(numbers)
         elif not as_labels and (dates := self._dates(present)) is not None:
             return dates
+        elif not as_labels and (durations := self._durations(present)) is not None:
+            return durations
         elif not as_labels and not (pair and len(present) == 2):
             self._refuse_stray_words(numbers)
+        return self._text()
+
+    def exact_labels(self) -> np.ndarray:
+        """Text, unless every cell is a number that prints as the file has it."""
+        for kind in (int, float):
+            with contextlib.suppress(ValueError, TypeError, OverflowError):
+                numbers = np.array([kind(cell) for cell in self.cells], kind)
+                if np.isfinite(numbers).all() and [*map(str, numbers)] == [*map(str, self.cells)]:
+                    return numbers[self.codes]
+        return self._text()
+
+    def _text(self) -> np.ndarray:
         # A spreadsheet gives a date as its midnight.
-        text = [None if c is None else str(c).removesuffix(" 00:00:00") for c in self.cells]
+        text = [None if c is None else _MIDNIGHT.sub("", str(c)) for c in self.cells]
         return np.array(text, object)[self.codes]
+
+    def _durations(self, present: set[Any]) -> np.ndarray | None:
+        """The column as lengths of time, if most of its distinct cells are."""
+        found = {cell: as_duration(cell) for cell in present}
+        others = [cell for cell in self.cells if cell is not None and found[cell] is None]
+        if 2 * len(others) >= len(present):
+            return None
+        if others:
+            raise ValueError(
+                f"{self.where(others[0])}, which is not a length of time such as 1:30:00; correct "
+                f"it, or write factor({self.name}) if these are labels"
+            )
+        return np.array([found.get(cell) for cell in self.cells], object)[self.codes]
 
     def _refuse_stray_words(self, numbers: dict[Any, float | None]) -> None:
         counts: Counter[Any] = Counter()

@@ -50,7 +50,7 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--workers", type=int, metavar="N", help="cores for --by or --replicates")
     fit.add_argument("--save", metavar="FILE", help="keep the fit, for `show` or mc.load")
     reading = fit.add_argument_group("reading the file (each replaces a guess)")
-    reading.add_argument("--encoding", help="such as utf-8 or cp1250")
+    reading.add_argument("--encoding", help="such as utf-8 or cp1250; also for Stata, SPSS and SAS")
     reading.add_argument("--delimiter", help="one character, or 'tab' or 'space'")
     reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
     reading.add_argument("--header-row", type=int, metavar="N", help="the header's row, from 1")

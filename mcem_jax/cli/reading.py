@@ -13,6 +13,7 @@ LARGEST = 2**30  # bytes
 _FLAGS = {
     "text": ("encoding", "delimiter", "decimal", "header_row", "na"),
     "spreadsheet": ("decimal", "header_row", "na", "sheet"),
+    **dict.fromkeys(("Stata", "SPSS", "SAS", "SAS transport"), ("encoding",)),
 }
 
 
@@ -50,8 +51,8 @@ def _frame(content: bytes, options: Namespace, formula: Formula, labelled_respon
     for flag in sorted({*_FLAGS["text"], *_FLAGS["spreadsheet"]} - set(_FLAGS.get(kind, ()))):
         if getattr(options, flag) is not None:
             raise ValueError(f"--{flag.replace('_', '-')} does not apply to a {kind} file")
-    if kind not in _FLAGS:
-        return typed.read(content, kind, names)
+    if kind not in ("text", "spreadsheet"):
+        return typed.read(content, kind, names, options.encoding)
     guess = None
     if kind == "spreadsheet":
         grid = workbooks.read(content, names, options.sheet, options.header_row)
@@ -61,11 +62,19 @@ def _frame(content: bytes, options: Namespace, formula: Formula, labelled_respon
     if not grid.rows:
         raise ValueError("there are no rows below the header")
 
-    columns = [cells.Column(name, grid, options.na) for name in names]
+    # A label such as NA is a group like any other, unless --na says that it is missing.
+    only_by = {*by} - {*formula.columns}
+    missing = {name: (options.na or []) if name in only_by else options.na for name in names}
+    columns = [cells.Column(name, grid, missing[name]) for name in names]
     if guess and not all(str(cell).isascii() for column in columns for cell in column.cells):
         print(f"mcem-jax: labels were read as {guess}; --encoding names another", file=sys.stderr)
     measured = [column for column in columns if column.name not in labels]
     decimal = options.decimal or cells.decimal_mark(measured, grid.delimiter)
     pairs = expressions.names_in(formula.response) if labelled_response else []
-    values = {c.name: c.values(decimal, c.name in labels, c.name in pairs) for c in columns}
+    values = {
+        column.name: column.exact_labels()
+        if column.name in only_by
+        else column.values(decimal, column.name in labels, column.name in pairs)
+        for column in columns
+    }
     return pd.DataFrame({name: pd.Series(v, grid.rows, v.dtype) for name, v in values.items()})

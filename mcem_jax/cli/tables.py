@@ -3,6 +3,7 @@
 import csv
 import io
 import math
+import re
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -11,16 +12,22 @@ from mcem_jax.results.text import inert, number, table
 
 SUFFIXES = (".csv", ".tsv", ".xlsx")
 _FORMULA_MARKS = ("=", "+", "-", "@")  # with which a spreadsheet would run a cell of a text file
+_MOST_DIGITS = 10**15  # a spreadsheet rounds a longer whole number
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff]")  # all but tab and newline
+
+
+def _plain(cell: object) -> float | str | None:
+    """A number that a spreadsheet can hold exactly, or else text."""
+    if isinstance(cell, float):
+        return cell if math.isfinite(cell) else None
+    if isinstance(cell, int) and not isinstance(cell, bool) and abs(cell) < _MOST_DIGITS:
+        return cell
+    return _CONTROLS.sub(lambda match: inert(match[0]), str(cell))
 
 
 def _rows(frame: Any) -> list[list[Any]]:
-    def plain(cell: Any) -> Any:
-        if isinstance(cell, int | float):
-            return cell if math.isfinite(cell) else None
-        return inert(cell)
-
-    rows = [[frame.index.name, *frame.columns], *frame.itertuples()]
-    return [list(map(plain, row)) for row in rows]
+    rows = [[frame.index.name or "parameter", *frame.columns], *frame.itertuples()]
+    return [list(map(_plain, row)) for row in rows]
 
 
 def text(frame: Any) -> str:

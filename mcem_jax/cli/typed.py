@@ -1,17 +1,28 @@
 """Files whose columns carry their own types: Parquet, Stata, SPSS and SAS."""
 
+import codecs
+import datetime
 import io
+import re
+from collections import Counter
 from typing import TYPE_CHECKING
 
+from mcem_jax.cli.durations import as_duration
 from mcem_jax.cli.grids import place
 from mcem_jax.extras import require
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
+    from pyreadstat import metadata_container
 
 MOST_ROWS = 50_000_000  # a compressed file can be far smaller than its table
 _SAS = bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
 _READERS = {"Stata": "dta", "SPSS": "sav", "SAS": "sas7bdat", "SAS transport": "xport"}
+# The formats of SPSS, SAS and Stata for a length of time, and the usual ones for a plain number.
+_DURATION = re.compile(
+    r"([DM]?TIME|TIMEAMPM|HHMM|MMSS|HOUR|TOD|[EI]S?8601TM)[\d.]*$|%tc(?i:hh|mm:)"
+)
+_NUMBER = re.compile(r"(F|BEST|NULL)?[\d.]*$|%[\d.]+[efg]")
 
 
 def kind_of(content: bytes) -> str | None:
@@ -24,11 +35,15 @@ def kind_of(content: bytes) -> str | None:
         "SAS": content[12:32] == _SAS,
         "SAS transport": content.startswith(b"HEADER RECORD*******LIB"),
     }
-    return next((kind for kind, found in marks.items() if found), None)
+    is_binary = b"\0" in content  # a text file's first heading may be one of those marks
+    return next((kind for kind, found in marks.items() if found and is_binary), None)
 
 
-def read(content: bytes, kind: str, names: list[str]) -> "DataFrame":
-    frame = _parquet(content, names) if kind == "Parquet" else _statistical(content, kind, names)
+def read(content: bytes, kind: str, names: list[str], encoding: str | None) -> "DataFrame":
+    if kind == "Parquet":
+        frame = _parquet(content, names)
+    else:
+        frame = _statistical(content, kind, names, encoding)
     return frame.set_axis(names, axis=1).set_axis(range(1, len(frame) + 1))
 
 
@@ -41,27 +56,75 @@ def _wanted(names: list[str], stored: list[str], rows: int | None) -> list[str]:
 def _parquet(content: bytes, names: list[str]) -> "DataFrame":
     file = require("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(content))
     wanted = _wanted(names, file.schema_arrow.names, file.metadata.num_rows)
-    return file.read(wanted).to_pandas(ignore_metadata=True, integer_object_nulls=True)[wanted]
+    frame = file.read(wanted).to_pandas(ignore_metadata=True, integer_object_nulls=True)
+    for name in filter(lambda name: _holds_times(frame[name]), wanted):
+        frame[name] = frame[name].map(as_duration, na_action="ignore")
+    return frame[wanted]
 
 
-def _statistical(content: bytes, kind: str, names: list[str]) -> "DataFrame":
-    """A column in which every value has a label is a factor, in the order of its codes."""
+def _holds_times(column: "Series") -> bool:
+    present = column.dropna()
+    return len(present) > 0 and isinstance(present.iloc[0], datetime.time)
+
+
+def _statistical(content: bytes, kind: str, names: list[str], encoding: str | None) -> "DataFrame":
     import pandas as pd
     import pyreadstat
 
-    reader = getattr(pyreadstat, f"read_{_READERS[kind]}")
-    try:
-        _, about = reader(io.BytesIO(content), metadataonly=True)
-        wanted = _wanted(names, about.column_names, about.number_rows)
-        frame, about = reader(io.BytesIO(content), usecols=wanted)
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError) as error:
-        raise ValueError(f"it is not a whole {kind} file ({error})") from None
+    def load(**options: object) -> tuple["DataFrame", "metadata_container"]:
+        reader = getattr(pyreadstat, f"read_{_READERS[kind]}")
+        try:
+            return reader(io.BytesIO(content), encoding=_for_iconv(encoding), **options)
+        except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeDecodeError) as error:
+            if isinstance(error, UnicodeDecodeError) or "convert string" in str(error):
+                raise ValueError(
+                    f"its text is not {encoding or 'as it says'}; give the right --encoding"
+                ) from None
+            raise ValueError(f"it is not a whole {kind} file ({error})") from None
+
+    about = load(metadataonly=True)[1]
+    wanted = _wanted(names, about.column_names, about.number_rows)
+    frame, about = load(usecols=wanted, disable_datetime_conversion=True)
     for name in wanted:
-        column = frame[name].where(frame[name] != "")
-        codes, labels = sorted(column.dropna().unique()), about.variable_value_labels.get(name, {})
-        if len({labels[code] for code in codes if code in labels}) == len(codes):
-            column = pd.Categorical(column.map(labels), [labels[code] for code in codes])
-        elif column.dtype.kind == "f" and all(c % 1 == 0 and abs(c) < 2**53 for c in codes):
-            column = column.astype("Int64")
-        frame[name] = column
+        form = about.original_variable_types.get(name) or ""
+        if _DURATION.match(form):  # pyreadstat would make it a time of day, and lose whole days
+            frame[name] = pd.to_timedelta(frame[name], "ms" if kind == "Stata" else "s")
+        elif frame[name].dtype.kind == "f" and not _NUMBER.match(form):
+            try:
+                frame[name] = load(usecols=[name])[0][name]
+            except OverflowError:
+                raise ValueError(f"column {name!r} has a date that is out of range") from None
+        frame[name] = _labelled(frame[name], about.variable_value_labels.get(name, {}))
     return frame[wanted]
+
+
+def _for_iconv(encoding: str | None) -> str | None:
+    """pyreadstat takes the names of iconv, which has few of Python's other spellings."""
+    if encoding is None:
+        return None
+    try:
+        name = codecs.lookup(encoding).name
+    except LookupError:
+        raise ValueError(f"--encoding {encoding}: no such text encoding") from None
+    return {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}.get(name, name.replace("euc_", "euc-"))
+
+
+def _labelled(column: "Series", labels: dict[object, str]) -> "Series":
+    """A column in which every value has a label is a factor, in the order of its codes. Codes that
+    share a label stay apart, since they may be two groups of one name."""
+    import pandas as pd
+
+    if column.dtype.kind == "m":
+        return column
+    column = column.where(column != "")
+    codes = sorted(column.dropna().unique())
+    if all(code in labels for code in codes):
+        uses = Counter(labels[code] for code in codes)
+        levels = {}
+        for code in codes:
+            shown = f"{code:.15g}" if isinstance(code, float) else code
+            levels[code] = labels[code] if uses[labels[code]] == 1 else f"{labels[code]} ({shown})"
+        return pd.Series(pd.Categorical(column.map(levels), list(levels.values())))
+    if column.dtype.kind == "f" and all(code % 1 == 0 and abs(code) < 2**53 for code in codes):
+        return column.astype("Int64")
+    return column

@@ -151,6 +151,7 @@ def _request(function: Function, arguments: PyTree, effort: Effort) -> Future[Fu
 
 def launch(function: Function, *arguments: PyTree, effort: Effort, deadline: float = inf) -> PyTree:
     """Start a program. The waits here and in `fetch` are polls, so that Ctrl-C is heard."""
+    _check(deadline)
     return awaited(request(function, *arguments, effort=effort), deadline)(*arguments)
 
 
@@ -161,9 +162,9 @@ def awaited(future: Future[T], deadline: float = inf) -> T:
     return future.result()
 
 
-def working_bytes(program: Future[Any]) -> int:
+def working_bytes(program: Future[Any], deadline: float = inf) -> int:
     """The temporary memory of a program, by XLA's own analysis."""
-    return int(getattr(awaited(program).memory_analysis(), "temp_size_in_bytes", 0))
+    return int(getattr(awaited(program, deadline).memory_analysis(), "temp_size_in_bytes", 0))
 
 
 def fetch(results: T, deadline: float = inf) -> T:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mcem_jax import methods
+from mcem_jax.caution import Caution
 from mcem_jax.compiling import programs
 from mcem_jax.control import Precision
 from mcem_jax.engine.profiles import profiles
@@ -29,13 +30,14 @@ class Deferred:
     """The source of one fit's log-likelihood, effects, Pareto k and profiles."""
 
     def __init__(
-        self, request: Request, bind: Callable[[], Bound], record: Record, index: int
+        self, request: Request, bind: Callable[[Request], Bound], record: Record, index: int
     ) -> None:
-        self.request, self._bind, self._record, self._index = request, bind, record, index
+        self.request = request.careful(Caution(int(record["caution"][0])))
+        self._bind, self._record, self._index = bind, record, index
 
     @cached_property
     def bound(self) -> Bound:
-        bound = self._bind()
+        bound = self._bind(self.request)
         if bound.standard is not None and not self._record["standardised"][0]:
             return bound.design.bind("fine")  # a checkpoint of format version 1
         return bound
@@ -64,20 +66,20 @@ class Deferred:
             return float(effects.pareto_k(*arguments)[:levels].max())
 
     def effects(self) -> dict[str, Effects]:
-        problem, chances = self.bound.problem, None
+        problem, chances, paths = self.bound.problem, None, {}
         with programs.settings():
             if isinstance(problem, SeriesProblem) and problem.has_integers:
-                chances = programs.call(
-                    forward_backward.probabilities, problem, self._record["free"][0]
-                )
-                means, sds = (
-                    {"state": moment} for moment in effects.of_table(problem.state, chances)
-                )
+                theta, state = self._record["free"][0], problem.state
+                chances, path = programs.call(forward_backward.smoothed, problem, theta)
+                means, sds = ({"state": moment} for moment in effects.of_table(state, chances))
+                paths = self._named({"state": effects.by_name(state, state.values.T[path])}, 0)
             else:
                 means, sds = effects.posterior(*self._arguments(3, self._record["chains"][0]))
         means, sds = self._named(means, 0), self._named(sds, 0)
         found = {
-            name: Effects(self._labels(name), means[name], sds[name], None, chances)
+            name: Effects(
+                self._labels(name), means[name], sds[name], None, chances, paths.get(name)
+            )
             for name in means
         }
         return found if self.bound.design is None else self.bound.design.named(found)

@@ -10,6 +10,7 @@ from mcem_jax.control import Precision, ToPrecision
 from mcem_jax.engine import figures, kernels, mixtures, restart, vectorised
 from mcem_jax.engine.figures import Outcome, Path
 from mcem_jax.engine.resources import Lanes
+from mcem_jax.engine.selfcheck import Evidence
 from mcem_jax.engine.single import Single
 from mcem_jax.engine.watch import Watch
 from mcem_jax.kernels.restraint import Restraint
@@ -17,12 +18,17 @@ from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.results.record import Record
 from mcem_jax.samplers import Auto
-from mcem_jax.status import Status
+from mcem_jax.status import MAXIMA, Status
 from mcem_jax.updates import Newton
 
-_WORTH_A_RESTART = (Status.MAX_ITERATIONS, Status.DIVERGED, Status.UNIDENTIFIED, Status.NON_FINITE)
+_WORTH_A_RESTART = (
+    Status.MAX_ITERATIONS,
+    Status.DIVERGED,
+    Status.UNIDENTIFIED,
+    Status.NON_FINITE,
+    Status.BAD_START,
+)
 _SETTLED = Status.RUNNING  # as a request of the sampler: nothing could change this verdict
-_MAXIMA = (Status.CONVERGED, Status.BOUNDARY)
 _FULL_BUDGET = 200  # iterations; a user who allowed fewer does not want a second run
 _AS_HIGH = 0.1  # a second run may end this far below the first, as Monte Carlo error
 _ASSESSMENT = Method(Auto(), Newton(move=False), ToPrecision(0.02), Precision(0.02), 12, 200_000)
@@ -62,7 +68,7 @@ def solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None = None
             [programs.call(restart.search, *one, deadline=watch.abandon_at) for one in each]
         )
         second = _solve(method, again._replace(starts=starts), watch, lanes)
-        better = np.isin(second["status"], _MAXIMA)
+        better = np.isin(second["status"], MAXIMA)
         better &= ~(_height(second) < _height(record)[index] - _AS_HIGH)
         record["waiting"][index[second["waiting"] >= 0]] = Status.RUNNING
         better &= second["waiting"] < 0
@@ -85,7 +91,7 @@ def _from_the_best_start(method: Method, batch: Batch, watch: Watch, lanes: Lane
         return _solve(method, batch, watch, lanes)
     if open_.all() and (excerpt := mixtures.excerpt(batch.problems)):
         pilot = solve(method, batch._replace(problems=excerpt), watch)
-        if np.isin(pilot["status"], _MAXIMA).all():
+        if np.isin(pilot["status"], MAXIMA).all():
             starts = mixtures.off_the_edges(excerpt, pilot["free"])
             record = _solve(method, batch._replace(starts=starts), watch, lanes)
             return Record(record | {"starts_disagree": pilot["starts_disagree"]})
@@ -110,7 +116,7 @@ def _with_other_starts(
     starts = np.stack([mixtures.starts(*take(batch, i)[:4], record["free"][i]) for i in index], 1)
     for start in starts:
         other, best = _solve(method, again._replace(starts=start), watch, lanes), record.take(index)
-        valid, rival = (np.isin(r["status"], _MAXIMA) for r in (best, other))
+        valid, rival = (np.isin(r["status"], MAXIMA) for r in (best, other))
         gain = _height(other) - _height(best)
         noise = _AS_HIGH / 10 + 4 * np.hypot(other["loglik_mcse"], best["loglik_mcse"])
         differ = best["starts_disagree"] | (valid & rival & (np.abs(gain) > noise))
@@ -127,9 +133,10 @@ def _solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None) -> R
     """Run the method, and run it again with another sampler wherever this one failed."""
     problems = batch.problems
     if lanes and not watch.abandoned:
-        outcome, path = vectorised.run(method, (*batch[:3], batch.restraints), watch, lanes)
+        inputs = *batch[:3], batch.restraints
+        outcome, path, evidence = vectorised.run(method, inputs, watch, lanes)
     else:
-        outcome, path = _in_turn(method, batch, watch)
+        outcome, path, evidence = _in_turn(method, batch, watch)
     asked = _with_bad_starts(outcome, batch)
     foregone = np.zeros_like(asked) if problems.foregone is None else problems.foregone
     asked = np.where((foregone > 0) & (outcome.status == foregone), _SETTLED, asked)
@@ -149,6 +156,7 @@ def _solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None) -> R
         method, problems, outcome._replace(status=status, iterations=iterations), path
     )
     record["waiting"] = np.where(outcome.status == Status.RUNNING, 0, -1)
+    record["evidence"] = np.fromiter(map(evidence.get, range(record.count)), object)
 
     kept = np.flatnonzero(~again & (status != Status.BAD_START))
     if len(kept) and not (method.update.reports or watch.ended):
@@ -174,14 +182,18 @@ def _solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None) -> R
     return record
 
 
-def _in_turn(method: Method, batch: Batch, watch: Watch) -> tuple[Outcome, Path]:
-    outcomes, path = [], Path()
+def _in_turn(
+    method: Method, batch: Batch, watch: Watch
+) -> tuple[Outcome, Path, dict[int, Evidence]]:
+    outcomes, path, evidence = [], Path(), {}
     for index in range(len(batch.keys)):
         problem, theta, key, _, restraint = take(batch, index)
         run = Single(method, problem, watch, path, index)
         ahead = None if method.update.reports else _ASSESSMENT.resolve(problem)
         outcomes.append(run.whole(theta, key, restraint, ahead))
-    return stack(outcomes), path
+        if method.update.reports and run.sampler_state is not None:
+            evidence[index] = run.evidence(run.sampler_state, key)
+    return stack(outcomes), path, evidence
 
 
 def _with_bad_starts(outcome: Outcome, batch: Batch) -> np.ndarray:

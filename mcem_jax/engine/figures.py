@@ -17,6 +17,8 @@ from mcem_jax.status import Status
 # The share of a standard error below which rounding, not sampling, sets the error.
 _ROUNDING = {"float32": 2e-5, "float64": 1e-7}
 _ON_THE_RIDGE = 0.1  # of the greatest part in a direction with no information
+_LAST_STEPS = 3  # over which an element's pace is taken, as a share of its longest step
+_SLOWED = 0.5  # an element with under this share of the greatest pace is not the one that runs off
 
 
 class Outcome(NamedTuple):
@@ -149,7 +151,7 @@ def record(method: Method, problem: Problem, outcome: Outcome, path: Path) -> Re
         penalty=end.penalty,
         slope=found.slope,
         slope_variance=found.slope_variance,
-        suspect=blame.argmax(1),
+        suspect=_suspects(space.bounds, blame, Record(fields)),
         ridge=blame > _ON_THE_RIDGE * blame.max(1, keepdims=True),
         newton_distance=np.where(valid, report.distance, np.nan),
         ess=found.ess,
@@ -164,10 +166,29 @@ def record(method: Method, problem: Problem, outcome: Outcome, path: Path) -> Re
     return Record(fields)
 
 
+def _suspects(bounds: np.ndarray, blame: np.ndarray, run: Record) -> np.ndarray:
+    """The element most at fault in each replicate.
+
+    Beside an element that runs off, others lose their information too. It alone keeps its pace.
+    """
+    suspects = blame.argmax(1)
+    for at in np.flatnonzero((run["status"] == Status.DIVERGED) & (run["iterations"] > 1)):
+        path = run.take([at])["trace_params"]
+        above = np.where(np.isfinite(bounds[0]), path - bounds[0], 1)
+        below = np.where(np.isfinite(bounds[1]), bounds[1] - path, 1)
+        unbounded = np.where(np.isfinite(bounds).any(0), np.log(above / below), path)
+        steps = np.nan_to_num(np.diff(unbounded, axis=0), posinf=0, neginf=0)
+        pace = abs(steps[-_LAST_STEPS:].mean(0)) / (abs(steps).max(0) + 1e-300)
+        pace *= blame[at] > _ON_THE_RIDGE * blame[at].max()
+        if pace[suspects[at]] < _SLOWED * pace.max():
+            suspects[at] = pace.argmax()
+    return suspects
+
+
 def assessed(method: Method, run: Record, ending: Ending, errors: Record) -> Record:
     """The record of an EM-type run, with `errors` from the default method's sums at its end."""
     taken = ("cov", "free_cov", "loglik", "loglik_mcse", "newton_distance", "suspect", "ridge")
-    fields = run | {name: errors[name] for name in (*taken, "float32", "chains")}
+    fields = run | {name: errors[name] for name in (*taken, "float32", "chains", "evidence")}
     singular = np.isnan(errors["free_cov"]).any((1, 2))
     fields["status"] = np.where(
         singular & (run["status"] == Status.CONVERGED), Status.UNIDENTIFIED, run["status"]

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcem_jax.arrays import stack
 from mcem_jax.compiling import cache, programs
-from mcem_jax.engine import driver
+from mcem_jax.engine import checked, driver
 from mcem_jax.engine.deferred import Deferred
 from mcem_jax.engine.loop import State
 from mcem_jax.engine.progress import Progress
@@ -74,21 +74,16 @@ def fit(
         max_draws=max_draws,
     )
     watch = Watch(max_seconds)
-    with programs.settings():
-        bound = request.bind(data, "shared")
-        method = request.resolve(bound.problem)
-        theta, movable, restraint = request.begin(
-            bound, request.start, request.reach(bound, request.start)
-        )
-        about, key = header(request, bound, restraint), for_replicates(seed, [0])[0]
-        batch = stack([driver.Batch(bound.problem, theta, key, movable, restraint)])
-        with Progress(method.stop.length() or None, " iterations", progress) as bar:
-            watch.iterated = partial(_show, bar)
-            record = driver.solve(method, batch, watch)
+    with (
+        programs.settings(),
+        Progress(request.method.stop.length() or None, " iterations", progress) as bar,
+    ):
+        watch.iterated = partial(_show, bar)
+        bound, about, record = _checked_run(request, data, watch)
     record = as_reported(record, bound, bound.observations or 0, bound.at_fault)
     if record["status"][0] == Status.BAD_START:
         raise bad_start(record["params"][0], about)
-    deferred = Deferred(request, lambda: bound, record, 0)
+    deferred = Deferred(request, lambda request: bound, record, 0)
     result = Fit.of(about, record, deferred, bound.design)
     result._digests = bound.digests()  # now, since the caller may go on to change the data
     if watch.interrupt is not None:
@@ -98,6 +93,23 @@ def fit(
     if result.status in ADVICE:
         warnings.warn(f"{result.status}: {result.message}", ConvergenceWarning, stacklevel=2)
     return result
+
+
+def _checked_run(request: Request, data: Any, watch: Watch) -> tuple[Bound, Header, Record]:
+    """Fit, and fit again with more caution for as long as the check asks for it."""
+    bound = request.bind(data, "shared")
+    method = request.resolve(bound.problem)
+    reach = request.reach(bound, request.start)
+    theta, movable, restraint = request.begin(bound, request.start, reach)
+    careful = checked.at_the_start(request, bound, theta)
+    if careful is request:
+        key = for_replicates(request.seed, [0])[0]
+        batch = stack([driver.Batch(bound.problem, theta, key, movable, restraint)])
+        record = driver.solve(method, batch, watch)
+        careful = request.careful(checked.verdict(request, record, lambda at: bound, watch))
+    if careful is not request:
+        return _checked_run(careful, data, watch)
+    return bound, header(request, bound, restraint), record
 
 
 def as_reported(record: Record, bound: Bound, observations: Any, at_fault: Any) -> Record:

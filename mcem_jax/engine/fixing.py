@@ -1,6 +1,6 @@
 """Turning `fixed=` and `log_prior=` into a `Restraint`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from mcem_jax.kernels import restraint as restraints
 from mcem_jax.kernels.restraint import Restraint
 from mcem_jax.model.problem import Bound, scalar
 from mcem_jax.model.space import Space
-from mcem_jax.model.supports import Ordered
+from mcem_jax.model.supports import Ordered, Simplex
 from mcem_jax.results.record import element_names, split
 from mcem_jax.tracing import Traced
 
@@ -84,6 +84,44 @@ def _pivots(
     )
 
 
+def _simplexes(space: Space) -> Iterator[tuple[str, Simplex, slice, np.ndarray]]:
+    """Each with its name, its coordinates, and the places of its elements."""
+    first = 0
+    for entry, part in space.slices():
+        places = first + np.arange(entry.support.bounds()[0].size)
+        first += len(places)
+        if isinstance(entry.support, Simplex):
+            yield entry.name, entry.support, part, places.reshape(entry.support.shape)
+
+
+def _edges(space: Space, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A value on an edge is a coordinate at infinity. These are each coordinate's side, or 0, and
+    the elements whose values that settles."""
+    low, high = (wanted == space.bounds)[:, space.owners] & space.owns_edge
+    upward = np.where(space.edges.all(1), high, space.edges[:, 1])
+    sides = np.where(upward, 1, -1) * ((low | high) & space.edges.any(1))
+    on_edge = np.zeros(len(wanted), bool)
+    on_edge[space.owners[sides != 0]] = True
+    for _, simplex, part, places in _simplexes(space):
+        zeros = simplex.zeros(wanted[places])
+        sides[part] = simplex.sides(zeros)
+        on_edge[places] = zeros | ((~zeros).sum(-1, keepdims=True) == 1)
+    return sides, on_edge
+
+
+def with_room(space: Space, start: object, values: np.ndarray) -> object:
+    """A start that may have zeros where a simplex's are fixed, moved just inside its support."""
+    if not isinstance(start, Mapping):
+        return start
+    moved = dict(start)
+    for name, simplex, _, places in _simplexes(space):
+        zeros = simplex.zeros(values[places])
+        if zeros.any() and np.shape(moved.get(name)) == simplex.shape:
+            given = np.asarray(moved[name], float)
+            moved[name] = np.where(zeros & (given == 0), _NOTHING, given * (1 - _NOTHING))
+    return moved
+
+
 def restrained(
     bound: Bound, theta: np.ndarray, values: np.ndarray, prior: Traced | None
 ) -> tuple[np.ndarray, Restraint]:
@@ -92,16 +130,15 @@ def restrained(
     visible = np.arange(len(values)) if bound.standard is None else bound.standard.visible
     wanted = np.full(space.bounds.shape[1], np.nan)
     wanted[visible] = values
-    # A value on an edge is a coordinate at infinity. With one edge, that is the one.
-    low, high = (wanted == space.bounds)[:, space.owners] & space.owns_edge
-    at_edge = (low | high) & space.edges.any(1)
-    upward = np.where(space.edges.all(1), high, space.edges[:, 1])
-    inside = ~np.isnan(wanted)
-    inside[space.owners[at_edge]] = False
-
+    sides, on_edge = _edges(space, wanted)
+    at_edge, inside = sides != 0, ~np.isnan(wanted) & ~on_edge
+    # Other coordinates of a simplex mean something else once some are at their edges.
+    weights = at_edge & ~space.owns_edge
+    theta[weights] = EDGE * sides[weights]
     jacobian = call(kernels.natural, reporter, theta, effort=Effort.NONE)[1] * ~at_edge
     sets, known = _pivots(space, jacobian, inside)
-    theta[at_edge] = np.where(upward, EDGE, -EDGE)[at_edge]
+    known |= on_edge
+    theta[at_edge] = EDGE * sides[at_edge]
     restraint = Restraint(prior, visible, wanted, sets, at_edge | (sets >= 0))
     theta = call(restraints.settle, restraint, reporter, theta, effort=Effort.NONE)
     reached = call(kernels.natural, reporter, theta, effort=Effort.NONE)[0]

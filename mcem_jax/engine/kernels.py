@@ -1,17 +1,20 @@
 """The narrow waist: all that the loop asks of the model and the data. Each can be a program."""
 
+import jax
 import jax.numpy as jnp
 
 from mcem_jax.arrays import Array, PyTree
 from mcem_jax.inference import audit as audits
-from mcem_jax.kernels import louis
-from mcem_jax.keys import as_key, derive
-from mcem_jax.model.problem import Problem, Reporter
+from mcem_jax.kernels import following, linear, louis
+from mcem_jax.keys import as_key, derive, split, uniform
+from mcem_jax.model.problem import Latents, Problem, Reporter
 from mcem_jax.node import Node, static
 from mcem_jax.parts.method import Method
 from mcem_jax.parts.sample import Sample, Sampler
 
 LAST_BLOCKS = 16, 64  # the least and most in the sample that gives an EM-type run its MCSE
+_WITNESSED = 2, 16  # the least and most draws that the check sees
+_WITNESSED_WORK = 2**15  # rows times draws, within those
 
 
 class EStep(Node):
@@ -80,3 +83,33 @@ def audit(e_step: EStep, problem: Problem, theta: Array, state: PyTree) -> tuple
     if problem.closed.loglik is not None:
         loglik = problem.closed.loglik(problem.space.constrain(theta), problem.data)
     return coarse, kinked, jnp.asarray(loglik, float)
+
+
+def witness(
+    e_step: EStep, problem: Problem, theta: Array, state: PyTree, key: Array, direction: Array
+) -> tuple[Latents, Array, Array]:
+    """A few posterior draws, and at each every unit's log-density and its slope along `direction`.
+
+    They are in float64, by the formulas that `measure` uses, with the latents still.
+    """
+    sampler, (first, second) = e_step.sampler, split(as_key(~key), 2)
+    own, wide = problem.astype(sampler.precision), problem.astype("float64")
+    count = min(max(_WITNESSED_WORK // problem.work, _WITNESSED[0]), _WITNESSED[1])
+    if (u := sampler.last_draws(own, state)) is not None:
+        u = tuple(term[..., :count] for term in u)
+    else:
+        block = sampler.draw(own, theta, state, first, jnp.array(0))[1]
+        totals = jnp.cumsum(jax.nn.softmax(block.log_weights), 1)
+        (uniforms,) = uniform(second, 1, problem.units, count, totals.dtype)
+        picks = (totals[:, None, :-1] < (uniforms * totals[:, -1:])[..., None]).sum(-1)
+        u = tuple(jnp.take_along_axis(term, picks[None], 2) for term in block.u)
+    u = tuple(term.astype(float) for term in u)
+    geometry = sampler.geometry(state) if e_step.follows else None
+    if linear.applies(own, geometry):
+        still = jax.tree.map(jnp.zeros_like, geometry)
+        scores = linear.derivatives(wide, theta, still, u, None)[0]  # type: ignore[arg-type]
+    else:
+        scores = following.derivatives(wide, theta, None, u, None)[0]
+    moving = (direction != 0)[:, None, None]
+    slopes = jnp.tensordot(direction, jnp.where(moving, scores, 0), 1)
+    return u, wide.log_density(theta, u), slopes

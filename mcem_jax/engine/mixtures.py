@@ -12,7 +12,7 @@ from mcem_jax.engine.restart import MOST_CLASSES, random_latents
 from mcem_jax.model.problem import Problem, Term
 from mcem_jax.model.space import Space
 from mcem_jax.model.state_space import SeriesProblem
-from mcem_jax.model.supports import Interval, Support, integer
+from mcem_jax.model.supports import Interval, Simplex, Support, integer
 
 STARTS = 3  # beyond the default
 _LONG, _STRETCHES, _STRETCH = 2**13, 32, 64  # times
@@ -24,12 +24,27 @@ def classes(problem: Problem) -> list[np.ndarray]:
     """The coordinates, (classes, ...), of each parameter that has an entry for each class."""
     spaces = [getattr(problem, "state", term.space) for term in problem.terms]
     counts = {int(high - low + 1) for space in spaces for _, low, high in space.integers.T[:64]}
-    return [
-        np.arange(part.start, part.stop).reshape(entry.support.shape[0], -1)
-        for entry, part in problem.space.slices()
-        if type(entry.support) in (Support, Interval)
-        and entry.support.shape[:1] in [(count,) for count in counts if 1 < count <= MOST_CLASSES]
-    ]
+    groups = []
+    for entry, part in problem.space.slices():
+        shape = entry.support.shape
+        if isinstance(entry.support, Simplex) and _describes_a_class(problem, entry.name):
+            shape = shape[:-1]  # its last axis holds the chances of the outcomes
+        elif type(entry.support) not in (Support, Interval):
+            continue
+        axes = [axis for axis, n in enumerate(shape) if n in counts and 1 < n <= MOST_CLASSES]
+        if axes:
+            coordinates = np.arange(part.start, part.stop).reshape(*shape, -1)
+            groups.append(np.moveaxis(coordinates, axes[0], 0).reshape(shape[axes[0]], -1))
+    return groups
+
+
+def _describes_a_class(problem: Problem, name: str) -> bool:
+    """False for a series' transitions, which have a row for each class too."""
+    if not isinstance(problem, SeriesProblem):
+        return True
+    trace = problem.log_lik.first  # type: ignore[attr-defined]
+    variable = trace.jaxpr.jaxpr.invars[sorted(problem.space.shapes).index(name)]
+    return any(operand is variable for equation in trace.jaxpr.eqns for operand in equation.invars)
 
 
 def excerpt(problems: Problem) -> Problem | None:

@@ -1,19 +1,20 @@
 """The options that `fit` and `fit_many` share, checked and put together."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from mcem_jax import checks, methods
+from mcem_jax.caution import Caution
 from mcem_jax.control import Precision, ToPrecision
 from mcem_jax.engine import fixing, restart
 from mcem_jax.engine.identity import has_users_code, identified
 from mcem_jax.kernels.restraint import Restraint
 from mcem_jax.model.models import BaseModel, Traces, once
-from mcem_jax.model.problem import Bound, Problem
+from mcem_jax.model.problem import Bound, JointProblem, Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.samplers import Auto
 from mcem_jax.tracing import signature
@@ -59,6 +60,7 @@ class Request:
     notes: dict[str, None] = field(default_factory=dict)
     count: int = 1  # of the replicates
     reaches: list[float] = field(default_factory=list)  # for a batch: each start's `reach`
+    caution: Caution = Caution.NONE
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"traces": {}}  # a worker traces for itself
@@ -118,13 +120,41 @@ class Request:
     def is_restrained(self) -> bool:
         return self.fixed is not None or self.log_prior is not None
 
+    @property
+    def written_traces(self) -> Traces:
+        """Those of the check, which shares none with the kernels."""
+        return once(self.traces, "as written", dict)
+
+    def careful(self, caution: Caution) -> "Request":
+        """The same request with this further caution."""
+        if not (new := caution & ~self.caution):
+            return self
+
+        def make() -> Request:
+            model = self.model.guarded() if Caution.GUARDED in new else self.model
+            return replace(self, model=model, caution=self.caution | new, traces={})
+
+        return once(self.traces, new, make)
+
     def bind(self, data: Any, padding: str = "fine") -> Bound:
+        """The data joined to the model, in the form that suits the method and the caution."""
+        bound = self._bind(data, padding)
+        if not self.caution:
+            return bound
+        problem = bound.problem.replace(caution=self.caution)
+        if Caution.PLAIN in self.caution:
+            problem = problem.replace(apart=once(self.traces, "apart", object))
+            if isinstance(problem, JointProblem):
+                problem = problem.replace(separable=False)
+        return bound._replace(problem=problem)
+
+    def _bind(self, data: Any, padding: str) -> Bound:
         """Published methods and users' own parts see the parameters as the model states them."""
-        method = self.method
-        if method.sampler.unpadded:
+        method, plain = self.method, Caution.PLAIN in self.caution
+        if method.sampler.unpadded or plain:
             padding = "none"
         if method.update.reports and not has_users_code(method):
-            undecided = isinstance(method.sampler, Auto)
+            undecided = isinstance(method.sampler, Auto) and not plain
             bind = self.model.bind_units if undecided else self.model.bind_standard
             bound = bind(data, padding, self.traces)
         else:
@@ -172,6 +202,8 @@ class Request:
             (theta, movable), usual = self.starting(bound, start), self.starting(bound, None)[0]
             return usual + reach * (theta - usual), movable
         space = bound.space
+        if self.fixed is not None:
+            start = fixing.with_room(space, start, fixing.targets(space, self.fixed))
         if bound.design is not None:  # a formula's default start comes from its data
             theta = space.start(start, bound.start)
             theta = theta if bound.standard is None else bound.standard.start(theta, start)

@@ -2,6 +2,7 @@
 
 import math
 import os
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +17,8 @@ from mcem_jax.model.layout import round_up
 from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Method
 
-_CGROUPS = Path("/sys/fs/cgroup")
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_COMPILER_BYTES = 2**29  # about twice what compiling a batch takes
 _CPU_BYTES = 2**25  # by the estimate below, for which a program's arrays stay in a CPU's cache
 _WIDEST = 2**14
 _POOL = 32  # in widths: enough to keep a program full as the quick replicates leave
@@ -36,14 +38,23 @@ class Lanes(NamedTuple):
         return Lanes(max(self.width // 2, 1), max(self.pool // 2, 2), self.effort)
 
 
-def _limit(*files: str) -> float:
-    """The least of a container's limits, in its own group and those above it. Each is one number,
-    or a quota and its period, in the `files` of one version of cgroups."""
-    groups, least = [_CGROUPS], math.inf
-    with suppress(OSError, IndexError):
-        for name in Path("/proc/self/cgroup").read_text().split("0::/")[1].strip().split("/"):
-            groups.append(groups[-1] / name)
-    for group in groups:
+def _groups(controller: str) -> Iterator[Path]:
+    """This process's control group and all those above it. In version 1 of cgroups each controller
+    has a tree of its own; version 2 has one, whose controller is ""."""
+    yield _CGROUPS / controller
+    with suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controller in controllers.split(","):
+                names = Path(group).parts[1:]
+                for depth in range(1, len(names) + 1):
+                    yield _CGROUPS.joinpath(controller, *names[:depth])
+
+
+def _limit(controller: str, *files: str) -> float:
+    """The least of those groups' limits. Each is one number, or a quota and its period."""
+    least = math.inf
+    for group in _groups(controller):
         with suppress(OSError, ValueError):  # no such file, or "max"
             amount, *period = map(int, " ".join((group / f).read_text() for f in files).split())
             least = min(least, amount / math.prod(period) if amount > 0 else least)
@@ -52,7 +63,7 @@ def _limit(*files: str) -> float:
 
 def cores() -> int:
     allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    quota = min(_limit("cpu.max"), _limit("cpu/cpu.cfs_quota_us", "cpu/cpu.cfs_period_us"))
+    quota = min(_limit("", "cpu.max"), _limit("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"))
     return math.ceil(min(allowed or 1, quota))
 
 
@@ -73,7 +84,19 @@ def memory() -> int:
     physical = 2**33
     with suppress(AttributeError, ValueError):  # Windows
         physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return int(min(physical, _limit("memory.max"), _limit("memory/memory.limit_in_bytes")))
+    limits = ("", "memory.max"), ("", "memory.high"), ("memory", "memory.limit_in_bytes")
+    return int(min(physical, *(_limit(*limit) for limit in limits)))
+
+
+def require_room_to_compile() -> None:
+    """The compiler aborts the process if the host's memory runs out, where NumPy raises."""
+    try:
+        np.empty(_COMPILER_BYTES, np.uint8)
+    except MemoryError:
+        raise MemoryError(
+            "too little memory is left to compile a smaller batch; give a smaller batch_size, or "
+            "fewer workers"
+        ) from None
 
 
 def estimated_bytes(method: Method, problem: Problem) -> int:

@@ -11,16 +11,19 @@ from mcem_jax.compiling.programs import Effort
 from mcem_jax.engine import identity, kernels, loop
 from mcem_jax.engine.figures import Outcome, Path
 from mcem_jax.engine.kernels import EStep
+from mcem_jax.engine.selfcheck import Evidence
 from mcem_jax.engine.watch import Watch
 from mcem_jax.kernels.restraint import Restraint
 from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Method
+from mcem_jax.samplers.forward_backward import ForwardBackward
 from mcem_jax.status import Status
 
 # Work is rows times draws times parameters. Optimised kernels run five times as fast and take a
 # second or two longer to compile. A run begins with them if it can foresee a tenth of a second
 # without, since such fits are mostly repeated, and otherwise changes after a second or so.
 _FORESEEN_WORK, _SPENT_WORK = 2**21, 2**26
+_LARGE_WITNESS = 2**17  # rows, from which one block of draws repays optimising
 _SWEEP = 8  # evaluations of the density behind each draw of a chain, with its warm-up
 _USUAL_ITERATIONS = {True: 8, False: 50}  # for Newton steps, and for a published rule
 
@@ -40,6 +43,7 @@ class Single:
         self.method, self.problem, self.watch = method, problem, watch
         self.path, self.index = path, np.array([index])
         self.on_host, self.work, self.effort = runs_on_host(method), 0, Effort.NONE
+        self.sampler_state: PyTree = None  # once the run has ended
 
     def whole(
         self, theta: np.ndarray, key: np.ndarray, restraint: Restraint | None, ahead: Method | None
@@ -55,6 +59,7 @@ class Single:
                     Single(ahead, self.problem, self.watch, Path(), 0).start(theta, key)
                 state = self.proceed(state)
             if state is not None and not self.watch.abandoned:
+                self.sampler_state = state.sampler
                 return Outcome.of(state, loop.finish(self.method, self.problem, state, self.run))
         return Outcome.unfinished(
             self.method, self.problem, theta, state, self.params, self.watch.ended
@@ -68,6 +73,8 @@ class Single:
         return programs.call(kernel, *arguments, effort=effort, deadline=self.watch.abandon_at)
 
     def _effort_for(self, kernel: Callable[..., PyTree]) -> Effort:
+        if kernel is kernels.witness:
+            return Effort.FULL if self.problem.work >= _LARGE_WITNESS else Effort.NONE
         repeated = kernel in (kernels.prepare, kernels.measure, kernels.last_moments, loop.advance)
         return self.effort if repeated else Effort.NONE
 
@@ -103,6 +110,17 @@ class Single:
         wanted += [(kernels.natural, problem.reporter, state.theta), (kernels.audit, *here)]
         for kernel, *arguments in wanted:
             programs.request(kernel, *arguments, effort=self._effort_for(kernel))
+        if state.report is not None:
+            self.request_witness(state.theta, state.sampler, state.key)
+
+    def request_witness(self, theta: np.ndarray, sampler_state: PyTree, key: np.ndarray) -> None:
+        """Set the check's kernel compiling. Summed states need none of their own."""
+        if not isinstance(self.method.sampler, ForwardBackward):
+            arguments = EStep.of(self.method), self.problem, theta, sampler_state, key, theta
+            programs.request(kernels.witness, *arguments, effort=self._effort_for(kernels.witness))
+
+    def evidence(self, sampler_state: PyTree, key: np.ndarray) -> Evidence:
+        return Evidence(EStep.of(self.method), self.problem, sampler_state, key, self.run)
 
     def proceed(self, state: loop.State) -> loop.State:
         """The state once the run has ended, or been stopped."""

@@ -5,6 +5,7 @@ chunks of them in the order that the host gives. Only counts and the trace come 
 An array that all replicates share is held once, with a first axis of length 1.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 
@@ -19,13 +20,17 @@ from mcem_jax.compiling.programs import Effort
 from mcem_jax.engine import loop, resources
 from mcem_jax.engine.figures import Outcome, Path
 from mcem_jax.engine.resources import Lanes
+from mcem_jax.engine.selfcheck import Evidence
+from mcem_jax.engine.single import Single
 from mcem_jax.engine.watch import Watch
 from mcem_jax.model.problem import Problem
 from mcem_jax.parts.method import Method
-from mcem_jax.status import Status
+from mcem_jax.status import MAXIMA, Status
 
 FEW = 24  # so few replicates do not repay the compilation of a vectorised program
 _WASTED_WORK = 2**26  # rows times draws in a mostly idle program, from which replicates go alone
+_TIMED_CHUNKS = 4  # in one sweep, where there is a deadline
+_FIRST_CHECKED = 2  # replicates of a pool that the check always sees
 _SPLIT = PartitionSpec("replicates")
 Devices = tuple[jax.Device, ...]
 
@@ -96,8 +101,8 @@ def _put(index: Array, pool: Array, new: Array) -> Array:
 class _Pool:
     """Where `count` replicates lie on the devices."""
 
-    def __init__(self, count: int, lanes: Lanes) -> None:
-        self.lanes, self.devices = lanes, resources.devices()
+    def __init__(self, count: int, lanes: Lanes, deadline: float = math.inf) -> None:
+        self.lanes, self.devices, self.deadline = lanes, resources.devices(), deadline
         rank, self.homes = np.divmod(np.arange(count), len(self.devices))
         self.slots = self.homes * lanes.pool + rank
 
@@ -130,10 +135,11 @@ class _Pool:
     def call(self, function: Callable[..., PyTree], index: np.ndarray, *trees: PyTree) -> PyTree:
         """The state on the devices, and these replicates' reports on the host."""
         program = sweep(function, self.devices)
+        effort, order = self._effort(function, trees[0]), self.order(index)
         state, reports = programs.launch(
-            program, *trees, *self.order(index), effort=self._effort(function, trees[0])
+            program, *trees, *order, effort=effort, deadline=self.deadline
         )
-        return state, take(programs.fetch(reports), self.slots[index])
+        return state, take(programs.fetch(reports, self.deadline), self.slots[index])
 
     def prepare(self, method: Method, problems: Problem, state: loop.State) -> int:
         """Compile the later sweeps side by side. The result is the bytes that a round needs."""
@@ -152,7 +158,7 @@ class _Pool:
             )
             for function, trees in wanted.items()
         )
-        return programs.working_bytes(program)
+        return programs.working_bytes(program, self.deadline)
 
 
 def measured_bytes(method: Method, problem: Problem, lanes: Lanes) -> int:
@@ -163,20 +169,45 @@ def measured_bytes(method: Method, problem: Problem, lanes: Lanes) -> int:
     return max(pool.prepare(method, inputs[0], state) // lanes.width, 1)
 
 
-def run(method: Method, inputs: PyTree, watch: Watch, lanes: Lanes) -> tuple[Outcome, Path]:
+def _to_check(problems: Problem, finished: np.ndarray) -> list[int]:
+    """A few of the `finished` replicates: the first two, and those with the least and the greatest
+    value of each array of whole numbers, which may be indices."""
+    chosen = set(finished[:_FIRST_CHECKED].tolist())
+    for leaf in jax.tree.leaves(problems) if len(finished) else ():
+        if leaf.dtype.kind == "i" and leaf.size and not is_shared(leaf):
+            values = leaf.reshape(len(leaf), -1)[finished]
+            chosen |= {finished[values.min(1).argmin()], finished[values.max(1).argmax()]}
+    return sorted(chosen)
+
+
+def run(
+    method: Method, inputs: PyTree, watch: Watch, lanes: Lanes
+) -> tuple[Outcome, Path, dict[int, Evidence]]:
     """Advance the replicates a round at a time. A few that would keep a whole program waiting are
     left with the status `RUNNING`. The `inputs` are those of `loop.init`.
 
     Raises:
         MemoryError: if the compiled program cannot fit.
+        OutOfTime: if the time ran out while one was compiling or running.
     """
     problems, starts, *rest = inputs
-    pool, everyone, path = _Pool(len(starts), lanes), np.arange(len(starts)), Path()
+    pool = _Pool(len(starts), lanes, watch.abandon_at)
+    everyone, path = np.arange(len(starts)), Path()
     inputs = pool.place((problems, np.array(starts), *rest))
     state, natural = pool.call(begin, everyone, method, inputs, None)
     path.begin(everyone, natural)
     if pool.prepare(method, inputs[0], state) > resources.memory() // 2 and lanes.width > 1:
         raise MemoryError
+    keys = rest[0]
+
+    def alone(index: int) -> tuple[Single, PyTree]:
+        """One replicate, with its sampler's state on the host."""
+        own = jax.tree.map(lambda leaf: np.asarray(leaf)[pool.slots[index]].copy(), state.sampler)
+        return Single(method, take(problems, index), watch, Path(), index), own
+
+    if method.update.reports:
+        single, sampler_state = alone(0)
+        single.request_witness(starts[0], sampler_state, keys[0])
     status, iterations, draws = counts = np.zeros((3, len(starts)), int)
     while len(active := np.flatnonzero(status == Status.RUNNING)) and not watch.ended:
         work = int(draws[active].max()) * problems.work * lanes.width
@@ -188,6 +219,8 @@ def run(method: Method, inputs: PyTree, watch: Watch, lanes: Lanes) -> tuple[Out
             break
         # Replicates that run together wait for the one with the most draws.
         active = active[np.argsort(draws[active], kind="stable")]
+        if watch.deadline < math.inf:  # short sweeps, so that what is finished can still be kept
+            active = active[: _TIMED_CHUNKS * lanes.width * len(pool.devices)]
         state, (after, rows) = pool.call(advance, active, method, inputs[0], state)
         path.extend(active, after[:, 1] - iterations[active], rows)
         counts[:, active] = after.T
@@ -197,4 +230,9 @@ def run(method: Method, inputs: PyTree, watch: Watch, lanes: Lanes) -> tuple[Out
     outcome = pool.call(finish, everyone, method, (inputs[0], state), None)[1]
     left = status == Status.RUNNING
     outcome.status[left] = outcome.ending.status[left] = watch.ended or Status.RUNNING
-    return outcome, path
+    evidence = {}
+    finished = np.flatnonzero(np.isin(outcome.ending.status, MAXIMA))
+    for index in _to_check(problems, finished) if method.update.reports else ():
+        single, sampler_state = alone(index)
+        evidence[index] = single.evidence(sampler_state, keys[index])
+    return outcome, path, evidence

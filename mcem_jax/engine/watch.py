@@ -11,6 +11,8 @@ from mcem_jax.engine.loop import State
 from mcem_jax.status import Status
 
 _GRACE = 1.0  # seconds past the deadline in which an iteration may end, so that it is not wasted
+_WINDING_UP = 0.5  # seconds after that for another thread to hand over what it has
+POLL = 0.05  # seconds between looks at the clock while waiting
 
 
 class Watch:
@@ -21,6 +23,7 @@ class Watch:
             checks.between("max_seconds", max_seconds)
         self.deadline = time.monotonic() + (max_seconds or math.inf)
         self.abandon_at = self.deadline + _GRACE
+        self.give_up_at = self.abandon_at + _WINDING_UP
         self.interrupt: KeyboardInterrupt | None = None
         self.abandoned = False  # a program may still be running, and would hold up any other
         self.iterated: Callable[[State], None] = lambda state: None  # of a replicate run alone

@@ -131,7 +131,11 @@ def bind(design: "Design", padding: str, standard: bool) -> Bound:
     if series:
         links = {(at, f"rho {at}" if way else g.extras[0].name): g.gaps for at, g in series.items()}
         problem = ChainedProblem.of(problem, links, [grouping.codes for grouping in found])
-    return bound._replace(problem=problem, start=guess.start, design=design, standard=way)
+        bound = bound._replace(written=problem.written(bound.written))
+    written = bound.written._replace(is_ours=design.family.is_built_in)
+    return bound._replace(
+        problem=problem, start=guess.start, written=written, design=design, standard=way
+    )
 
 
 def bind_alike(bound: Bound, ys: np.ndarray) -> list[Alike] | None:

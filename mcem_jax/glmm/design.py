@@ -14,7 +14,7 @@ from mcem_jax.glmm import binding, censoring, degeneracy, families, own_family
 from mcem_jax.glmm.density import PartsDensity
 from mcem_jax.glmm.evaluation import Evaluator
 from mcem_jax.glmm.formula import DISPERSION, ZEROS, Formula
-from mcem_jax.glmm.frame import Column, Factor, Frame
+from mcem_jax.glmm.frame import Column, Factor, Frame, Orders
 from mcem_jax.glmm.mixed_fit import MixedFit
 from mcem_jax.glmm.predictors import Predictors
 from mcem_jax.model import columns, digests
@@ -66,10 +66,8 @@ class Design:
     ) -> None:
         self.formula, self.family, self.frame = formula, family, frame
         self.response_names = [formula.show(node) for node in formula.response]
-        self.response, ordinal = (
-            self._response(saved is not None),
-            isinstance(family, families.Ordinal),
-        )
+        self.response, self._saved = self._response(saved is not None), saved
+        self._is_ordinal = ordinal = isinstance(family, families.Ordinal)
         # The data sets of a study mostly share their right-hand side.
         if len(frame) <= 20_000 and saved is None:
             self.predictors = _remembered(formula, ordinal, _Same(frame, formula.predictors))
@@ -96,18 +94,41 @@ class Design:
         return response if frame.weights is None else family.weighted(response, frame.weights)
 
     @classmethod
-    def of(cls, formula: Formula, family: families.Family, data: Any) -> "Design":
+    def of(
+        cls,
+        formula: Formula,
+        family: families.Family,
+        data: Any,
+        orders: Orders | None = None,
+        time_unit: str | None = None,
+    ) -> "Design":
         if isinstance(data, Design):
-            return data
+            return data if data.family == family else cls(formula, family, data.frame)
         simulated = [SIMULATED] * (SIMULATED in columns.names_of(data))
         frame = Frame.of(data, formula.columns + simulated, formula.weights, formula.open_ends)
         if 2 * len(frame) < len(frame.complete) and frame.emptiest and not simulated:
             warnings.warn(
                 f"only {len(frame):,} of {len(frame.complete):,} rows are complete; column "
                 f"{frame.emptiest!r} has the most missing values",
-                stacklevel=5,
+                stacklevel=8,
             )
+        frame = replace(frame.reordered(orders or {}), in_seconds=time_unit == "seconds")
         return cls(formula, family, frame)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """As a file holds it, since a family of the user's may have functions that do not pickle."""
+        return Design.restore, (*self.stored(), self._saved)
+
+    def levels(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
+        """Of each factor that the parameters refer to, in order; groupings are not among them."""
+        matrices = [part.matrix for part in self.predictors.parts.values()]
+        matrices += [m for grouping in self.predictors.groupings for m in grouping.matrices]
+        products = [p for m in matrices for p in m.products + [p for _, p in m.dropped]]
+        found = {variable.name: variable.levels for p in products for variable, _ in p}
+        labels = self.response.labels
+        if labels is not None and (labels.dtype == object or self._is_ordinal):
+            found[self.response_names[0]] = labels.tolist()
+        return tuple((name, tuple(map(str, levels))) for name, levels in found.items() if levels)
 
     def digests(self) -> dict[str, int]:
         """See `digests.of`. A density and a probability are never of the same response."""
@@ -213,11 +234,12 @@ class Design:
             described.append(about)
         family = own_family.stored(self.family) | {"options": self.formula.options}
         dialect = {"dialect": 1 if self.predictors.evaluator.first_dialect else 2}
-        return {"text": self.formula.text, "columns": described} | family | dialect, arrays
+        about = {"text": self.formula.text, "columns": described} | family | dialect
+        return about | {"in_seconds": self.frame.in_seconds}, arrays
 
     @classmethod
     def restore(
-        cls, about: dict[str, Any], arrays: dict[str, np.ndarray], parameters: list[str]
+        cls, about: dict[str, Any], arrays: dict[str, np.ndarray], parameters: list[str] | None
     ) -> "Design":
         """Takes its arrays out of `arrays`."""
         found: dict[str, Column] = {}
@@ -236,6 +258,7 @@ class Design:
             Formula(about["text"], **about.get("options", {})),
             Frame(found, complete, np.flatnonzero(complete)),
         )
+        frame = replace(frame, in_seconds=bool(about.get("in_seconds")))
         if formula.weights is not None:
             frame = replace(frame, weights=frame.numbers(formula.weights))
         saved = parameters if about.get("dialect", 1) == 1 else None

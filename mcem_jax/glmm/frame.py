@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
@@ -40,6 +40,7 @@ class Factor:
 
 
 Column = np.ndarray | Factor
+Orders = Mapping[str, Factor]  # for some columns, a factor whose levels are in the order to take
 
 
 class TimeUnit(NamedTuple):
@@ -62,6 +63,7 @@ class Frame:
     rows: Any  # what to call each row here in an error
     emptiest: str | None = None  # the column with the most missing values
     weights: np.ndarray | None = None
+    in_seconds: bool = False  # whatever its own dates are, since another data set has times of day
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -118,6 +120,17 @@ class Frame:
         typed = {name: _typed(raw[name][kept], data[name], name) for name in wanted}
         return cls(typed, kept, rows[values > 0], None, values[values > 0])
 
+    def reordered(self, orders: Orders) -> "Frame":
+        """A factor takes its order only if it has the same levels."""
+        found = dict(self.columns)
+        for name, model in orders.items():
+            own = found[name]
+            if isinstance(own, Factor) and own.seconds is None:
+                places = labels.positions(model.levels.tolist(), own.levels.tolist(), name)
+                if sorted(places) == list(range(len(model.levels))):
+                    found[name] = replace(model, codes=places[own.codes])
+        return replace(self, columns=found)
+
     def factor(self, name: str) -> Factor:
         column = self.columns[name]
         return column if isinstance(column, Factor) else Factor(*columns.factorize(column, name))
@@ -145,7 +158,7 @@ class Frame:
         """R counts dates in days and times in seconds. One unit for all keeps differences right."""
         times = [c.seconds for c in self.columns.values() if isinstance(c, Factor)]
         whole = not any((seconds % _DAY).any() for seconds in times if seconds is not None)
-        return TimeUnit("days", _DAY) if whole else TimeUnit("seconds", 1)
+        return TimeUnit("days", _DAY) if whole and not self.in_seconds else TimeUnit("seconds", 1)
 
     def words_among_numbers(self, name: str) -> tuple[Factor, np.ndarray] | None:
         """A column of text that is partly numbers, and which of its levels are."""

@@ -26,6 +26,9 @@ class MixedFit(Fit):
         super().__init__(*arguments)
         self._design = design
 
+    def __getstate__(self) -> dict[str, object]:
+        return super().__getstate__() | {"_design": self._design}
+
     @property
     def _title(self) -> str:  # type: ignore[override]
         return str(self._design.formula.text)

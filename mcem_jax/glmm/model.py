@@ -7,9 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.glmm import binding, families, simulation
+from mcem_jax.glmm import binding, families, own_family, simulation
 from mcem_jax.glmm.design import SIMULATED, Design
+from mcem_jax.glmm.expressions import names_in
 from mcem_jax.glmm.formula import DISPERSION, ZEROS, Formula
+from mcem_jax.glmm.frame import Factor, Orders
 from mcem_jax.model import columns
 from mcem_jax.model.models import Hierarchical, Simulator, Traces
 from mcem_jax.model.problem import Alike, Bound
@@ -17,6 +19,9 @@ from mcem_jax.model.problem import Alike, Bound
 
 class MixedModel(Hierarchical):
     """A `Hierarchical` model whose parameters and effects are settled when it meets its data."""
+
+    _orders: Orders = {}  # of the factors' levels, and the unit of time, where a batch sets them
+    _time_unit: str | None = None
 
     def __init__(self, formula: Formula, family: families.Family) -> None:
         self.formula, self.family, given = formula, family, formula.fixed
@@ -30,11 +35,23 @@ class MixedModel(Hierarchical):
         shown = (f"{name}={value!r}" for name, value in options.items() if value is not None)
         return f"glmm({self.formula.text!r}, {', '.join(shown)})"
 
+    def guarded(self) -> "MixedModel":
+        return self._with(family=own_family.with_guards(self.family))
+
+    def coded_like(self, bound: Bound, time_unit: str) -> "MixedModel":
+        measured = names_in([*self.formula.response, *self.formula.variables.values()])
+        found = bound.design.frame.columns
+        orders = {name: found[name] for name in measured if isinstance(found.get(name), Factor)}
+        return self._with(_orders=orders, _time_unit=time_unit)
+
+    def _design(self, data: Any) -> Design:
+        return Design.of(self.formula, self.family, data, self._orders, self._time_unit)
+
     def bind(self, data: Any, padding: str = "fine", traces: Traces | None = None) -> Bound:
-        return Design.of(self.formula, self.family, data).bind(padding)
+        return self._design(data).bind(padding)
 
     def bind_standard(self, data: Any, padding: str, traces: Traces) -> Bound:
-        return Design.of(self.formula, self.family, data).bind(padding, standard=True)
+        return self._design(data).bind(padding, standard=True)
 
     def bind_alike(self, bound: Bound, stacks: dict[Any, np.ndarray]) -> list[Alike] | None:
         """Where only a numeric response differs."""

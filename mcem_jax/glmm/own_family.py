@@ -12,6 +12,7 @@ from jax import Array
 
 from mcem_jax.glmm import families
 from mcem_jax.glmm.families.base import Params, Response
+from mcem_jax.model.guarding import guarded
 from mcem_jax.model.problem import scalar
 from mcem_jax.model.space import Space
 from mcem_jax.model.supports import Support
@@ -130,6 +131,12 @@ def as_it_is_now(family: families.Family) -> families.Family:
     numbers = [jax.ShapeDtypeStruct((), kind) for kind in ("float64", "float32")]
     examples = [(dict.fromkeys(family.own, one), one, one) for one in numbers]
     return replace(family, log_density=Traced(family.log_density, "log_density", *examples))
+
+
+def with_guards(family: families.Family) -> families.Family:
+    if not isinstance(family, _Given) or family.log_density is None:
+        return family
+    return replace(family, log_density=guarded(family.log_density))
 
 
 def stored(family: families.Family) -> dict[str, Any]:

@@ -23,7 +23,7 @@ def revived(fit: Any) -> Deferred:
     with programs.settings():
         bound = request.bind(design, "shared")
         place = {"free": design.near(bound, fit.params)[None], "standardised": np.array([True])}
-    return Deferred(request, lambda: bound, Record(fit._record | place), 0)
+    return Deferred(request, lambda request: bound, Record(fit._record | place), 0)
 
 
 def drop1(fit: Any) -> Table:

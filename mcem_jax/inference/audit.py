@@ -1,18 +1,25 @@
 """Checks, at the end of a run, of the two assumptions that buy its speed."""
 
+from itertools import compress
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
 from mcem_jax.kernels.following import AnyGeometry
+from mcem_jax.keys import as_key, split, uniform
 from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.tracing import has_library_rule
 
 _COARSE = 0.005  # the error in a level's log-density, and so in its weights
-_CORNERS = {"abs", "max", "min", "sign", "clamp", "reduce_max", "reduce_min"}
+_CORNERS = {"abs", "max", "min", "sign", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"}
+_CORNERS |= {"floor", "ceil", "round", "rem", "sort", "sqrt", "argmax", "argmin"}
+_CORNERS |= {"lt", "le", "gt", "ge", "lt_to", "le_to"}
+_UNEXPLAINED = 0.01  # the share of a line's curvature, or of its slope, that a corner may hide
+_SLOWEST = 0.3  # of the latents' speeds along that line
 
 
 def rounding_matters(problem: Problem, theta: Array, u: Latents) -> Array:
@@ -26,24 +33,41 @@ def is_kinked(problem: Problem, theta: Array, geometry: AnyGeometry) -> Array:
     """Whether the density has a corner in the latents, as |u| has.
 
     Autodiff misses the curvature at a corner, and Louis's formula for latents that follow θ would
-    miss it too. Along a line through the posterior, curvature must add up to the change in slope.
+    miss it too. Along a line through the posterior, curvature must add up to the change in slope,
+    and slope to the change in value. The latents move at random speeds, since a corner in their
+    difference is never met if they move together.
     """
     problem = problem.astype("float64")
     if not _may_have_corners(problem, theta):
         return jnp.array(False)
+    keys = split(as_key(np.zeros(2, np.uint32)), len(geometry.mode))
+    alone = problem.dimension == problem.units
+    speeds = [
+        _speeds(key, *mode.shape, alone) for key, mode in zip(keys, geometry.mode, strict=True)
+    ]
 
-    def along(steps: Array) -> Array:
-        white = tuple(jnp.broadcast_to(steps, (*m.shape, len(steps))) for m in geometry.mode)
-        return problem.log_density(theta, geometry.place(problem, white))
+    def along(step: Array) -> Array:
+        white = tuple(step * speed for speed in speeds)
+        return problem.log_density(theta, geometry.place(problem, white))[:, 0]
 
-    def at(step: Array) -> tuple[Array, Array]:
-        ones = jnp.ones(1)
-        return jax.jvp(lambda t: jax.jvp(along, (t,), (ones,))[1][:, 0], (step[None],), (ones,))
+    def at(step: Array) -> tuple[Array, Array, Array]:
+        (value, slope), (_, bend) = jax.jvp(lambda t: jax.jvp(along, (t,), (1.0,)), (step,), (1.0,))
+        return value, slope, bend
 
-    slope, curvature = jax.lax.map(at, np.linspace(-3, 3, 25) + 0.037)
+    value, slope, curvature = jax.lax.map(at, np.linspace(-3, 3, 25) + 0.037)
+    return _does_not_add_up(slope, curvature) | _does_not_add_up(value, slope)
+
+
+def _speeds(key: Array, dim: int, levels: int, alone: bool) -> Array:
+    """(dim, levels, 1). A latent that is `alone` in its unit goes the whole way."""
+    random = 2 * uniform(key, dim, levels, 1, float) - 1
+    return jnp.sign(random) * (1 if alone else _SLOWEST + (1 - _SLOWEST) * abs(random))
+
+
+def _does_not_add_up(values: Array, rates: Array) -> Array:
     simpson = np.array([1, *[4, 2] * 11, 4, 1]) / 12
-    gap = jnp.nan_to_num(slope[-1] - slope[0] - simpson @ curvature, nan=0, posinf=0, neginf=0)
-    return jnp.abs(gap).sum() > 0.01 * jnp.nansum(simpson @ jnp.abs(curvature))
+    gap = jnp.nan_to_num(values[-1] - values[0] - simpson @ rates, nan=0, posinf=0, neginf=0)
+    return jnp.abs(gap).sum() > _UNEXPLAINED * jnp.nansum(simpson @ jnp.abs(rates))
 
 
 def _may_have_corners(problem: Problem, theta: Array) -> bool:
@@ -58,19 +82,16 @@ def _search(jaxpr: Jaxpr, latent: set[Any]) -> bool:
         depends = [not isinstance(v, Literal) and v in latent for v in equation.invars]
         if not any(depends):
             continue
-        latent.update(equation.outvars)
         name = equation.primitive.name
-        if name in _CORNERS or (name in ("select_n", "cond") and depends[0]):
+        if name in _CORNERS:
             return True
-        if name == "custom_jvp_call":
-            # A function with its own derivative rule is taken to be smooth, ReLU aside.
-            if "relu" in equation.params["call_jaxpr"].jaxpr.debug_info.func_name:
-                return True
+        # Whole numbers do not move along the line, but for those that the operations above make.
+        latent.update(v for v in equation.outvars if v.aval.dtype.kind == "f")  # type: ignore[attr-defined]
+        if name == "custom_jvp_call" and has_library_rule(equation):
             continue
-        for value in equation.params.values():
-            inner = value.jaxpr if isinstance(value, ClosedJaxpr) else value
-            if isinstance(inner, Jaxpr):
-                flags = depends if name == "jit" else [True] * len(inner.invars)
-                if _search(inner, {v for v, flag in zip(inner.invars, flags, strict=True) if flag}):
-                    return True
+        for inner in jaxprs_in_params(equation.params):
+            flags = depends if name == "jit" else [True] * len(inner.invars)
+            floats = [v.aval.dtype.kind == "f" for v in inner.invars]  # type: ignore[attr-defined]
+            if _search(inner, set(compress(inner.invars, np.logical_and(flags, floats)))):
+                return True
     return False

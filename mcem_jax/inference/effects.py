@@ -1,5 +1,6 @@
 """Posterior means and standard deviations of the latents, and the tail of the weights."""
 
+import importlib
 from typing import Any
 
 import jax
@@ -108,12 +109,13 @@ def draws(problem: Problem, sampler: Sampler, theta: np.ndarray, seed: int, coun
 def of_table(space: Space, chances: np.ndarray) -> tuple[Any, Any]:
     """The means and SDs of integers, from each row's chances of their `space.values`."""
     mean, square = (chances @ space.values.T**power for power in (1, 2))
+    return by_name(space, mean), by_name(space, np.sqrt(np.maximum(square - mean**2, 0)))
 
-    def named(moments: np.ndarray) -> Any:
-        parts = {e.name: moments[:, at].reshape(-1, *e.support.shape) for e, at in space.slices()}
-        return parts[space.entries[0].name] if space.bare else parts
 
-    return named(mean), named(np.sqrt(np.maximum(square - mean**2, 0)))
+def by_name(space: Space, rows: np.ndarray) -> Any:
+    """Values (rows, coordinates) in the shapes of the supports."""
+    parts = {e.name: rows[:, at].reshape(-1, *e.support.shape) for e, at in space.slices()}
+    return parts[space.entries[0].name] if space.bare else parts
 
 
 def _pareto(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> Array:
@@ -134,4 +136,5 @@ def _pareto(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> Arr
 
 def pareto_k(problem: Problem, sampler: Sampler, theta: np.ndarray, key: np.ndarray) -> np.ndarray:
     """(units,): the generalised Pareto shape of the upper tail of each unit's weights."""
+    importlib.import_module("blackjax")  # not inside the trace, where it would keep a tracer
     return call(_pareto, problem, sampler, theta, key)

@@ -12,10 +12,12 @@ import numpy as np
 from jax import Array
 
 from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.keys import as_key, uniform
 from mcem_jax.model.problem import Problem
 
 _SPACING, _NODES = 0.025, 320  # on each side of the mode, in asinh of standard deviations
 _CHECKED_NODE = 30  # about one SD out, where the latents' parts must add up to the density
+_CHECKED_PLACES = np.array([1.0, 2.5])  # SDs out, where no latent may affect another
 _UNDERFLOW = -700.0
 
 
@@ -65,4 +67,18 @@ def loglik(problem: Problem, geometry: Geometry) -> tuple[Array, Array]:
     sums, gaps = jax.lax.map(side, jnp.array([-1.0, 1.0]))
     fine, coarse = jnp.log((sums.sum(0) + np.array([[1], [2]])) * _SPACING).sum(1)
     volume = jnp.log(geometry.root[0]).sum()
-    return mode.value + volume + fine, jnp.abs(fine - coarse) + jnp.abs(gaps).sum()
+    error = jnp.abs(fine - coarse) + jnp.abs(gaps).sum() + _interaction(problem, geometry)
+    return mode.value + volume + fine, error
+
+
+def _interaction(problem: Problem, geometry: Geometry) -> Array:
+    """How far the density is from a sum. If it is one, moving a random half of the latents up and
+    the rest down, and then the reverse, gives the same total as moving all up and all down."""
+    random = uniform(as_key(np.zeros(2, np.uint32)), *geometry.mode[0].shape, 1, float)
+    places = np.concatenate([_CHECKED_PLACES, -_CHECKED_PLACES])
+
+    def total(signs: Array) -> Array:
+        values = problem.log_density(geometry.theta, geometry.place(problem, (signs * places,)))
+        return values.reshape(2, -1).sum(0)
+
+    return jnp.abs(total(jnp.sign(random - 0.5)) - total(jnp.ones_like(random))).sum()

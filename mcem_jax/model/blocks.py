@@ -68,6 +68,10 @@ class BlockProblem(Problem):
     def free(self, natural: Any) -> Latents:
         return (jax.vmap(self.terms[0].space.unconstrain, 0, 1)(natural),)
 
+    def as_written(self, u: Latents) -> list[Any]:
+        (units,), slices = super().as_written(u), self.terms[0].space.slices()
+        return [np.concatenate([units[..., at].reshape(len(units), 1, -1) for _, at in slices], 2)]
+
     def effects(self, theta: Array, u: Latents) -> dict[str, Any]:
         return {"latent": self.natural(u)} if self.whole.bare else self.natural(u)
 

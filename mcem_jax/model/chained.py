@@ -1,5 +1,6 @@
 """A hierarchical problem in which some terms' levels follow one another in time."""
 
+from functools import partial
 from itertools import combinations_with_replacement, product
 from typing import Any
 
@@ -8,12 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcem_jax.arrays import namespace
 from mcem_jax.model import sparsity
+from mcem_jax.model.densities import normal
 from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.problem import Latents, Problem, Term
 from mcem_jax.model.space import Space
 from mcem_jax.model.supports import real
 from mcem_jax.node import static
+from mcem_jax.written.density import Term as WrittenTerm
+from mcem_jax.written.density import Written
 
 _HUB = 64  # a latent that touches more others goes in the band's border, if those are few
 
@@ -61,7 +66,7 @@ class ChainedProblem(Problem):
 
     def _by_term(self, u: Array) -> Latents:
         ends = np.cumsum([term.space.size * term.levels for term in self.inner.terms])
-        pieces = zip(jnp.split(u, ends[:-1]), self.inner.terms, strict=True)
+        pieces = zip(namespace(u).split(u, ends[:-1]), self.inner.terms, strict=True)
         return tuple(piece.reshape(t.space.size, t.levels, *u.shape[2:]) for piece, t in pieces)
 
     @jax.jit
@@ -81,3 +86,20 @@ class ChainedProblem(Problem):
 
     def effects(self, theta: Array, u: Latents) -> dict[str, Any]:
         return self.inner.effects(theta, self._by_term(u[0]))
+
+    def as_written(self, u: Latents) -> list[Any]:
+        return self.inner.as_written(self._by_term(u[0]))
+
+    def written(self, inner: Written) -> Written:
+        """With each linked level's density given the one before, in place of its standard one."""
+        terms = list(inner.terms)
+        for (group, name), gaps in zip(self.links, self.gaps, strict=True):
+            later, step = np.flatnonzero(gaps > 0), partial(_autoregression, self.space, name)
+            terms.append(WrittenTerm(name, step, [(group, later - 1), (group, later)], gaps[later]))
+        return inner._replace(terms=terms)
+
+
+def _autoregression(space: Space, name: str, theta: Array, free: list[Array], gap: Any) -> Array:
+    (before,), (now,) = free
+    carried = jax.lax.pow(space.constrain(theta)[name], gap)
+    return normal(now, carried * before, jnp.sqrt(1 - carried**2)) - normal(now, 0.0, 1.0)

@@ -57,11 +57,12 @@ def grouped(problem: Problem) -> dict[str, Any]:
     examples = [row_arguments(problem, dtype) for dtype in _PRECISIONS]
     u = {term.name: shapes_in(term.space, "float64", term.levels) for term in problem.terms}
     pairs = zip(problem.terms, problem.priors, strict=True)
-    return {
-        "log_lik": Traced(problem.log_lik, "log_lik", *examples),
-        "priors": tuple(_effect(problem.space, term.name, effect) for term, effect in pairs),
-        "closed": _closed(problem, u),
-    }
+    log_lik = Traced(problem.log_lik, "log_lik", *examples)
+    priors = tuple(_effect(problem.space, term.name, effect) for term, effect in pairs)
+    # A constant that a density makes is float64, which JAX refuses to mix into a float32 loop.
+    densities: list[Any] = [log_lik, *(prior.log_density for prior in priors)]
+    fragile = not all(density.is_whole for density in densities)
+    return {"log_lik": log_lik, "priors": priors, "closed": _closed(problem, u), "fragile": fragile}
 
 
 def _effect(space: Space, name: str, effect: Effect) -> Effect:

@@ -1,9 +1,9 @@
 """A NumPyro function as a `Model`."""
 
-import math
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,96 +11,48 @@ import numpy as np
 from jax import Array
 
 from mcem_jax.extras import require
-from mcem_jax.model import columns, supports
+from mcem_jax.model import columns, numpyro_sites, numpyro_supports
+from mcem_jax.model.freezing import shapes_in
+from mcem_jax.model.guarding import guarded
 from mcem_jax.model.models import BaseModel, Model, Traces, once
+from mcem_jax.model.numpyro_sites import Site, Sites, Sources, is_latent, observed, unwrapped
+from mcem_jax.model.numpyro_supports import distributions, elementary
 from mcem_jax.model.problem import Bound
+from mcem_jax.model.space import Space
 from mcem_jax.model.supports import Support
 from mcem_jax.tracing import signature
 
-
-@dataclass(frozen=True)
-class _Transformed(Support):
-    """A constraint with no support of ours, by NumPyro's own bijection. It has no edges."""
-
-    constraint: Any
-
-    @property
-    def _transform(self) -> Any:
-        return require("numpyro.distributions", "numpyro").biject_to(self.constraint)
-
-    @property
-    def size(self) -> int:
-        return math.prod(self._transform.inverse_shape(self.shape))
-
-    def constrain(self, free: Array) -> Array:
-        return self._transform(free.reshape(self._transform.inverse_shape(self.shape)))
-
-    def unconstrain(self, value: Any) -> Any:
-        return self._transform.inv(jnp.asarray(value)).reshape(-1)
-
-    def contains(self, value: np.ndarray) -> bool:
-        return bool(np.all(self.constraint(value)))
-
-    def _probe(self) -> tuple[np.ndarray, np.ndarray]:
-        with jax.ensure_compile_time_eval():
-            free = jnp.full(self.size, 0.1)
-            return np.asarray(self.constrain(free)), np.reshape(
-                jax.jacfwd(self.constrain)(free), (-1, self.size)
-            )
-
-    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
-        value, jacobian = self._probe()
-        moves = jacobian.any(1).reshape(self.shape)
-        return np.where(moves, -np.inf, value), np.where(moves, np.inf, value)
-
-    def owners(self) -> np.ndarray:
-        return abs(self._probe()[1]).argmax(0)
+Arrays = dict[str, np.ndarray]
+_CANNOT_TRACE = jax.errors.JAXTypeError, jax.errors.JAXIndexError, TypeError, AssertionError
 
 
-def _support(name: str, constraint: Any, shape: tuple[int, ...], latent: bool) -> Support:
-    distributions = require("numpyro.distributions", "numpyro")
-    known, base = distributions.constraints, constraint
-    while isinstance(base, known.independent):
-        base = base.base_constraint
-    low, high = (
-        np.unique(getattr(base, end, far))
-        for end, far in (("lower_bound", -np.inf), ("upper_bound", np.inf))
-    )
-    if base is known.boolean:
-        return supports.integer(0, 1, *shape)
-    if len(low) == len(high) == 1 and isinstance(base, known.integer_interval):
-        return supports.integer(low.item(), high.item(), *shape)
-    ranges = known.greater_than, known.less_than, known.interval
-    if len(low) == len(high) == 1 and (base is known.real or isinstance(base, ranges)):
-        return supports.interval(low.item(), high.item(), *shape)
-    if base is known.simplex or base is known.ordered_vector:
-        return (supports.simplex if base is known.simplex else supports.ordered)(
-            shape[-1], *shape[:-1]
-        )
-    if len(shape) == 2 and (base is known.positive_definite or base is known.corr_matrix):
-        return (supports.correlation if base is known.corr_matrix else supports.covariance)(
-            shape[0]
-        )
-    if not (latent or base.is_discrete):
-        try:
-            distributions.biject_to(constraint)
-            return _Transformed(shape, constraint)
-        except NotImplementedError:
-            pass
-    remedy = "; give it a largest value" * bool(base.is_discrete)
-    raise ValueError(
-        f"the site {name!r} has the support {constraint!r}, which cannot be translated{remedy}"
-    )
+class _Translation(Model):
+    """Its data may hold NaN, since the function may mask that."""
+
+    _takes_only_finite_data = False
+
+
+class _Reading(NamedTuple):
+    """What one data set makes of the function."""
+
+    params: Space
+    latent: Space
+    fillers: tuple[str, ...]  # the latents whose masked elements nothing reads
 
 
 class NumPyroModel(BaseModel):
     """Its parameters and latents are settled when it meets its data."""
+
+    _is_guarded = False
 
     def __init__(self, function: Callable[..., Any]) -> None:
         require("numpyro", "numpyro")
         if not callable(function):
             raise ValueError(f"from_numpyro needs a NumPyro model function, not {function!r}")
         self.function = function
+
+    def guarded(self) -> BaseModel:
+        return self._with(_is_guarded=True)
 
     def check_simulator(self) -> None:
         raise ValueError("simulate a NumPyro model with numpyro.infer.Predictive, and fit the list")
@@ -114,129 +66,210 @@ class NumPyroModel(BaseModel):
         )
 
     def _bind(self, data: Any, traces: Traces | None, bind: Callable[..., Bound]) -> Bound:
-        if hasattr(data, "columns"):
-            data = {name: columns.read(data, name) for name in columns.names_of(data)}
-        if not isinstance(data, Mapping):
-            raise ValueError("the data of a NumPyro model are a dict of its keyword arguments")
-        arrays = {name: np.asarray(value) for name, value in data.items() if np.ndim(value)}
-        arrays = {
-            n: columns.numbers(a, f"data[{n!r}]")
-            for n, a in arrays.items()
-            if a.dtype.kind in "iuf"
-        }
-        given = dict(data) | arrays
-        key = "numpyro", signature(arrays), repr({n: v for n, v in data.items() if n not in arrays})
-        sites = self._sites(given)
-        # A function that reads an array's values in NumPy is made anew for each data set.
-        model, passed = once(traces, key, lambda: self._translated(sites, given, arrays))
-        if len(passed) < len(arrays) or any(
-            np.ndim(data[name]) for name in data.keys() - arrays.keys()
-        ):
-            model, passed = self._translated(sites, given, arrays)
+        arrays, others = _arguments(data)
+        given, key = others | arrays, (signature(arrays), repr(others))
+        # Only plain values are known by their text. A function of others is read anew each time.
+        known = traces if all(map(_is_plain, others.values())) else None
+        with numpyro_sites.alone():
+            sites = self._first_run(given)
+            sources = once(known, ("sources", key), partial(self._sources, sites, given))
+            reading = self._reading(sites, sources, given, arrays)
+            translate = partial(self._translated, reading, sources, given, arrays)
+            model, passed = once(known, (reading, key), translate)
+            if len(passed) < len(arrays):  # it has the first data set's values in it
+                model, passed = translate()
+            size = max(map(_observations, observed(sites).values()), default=0)
         bound = bind(model, {name: arrays[name] for name in passed})
         values = {name: site["value"] for name, site in sites.items() if site["type"] == "param"}
         start = np.nan_to_num(model.space.unconstrain(values), posinf=0, neginf=0)
-        return bound._replace(start=start, observations=_observations(sites) or bound.observations)
+        return bound._replace(start=start, observations=size or bound.observations)
 
-    def _sites(self, given: dict[str, Any], shift: float = 0) -> dict[str, Any]:
-        """One run, with each parameter at its first value, moved by `shift` in free coordinates."""
-        numpyro = require("numpyro", "numpyro")
-
-        def chosen(site: Any) -> Any:
-            if site["type"] == "sample" and not site["is_observed"]:
-                shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
-                return site["fn"].support.feasible_like(
-                    jnp.zeros(shape, int if site["fn"].support.is_discrete else float)
-                )
-            if site["type"] == "param" and shift and not callable(first := site["args"][0]):
-                transform = numpyro.distributions.biject_to(_constraint(site))
-                return transform(transform.inv(jnp.asarray(first, float)) + shift)
-            return None
-
-        seeded = numpyro.handlers.seed(self.function, 0)
+    def _first_run(self, given: dict[str, Any]) -> Sites:
         try:
-            with numpyro.validation_enabled(False):
-                return numpyro.handlers.trace(
-                    numpyro.handlers.substitute(seeded, substitute_fn=chosen)
-                ).get_trace(**given)
+            sites = numpyro_sites.run(self.function, given)
         except TypeError as error:
             raise ValueError(f"the NumPyro model cannot run on these data: {error}") from error
+        for name, site in sites.items():
+            subsampled = site["type"] == "plate" and site["args"][1] not in (None, site["args"][0])
+            nested = site["type"] == "param" and not jax.tree_util.all_leaves([site["value"]])
+            if subsampled or nested or site["type"] == "mutable":
+                raise ValueError(
+                    f"the site {name!r} cannot be subsampled, mutable or more than one array"
+                )
+        return sites
+
+    def _sources(self, sites: Sites, given: dict[str, Any]) -> dict[str, Sources]:
+        """Refuses a support that moves. Its edge would be a jump that no derivative sees."""
+        values = {
+            name: site["value"] if is_latent(site) else np.asarray(site["value"], float)
+            for name, site in sites.items()
+            if site["type"] == "param" or is_latent(site)
+        }
+        try:
+            found = numpyro_sites.sources(self.function, given, values)
+        except _CANNOT_TRACE as error:
+            raise _untraceable(list(values), error) from error
+        for name, (limits, _) in found.items():
+            for source in limits:
+                is_whole = is_latent(sites[source]) and sites[source]["fn"].support.is_discrete
+                if not (is_whole and name in observed(sites)):
+                    kind = "latent" if is_latent(sites[source]) else "parameter"
+                    raise ValueError(
+                        f"the support of the site {name!r} depends on a {kind}, {source!r}; write "
+                        "the model in terms of quantities whose limits are fixed"
+                    )
+        return found
+
+    def _reading(
+        self, sites: Sites, sources: dict[str, Sources], given: dict[str, Any], arrays: Arrays
+    ) -> _Reading:
+        supports = dict(_parameters(sites)), dict(_latents(sites))
+        if not all(supports):
+            lacks = "numpyro.param site to estimate" if supports[1] else "unobserved sample site"
+            raise ValueError(f"the NumPyro model has no {lacks}; its sites are {list(sites)}")
+        params, latent = Space.of(supports[0], "params"), Space.of(supports[1], "latent")
+        for name, site in observed(sites).items():
+            if not sources[name].possibility and not np.all(numpyro_sites.is_possible(site)):
+                raise _impossible(name, site)
+        masked = [name for name in supports[1] if unwrapped(sites[name])[1] is not True]
+        missing = [name for name, array in arrays.items() if np.isnan(array).any()]
+        if not (masked or missing):
+            return _Reading(params, latent, ())
+
+        values = _arbitrary(params, 0) | _arbitrary(latent, 0)
+        densities = self._densities(given, values)
+        for name in (name for name in densities if missing and np.isnan(densities[name]).any()):
+            raise ValueError(
+                f"the site {name!r} reads a missing value of {missing}; remove it, or leave it out "
+                "with numpyro.handlers.mask"
+            )
+        fillers = []
+        for name in masked:
+            # A masked latent that other sites read has a flat density, as for an imputed value.
+            moved = jnp.where(unwrapped(sites[name])[1], values[name], _arbitrary(latent, 1)[name])
+            after = self._densities(given, values | {name: moved})
+            if all(np.array_equal(after[n], densities[n], equal_nan=True) for n in densities):
+                fillers.append(name)
+        return _Reading(params, latent, tuple(fillers))
+
+    def _densities(self, given: dict[str, Any], values: dict[str, Array]) -> dict[str, Array]:
+        sites = numpyro_sites.run(self.function, given, values)
+        return {n: numpyro_sites.log_density(s) for n, s in sites.items() if s["type"] == "sample"}
 
     def _translated(
-        self, sites: dict[str, Any], given: dict[str, Any], arrays: dict[str, np.ndarray]
+        self, reading: _Reading, sources: dict[str, Sources], given: dict[str, Any], arrays: Arrays
     ) -> tuple[Model, list[str]]:
-        params, latent = dict(_parameters(sites)), dict(_latents(sites))
-        if not params or not latent:
-            lacks = "numpyro.param site to estimate" if latent else "unobserved sample site"
-            raise ValueError(f"the NumPyro model has no {lacks}; its sites are {list(sites)}")
-        for name, support in _latents(self._sites(given, 0.3)):
-            if support != latent.get(name):
-                raise ValueError(
-                    f"the support of the site {name!r} depends on a parameter; rescale that latent"
-                )
-        values = {name: sites[name]["value"] for name in params | latent}
+        """The model, and the arrays that it takes as data: as many as the function allows, since
+        one that reads an array's values in NumPy must have it as a constant."""
+        supports = {entry.name: entry.support for entry in reading.latent.entries}
+
+        def log_joint(params: dict[str, Array], u: dict[str, Array], data: Arrays) -> Array:
+            # A `Model` holds truth values as whole numbers.
+            data = {n: a.astype(bool) if arrays[n].dtype == bool else a for n, a in data.items()}
+            with numpyro_sites.alone():
+                sites = numpyro_sites.run(self.function, given | data, params | u)
+                terms = [
+                    numpyro_sites.log_density(site)
+                    for site in sites.values()
+                    if site["type"] == "sample"
+                ]
+                for name in reading.fillers:
+                    terms.append(numpyro_sites.filler_density(sites[name], supports[name]))
+                for name, site in observed(sites).items():
+                    if sources[name].possibility and not _takes_any_number(site):
+                        terms.append(jnp.where(numpyro_sites.is_possible(site), 0.0, -jnp.inf))
+            return sum((jnp.sum(term) for term in terms), jnp.asarray(0.0))
+
+        shapes = [shapes_in(space, "float64") for space in (reading.params, reading.latent)]
         floats = [name for name, array in arrays.items() if array.dtype.kind == "f"]
-        for passed in (list(arrays), floats, []):
-
-            def log_joint(params: Any, u: Any, data: Any) -> Array:
-                numpyro = require("numpyro", "numpyro")
-                with numpyro.validation_enabled(False):
-                    return numpyro.infer.util.log_density(
-                        self.function, (), given | dict(data), params | u
-                    )[0]
-
+        numbers = [name for name, array in arrays.items() if array.dtype != bool]
+        for passed in (list(arrays), numbers, floats, []):
             try:
-                jax.eval_shape(log_joint, values, {}, {name: arrays[name] for name in passed})
-            except (
-                jax.errors.JAXTypeError,
-                jax.errors.JAXIndexError,
-                TypeError,
-                AssertionError,
-            ) as error:
+                jax.eval_shape(log_joint, *shapes, {name: arrays[name] for name in passed})
+            except _CANNOT_TRACE as error:
                 failure = error
             else:
-                return Model(log_joint, params=params, latent=latent), passed
-        raise ValueError(
-            f"the NumPyro model cannot be traced in its sites {list(values)}: {failure}"
+                density = guarded(log_joint) if self._is_guarded else log_joint
+                return _Translation(density, params=reading.params, latent=supports), passed
+        raise _untraceable([*reading.params.shapes, *supports], failure)
+
+
+def _arguments(data: Any) -> tuple[Arrays, dict[str, Any]]:
+    """The arrays of numbers or truth values, with NaN for what is missing; and the rest."""
+    if hasattr(data, "columns"):
+        data = {name: columns.read(data, name) for name in columns.names_of(data)}
+    if not isinstance(data, Mapping):
+        raise ValueError("the data of a NumPyro model are a dict of its keyword arguments")
+    arrays = {}
+    for name, value in data.items():
+        array = np.asarray(value)
+        if np.ma.is_masked(value) and array.dtype.kind in "iuf":
+            array = value.astype(float).filled(np.nan)
+        if array.ndim and array.dtype.kind == "O":
+            cells = array.ravel()
+            if all(isinstance(cell, Real) for cell in cells[~columns.is_missing(cells)]):
+                array = columns.numbers(cells, name, finite=False).reshape(array.shape)
+        if array.ndim and array.dtype.kind in "biuf":
+            arrays[name] = array if array.dtype == bool else columns.numbers(array, name, False)
+    return arrays, {name: value for name, value in data.items() if name not in arrays}
+
+
+def _is_plain(value: object) -> bool:
+    return value is None or np.isscalar(value)
+
+
+def _untraceable(names: list[str], error: Exception) -> ValueError:
+    return ValueError(f"the NumPyro model cannot be traced in its sites {names}: {error}")
+
+
+def _impossible(name: str, site: Site) -> ValueError:
+    if np.isnan(np.where(unwrapped(site)[1], site["value"], 0)).any():
+        return ValueError(
+            f"the site {name!r} is observed at NaN; leave that value out with obs_mask or with "
+            "numpyro.handlers.mask"
         )
+    return ValueError(f"the site {name!r} is observed at a value outside {site['fn'].support!r}")
 
 
-def _constraint(site: Any) -> Any:
-    return site["kwargs"].get(
-        "constraint", require("numpyro.distributions", "numpyro").constraints.real
-    )
+def _takes_any_number(site: Site) -> bool:
+    support = numpyro_sites.untransformed(unwrapped(site)[0], site["value"])[0]
+    return support is distributions().constraints.real
 
 
-def _parameters(sites: dict[str, Any]) -> Iterator[tuple[str, Support]]:
+def _arbitrary(space: Space, choice: int) -> dict[str, Array]:
+    """One of two sets of values that have nothing in common, and no 0 that could hide an effect."""
+    free = np.random.default_rng(choice).uniform(0.1, 0.9, space.size)
+    free[space.integers[0]] = space.integers[2 - choice]
+    return space.constrain(jnp.asarray(free))
+
+
+def _parameters(sites: Sites) -> Iterator[tuple[str, Support]]:
     for name, site in sites.items():
-        subsampled = site["type"] == "plate" and site["args"][1] not in (None, site["args"][0])
-        nested = site["type"] == "param" and not jax.tree_util.all_leaves([site["value"]])
-        if subsampled or nested or site["type"] == "mutable":
-            raise ValueError(
-                f"the site {name!r} cannot be subsampled, mutable or more than one array"
-            )
         if site["type"] == "param":
-            yield name, _support(name, _constraint(site), np.shape(site["value"]), False)
+            constraint = numpyro_sites.constraint_of(site)
+            yield name, numpyro_supports.of_parameter(name, constraint, np.shape(site["value"]))
 
 
-def _latents(sites: dict[str, Any]) -> Iterator[tuple[str, Support]]:
+def _latents(sites: Sites) -> Iterator[tuple[str, Support]]:
+    known = distributions()
     for name, site in sites.items():
-        if site["type"] == "sample" and not site["is_observed"]:
-            yield name, _support(name, site["fn"].support, np.shape(site["value"]), True)
+        if not is_latent(site):
+            continue
+        distribution = unwrapped(site)[0]
+        if isinstance(distribution, known.Delta):
+            raise ValueError(f"the site {name!r} has no density; make it numpyro.deterministic")
+        if type(distribution) is known.TransformedDistribution:
+            base = elementary(distribution.base_dist.support)
+            if base != elementary(distribution.transforms[0].domain):
+                raise ValueError(
+                    f"the site {name!r} transforms a distribution on {base!r}, so its stated "
+                    "support is too wide; give the first transform that domain"
+                )
+        yield name, numpyro_supports.of_latent(name, site["fn"].support, np.shape(site["value"]))
 
 
-def _observations(sites: dict[str, Any]) -> int:
-    """The most values in an observed site, each of which must be possible."""
-    observed = {name: site for name, site in sites.items() if site.get("is_observed")}
-    for name, site in observed.items():
-        support, masked = site["fn"].support, hasattr(site["fn"], "_mask")
-        # Other limits may move with a latent or a parameter, so one run says nothing about them.
-        steady = not hasattr(support, "upper_bound") and not np.any(
-            getattr(support, "lower_bound", 0)
-        )
-        if steady and not masked and not np.all(support(site["value"])):
-            raise ValueError(f"the site {name!r} is observed at a value outside {support!r}")
-    return max((int(np.size(site["value"])) for site in observed.values()), default=0)
+def _observations(site: Site) -> int:
+    return int(np.count_nonzero(np.broadcast_arrays(unwrapped(site)[1], site["value"])[0]))
 
 
 def from_numpyro(model: Callable[..., Any]) -> NumPyroModel:

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mcem_jax.caution import Caution
 from mcem_jax.fusion import stored
 from mcem_jax.keys import quickly, split
 from mcem_jax.model.problem import Latents, Problem, over_levels, scalar
@@ -92,7 +93,8 @@ class GroupedProblem(Problem):
 
     @property
     def is_linear(self) -> bool:
-        return isinstance(self.log_lik, LinearDensity) and len(self.terms) == 1
+        one_predictor = isinstance(self.log_lik, LinearDensity) and len(self.terms) == 1
+        return one_predictor and Caution.PLAIN not in self.caution
 
     @property
     def suits_float32(self) -> bool:

@@ -19,7 +19,10 @@ def is_among(variable: Variable, variables: Any) -> bool:
     return not isinstance(variable, Literal) and variable in variables
 
 
-def _inlined(closed: ClosedJaxpr, *arguments: Any) -> list[Any]:
+def inlined(
+    closed: ClosedJaxpr, *arguments: Any, step: Callable[..., list[Any]] = apply
+) -> list[Any]:
+    """Run a trace and those that it calls, with `step(equation, *operands)` for each operation."""
     jaxpr = closed.jaxpr
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
 
@@ -28,9 +31,9 @@ def _inlined(closed: ClosedJaxpr, *arguments: Any) -> list[Any]:
 
     for equation in jaxpr.eqns:
         if equation.primitive.name == "jit":
-            results = _inlined(equation.params["jaxpr"], *read(equation.invars))
+            results = inlined(equation.params["jaxpr"], *read(equation.invars), step=step)
         else:
-            results = apply(equation, *read(equation.invars))
+            results = step(equation, *read(equation.invars))
         values.update(zip(equation.outvars, results, strict=True))
     return read(jaxpr.outvars)
 
@@ -40,7 +43,7 @@ class Operations:
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         nested, leaves = jax.make_jaxpr(function)(*arguments), jax.tree.leaves(arguments)
-        self.closed = jax.make_jaxpr(lambda *flat: _inlined(nested, *flat))(*leaves)
+        self.closed = jax.make_jaxpr(lambda *flat: inlined(nested, *flat))(*leaves)
         jaxpr, variables = self.closed.jaxpr, iter(self.closed.jaxpr.invars)
         self.inputs = [[next(variables) for _ in jax.tree.leaves(one)] for one in arguments]
         self.equations, (self.result,) = jaxpr.eqns, jaxpr.outvars

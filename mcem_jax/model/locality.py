@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import JaxprEqn
 
+from mcem_jax.caution import Caution
 from mcem_jax.model import freezing
 from mcem_jax.model.grouped import GroupedProblem
 from mcem_jax.model.jaxprs import INDEXING, REARRANGING, Operations, Variable, is_among
@@ -58,13 +59,11 @@ class Split:
         moving = [v for v in operands if is_among(v, self.varying)]
         if len(moving) != 1 or moving[0] not in self.sources:
             return False
-        if name in INDEXING + REARRANGING and moving[0] is operands[0]:
+        of_vectors = all(np.ndim(operand.aval) == 1 for operand in operands)
+        is_inner_product = name == "dot_general" and of_vectors and not np.ndim(result.aval)
+        if name in INDEXING + REARRANGING and moving[0] is operands[0] and not _fills(equation):
             self.sources[result] = self.sources[moving[0]]
-        elif (
-            name == "dot_general"
-            and not getattr(result.aval, "shape", ())
-            and self.sources[moving[0]] is moving[0]
-        ):
+        elif is_inner_product and self.sources[moving[0]] is moving[0]:
             self.weighted[result] = moving[0], operands[operands[0] is moving[0]]
         return result in self.sources or result in self.weighted
 
@@ -95,6 +94,12 @@ class Split:
         return self.operations.run(known, [self.operations.result])[0]
 
 
+def _fills(equation: JaxprEqn) -> bool:
+    """Whether a gather may give a number that is no entry of the table."""
+    filler = equation.params.get("fill_value")
+    return filler is not None and not np.isnan(filler)
+
+
 @lru_cache(maxsize=32)
 def _split(function: Callable[..., Any], prior: bool, structure: Any, leaves: tuple) -> Split:
     def density(params: Any, u: Any, row: Any) -> Array:
@@ -114,6 +119,8 @@ def split(problem: GroupedProblem, prior: bool = False) -> Split:
 def is_local(problem: Any) -> bool:
     """Whether a problem has one grouping and many parameters, of which a row reads few."""
     if not (isinstance(problem, GroupedProblem) and len(problem.terms) == 1):
+        return False
+    if Caution.PLAIN in problem.caution:
         return False
     many = MANY_LINEAR if problem.is_linear else MANY
     return problem.space.size > many and 2 * split(problem).size < problem.space.size

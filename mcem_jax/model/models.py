@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.model import blocks, columns, freezing, sparsity
+from mcem_jax.model import blocks, columns, freezing, sparsity, writing
 from mcem_jax.model.closed_forms import ClosedForms
 from mcem_jax.model.grouped import Effect, GroupedProblem
+from mcem_jax.model.guarding import guarded
 from mcem_jax.model.layout import Layout, arrange, round_up
 from mcem_jax.model.problem import Alike, Bound, JointProblem, Problem, Term
 from mcem_jax.model.space import Space
@@ -72,13 +73,24 @@ class BaseModel:
 
     def starting_at(self, **start: Any) -> Self:
         """The same model with a start of its own, for parameters that `fit` is given none for."""
-        model = copy.copy(self)
-        model.start = start
-        return model
+        return self._with(start=start)
 
     def simulator(self, data: Any, params: Any) -> Callable[[Array], Any]:
         """A JAX function from a key to a new data set on the design of `data`, for `fit_many`."""
         return self._simulator(_arrays(data), params)
+
+    def guarded(self) -> "BaseModel":
+        """The same model with its densities guarded; see `guarding`."""
+        raise NotImplementedError
+
+    def coded_like(self, bound: Bound, time_unit: str) -> "BaseModel":
+        """The same model, which puts any data set's levels in the order that these data have."""
+        return self
+
+    def _with(self, **attributes: object) -> Self:
+        model = copy.copy(self)
+        vars(model).update(attributes)
+        return model
 
     def bind(self, data: Any, padding: str = "fine", traces: Traces | None = None) -> Bound:
         raise NotImplementedError
@@ -120,6 +132,8 @@ class Model(BaseModel):
             default it is the longest first axis in the data.
     """
 
+    _takes_only_finite_data = True
+
     def __init__(
         self,
         log_joint: Callable[..., Any],
@@ -133,6 +147,9 @@ class Model(BaseModel):
         self.log_joint, self.latent, self.observations = log_joint, latent, observations
         if not callable(latent):
             Space.of(latent, "latent")
+
+    def guarded(self) -> BaseModel:
+        return self._with(log_joint=guarded(self.log_joint))
 
     def bind(self, data: Any, padding: str = "fine", traces: Traces | None = None) -> Bound:
         """Check the data and join them to the model. The data of a `Model` are never padded."""
@@ -148,7 +165,7 @@ class Model(BaseModel):
         return Alike.of(bound, stacks, data=np.asarray)
 
     def _bind(self, data: Any, traces: Traces | None, by_units: bool) -> Bound:
-        data = _arrays(data)
+        data = _arrays(data, self._takes_only_finite_data)
         latent = Space.of(self.latent(data) if callable(self.latent) else self.latent, "latent")
         leaves = jax.tree.leaves(data)
         lengths = [len(leaf) for leaf in leaves if leaf.ndim]
@@ -173,10 +190,11 @@ class Model(BaseModel):
             if leaf.ndim and len(leaf) == max(lengths)
         }
         size = size or max(lengths, default=None)
-        return Bound(problem, np.zeros(self.space.size), size, {}, named, {})
+        written = writing.joint(self.log_joint, self.space, latent, data)
+        return Bound(problem, np.zeros(self.space.size), size, {}, named, {}, written, [latent])
 
 
-def _arrays(data: Any) -> Any:
+def _arrays(data: Any, finite: bool = True) -> Any:
     """A pytree of checked NumPy arrays. A list of numbers is one array, a frame is a dict."""
     if hasattr(data, "columns"):
         data = {name: columns.read(data, name) for name in columns.names_of(data)}
@@ -189,7 +207,7 @@ def _arrays(data: Any) -> Any:
         return False
 
     def check(path: Any, leaf: Any) -> np.ndarray:
-        return columns.numbers(np.asarray(leaf), f"data{jax.tree_util.keystr(path)}")
+        return columns.numbers(np.asarray(leaf), f"data{jax.tree_util.keystr(path)}", finite)
 
     data = jax.tree.map_with_path(check, data, is_leaf=is_array)
     return Table(data) if type(data) is dict else data
@@ -247,6 +265,12 @@ class Hierarchical(BaseModel):
                 raise ValueError(f"effects[{name!r}] must be an mc.Effect, not {effect!r}")
         self.log_lik, self.effects = log_lik, dict(effects)
 
+    def guarded(self) -> BaseModel:
+        effects = {name: copy.copy(effect) for name, effect in self.effects.items()}
+        for effect in effects.values():
+            vars(effect)["log_density"] = guarded(effect.log_density)
+        return self._with(log_lik=guarded(self.log_lik), effects=effects)
+
     def bind(self, data: Any, padding: str = "fine", traces: Traces | None = None) -> Bound:
         """Check the data and join them to the model; `layout.arrange` explains `padding`."""
         names = columns.names_of(data)
@@ -299,7 +323,10 @@ class Hierarchical(BaseModel):
             codes=layout.codes,
             counts=np.array([len(levels) for levels in labels.values()]) if padded else None,
         )
-        return Bound(problem, np.zeros(self.space.size), rows, labels, values, codes, layout.source)
+        counts = [len(levels) for levels in labels.values()]
+        written = writing.grouped(self.log_lik, self.effects, self.space, values, codes, counts)
+        spaces, start = [e.space for e in self.effects.values()], np.zeros(self.space.size)
+        return Bound(problem, start, rows, labels, values, codes, written, spaces, layout.source)
 
     def simulator(self, data: Any, params: Any) -> Callable[[Array], Any]:
         table = {name: columns.read(data, name) for name in columns.names_of(data)}
@@ -369,6 +396,13 @@ def _recorded(
     except KeyError as error:
         raise ValueError(
             f"a density asks for {error}, which is not in params or effects"
+        ) from error
+    except TypeError as error:
+        if "float32" not in str(error):
+            raise
+        raise ValueError(
+            "a density is traced in 64 bits, and mixes in a 32-bit array where JAX needs one type, "
+            f"as in the state of a scan; make that array with NumPy or inside the density ({error})"
         ) from error
     if not seen:
         raise ValueError("log_lik reads no column; it should use row[name] for the response")

@@ -15,13 +15,16 @@ import numpy as np
 from jax import Array
 
 from mcem_jax.arrays import repeated
+from mcem_jax.caution import Caution
 from mcem_jax.labels import lookalike_notes
 from mcem_jax.model import columns, digests
 from mcem_jax.model.closed_forms import ClosedForms
 from mcem_jax.model.space import Space
-from mcem_jax.node import Node, static
+from mcem_jax.node import Node, keyword, static
+from mcem_jax.written.density import Written
 
 Latents = tuple[Array, ...]
+_OFF_ZERO = 0.0137  # where a guarded density's latents begin, since it may be 0/0 at 0
 
 
 @dataclass(frozen=True)
@@ -88,6 +91,8 @@ class Problem(Node):
     held: Any = field(default=None, kw_only=True)
     foregone: Any = field(default=None, kw_only=True)
     scaling: Reporter | None = field(default=None, kw_only=True)
+    caution: Caution = keyword(default=Caution.NONE)
+    apart: object = keyword(default=None)  # an object that keeps its programs from any other fit's
 
     @property
     def reporter(self) -> Reporter:
@@ -151,12 +156,16 @@ class Problem(Node):
         """One draw as a fit reports it."""
         return self.natural(u)
 
+    def as_written(self, u: Latents) -> list[Any]:
+        """(draws, levels, dim) for each of the model's own groupings, before any rearranging."""
+        return [term.T for term in u]
+
     def first_latents(self, theta: Array) -> Latents:
         """Somewhere to begin: zeros, with integers at the middle or an end if that is possible."""
         tries = []
         for term in self.terms:
             index, low, high = term.space.integers
-            values = np.zeros((term.space.size, 1, 3))
+            values = np.full((term.space.size, 1, 3), _OFF_ZERO * (Caution.GUARDED in self.caution))
             values[index, 0] = np.column_stack([(low + high) // 2, high, low])
             tries.append(jnp.broadcast_to(values, (term.space.size, term.levels, 3)))
         if not self.has_integers:
@@ -164,6 +173,15 @@ class Problem(Node):
         possible = jnp.isfinite(self.log_density(theta, tuple(tries)))
         choice = jnp.argmax(possible, axis=1)[None, :, None]
         return tuple(jnp.take_along_axis(values, choice, axis=2) for values in tries)
+
+
+class Coding(NamedTuple):
+    """What gives the parameters their meaning, and so must be the same throughout a batch."""
+
+    parameters: tuple[tuple[str, tuple[int, ...]], ...]  # with their shapes
+    supports: tuple[object, ...]  # of those, where the data can change them
+    levels: tuple[tuple[str, tuple[str, ...]], ...] = ()  # of each factor, in order
+    time_unit: str = "days"
 
 
 class Bound(NamedTuple):
@@ -175,6 +193,8 @@ class Bound(NamedTuple):
     labels: dict[str, np.ndarray]  # the levels of each grouping
     columns: dict[str, np.ndarray]  # the numbers that the model reads, in the order of the rows
     codes: dict[str, np.ndarray]  # each row's level in each grouping
+    written: Written
+    latent_spaces: list[Space]  # of each grouping in `written`
     source: Any = None  # the row in each of the problem's places
     design: Any = None  # what a formula model needs to describe and extend its fit
     standard: Any = None  # for a formula in standard coordinates, the way to and from them
@@ -188,6 +208,12 @@ class Bound(NamedTuple):
     def at_fault(self) -> np.ndarray:
         """The parameters that a foregone verdict names."""
         return np.zeros(0, bool) if self.standard is None else self.standard.at_fault
+
+    def coding(self) -> "Coding":
+        parameters = tuple(self.space.shapes.items())
+        if self.design is None:
+            return Coding(parameters, tuple(entry.support for entry in self.space.entries))
+        return Coding(parameters, (), self.design.levels(), self.design.frame.time_unit.name)
 
     def digests(self) -> dict[str, int]:
         """See `digests.of`."""

@@ -14,10 +14,8 @@ from jax import Array
 
 from mcem_jax.model.problem import Band, Problem
 
-_COLOURS, _ROUNDS = (
-    64,
-    4,
-)  # a row with ten entries then keeps a given one hidden once in 3,000 times
+_COLOURS, _ROUNDS = 64, 4  # a row with ten entries then hides a given one once in 3,000 times
+_CENTRES = (0.0, 5.0, -5.0)  # of the latents when they are probed; a link may be flat near 0
 _ZERO = 1e-10  # of a row's greatest product
 LARGEST_BORDER = 32  # latents that touch very many others
 WIDEST = 160  # a band's work grows with the square of its width
@@ -29,11 +27,12 @@ def _products(problem: Problem, theta: Array, u: Array, vectors: Array) -> Array
     return jax.vmap(lambda vector: jax.jvp(slope, (u,), (vector,))[1], 1, 1)(vectors)
 
 
-def _pattern(problem: Problem) -> tuple[np.ndarray, np.ndarray] | None:
-    """The pairs that interact, (2, pairs), among the latents that are not in the border; and those
-    that are. It is probed at an arbitrary point, since a coefficient of 0 would hide a pair."""
+def _pattern(problem: Problem, centre: float) -> tuple[np.ndarray, np.ndarray] | None:
+    """The pairs that interact, (2, pairs), and the latents that touch too many others to list.
+    None where the density is not finite. θ is arbitrary, since a 0 in it would hide a pair."""
     size, random = problem.dimension, np.random.default_rng(0)
     theta, u = random.uniform(0.1, 0.4, problem.space.size), random.uniform(-0.3, 0.3, size)
+    u += centre * random.uniform(0.5, 1.5, size) if centre else 0
     places, border, pairs = np.arange(size), np.zeros(size, bool), []
     for attempt in range(_ROUNDS):
         colours = random.integers(_COLOURS, size=size) if attempt else places % _COLOURS
@@ -49,20 +48,22 @@ def _pattern(problem: Problem) -> tuple[np.ndarray, np.ndarray] | None:
             met & (np.abs(ratios - partners) < 1e-4) & (colours[partners] == np.arange(_COLOURS))
         )
         border |= (met & ~alone).sum(1) > _COLOURS // 2
-        if border.sum() > LARGEST_BORDER:
-            return None
         pairs.append(np.stack([np.nonzero(alone)[0], partners[alone]]))
-        if not (met & ~alone)[~border].any():
+        if border.sum() > LARGEST_BORDER or not (met & ~alone)[~border].any():
             break
-    found = np.hstack(pairs)
-    return found[:, ~border[found].any(0)], border
+    return np.hstack(pairs), border
 
 
 def examine(problem: Problem) -> dict[str, Any]:
     """The problem's fields `separable` and `band`."""
-    if (found := _pattern(problem)) is None:
+    found = [_pattern(problem, centre) for centre in _CENTRES]
+    if found[0] is None:
         return {}
-    pairs, border = found
+    pairs, borders = zip(*filter(None, found), strict=True)
+    pairs, border = np.hstack(pairs), np.any(borders, 0)
+    if border.sum() > LARGEST_BORDER:
+        return {}
+    pairs = pairs[:, ~border[pairs].any(0)]
     if (pairs[0] == pairs[1]).all() and not border.any():
         return {"separable": True}
     return {"band": band_of(pairs, border)}

@@ -1,6 +1,7 @@
 """Models written as transitions from each time to the next."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mcem_jax.model import columns, freezing
+from mcem_jax.model import columns, freezing, writing
 from mcem_jax.model.closed_forms import ClosedForms
+from mcem_jax.model.guarding import guarded
 from mcem_jax.model.layout import round_up
 from mcem_jax.model.models import BaseModel, Traces, columns_read, once
 from mcem_jax.model.problem import Alike, Band, Bound, Latents, Problem, Term, scalar
@@ -38,13 +40,26 @@ class SeriesProblem(Problem):
     first: Any  # (times,): where a series begins
     places: Any  # (times,): where each of the user's rows is here
 
-    def terms_at(self, params: Any, previous: Array, free: Array, row: Any, first: Array) -> Array:
-        """The log-density of one time's state and row, given the state before."""
+    def _log_initial(self, params: Any, free: Array, row: Any) -> Array:
+        return scalar(self.log_initial(params, self.state.constrain(free), row), "log_initial")
+
+    def _log_transition(self, params: Any, previous: Array, free: Array, row: Any) -> Array:
         before, u = self.state.constrain(previous), self.state.constrain(free)
-        initial = scalar(self.log_initial(params, u, row), "log_initial")
-        transition = scalar(self.log_transition(params, before, u, row), "log_transition")
-        seen = scalar(self.log_lik(params, u, row), "log_lik") + self.state.log_jacobian(free)
-        return jnp.where(first, initial, transition) + seen
+        return scalar(self.log_transition(params, before, u, row), "log_transition")
+
+    def _log_lik(self, params: Any, free: Array, row: Any) -> Array:
+        seen = scalar(self.log_lik(params, self.state.constrain(free), row), "log_lik")
+        return seen + self.state.log_jacobian(free)
+
+    def _only(self, times: Array, arguments: Any) -> Any:
+        """The arguments of these times, with a real one's standing in at the others. A function
+        need not be finite where it does not apply, and there it would spoil the derivatives."""
+
+        def filled(values: Array) -> Array:
+            kept = jnp.expand_dims(times, range(1, values.ndim))
+            return jnp.where(kept, values, values[jnp.argmax(times)])
+
+        return jax.tree.map(filled, arguments)
 
     def _states(self, u: Array) -> Array:
         """(times, dim) from one draw's vector."""
@@ -54,19 +69,35 @@ class SeriesProblem(Problem):
 
     @jax.jit
     def log_density(self, theta: Array, u: Latents) -> Array:
+        params, first = self.params(theta), self.first
+
         def one(u: Array) -> Array:
-            states, each = self._states(u), jax.vmap(self.terms_at, (None, 0, 0, 0, 0))
-            return each(
-                self.params(theta), jnp.roll(states, 1, 0), states, self.rows, self.first
-            ).sum()
+            states = self._states(u)
+            steps = self._only(~first, (jnp.roll(states, 1, 0), states, self.rows))
+            starts = self._only(first, (states, self.rows))
+            initial = jax.vmap(partial(self._log_initial, params))(*starts)
+            transition = jax.vmap(partial(self._log_transition, params))(*steps)
+            seen = jax.vmap(partial(self._log_lik, params))(states, self.rows)
+            return (jnp.where(first, initial, transition) + seen).sum()
 
         return jax.vmap(one, -1)(u[0][:, 0])[None].astype(self.dtype)
 
     def table(self, theta: Array) -> Array:
-        """(previous, state, times): `terms_at` for each pair of an integer state's values."""
-        values, each = 1.0 * self.state.values.T, jax.vmap(self.terms_at, (None, None, None, 0, 0))
-        pairs = jax.vmap(jax.vmap(each, (None, None, 0, None, None)), (None, 0, None, None, None))
-        return pairs(self.params(theta), values, values, self.rows, self.first).astype(float)
+        """(previous, state, times): the log-density of each time's state and row, given the state
+        before, for each pair of an integer state's values."""
+        params, values, first = self.params(theta), 1.0 * self.state.values.T, self.first
+
+        def by_state(function: Callable[..., Array], rows: Any, *previous: Array) -> Array:
+            over_times = jax.vmap(partial(function, params, *previous), (None, 0))
+            return jax.vmap(over_times, (0, None))(values, rows)
+
+        initial = by_state(self._log_initial, self._only(first, self.rows))
+        steps = partial(by_state, self._log_transition, self._only(~first, self.rows))
+        seen = by_state(self._log_lik, self.rows)
+        return (jnp.where(first, initial, jax.vmap(steps)(values)) + seen).astype(float)
+
+    def as_written(self, u: Latents) -> list[Any]:
+        return [u[0][:, 0].T.reshape(-1, len(self.first), self.state.size)]
 
     def natural(self, u: Latents) -> Any:
         return jax.vmap(self.state.constrain)(self._states(u[0][:, 0])[self.places])
@@ -113,6 +144,9 @@ class StateSpace(BaseModel):
         if self.state.combinations > MOST_STATES:
             raise ValueError(f"state has more values than the limit of {MOST_STATES}")
 
+    def guarded(self) -> BaseModel:
+        return self._with(functions={name: guarded(f) for name, f in self.functions.items()})
+
     def check_simulator(self) -> None:
         raise ValueError("a StateSpace cannot simulate; give fit_many a simulator of your own")
 
@@ -120,10 +154,27 @@ class StateSpace(BaseModel):
         states = {"log_initial": [u], "log_transition": [u, u], "log_lik": [u]}
         return {name: (params, *states[name], row) for name in self.functions}
 
-    def _call(self, row: Any) -> None:
+    def _call(self, row: Any, names: Iterable[str] | None = None) -> None:
         params, u = (s.constrain(jnp.zeros(s.size)) for s in (self.space, self.state))
-        for name, arguments in self._arguments(params, u, row).items():
-            scalar(self.functions[name](*arguments), name)
+        arguments = self._arguments(params, u, row)
+        for name in names or arguments:
+            scalar(self.functions[name](*arguments[name]), name)
+
+    def _checked(
+        self, table: dict[str, np.ndarray], name: str, firsts: np.ndarray, traces: Traces | None
+    ) -> np.ndarray:
+        """A column's numbers. One that only transitions read, such as the time since the row
+        before, may be missing in the rows `firsts`."""
+        column = columns.numbers(table[name], f"column {name!r}", finite=False)
+        if np.isnan(column[firsts]).any():
+            call = partial(self._call, names=("log_initial", "log_lik"))
+            if name not in once(traces, "read at first", lambda: columns_read(call, table, None)):
+                column = column.copy()
+                column[firsts] = 0
+        try:
+            return columns.numbers(column, f"column {name!r}")
+        except ValueError as error:
+            raise ValueError(f"{error}{_HOW_TO_MASK * ('NaN' in str(error))}") from None
 
     def bind(self, data: Any, padding: str = "fine", traces: Traces | None = None) -> Bound:
         """Check the data and join them to the model. They are never padded."""
@@ -132,10 +183,6 @@ class StateSpace(BaseModel):
             raise columns.missing_column(self.series, table)
         wanted = columns_read(self._call, table, traces)
         times = columns.common_length({n: table[n] for n in table if n in (self.series, *wanted)})
-        try:
-            values = {name: columns.numbers(table[name], f"column {name!r}") for name in wanted}
-        except ValueError as error:
-            raise ValueError(f"{error}{_HOW_TO_MASK * ('NaN' in str(error))}") from None
         labels, codes = {}, {}
         if self.series is not None:
             labels[self.series], codes[self.series] = columns.factorize(
@@ -147,6 +194,8 @@ class StateSpace(BaseModel):
             self.state.combinations,
             self.state.size,
         )
+        first = np.diff(series[order], prepend=-1) > 0
+        values = {name: self._checked(table, name, order[first], traces) for name in wanted}
         if times * count**2 > MOST_TABLE:
             raise ValueError(f"the rows times the states squared pass the limit of {MOST_TABLE:,}")
         continuous = self.state.continuous.all()
@@ -164,11 +213,13 @@ class StateSpace(BaseModel):
             else None,
             state=self.state,
             rows=rows,
-            first=np.diff(series[order], prepend=-1) > 0,
+            first=first,
             places=np.argsort(order),
             **once(traces, ("functions", signature(rows)), lambda: self._traced(rows)),
         )
-        return Bound(problem, np.zeros(self.space.size), times, labels, values, codes, order)
+        written = writing.series(self.functions, self.space, self.state, rows, first)
+        start = np.zeros(self.space.size)
+        return Bound(problem, start, times, labels, values, codes, written, [self.state], order)
 
     def bind_alike(self, bound: Bound, stacks: dict[Any, np.ndarray]) -> list[Alike] | None:
         if self.series in stacks:

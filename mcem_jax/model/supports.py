@@ -12,6 +12,8 @@ from jax import Array
 from mcem_jax import checks
 from mcem_jax.arrays import namespace
 
+_WHOLE = 1e-12  # weights that fall this little short of 1 sum to it, but for rounding
+
 
 @dataclass(frozen=True)
 class Support:
@@ -159,6 +161,17 @@ class Simplex(Support):
 
     def owners(self) -> np.ndarray:
         return np.arange(math.prod(self.shape)).reshape(self.shape)[..., :-1].ravel()
+
+    def zeros(self, fixed: np.ndarray) -> np.ndarray:
+        """Which weights must be 0, if these are `fixed` and those that are NaN are free."""
+        nothing_left = np.nansum(fixed, -1, keepdims=True) > 1 - _WHOLE
+        return (fixed == 0) | (np.isnan(fixed) & nothing_left)
+
+    def sides(self, zeros: np.ndarray) -> np.ndarray:
+        """(size,): -1 or 1 for the edge at which a coordinate gives these zeros, or else 0. The
+        last weight that is not 0 takes all that is left of the stick."""
+        only_zeros_after = np.logical_and.accumulate(zeros[..., :0:-1], -1)[..., ::-1]
+        return np.where(zeros[..., :-1], -1, only_zeros_after).ravel()
 
 
 @dataclass(frozen=True)

@@ -116,6 +116,10 @@ class Sampler(Node):
         """One typical draw, at which the engine checks that float32 was accurate enough."""
         return None
 
+    def last_draws(self, problem: Problem, state: PyTree) -> Latents | None:
+        """A block of equally weighted draws, if the state holds one."""
+        return None
+
     def reuses(self, state: PyTree) -> Array | bool:
         """Whether this iteration's draws are those of the last."""
         return False

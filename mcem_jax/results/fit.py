@@ -1,15 +1,17 @@
 """The result of one fit."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from mcem_jax import checks, labels
+from mcem_jax.caution import Caution
 from mcem_jax.results import intervals, storage, summary
 from mcem_jax.results.derived import Derived
 from mcem_jax.results.profile import Profile
@@ -40,6 +42,7 @@ class Effects:
     sd: np.ndarray
     columns: list[str] | None = None  # a formula's names for the second axis
     probabilities: np.ndarray | None = None  # (rows, values), for an integer state
+    path: np.ndarray | None = None  # and its most probable sequence, in the shape of `mean`
 
     def __getitem__(self, label: Any) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the SD of one level."""
@@ -120,6 +123,8 @@ class Estimates:
         note = f"{which} led to different maxima; the highest is kept, and study.multi_start "
         note += "tries more"
         notes = [*self._header.notes, *[note] * bool(count)]
+        if (self._record["caution"] & Caution.PLAIN).any():
+            notes.append("a shortcut disagreed with the density as written, so the fit takes none")
         if fixed := list(self._header.fixed):
             more = f" and {len(fixed) - _MOST_NAMED} more" * (len(fixed) > _MOST_NAMED)
             notes.append(f"held fixed: {', '.join(fixed[:_MOST_NAMED])}{more}")
@@ -157,6 +162,18 @@ class Estimates:
 
     def summary(self) -> Text:
         raise NotImplementedError
+
+    def __copy__(self) -> Self:
+        """Unlike a pickle, a copy keeps the model."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        twin = self.__copy__()
+        for name in vars(self).keys() - {"_deferred", "_engine", "_design"}:
+            vars(twin)[name] = copy.deepcopy(vars(self)[name], memo)
+        return twin
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
@@ -338,6 +355,14 @@ class Fit(Estimates):
         """What a subclass adds to the stored description and arrays."""
         return {}, {}
 
+    def __getstate__(self) -> dict[str, object]:
+        """What `save` keeps. A model's functions may not pickle, so they stay behind."""
+        self._likelihood  # noqa: B018 - it fills the record
+        names = ["_header", "_record", "_digests", "pareto_k"]
+        if self._deferred is not None or "effects" in vars(self):
+            names.append("effects")
+        return {name: getattr(self, name) for name in names} | {"_deferred": None}
+
     def save(self, path: storage.PathLike) -> None:
         """Write the fit to one file, with its log-likelihood and effects; `mc.load` reads it."""
         self._likelihood  # noqa: B018 - it fills the record
@@ -345,8 +370,9 @@ class Fit(Estimates):
         if self._deferred is not None or "effects" in vars(self):
             for index, (name, effect) in enumerate(self.effects.items()):
                 arrays |= {f"effect{index}_mean": effect.mean, f"effect{index}_sd": effect.sd}
-                if effect.probabilities is not None:
-                    arrays[f"effect{index}_probabilities"] = effect.probabilities
+                for part in ("probabilities", "path"):
+                    if getattr(effect, part) is not None:
+                        arrays[f"effect{index}_{part}"] = getattr(effect, part)
                 levels = None if effect.labels is None else storage.labels_to_json(effect.labels)
                 effects.append({"name": name, "labels": levels, "columns": effect.columns})
         about = {
@@ -368,6 +394,7 @@ class Fit(Estimates):
                 arrays.pop(f"effect{index}_sd"),
                 stored["columns"],
                 arrays.pop(f"effect{index}_probabilities", None),
+                arrays.pop(f"effect{index}_path", None),
             )
             for index, stored in enumerate(about["effects"])
         }

@@ -94,7 +94,7 @@ class Fits(Estimates):
     def trace(self) -> Trace:
         """Paths of equal length: a replicate that ended keeps its estimate and makes no draws."""
         record = self._record
-        steps = np.minimum(np.arange(self.iterations.max() + 1), self.iterations[:, None])
+        steps = np.minimum(np.arange(self.iterations.max(initial=0) + 1), self.iterations[:, None])
         draws = record.padded("trace_draws")
         return Trace(
             self._header.split(record["trace_params"][record.firsts[:, None] + steps]),
@@ -193,6 +193,11 @@ class Fits(Estimates):
 
     def __repr__(self) -> str:
         return f"<Fits {self.counts}>"
+
+    def __getstate__(self) -> dict[str, object]:
+        """What `save` keeps."""
+        self._likelihood  # noqa: B018 - it fills the record
+        return {"_header": self._header, "_record": self._record, "_deferred": None}
 
     def save(self, path: storage.PathLike) -> None:
         """Write every replicate to one file; `mc.load` reads it."""

@@ -37,7 +37,7 @@ class Record(dict[str, np.ndarray]):
             "trace_params": (rows, elements),
         }
         for name, shape in expected.items():
-            if self[name].shape != shape or not self[name].size or (self["iterations"] < 0).any():
+            if self[name].shape != shape or not elements or (self["iterations"] < 0).any():
                 raise KeyError(name)
 
     def take(self, index: Any) -> "Record":
@@ -60,9 +60,10 @@ class Record(dict[str, np.ndarray]):
 
     @classmethod
     def stored(cls, arrays: dict[str, np.ndarray]) -> "Record":
-        """From a file's arrays, of which format version 1 lacks four."""
+        """From a file's arrays, of which earlier releases wrote fewer."""
         count, shape = len(arrays["status"]), arrays["params"].shape
         flags = dict.fromkeys(("standardised", "starts_disagree"), np.zeros(count, bool))
+        flags["caution"] = np.zeros(count, np.int8)
         independent = arrays["mcse"][..., None] ** 2 * np.eye(shape[1])
         return cls(flags | {"ridge": np.zeros(shape, bool), "mc_cov": independent} | arrays)
 

@@ -18,6 +18,7 @@ FORMAT = "mcem-jax"
 VERSION = 2
 LARGEST = 2**34  # bytes, unpacked
 _LARGEST_GROWTH = 2**26  # bytes gained by unpacking; our own files are not compressed
+_LARGEST_EMPTY = 2**27  # bytes that each replicate would have, in an array of no replicates
 
 PathLike = str | os.PathLike[str]
 
@@ -132,7 +133,8 @@ def _check_claim(member: IO[bytes], size: int) -> None:
     npy = np.lib.format
     first = npy.read_magic(member) == (1, 0)
     shape, _, dtype = (npy.read_array_header_1_0 if first else npy.read_array_header_2_0)(member)
-    if math.prod(max(length, 1) for length in shape) * max(dtype.itemsize, 1) > size:
+    one_entry = math.prod(max(length, 1) for length in shape) * max(dtype.itemsize, 1)
+    if one_entry > (size if all(shape) else _LARGEST_EMPTY):
         raise zipfile.BadZipFile(f"an array claims the shape {shape} in {size:,} bytes")
     member.seek(0)
 

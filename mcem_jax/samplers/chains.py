@@ -107,6 +107,9 @@ class WhitenedChains(Following):
     def position(self, problem: Problem, state: ChainState) -> Latents:
         return tuple(u[..., :1] for u in latents(problem, state))
 
+    def last_draws(self, problem: Problem, state: ChainState) -> Latents:
+        return latents(problem, state)
+
     def sweep(
         self,
         problem: Problem,

@@ -8,6 +8,7 @@ from jax import Array
 
 from mcem_jax import checks
 from mcem_jax.arrays import PyTree
+from mcem_jax.caution import Caution
 from mcem_jax.kernels import linear
 from mcem_jax.kernels.band_geometry import BandGeometry
 from mcem_jax.kernels.geometry import Geometry
@@ -55,7 +56,7 @@ class Tunable(Sampler):
         return self.dtype or "float64"
 
     def resolve(self, problem: Problem) -> Sampler:
-        if self.dtype is None and problem.suits_float32:
+        if self.dtype is None and problem.suits_float32 and Caution.PLAIN not in problem.caution:
             return self.replace(dtype="float32", _either=True)
         return self
 
@@ -77,6 +78,10 @@ class Following(Tunable):
     def view(self, problem: Problem) -> str:
         """See `Geometry`."""
         raise NotImplementedError
+
+    def resolve(self, problem: Problem) -> Sampler:
+        sampler = self.replace(follow=False) if Caution.STILL in problem.caution else self
+        return Tunable.resolve(sampler, problem)
 
     def initial_geometry(self, problem: Problem, theta: Array) -> PyTree:
         if self.view(problem) == "banded":

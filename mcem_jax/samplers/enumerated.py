@@ -13,6 +13,7 @@ from mcem_jax.keys import split
 from mcem_jax.model.problem import Problem
 from mcem_jax.node import static
 from mcem_jax.parts.sample import Block, Sampler
+from mcem_jax.samplers.common import Following
 from mcem_jax.samplers.importance import LARGEST_LATTICE, Lattice
 
 _MOST_VALUES = 512
@@ -44,7 +45,8 @@ class Enumerated(Lattice):
 
     def resolve(self, problem: Problem) -> Sampler:
         follow, values = self.follow and problem.has_reals, problem.terms[0].space.combinations
-        return self.replace(dtype="float64", follow=follow, _values=values)
+        sampler = self.replace(dtype="float64", follow=follow, _values=values)
+        return Following.resolve(sampler, problem)
 
     def sharpest(self, problem: Problem) -> float:
         return super().sharpest(problem) if self.follow else math.inf

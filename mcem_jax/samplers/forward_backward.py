@@ -18,47 +18,75 @@ from mcem_jax.samplers.common import unweighted
 # Up to so many states, stretches of time run side by side, each from every possible start. That is
 # more work, but in vectors and in far fewer turns of a loop.
 _FEW_STATES = 8
-_FLOOR = -600.0  # a possible step keeps this log-weight at least, so that no path's underflows
+
+
+def _filtered(table: Array) -> Array:
+    """(states, times): the log-density of each state and the rows so far, less the greatest such
+    at the time before. On the log scale no path underflows, however unlikely it is until later."""
+
+    def step(before: Array, log_weights: Array) -> tuple[Array, Array]:
+        now = jax.nn.logsumexp(before[:, None] + log_weights, 0)
+        return now - now.max(), now
+
+    return jax.lax.scan(step, _certain_start(table), jnp.moveaxis(table, -1, 0))[1].T
+
+
+def _certain_start(table: Array) -> Array:
+    """A series forgets what came before it, so any one state will do."""
+    return jnp.log(jnp.eye(len(table))[0])
 
 
 def _log_total(table: Array) -> Array:
-    """The log of the sum over all paths, for a table (previous, state, times) of log-weights."""
-    states, _, times = table.shape
-    top = jax.lax.stop_gradient(table.max((0, 1)))
-    possible = table > -jnp.inf
-    weights = possible * jnp.exp(jnp.maximum(jnp.where(possible, table - top, 0), _FLOOR))
+    """The log of the sum over all paths, for a table (previous, state, times) of log-weights.
+
+    The value comes from `_filtered`. That also scales each weight to the chance of the previous
+    state given this one, and the derivatives are those of a plain product of such chances.
+    """
+    now = _filtered(jax.lax.stop_gradient(table))
+    tops = now.max(0)
+    before = jnp.column_stack([_certain_start(table), (now - tops)[:, :-1]])
+    possible = (table > -jnp.inf) & (before[:, None] > -jnp.inf)
+    chances = possible * jnp.exp(jnp.where(possible, table + (before[:, None] - now), 0))
+    return tops.sum() + jnp.log(_column_sums(chances) @ jnp.exp(now[:, -1] - tops[-1]))
+
+
+def _column_sums(matrices: Array) -> Array:
+    """Of the product of the matrices (states, states, times)."""
+    states, _, times = matrices.shape
     stretches = math.isqrt(times) if states <= _FEW_STATES else 1
     length, identity = -(-times // stretches), jnp.eye(states)[..., None]
     filler = jnp.broadcast_to(identity, (states, states, length * stretches - times))
-    steps = jnp.concatenate([weights, filler], -1).reshape(states, states, stretches, length)
+    steps = jnp.concatenate([matrices, filler], -1).reshape(states, states, stretches, length)
 
-    def step(product: Array, weights: Array) -> tuple[Array, Array]:
-        product = (product[:, :, None] * weights).sum(1)
-        scale = jax.lax.stop_gradient(product.sum(1))
-        return product / jnp.where(scale > 0, scale, 1)[:, None], jnp.log(scale)
+    def step(product: Array, matrix: Array) -> tuple[Array, None]:
+        return (product[:, :, None] * matrix).sum(1), None
 
-    starts = identity if stretches > 1 else identity[:1]  # a series forgets what came before it
+    starts = identity if stretches > 1 else jnp.ones((1, states, 1))
     starts = jnp.broadcast_to(starts, (len(starts), states, stretches))
-    products, scales = jax.lax.scan(step, starts, jnp.moveaxis(steps, -1, 0))
-
-    def join(chances: Array, stretch: tuple[Array, Array]) -> tuple[Array, Array]:
-        product, scales = stretch
-        level = jax.lax.stop_gradient(
-            jnp.where(chances > 0, jnp.log(chances) + scales, -jnp.inf).max()
-        )
-        joined = (chances * jnp.exp(jnp.minimum(scales - level, -_FLOOR))) @ product
-        return (joined / joined.sum())[: len(chances)], level + jnp.log(joined.sum())
-
-    first = jnp.eye(len(starts))[0]
-    return (
-        top.sum()
-        + jax.lax.scan(join, first, (jnp.moveaxis(products, -1, 0), scales.sum(0).T))[1].sum()
-    )
+    products = jax.lax.scan(step, starts, jnp.moveaxis(steps, -1, 0))[0]
+    if stretches == 1:
+        return products[0, :, 0]
+    in_turn = jnp.moveaxis(products, -1, 0)
+    return jax.lax.scan(lambda sums, matrix: (sums @ matrix, None), jnp.ones(states), in_turn)[0]
 
 
-def probabilities(problem: SeriesProblem, theta: Array) -> Array:
-    """(rows, states), given all the data: the slope of the log-likelihood in each log-weight."""
-    return jax.grad(_log_total)(problem.table(theta)).sum(0).T[problem.places]
+def smoothed(problem: SeriesProblem, theta: Array) -> tuple[Array, Array]:
+    """Given all the data: each row's chances of the states, which are the slopes of the
+    log-likelihood in the log-weights, and its state in the most probable path."""
+    table = problem.table(theta)
+    return jax.grad(_log_total)(table).sum(0).T[problem.places], _viterbi(table)[problem.places]
+
+
+def _viterbi(table: Array) -> Array:
+    def forward(best: Array, log_weights: Array) -> tuple[Array, Array]:
+        paths = best[:, None] + log_weights
+        return paths.max(0) - paths.max(), paths.argmax(0)
+
+    def backward(state: Array, previous: Array) -> tuple[Array, Array]:
+        return previous[state], state
+
+    last, previous = jax.lax.scan(forward, _certain_start(table), jnp.moveaxis(table, -1, 0))
+    return jax.lax.scan(backward, last.argmax(), previous, reverse=True)[1]
 
 
 class ForwardBackward(Sampler):

@@ -1,5 +1,6 @@
 """BlackJAX kernels that move all the continuous latents together, for any model."""
 
+import importlib
 import math
 from collections.abc import Callable
 from typing import Any
@@ -28,6 +29,9 @@ class _Joint(WhitenedChains):
         raise NotImplementedError
 
     def resolve(self, problem: Problem) -> Sampler:
+        # Importing it inside a trace would leave a tracer in one of its default arguments.
+        if self.view(problem) != "banded" or not isinstance(self, Hamiltonian):
+            importlib.import_module("blackjax")
         # One accept step rests on the whole log-density, which float32 holds too coarsely.
         return WhitenedChains.resolve(self.replace(dtype=self.precision), problem)
 

@@ -5,7 +5,9 @@ import shutil
 import subprocess
 import sys
 from collections import OrderedDict
+from contextlib import nullcontext
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -121,6 +123,25 @@ def test_a_density_that_prints(folder, capfd):
     assert possible(log_joint) and possible(log_joint)
     jax.effects_barrier()
     assert capfd.readouterr().out.count("y is") == 2
+
+
+def test_a_compiling_thread_takes_its_options_from_the_requested_device(monkeypatch):
+    entry = SimpleNamespace(device=SimpleNamespace(platform="gpu"), compile=lambda _, given: given)
+    monkeypatch.setattr(jax, "default_device", nullcontext)
+    monkeypatch.setattr(programs, "known_options", dict)
+    assert programs._compile(None, False, programs.Effort.NONE, entry) == programs.GPU_OPTIONS
+
+
+def test_a_result_that_could_not_be_made_raises_before_it_is_read():
+    class Failed:
+        def is_ready(self):
+            return True
+
+        def block_until_ready(self):
+            raise MemoryError
+
+    with pytest.raises(MemoryError):
+        programs.fetch([Failed()])
 
 
 def test_an_option_that_xla_lacks_costs_only_itself():

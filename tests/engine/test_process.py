@@ -11,7 +11,8 @@ import pytest
 from mcem_jax.engine import progress
 
 SCRIPT = """
-import resource, sys, threading, jax
+import resource, signal, sys, threading, jax
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
 settings = dict(jax.config.values)
 import mcem_jax as mc
 for name in mc.__all__:
@@ -57,3 +58,17 @@ def test_the_progress_bar_shows_only_on_a_terminal(monkeypatch, terminal):
     with progress.Progress(10, " fits", True) as bar:
         bar.show(3)
     assert ("3/10" in stream.getvalue()) == terminal
+
+
+LEAKS = """
+import jax, mcem_jax as mc
+method = mc.methods.auto(sampler=mc.samplers.Langevin(), max_iterations=1)
+with jax.checking_leaks():
+    print(mc.fit(*mc.examples.bulls(), method=method).iterations)
+"""
+
+
+def test_the_first_use_of_blackjax_leaks_no_tracer():
+    assert (
+        subprocess.check_output([sys.executable, "-W", "ignore", "-c", LEAKS], text=True) == "1\n"
+    )

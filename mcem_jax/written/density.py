@@ -1,0 +1,136 @@
+"""A model's log-density as a plain sum of terms over the rows of its data, in their own order."""
+
+import math
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from mcem_jax.written.interpreter import Findings, Interpreter
+
+Latents = Sequence[np.ndarray]  # for each grouping: (points or 1, draws, levels, dim)
+_CHUNK = 2**18  # points times draws times rows in one pass, which bounds its memory
+
+
+class Term(NamedTuple):
+    """`function(theta, latents, row)` for each row, with parameters and latents in free coordinates.
+
+    `places` has an entry for each of those latents: its grouping, and each row's level in that.
+    """
+
+    name: str
+    function: Callable[[Array, list[Array], object], Array]
+    places: list[tuple[int, np.ndarray]]
+    rows: object = None  # arrays with the rows on their first axis
+
+
+class Written(NamedTuple):
+    """What a model makes of one data set, before the engine has inferred anything."""
+
+    terms: list[Term]
+    levels: list[int]  # in each grouping
+    is_ours: bool = False  # it has no code of a user's
+    states: np.ndarray | None = None  # (values, dim), if the latents are a chain of integer states
+
+
+class Density:
+    """`traces` keeps each term's trace for the data sets of one call of `fit` or `fit_many`."""
+
+    def __init__(self, written: Written, traces: dict[Hashable, object]) -> None:
+        self.written, self.traces, self.findings = written, traces, Findings()
+
+    def at(self, thetas: np.ndarray, latents: Latents, **mode: bool) -> np.ndarray:
+        """(points, draws): the log-density. `mode` is as for an `Interpreter`."""
+        return np.sum(list(self.by_term(thetas, latents, **mode).values()), 0)
+
+    def by_term(self, thetas: np.ndarray, latents: Latents, **mode: bool) -> dict[str, np.ndarray]:
+        totals = {}
+        for term in self.written.terms:
+            shape = max(len(thetas), len(latents[0])), latents[0].shape[1]
+            chunks = self._chunks(term, thetas, latents, mode)
+            totals[term.name] = sum((values.sum(-1) for values in chunks), np.zeros(shape))
+        return totals
+
+    def _chunks(
+        self, term: Term, thetas: np.ndarray, latents: Latents, mode: dict[str, bool]
+    ) -> Iterator[np.ndarray]:
+        """(points, draws, some rows): the term's values."""
+        interpreter = Interpreter(term.name, self.findings, **mode)
+        traced, columns = self.trace(term, thetas, latents), jax.tree.leaves(term.rows)
+        lead = max(len(thetas), len(latents[0])), latents[0].shape[1]
+        count, step = len(term.places[0][1]), max(_CHUNK // math.prod(lead), 1)
+        for first in range(0, count, step):
+            rows = slice(first, first + step)
+            arguments = [thetas[:, None, None]]
+            arguments += [latents[group][:, :, codes[rows]] for group, codes in term.places]
+            arguments += [column[None, None, rows] for column in columns]
+            with np.errstate(all="ignore"):
+                (values,) = interpreter.run(traced, arguments)
+            yield np.broadcast_to(values, (*lead, min(step, count - first)))
+
+    def examples(self, term: Term, thetas: np.ndarray, latents: Latents) -> tuple:
+        """The shapes of one row's arguments."""
+
+        def without_first_axes(count: int, array: np.ndarray) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(array.shape[count:], array.dtype)
+
+        own = [without_first_axes(3, latents[group]) for group, _ in term.places]
+        row = jax.tree.map(lambda column: without_first_axes(1, column), term.rows)
+        return without_first_axes(1, thetas), own, row
+
+    def trace(
+        self, term: Term, thetas: np.ndarray, latents: Latents
+    ) -> jax.extend.core.ClosedJaxpr:
+        examples = self.examples(term, thetas, latents)
+        key = term.name, str(examples)
+        if key not in self.traces:
+            # JAX keeps its traces by the function's identity, so it is given a new one.
+            self.traces[key] = jax.make_jaxpr(lambda *a: term.function(*a))(*examples)
+        return self.traces[key]  # type: ignore[return-value]
+
+    def summed(self, thetas: np.ndarray, **mode: bool) -> np.ndarray:
+        """(points,): the log-likelihood of a chain of integer states, by the forward algorithm."""
+        states, (initial, transition, emission) = self.written.states, self.written.terms
+        assert states is not None
+        count, (times,) = len(states), self.written.levels
+
+        def table(term: Term, *values: np.ndarray) -> np.ndarray:
+            """(points, rows, values): with every row's states set to each of these in turn."""
+            rows = np.zeros(len(term.places[0][1]), int)
+            everywhere = term._replace(places=[(group, rows) for group in range(len(values))])
+            latents = [value[None, :, None] for value in values]
+            empty = np.zeros((len(thetas), len(values[0]), 0))
+            chunks = [empty, *self._chunks(everywhere, thetas, latents, mode)]
+            return np.concatenate(chunks, -1).swapaxes(1, 2)
+
+        pairs = table(transition, states.repeat(count, 0), np.tile(states, (count, 1)))
+        steps = np.empty((len(thetas), times, count, count))
+        steps[:, initial.places[0][1]] = table(initial, states)[:, :, None]
+        steps[:, transition.places[1][1]] = pairs.reshape(len(thetas), -1, count, count)
+        steps[:, emission.places[0][1]] += table(emission, states)[:, :, None]
+        with np.errstate(all="ignore"):
+            return _forward(steps)
+
+
+_FEW_STATES = 6  # up to which multiplying neighbouring steps in pairs beats a loop over time
+
+
+def _forward(steps: np.ndarray) -> np.ndarray:
+    """The log of the sum over paths, for log-weights (points, times, previous, state)."""
+    while steps.shape[1] > 1 and steps.shape[2] <= _FEW_STATES:
+        paired = steps.shape[1] // 2 * 2
+        through = steps[:, :paired:2, :, :, None] + steps[:, 1:paired:2, None]
+        steps = np.concatenate([_log_sum(through, 3), steps[:, paired:]], 1)
+    forward = steps[:, 0, 0]
+    for time in range(1, steps.shape[1]):
+        forward = _log_sum(forward[..., None] + steps[:, time], 1)
+    return _log_sum(forward, 1)
+
+
+def _log_sum(values: np.ndarray, axis: int) -> np.ndarray:
+    values = np.moveaxis(values, axis, 0).copy()  # NumPy is slow to reduce a short inner axis
+    top = values.max(0)
+    top[np.isinf(top)] = 0
+    return top + np.log(np.exp(values - top).sum(0))

@@ -1,0 +1,86 @@
+"""A batch within its time, its memory and its control groups. No test reads a clock: what would
+hold a call up is held for as long as the test lasts."""
+
+import threading
+from concurrent.futures import Future
+
+import jax
+import numpy as np
+import pytest
+
+import mcem_jax as mc
+from mcem_jax.batch import work
+from mcem_jax.compiling import programs
+from mcem_jax.engine import resources, vectorised
+
+MODEL, DATA = mc.examples.logit_normal()
+
+
+def out_of_time(**options):
+    with pytest.warns(mc.ConvergenceWarning, match="max_seconds"):
+        return mc.fit_many(MODEL, DATA, max_seconds=0.3, **options)
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_the_time_runs_out_while_a_batch_is_traced(monkeypatch, tmp_path, workers):
+    released, begun = threading.Event(), []
+    monkeypatch.setattr(work, "fit_batch", lambda *a: begun.append(released.wait()))
+    try:
+        fits = out_of_time(replicates=5000, batch_size=10, workers=workers)
+    finally:
+        released.set()
+    assert fits.counts == {"max_seconds": 5000} and len(begun) <= workers
+    fits.save(tmp_path / "fits")
+    assert np.isnan(mc.load(tmp_path / "fits").params["beta"]).all()
+
+
+def test_the_time_runs_out_while_a_batch_compiles(monkeypatch):
+    monkeypatch.setattr(programs, "request", lambda *arguments, effort: Future())
+    assert out_of_time(replicates=100).counts == {"max_seconds": 100}
+
+
+@pytest.mark.filterwarnings("ignore::ResourceWarning")
+def test_the_time_runs_out_while_a_cluster_has_no_worker():
+    from distributed import Client, LocalCluster
+
+    options = {"n_workers": 0, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(**options) as cluster, Client(cluster) as client:
+        assert out_of_time(replicates=100, client=client).counts == {"max_seconds": 100}
+
+
+def test_a_host_with_no_memory_left_compiles_no_smaller_batch(monkeypatch):
+    def full(*arguments):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
+
+    monkeypatch.setattr(vectorised, "run", full)
+    monkeypatch.setattr(resources, "_COMPILER_BYTES", 2**60)
+    with pytest.raises(MemoryError, match="smaller batch_size"):
+        mc.fit_many(MODEL, DATA, replicates=100)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        (
+            "4:cpu,cpuacct:/slurm/job/step\n3:memory:/slurm/job/step\n",
+            {
+                "cpu/slurm/job/cpu.cfs_quota_us": "50000",
+                "cpu/slurm/job/cpu.cfs_period_us": "100000",
+                "memory/memory.limit_in_bytes": "9223372036854771712",
+                "memory/slurm/job/memory.limit_in_bytes": "12345",
+            },
+        ),
+        (
+            "0::/user/job\n",
+            {"user/cpu.max": "1 2", "user/job/memory.max": "max", "user/job/memory.high": "12345"},
+        ),
+    ],
+    ids=["version 1", "version 2"],
+)
+def test_nested_limits(tmp_path, monkeypatch, membership, files):
+    for name, content in (files | {"membership": membership}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content)
+    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "membership")
+    assert (resources.cores(), resources.memory()) == (1, 12345)

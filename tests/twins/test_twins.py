@@ -1,0 +1,14 @@
+"""A seeded few of the generated models; `benchmarks/twins.py` runs a thousand."""
+
+import pytest
+
+from tests.twins import judging
+
+
+@pytest.mark.parametrize(
+    ("seed", "ways"),
+    [(0, None), (20, ["NumPyro"]), (26, None)],
+)
+def test_each_way_of_writing_a_model_gives_its_exact_maximum(seed, ways):
+    verdicts = list(judging.judge(seed, ways))
+    assert [(one.outcome, one.fault) for one in verdicts] == [("converged", "")] * len(verdicts)
