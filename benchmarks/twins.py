@@ -12,13 +12,18 @@ import jax
 
 from benchmarks.measure import show
 from mcem_jax.engine import resources
-from tests.twins import grouped, judging, series
+from tests.twins import classes, grouped, judging, series
 
-EACH, EACH_SERIES = 26, 4  # models of one structure; a series takes chains, and so far longer
+EACH = {  # models of one structure; fewer where a fit takes longer
+    grouped.Continuous: 41,
+    classes.LatentClass: 14,
+    classes.HiddenMarkov: 8,
+    series.Series: 4,
+}
 
 
 def of_structure(structure: int) -> list[tuple[int, judging.Verdict]]:
-    count = EACH_SERIES if judging.KINDS[structure] is series.Series else EACH
+    count = EACH[judging.KINDS[structure]]
     found = []
     for seed in range(structure, count * judging.STRUCTURES, judging.STRUCTURES):
         twin = judging.case(seed)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from mcem_jax.engine.request import Request
 from mcem_jax.engine.watch import POLL, Watch
 from mcem_jax.extras import require
 from mcem_jax.results.record import Record
+
+if TYPE_CHECKING:
+    from distributed import Future
 
 
 def threads(client: Any) -> int:
@@ -60,14 +63,16 @@ class Job:
         try:
             while not (survey.done() or watch.ended):
                 time.sleep(POLL)
-            self.capacity, self.device = survey.result() if survey.done() else (1, "none")
+            answer: tuple[int, str] = survey.result() if survey.done() else (1, "none")
+            self.capacity, self.device = answer
         finally:
             client.cancel([survey])
 
     def fit(self, batches: list[np.ndarray], size: int, watch: Watch) -> Iterator[Record]:
         """Yield each batch as it ends. Dask runs a batch again if its worker dies."""
         until = time.time() + watch.deadline - time.monotonic()  # by a clock that workers share
-        client, waiting, running = self.client, iter(batches), set()
+        client, waiting = self.client, iter(batches)
+        running: set[Future] = set()
         try:
             while time.monotonic() < watch.give_up_at:
                 # Only a few batches wait at a time, so the scheduler never holds all the data.

@@ -125,7 +125,7 @@ def fit_many(
 
         watch.finished = show
         here = _fit_here(request, source, batches, size, threads, watch)
-        provisional = []
+        provisional: list[Record] = []
         for record, final in ((r, True) for r in job.fit(batches, size, watch)) if job else here:
             _mark_invalid(record, about)
             if store:

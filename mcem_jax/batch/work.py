@@ -113,12 +113,9 @@ class _Fitter:
     def fit(self, group: Group, method: Method, lanes: Lanes | None) -> Done:
         record = driver.solve(method, group.batch, self.watch, lanes)
         record["replicate"] = group.replicates
-        caution = checked.verdict(self.request, record, partial(self._bind, group), self.watch)
+        refit = checked.verdict(self.request, record, partial(self._bind, group), self.watch)
         if self.watch.interrupt is not None:
             raise self.watch.interrupt
-        if caution:
-            careful, size = self.request.careful(caution), self.size if lanes else 1
-            return fit_batch(careful, self.source, group.replicates, size, self.watch)
         codes, status = record["waiting"], record["status"]
         status = np.where(status == Status.BAD_START, Status.NON_FINITE, status)
         # If the time runs out, a hard replicate keeps the estimate that it has now.
@@ -128,9 +125,14 @@ class _Fitter:
             int(group.replicates[i]): partial(
                 self.alone, take(group, np.array([i])), codes[i], record.take([i])
             )
-            for i in np.flatnonzero(codes >= 0)
+            for i in np.setdiff1d(np.flatnonzero(codes >= 0), refit.places)
         }
-        return Done(record, waiting)  # type: ignore[arg-type]
+        if not len(refit.places):
+            return Done(record, waiting)  # type: ignore[arg-type]
+        careful, replicates = self.request.careful(refit.caution), group.replicates[refit.places]
+        size = self.size if lanes and len(replicates) > vectorised.FEW else 1
+        again = fit_batch(careful, self.source, replicates, size, self.watch)
+        return Done(in_order([again.record, record]), waiting | again.waiting)  # type: ignore[arg-type, operator]
 
     def _bind(self, group: Group, place: int) -> Bound:
         """One replicate's data, bound anew, so that the check sees how they were stacked too."""

@@ -109,7 +109,7 @@ def _for_iconv(encoding: str | None) -> str | None:
     return {"mac-roman": "macintosh", "utf-8-sig": "utf-8"}.get(name, name.replace("euc_", "euc-"))
 
 
-def _labelled(column: "Series", labels: dict[object, str]) -> "Series":
+def _labelled(column: "Series", labels: dict[float, str]) -> "Series":
     """A column in which every value has a label is a factor, in the order of its codes. Codes that
     share a label stay apart, since they may be two groups of one name."""
     import pandas as pd

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,39 +22,52 @@ def at_the_start(request: Request, bound: Bound, theta: np.ndarray) -> Request:
     return request.careful(selfcheck.foresee(bound, theta, request.written_traces, request.notes))
 
 
-def verdict(
-    request: Request, record: Record, bind: Callable[[int], Bound], watch: Watch
-) -> Caution:
-    """The further caution with which to fit these replicates again, or none if the record stands.
+class Refit(NamedTuple):
+    """The replicates to fit again, by their positions, and the further caution to take."""
 
-    `bind` gives the data of the replicate at a position. A maximum that there is no time left to
-    check is not reported as one.
-    """
-    evidence = record.pop("evidence")
+    places: np.ndarray
+    caution: Caution
+
+
+def verdict(request: Request, record: Record, bind: Callable[[int], Bound], watch: Watch) -> Refit:
+    """`bind` gives the data of the replicate at a position. A maximum that there is no time left
+    to check, or to find again, is not reported as one."""
+    evidence, kinked = record.pop("evidence"), record.pop("kinked")
     record["caution"] = np.full(record.count, int(request.caution), np.int8)
+    refit = Refit(np.arange(record.count), Caution.NONE)
     with watch.stoppable():
-        return _further(request, record, evidence, bind) & ~request.caution
-    record["status"][np.isin(record["status"], MAXIMA)] = watch.ended or Status.MAX_SECONDS
-    return Caution.NONE
+        if caution := _further(request, record, evidence, bind) & ~request.caution:
+            refit = Refit(refit.places, caution)
+        else:
+            refit = Refit(
+                np.flatnonzero(kinked & (Caution.STILL not in request.caution)), Caution.STILL
+            )
+    if not (ended := watch.ended):
+        return refit
+    doubtful = refit.places[np.isin(record["status"][refit.places], MAXIMA)]
+    record["status"][np.union1d(doubtful, np.flatnonzero(kinked))] = ended
+    return Refit(np.arange(0), Caution.NONE)
 
 
 def _further(
     request: Request, record: Record, evidence: np.ndarray, bind: Callable[[int], Bound]
 ) -> Caution:
-    traces, thetas, covs = request.written_traces, record["free"], record["free_cov"]
+    traces, thetas = request.written_traces, record["free"]
     failed = np.isin(record["status"], (Status.NON_FINITE, Status.BAD_START))
     if Caution.GUARDED not in request.caution:
-        for at in np.flatnonzero(failed & np.isfinite(thetas).all(1))[:_MOST_FORESEEN]:
+        for at in np.flatnonzero(failed & np.isfinite(thetas).all(1))[:_MOST_FORESEEN].tolist():
             with _naming(record, at):
                 if caution := selfcheck.foresee(bind(at), thetas[at], traces, request.notes):
                     return caution
-    has_errors = np.isfinite(covs).all((1, 2))
     has_estimate = np.isin(record["status"], (*MAXIMA, Status.COMPLETED))
-    for at in np.flatnonzero(evidence.astype(bool) & has_estimate):
-        cov = covs[at] if has_errors[at] else np.zeros_like(covs[at])
+    stopped = np.isin(record["status"], (Status.MAX_SECONDS, Status.INTERRUPTED))
+    for at in np.flatnonzero(evidence.astype(bool) & ~failed & ~stopped).tolist():
         with _naming(record, at):
-            if caution := selfcheck.examine(evidence[at], bind(at), thetas[at], cov, traces):
-                return caution
+            caution = selfcheck.examine(
+                evidence[at], bind(at), thetas[at], not has_estimate[at], traces
+            )
+        if caution:
+            return caution
     return Caution.NONE
 
 

@@ -56,7 +56,9 @@ def solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None = None
     cheap = batch.problems.space.size * batch.problems.work <= restart.LARGEST_SEARCH
     if not (stuck.any() and method.update.reports and cheap) or watch.ended:
         return record
-    stuck &= record["waiting"] < 0
+    stuck &= (record["waiting"] < 0) & ~record["kinked"]
+    if not stuck.any():
+        return record
     if lanes and stuck.sum() <= vectorised.FEW:
         record["waiting"][stuck] = Status.RUNNING
         return record
@@ -140,6 +142,9 @@ def _solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None) -> R
     asked = _with_bad_starts(outcome, batch)
     foregone = np.zeros_like(asked) if problems.foregone is None else problems.foregone
     asked = np.where((foregone > 0) & (outcome.status == foregone), _SETTLED, asked)
+    # The check judges a corner before any run is spent on it, since it may be one that moves.
+    kinked = (asked == Status.KINKED) & getattr(method.update, "move", False)
+    asked = np.where(kinked, _SETTLED, asked)
     fallbacks = {
         code: sampler
         for code in np.unique(asked)
@@ -156,6 +161,7 @@ def _solve(method: Method, batch: Batch, watch: Watch, lanes: Lanes | None) -> R
         method, problems, outcome._replace(status=status, iterations=iterations), path
     )
     record["waiting"] = np.where(outcome.status == Status.RUNNING, 0, -1)
+    record["kinked"] = kinked
     record["evidence"] = np.fromiter(map(evidence.get, range(record.count)), object)
 
     kept = np.flatnonzero(~again & (status != Status.BAD_START))
@@ -192,7 +198,7 @@ def _in_turn(
         ahead = None if method.update.reports else _ASSESSMENT.resolve(problem)
         outcomes.append(run.whole(theta, key, restraint, ahead))
         if method.update.reports and run.sampler_state is not None:
-            evidence[index] = run.evidence(run.sampler_state, key)
+            evidence[index] = run.evidence(outcomes[-1], run.sampler_state, key)
     return stack(outcomes), path, evidence
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from mcem_jax.arrays import stack
 from mcem_jax.compiling import cache, programs
-from mcem_jax.engine import checked, driver
+from mcem_jax.engine import checked, driver, selfcheck
 from mcem_jax.engine.deferred import Deferred
 from mcem_jax.engine.loop import State
 from mcem_jax.engine.progress import Progress
@@ -21,7 +21,7 @@ from mcem_jax.model.problem import Bound
 from mcem_jax.parts.method import Method
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.record import Header, Record, element_names
-from mcem_jax.status import ADVICE, ConvergenceWarning, Status
+from mcem_jax.status import ADVICE, MAXIMA, ConvergenceWarning, Status
 
 
 def fit(
@@ -106,9 +106,13 @@ def _checked_run(request: Request, data: Any, watch: Watch) -> tuple[Bound, Head
         key = for_replicates(request.seed, [0])[0]
         batch = stack([driver.Batch(bound.problem, theta, key, movable, restraint)])
         record = driver.solve(method, batch, watch)
-        careful = request.careful(checked.verdict(request, record, lambda at: bound, watch))
+        refit = checked.verdict(request, record, lambda at: bound, watch)
+        careful = request.careful(refit.caution) if len(refit.places) else request
     if careful is not request:
         return _checked_run(careful, data, watch)
+    failed = record["status"][0] not in (*MAXIMA, Status.COMPLETED) and not watch.ended
+    if failed and (note := selfcheck.moving_limit(bound, theta, request.written_traces)):
+        request.notes[note] = None
     return bound, header(request, bound, restraint), record
 
 

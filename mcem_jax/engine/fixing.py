@@ -116,7 +116,7 @@ def with_room(space: Space, start: object, values: np.ndarray) -> object:
     moved = dict(start)
     for name, simplex, _, places in _simplexes(space):
         zeros = simplex.zeros(values[places])
-        if zeros.any() and np.shape(moved.get(name)) == simplex.shape:
+        if zeros.any() and np.shape(moved.get(name, ())) == simplex.shape:
             given = np.asarray(moved[name], float)
             moved[name] = np.where(zeros & (given == 0), _NOTHING, given * (1 - _NOTHING))
     return moved

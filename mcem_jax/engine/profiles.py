@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from mcem_jax.arrays import repeated, stack
+from mcem_jax.caution import Caution
 from mcem_jax.compiling.programs import Effort, call
 from mcem_jax.engine import driver, fixing, kernels
 from mcem_jax.engine.progress import Progress
@@ -118,6 +119,10 @@ class _Runs:
             record = driver.solve(self.request.resolve(problem), batch, watch)
         if watch.interrupt is not None:
             raise watch.interrupt
+        if record["kinked"].any() and Caution.STILL not in problem.caution:
+            still = problem.replace(caution=problem.caution | Caution.STILL)
+            self.bound = self.bound._replace(problem=still)
+            return self.fit(starts)
         record["loglik"] = record["loglik"] + record["penalty"]
         record["valid"] = np.isin(record["status"], (Status.CONVERGED, Status.BOUNDARY))
         return record

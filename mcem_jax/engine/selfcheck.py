@@ -29,6 +29,7 @@ _HIDDEN_SHARE = 0.2  # of the information, that such a corner may hide: 10% of a
 _HIDDEN_SLOPE = 0.1  # of the score, that a jump may hide
 _NEIGHBOUR = 0.25  # of the way from one draw to another
 _HIDDEN_CURVATURE = 0.03  # the share of the latents' curvature that their corners may hide
+_FAR_AND_NEAR = np.sinh(np.linspace(-4, 4, 16))  # latents among which to look for a limit
 _CLEAR = 2.0  # standard errors over the draws by which what is hidden must pass its limit
 
 Run = Callable[..., PyTree]
@@ -42,6 +43,8 @@ class Evidence(NamedTuple):
     problem: Problem
     state: PyTree  # the sampler's
     key: np.ndarray
+    cov: np.ndarray  # of the estimate, made positive definite if it was not
+    is_kinked: bool  # by the kernels' own audit
     run: Run  # of a kernel, with the programs of that run
 
 
@@ -75,13 +78,16 @@ def foresee(bound: Bound, theta: np.ndarray, traces: Traces, notes: dict[str, No
         return Caution.NONE
     density, latents = Density(bound.written, traces), _somewhere(bound)
     thetas = np.stack([theta, theta])  # a second point shows which values depend on θ
-    if bound.written.states is None:
-        evaluate = partial(density.at, thetas, latents)
-    else:
-        evaluate = partial(density.summed, thetas)
-    values, findings = evaluate(wary=True), density.findings
+
+    def terms(**mode: bool) -> np.ndarray:
+        """(terms, points, ...): apart, since one that is impossible here would hide the others."""
+        if bound.written.states is not None:
+            return density.summed(thetas, **mode)[None]
+        return np.array([*density.by_term(thetas, latents, **mode).values()])
+
+    values, findings = terms(wary=True), density.findings
     # Where the posterior never goes, an index may be anything; but not at every draw.
-    if findings.clamped and _differs(evaluate(altered=True), values).all():
+    if findings.clamped and _differs(terms(altered=True), values).any(0).all():
         raise _out_of_range(density)
     for term in bound.written.terms:
         if term.name in findings.ruled:
@@ -90,6 +96,22 @@ def foresee(bound: Bound, theta: np.ndarray, traces: Traces, notes: dict[str, No
         note = f"{_named(findings.dropped)} adds to or sets an index past the end of an array"
         notes[f"{note}, which JAX drops; indices count from 0"] = None
     return Caution.GUARDED if findings.singular else Caution.NONE
+
+
+def moving_limit(bound: Bound, theta: np.ndarray, traces: Traces) -> str | None:
+    """A note for a fit that failed, if near its start θ decides which latents are possible."""
+    if bound.written.is_ours or bound.written.states is not None:
+        return None
+    density, latents = Density(bound.written, traces), _somewhere(bound, len(_FAR_AND_NEAR))
+    for values, space in zip(latents, bound.latent_spaces, strict=True):
+        values[..., space.continuous] = _FAR_AND_NEAR[:, None, None]
+    hidden = _hidden(density, theta + np.array([[0], [-1], [1]]), latents)
+    if hidden is None or np.isfinite(hidden).all():
+        return None
+    return (
+        f"{_named(density.findings.switched)} has a limit on the latents that depends on a "
+        "parameter, which no method here can follow; make the latent a share of its range"
+    )
 
 
 def _require_derivatives(name: str, function: Callable[..., PyTree], examples: tuple) -> None:
@@ -125,15 +147,16 @@ def _out_of_range(density: Density) -> Unfittable:
 
 
 def examine(
-    evidence: Evidence, bound: Bound, theta: np.ndarray, cov: np.ndarray, traces: Traces
+    evidence: Evidence, bound: Bound, theta: np.ndarray, has_failed: bool, traces: Traces
 ) -> Caution:
     """What a new fit should give up, if anything, by the evidence at the estimate `theta`.
+    Of a run that has failed, only the causes that the user can mend are looked for.
 
     Raises:
         Unfittable: if no fit can be trusted.
     """
     density, random = Density(bound.written, traces), np.random.default_rng(evidence.key)
-    directions = _directions(evidence.problem.space, cov, random)
+    directions = _directions(evidence.problem.space, np.nan_to_num(evidence.cov), random)
     steps = np.outer([0, *(sign * step for step in _STEPS for sign in (-1, 1))], directions[0])
     if bound.written.states is None:
         u, claimed, slopes = _witnessed(evidence, theta, directions[0], random)
@@ -146,6 +169,11 @@ def examine(
     values = evaluate(theta + steps[:3])
     if density.findings.clamped and _differs(evaluate(theta[None], altered=True), values[:1]).any():
         raise _out_of_range(density)
+    may_have_corners = bound.written.states is None and not bound.written.is_ours
+    if may_have_corners and (evidence.is_kinked or not has_failed):
+        _refuse_moving_corners(density, theta, directions, latents)
+    if has_failed:
+        return Caution.NONE
 
     cause = None
     if _differs(values[0], claimed).any():
@@ -154,8 +182,7 @@ def examine(
         values = evaluate(theta + steps[[0, 3, 4]])
         if not _has_slope(values, slopes, _STEPS[1]):
             cause = "its derivative is not the slope of its values"
-    if bound.written.states is None and not bound.written.is_ours:
-        _refuse_moving_corners(density, theta, directions, latents)
+    if may_have_corners:
         if not cause and getattr(evidence.problem, "separable", False):
             cause = None if _is_separable(density, theta, latents[0], random) else "they interact"
         if not cause and evidence.e_step.sampler.geometry(evidence.state) is not None:
@@ -164,9 +191,9 @@ def examine(
         evaluate(np.stack([theta, theta]), wary=True)
         names = density.findings.ruled or [term.name for term in bound.written.terms]
         raise Unfittable(
-            f"the compiled kernels disagree with {_named(names)} as written, even with no shortcut: "
-            f"{cause}; look for stop_gradient, a wrong derivative rule, or a value that changes "
-            "from call to call"
+            f"the compiled kernels disagree with {_named(names)} as written, even with no "
+            f"shortcut: {cause}; look for stop_gradient, a wrong derivative rule, or a value that "
+            "changes from call to call"
         )
     return Caution.PLAIN if cause else Caution.NONE
 
@@ -190,7 +217,7 @@ def _witnessed(
     Each unit's draws are shuffled after the kernels saw them. The sums over units are then right
     only if the units are independent, as the kernels take them to be.
     """
-    e_step, problem, state, key, run = evidence
+    e_step, problem, state, key, *_, run = evidence
     u, values, slopes = run(kernels.witness, e_step, problem, theta, state, key, direction)
     order = random.random(values.shape).argsort(1)
     u = tuple(np.take_along_axis(term, order[None], 2) for term in u)
@@ -202,7 +229,7 @@ def _summed(
     evidence: Evidence, theta: np.ndarray, direction: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The log-likelihood and its slope, from the kernel that sums over a chain's states."""
-    e_step, problem, state, key, run = evidence
+    e_step, problem, state, key, *_, run = evidence
     draws = np.array(e_step.sampler.width(problem))
     (moments, _), _ = run(kernels.measure, e_step, problem, theta, state, key, np.array(0), draws)
     moving = direction != 0

@@ -23,6 +23,7 @@ from mcem_jax.status import Status
 # second or two longer to compile. A run begins with them if it can foresee a tenth of a second
 # without, since such fits are mostly repeated, and otherwise changes after a second or so.
 _FORESEEN_WORK, _SPENT_WORK = 2**21, 2**26
+_EARLY_AUDIT = 4  # iterations, by which the estimate is mostly near and the draws are still few
 _LARGE_WITNESS = 2**17  # rows, from which one block of draws repays optimising
 _SWEEP = 8  # evaluations of the density behind each draw of a chain, with its warm-up
 _USUAL_ITERATIONS = {True: 8, False: 50}  # for Newton steps, and for a published rule
@@ -119,8 +120,17 @@ class Single:
             arguments = EStep.of(self.method), self.problem, theta, sampler_state, key, theta
             programs.request(kernels.witness, *arguments, effort=self._effort_for(kernels.witness))
 
-    def evidence(self, sampler_state: PyTree, key: np.ndarray) -> Evidence:
-        return Evidence(EStep.of(self.method), self.problem, sampler_state, key, self.run)
+    def evidence(self, outcome: Outcome, sampler_state: PyTree, key: np.ndarray) -> Evidence:
+        assert outcome.report is not None
+        found = outcome.report.figures.cov, bool(outcome.ending.status == Status.KINKED)
+        return Evidence(EStep.of(self.method), self.problem, sampler_state, key, *found, self.run)
+
+    def _has_met_a_corner(self, state: loop.State) -> bool:
+        """Chains that follow θ across a corner may never settle, so they are audited early too."""
+        if state.iteration != _EARLY_AUDIT or not (self.on_host and self.method.sampler.chains):
+            return False
+        here = EStep.of(self.method), self.problem, state.estimate, state.sampler
+        return bool(self.run(kernels.audit, *here)[1])
 
     def proceed(self, state: loop.State) -> loop.State:
         """The state once the run has ended, or been stopped."""
@@ -141,4 +151,6 @@ class Single:
                 if count and (after.report is None or after.report.accepted):
                     self.params = rows.params[count - 1]
                 self.watch.iterated(state := after)
+                if state.status == Status.RUNNING and self._has_met_a_corner(state):
+                    state = state._replace(status=np.array(int(Status.KINKED)))
         return state._replace(status=np.array(int(state.status or self.watch.ended or 0)))

@@ -231,8 +231,10 @@ def run(
     left = status == Status.RUNNING
     outcome.status[left] = outcome.ending.status[left] = watch.ended or Status.RUNNING
     evidence = {}
-    finished = np.flatnonzero(np.isin(outcome.ending.status, MAXIMA))
+    finished = np.flatnonzero(
+        np.isin(outcome.status, MAXIMA) | (outcome.ending.status == Status.KINKED)
+    )
     for index in _to_check(problems, finished) if method.update.reports else ():
         single, sampler_state = alone(index)
-        evidence[index] = single.evidence(sampler_state, keys[index])
+        evidence[index] = single.evidence(take(outcome, index), sampler_state, keys[index])
     return outcome, path, evidence

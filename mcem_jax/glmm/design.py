@@ -116,7 +116,7 @@ class Design:
         return cls(formula, family, frame)
 
     def __reduce__(self) -> tuple[object, ...]:
-        """As a file holds it, since a family of the user's may have functions that do not pickle."""
+        """As a file holds it, since a user's family may have functions that do not pickle."""
         return Design.restore, (*self.stored(), self._saved)
 
     def levels(self) -> tuple[tuple[str, tuple[str, ...]], ...]:

@@ -42,9 +42,7 @@ def is_kinked(problem: Problem, theta: Array, geometry: AnyGeometry) -> Array:
         return jnp.array(False)
     keys = split(as_key(np.zeros(2, np.uint32)), len(geometry.mode))
     alone = problem.dimension == problem.units
-    speeds = [
-        _speeds(key, *mode.shape, alone) for key, mode in zip(keys, geometry.mode, strict=True)
-    ]
+    speeds = [_speeds(key, mode, alone) for key, mode in zip(keys, geometry.mode, strict=True)]
 
     def along(step: Array) -> Array:
         white = tuple(step * speed for speed in speeds)
@@ -58,8 +56,9 @@ def is_kinked(problem: Problem, theta: Array, geometry: AnyGeometry) -> Array:
     return _does_not_add_up(slope, curvature) | _does_not_add_up(value, slope)
 
 
-def _speeds(key: Array, dim: int, levels: int, alone: bool) -> Array:
+def _speeds(key: Array, mode: Array, alone: bool) -> Array:
     """(dim, levels, 1). A latent that is `alone` in its unit goes the whole way."""
+    dim, levels = mode.shape
     random = 2 * uniform(key, dim, levels, 1, float) - 1
     return jnp.sign(random) * (1 if alone else _SLOWEST + (1 - _SLOWEST) * abs(random))
 

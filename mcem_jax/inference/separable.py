@@ -74,7 +74,8 @@ def loglik(problem: Problem, geometry: Geometry) -> tuple[Array, Array]:
 def _interaction(problem: Problem, geometry: Geometry) -> Array:
     """How far the density is from a sum. If it is one, moving a random half of the latents up and
     the rest down, and then the reverse, gives the same total as moving all up and all down."""
-    random = uniform(as_key(np.zeros(2, np.uint32)), *geometry.mode[0].shape, 1, float)
+    dim, levels = geometry.mode[0].shape
+    random = uniform(as_key(np.zeros(2, np.uint32)), dim, levels, 1, float)
     places = np.concatenate([_CHECKED_PLACES, -_CHECKED_PLACES])
 
     def total(signs: Array) -> Array:

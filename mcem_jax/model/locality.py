@@ -59,8 +59,10 @@ class Split:
         moving = [v for v in operands if is_among(v, self.varying)]
         if len(moving) != 1 or moving[0] not in self.sources:
             return False
-        of_vectors = all(np.ndim(operand.aval) == 1 for operand in operands)
-        is_inner_product = name == "dot_general" and of_vectors and not np.ndim(result.aval)
+        of_vectors = all(len(getattr(operand.aval, "shape", ())) == 1 for operand in operands)
+        is_inner_product = (
+            name == "dot_general" and of_vectors and not getattr(result.aval, "shape", ())
+        )
         if name in INDEXING + REARRANGING and moving[0] is operands[0] and not _fills(equation):
             self.sources[result] = self.sources[moving[0]]
         elif is_inner_product and self.sources[moving[0]] is moving[0]:

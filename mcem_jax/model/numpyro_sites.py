@@ -75,7 +75,8 @@ def constraint_of(site: Site) -> "Constraint":
 
 def unwrapped(site: Site) -> tuple["Distribution", Array | bool]:
     """A site's own distribution, and which elements of its value no mask leaves out."""
-    known, distribution, kept = distributions(), site["fn"], True
+    known, distribution = distributions(), site["fn"]
+    kept: Array | bool = True
     wrappers = known.MaskedDistribution, known.ExpandedDistribution, known.Independent
     while isinstance(distribution, wrappers):
         if isinstance(distribution, known.MaskedDistribution):

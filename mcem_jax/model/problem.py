@@ -91,8 +91,8 @@ class Problem(Node):
     held: Any = field(default=None, kw_only=True)
     foregone: Any = field(default=None, kw_only=True)
     scaling: Reporter | None = field(default=None, kw_only=True)
-    caution: Caution = keyword(default=Caution.NONE)
-    apart: object = keyword(default=None)  # an object that keeps its programs from any other fit's
+    caution: Caution = keyword(default=Caution.NONE, kw_only=True)
+    apart: object = keyword(default=None, kw_only=True)  # it keeps its programs from other fits
 
     @property
     def reporter(self) -> Reporter:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from mcem_jax.written.interpreter import Findings, Interpreter
 
@@ -15,7 +16,7 @@ _CHUNK = 2**18  # points times draws times rows in one pass, which bounds its me
 
 
 class Term(NamedTuple):
-    """`function(theta, latents, row)` for each row, with parameters and latents in free coordinates.
+    """`function(theta, latents, row)` for each row, in free coordinates.
 
     `places` has an entry for each of those latents: its grouping, and each row's level in that.
     """
@@ -80,9 +81,7 @@ class Density:
         row = jax.tree.map(lambda column: without_first_axes(1, column), term.rows)
         return without_first_axes(1, thetas), own, row
 
-    def trace(
-        self, term: Term, thetas: np.ndarray, latents: Latents
-    ) -> jax.extend.core.ClosedJaxpr:
+    def trace(self, term: Term, thetas: np.ndarray, latents: Latents) -> ClosedJaxpr:
         examples = self.examples(term, thetas, latents)
         key = term.name, str(examples)
         if key not in self.traces:

@@ -15,6 +15,7 @@ from jax.extend.core import JaxprEqn
 from mcem_jax.tracing import apply
 
 LEAD = 3
+_IN_FRONT = (slice(None),) * LEAD
 Values = list[np.ndarray]
 
 
@@ -120,7 +121,7 @@ def evaluate(equation: JaxprEqn, operands: Values) -> Values:
     if name == "cumsum" and not options["reverse"]:
         return [operands[0].cumsum(LEAD + options["axis"])]
     if name == "dot_general":
-        return [_product(*operands, options["dimension_numbers"])]
+        return [_product(operands[0], operands[1], options["dimension_numbers"])]
     return _rearranged(equation, operands) or _by_jax(equation, operands)
 
 
@@ -143,7 +144,8 @@ def _rearranged(equation: JaxprEqn, operands: Values) -> Values | None:
         return [np.flip(value, own_axes(options["dimensions"]))]
     if name == "slice":
         steps = options["strides"] or [1] * len(shape)
-        return [value[..., *map(slice, options["start_indices"], options["limit_indices"], steps)]]
+        kept = map(slice, options["start_indices"], options["limit_indices"], steps)
+        return [value[(*_IN_FRONT, *kept)]]
     if name == "concatenate":
         return [np.concatenate(together(operands), LEAD + options["dimension"])]
     if name == "stack":
@@ -156,7 +158,8 @@ def _rearranged(equation: JaxprEqn, operands: Values) -> Values | None:
         value, filler = together(aligned(operands))
         padded = np.broadcast_to(filler, value.shape[:LEAD] + shape).copy()
         ends = zip(options["padding_config"], shape, strict=True)
-        padded[..., *(slice(low, size - high, gap + 1) for (low, high, gap), size in ends)] = value
+        inside = (slice(low, size - high, gap + 1) for (low, high, gap), size in ends)
+        padded[(*_IN_FRONT, *inside)] = value
         return [padded]
     return None
 

@@ -190,6 +190,19 @@ def test_an_index_that_a_sum_drops_is_noted(x64):
     assert "past the end" in next(iter(notes))
 
 
+def test_a_limit_that_moves_with_a_parameter_is_named(x64):
+    def notes(limit):
+        effect = mc.Effect(lambda p, u: jnp.where(abs(u) < limit(p), -jnp.log(p["a"]), -jnp.inf))
+        model = mc.Hierarchical(
+            lambda p, u, row: normal(row["y"], u["g"], 1),
+            effects={"g": effect},
+            params={"a": mc.positive()},
+        )
+        return selfcheck.moving_limit(model.bind({"g": G, "y": Y}), np.zeros(1), {})
+
+    assert "effect 'g' has a limit" in notes(lambda p: p["a"]) and notes(lambda p: 1) is None
+
+
 def test_a_corner_that_moves_with_a_parameter_is_refused():
     def log_lik(p, u, row):
         miss = row["y"] - p["mu"] - u["g"]

@@ -99,7 +99,8 @@ def test_zero_over_zero_at_the_default_start():
     def log_lik(p, u, row):
         return normal(row["y"], curve(jnp, p["a"], p["b"] * row["x"], u["g"]), 0.5)
 
-    def loglik(p, u=np.linspace(-2, 2, 400)[:, None, None]):
+    def loglik(p):
+        u = np.linspace(-2, 2, 400)[:, None, None]
         rows = pieces.normal(np, y, curve(np, p["a"], p["b"] * x, u), 0.5).sum(2)
         return np.log(np.exp(rows + pieces.normal(np, u[..., 0], 0, 0.3)).sum(0) * 4 / 399).sum()
 

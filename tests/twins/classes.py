@@ -115,7 +115,7 @@ class LatentClass(_Emitting):
 class HiddenMarkov(_Emitting):
     """Each state stays or moves to the next, so a transition matrix has zeros."""
 
-    units, size = 40, 5
+    units, size = 50, 4
 
     def __init__(self, variant, random):
         self.count = choice(variant, "states", [2, 3])

@@ -7,7 +7,7 @@ from tests.twins import judging
 
 @pytest.mark.parametrize(
     ("seed", "ways"),
-    [(0, None), (20, ["NumPyro"]), (26, None)],
+    [(1, None), (21, ["NumPyro"]), (29, ["StateSpace"])],
 )
 def test_each_way_of_writing_a_model_gives_its_exact_maximum(seed, ways):
     verdicts = list(judging.judge(seed, ways))
