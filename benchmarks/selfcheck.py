@@ -1,7 +1,5 @@
 """What the check costs: a first fit and a batch, each with the check and with it taken out."""
 
-import statistics
-
 import numpy as np
 
 import mcem_jax as mc
@@ -10,7 +8,7 @@ from mcem_jax.caution import Caution
 from mcem_jax.engine import selfcheck, single
 from tests.structure import models
 
-ROUNDS = {"a density": 5, "a formula": 5, "a hidden Markov model": 3, "10,000 replicates": 2}
+ROUNDS = {"a density": 7, "a formula": 7, "a hidden Markov model": 3, "10,000 replicates": 2}
 
 
 def run(work: str, checks: bool) -> Measured:
@@ -20,7 +18,7 @@ def run(work: str, checks: bool) -> Measured:
     model, data = mc.examples.logit_normal()
     if work == "10,000 replicates":
         simulate = model.simulator(data, {"beta": 5.0, "sigma2": 2.25})
-        return timed(lambda: mc.fit_many(model, simulate, replicates=10_000).counts, 3)
+        return timed(lambda: mc.fit_many(model, simulate, replicates=10_000).counts, 5)
     if work == "a formula":
         model = mc.glmm("y ~ x + (1|subject)", "binomial")
     if work == "a hidden Markov model":
@@ -36,6 +34,6 @@ if __name__ == "__main__":
         ]
         seconds = np.array(pairs)  # (rounds, with and without, calls)
         for name, calls in {"first": seconds[..., 0], "repeated": seconds[..., 1:].min(-1)}.items():
-            on, off = map(statistics.median, calls.T)
+            on, off = calls.min(0)  # other work on the machine can only add time
             rows.append([work, name, on, off, f"{on / off - 1:+.1%}"])
     show(__doc__, ["", "call", "with, s", "without, s", "cost"], rows, left=2)

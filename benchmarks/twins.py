@@ -30,7 +30,7 @@ def of_structure(structure: int) -> list[tuple[int, judging.Verdict]]:
         if isinstance(twin, grouped.Continuous) and not twin.may_be_refused:
             with jax.enable_x64(True):
                 assert twin.gap_from_numpyro() < 1e-8, seed
-        for verdict in judging.judge(seed):
+        for verdict in judging.judge(seed, max_seconds=30):
             found.append((seed, verdict))
             if verdict.fault:
                 print(f"{seed}, {verdict.way}: {verdict.outcome}, but {verdict.fault}", flush=True)

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from mcem_jax.arrays import Array, PyTree
 from mcem_jax.inference import audit as audits
 from mcem_jax.kernels import following, linear, louis
-from mcem_jax.keys import as_key, derive, split, uniform
+from mcem_jax.keys import as_key, derive
+from mcem_jax.model.locality import is_local
 from mcem_jax.model.problem import Latents, Problem, Reporter
 from mcem_jax.node import Node, static
 from mcem_jax.parts.method import Method
@@ -85,31 +86,42 @@ def audit(e_step: EStep, problem: Problem, theta: Array, state: PyTree) -> tuple
     return coarse, kinked, jnp.asarray(loglik, float)
 
 
+def witnessed_draws(problem: Problem) -> int:
+    least, most = _WITNESSED
+    return min(max(_WITNESSED_WORK // problem.work, least), most)
+
+
 def witness(
-    e_step: EStep, problem: Problem, theta: Array, state: PyTree, key: Array, direction: Array
+    e_step: EStep,
+    problem: Problem,
+    theta: Array,
+    state: PyTree,
+    key: Array,
+    quantiles: Array,
+    direction: Array,
 ) -> tuple[Latents, Array, Array]:
     """A few posterior draws, and at each every unit's log-density and its slope along `direction`.
 
-    They are in float64, by the formulas that `measure` uses, with the latents still.
+    They are in float64, by the formulas that `measure` uses, with the latents still. Weighted
+    draws are picked at these `quantiles` of their weights, (units, draws).
     """
-    sampler, (first, second) = e_step.sampler, split(as_key(~key), 2)
+    sampler = e_step.sampler
     own, wide = problem.astype(sampler.precision), problem.astype("float64")
-    count = min(max(_WITNESSED_WORK // problem.work, _WITNESSED[0]), _WITNESSED[1])
     if (u := sampler.last_draws(own, state)) is not None:
-        u = tuple(term[..., :count] for term in u)
+        u = tuple(term[..., : quantiles.shape[1]] for term in u)
     else:
-        block = sampler.draw(own, theta, state, first, jnp.array(0))[1]
-        totals = jnp.cumsum(jax.nn.softmax(block.log_weights), 1)
-        (uniforms,) = uniform(second, 1, problem.units, count, totals.dtype)
-        picks = (totals[:, None, :-1] < (uniforms * totals[:, -1:])[..., None]).sum(-1)
-        u = tuple(jnp.take_along_axis(term, picks[None], 2) for term in block.u)
+        block = sampler.draw(own, theta, state, as_key(key), jnp.array(0))[1]
+        totals = jnp.cumsum(jnp.exp(block.log_weights - block.log_weights.max(1)[:, None]), 1)
+        picks = (totals[:, None, :-1] < (quantiles * totals[:, -1:])[..., None]).sum(-1)
+        u = tuple(jnp.take_along_axis(t, picks[None], 2, mode="promise_in_bounds") for t in block.u)
     u = tuple(term.astype(float) for term in u)
     geometry = sampler.geometry(state) if e_step.follows else None
     if linear.applies(own, geometry):
-        still = jax.tree.map(jnp.zeros_like, geometry)
-        scores = linear.derivatives(wide, theta, still, u, None)[0]  # type: ignore[arg-type]
-    else:
+        scores = linear.still_scores(wide, theta, u)  # type: ignore[arg-type]
+    elif is_local(wide):
         scores = following.derivatives(wide, theta, None, u, None)[0]
+    else:
+        return u, *jax.jvp(lambda theta: wide.log_density(theta, u), (theta,), (direction,))
     moving = (direction != 0)[:, None, None]
     slopes = jnp.tensordot(direction, jnp.where(moving, scores, 0), 1)
     return u, wide.log_density(theta, u), slopes

@@ -29,6 +29,7 @@ _HIDDEN_SHARE = 0.2  # of the information, that such a corner may hide: 10% of a
 _HIDDEN_SLOPE = 0.1  # of the score, that a jump may hide
 _NEIGHBOUR = 0.25  # of the way from one draw to another
 _HIDDEN_CURVATURE = 0.03  # the share of the latents' curvature that their corners may hide
+_VAGUE = 1.0  # the variance of a log scale, from which its limits differ by a factor of 50
 _FAR_AND_NEAR = np.sinh(np.linspace(-4, 4, 16))  # latents among which to look for a limit
 _CLEAR = 2.0  # standard errors over the draws by which what is hidden must pass its limit
 
@@ -88,7 +89,9 @@ def foresee(bound: Bound, theta: np.ndarray, traces: Traces, notes: dict[str, No
     values, findings = terms(wary=True), density.findings
     # Where the posterior never goes, an index may be anything; but not at every draw.
     if findings.clamped and _differs(terms(altered=True), values).any(0).all():
-        raise _out_of_range(density)
+        raise _out_of_range(findings.clamped, "the last")
+    if findings.filled and np.isnan(values).any(0).all():
+        raise _out_of_range(findings.filled, "NaN")
     for term in bound.written.terms:
         if term.name in findings.ruled:
             _require_derivatives(term.name, term.function, density.examples(term, thetas, latents))
@@ -139,10 +142,10 @@ def _differs(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return ~np.isclose(first, second, _ROUNDING, _SAME_VALUE, equal_nan=True)
 
 
-def _out_of_range(density: Density) -> Unfittable:
+def _out_of_range(functions: set[str], value: str) -> Unfittable:
     return Unfittable(
-        f"{_named(density.findings.clamped)} reads an index past the end of an array, which JAX "
-        "would take as the last; indices count from 0, so subtract 1 from codes that count from 1"
+        f"{_named(functions)} reads an index past the end of an array, which JAX would take as "
+        f"{value}; indices count from 0, so subtract 1 from codes that count from 1"
     )
 
 
@@ -168,7 +171,7 @@ def examine(
         evaluate = partial(density.summed)
     values = evaluate(theta + steps[:3])
     if density.findings.clamped and _differs(evaluate(theta[None], altered=True), values[:1]).any():
-        raise _out_of_range(density)
+        raise _out_of_range(density.findings.clamped, "the last")
     may_have_corners = bound.written.states is None and not bound.written.is_ours
     if may_have_corners and (evidence.is_kinked or not has_failed):
         _refuse_moving_corners(density, theta, directions, latents)
@@ -186,7 +189,9 @@ def examine(
         if not cause and getattr(evidence.problem, "separable", False):
             cause = None if _is_separable(density, theta, latents[0], random) else "they interact"
         if not cause and evidence.e_step.sampler.geometry(evidence.state) is not None:
-            return Caution.STILL if _has_corners(density, bound, theta, latents) else Caution.NONE
+            scales = np.diag(evidence.cov)[evidence.problem.space.edges.any(1)]
+            has_corners = _has_corners(density, bound, theta, latents, scales.max(initial=0))
+            return Caution.STILL if has_corners else Caution.NONE
     if cause and Caution.PLAIN in evidence.problem.caution:
         evaluate(np.stack([theta, theta]), wary=True)
         names = density.findings.ruled or [term.name for term in bound.written.terms]
@@ -218,7 +223,9 @@ def _witnessed(
     only if the units are independent, as the kernels take them to be.
     """
     e_step, problem, state, key, *_, run = evidence
-    u, values, slopes = run(kernels.witness, e_step, problem, theta, state, key, direction)
+    quantiles = random.random((problem.units, kernels.witnessed_draws(problem)))
+    here = e_step, problem, theta, state
+    u, values, slopes = run(kernels.witness, *here, ~key, quantiles, direction)
     order = random.random(values.shape).argsort(1)
     u = tuple(np.take_along_axis(term, order[None], 2) for term in u)
     values, slopes = (np.take_along_axis(each, order, 1).sum(0) for each in (values, slopes))
@@ -291,9 +298,30 @@ def _refuse_moving_corners(
 
 
 def _has_corners(
-    density: Density, bound: Bound, theta: np.ndarray, latents: list[np.ndarray]
+    density: Density, bound: Bound, theta: np.ndarray, latents: list[np.ndarray], variance: float
 ) -> bool:
-    """In the latents. Those that follow θ would cross them unseen."""
+    """In the latents. Those that follow θ would cross them unseen.
+
+    `variance` is the greatest of a parameter on a log or logit scale. Where that is large, one
+    standard error stretches the latents so far that even a corner in their tails matters.
+    """
+    shares = _hidden_curvature(density, bound, theta, latents)
+    if shares is not None and _passes(_HIDDEN_CURVATURE, shares):
+        return True
+    if not variance > _VAGUE:
+        return False
+    stretched = []
+    for values, space in zip(latents, bound.latent_spaces, strict=True):
+        deviations = values - values.mean(1, keepdims=True)
+        stretched.append(values + deviations * space.continuous)
+    shares = _hidden_curvature(density, bound, theta, stretched)
+    return shares is not None and bool(abs(shares).mean() * variance > _HIDDEN_SHARE)
+
+
+def _hidden_curvature(
+    density: Density, bound: Bound, theta: np.ndarray, latents: list[np.ndarray]
+) -> np.ndarray | None:
+    """At each draw, the share of the latents' curvature that lies in corners near it."""
     points, squares = [], 0.0
     for values, space in zip(latents, bound.latent_spaces, strict=True):
         step = _NEIGHBOUR * (np.roll(values, 1, 1) - values) * space.continuous
@@ -301,7 +329,7 @@ def _has_corners(
         # Two draws differ by a variance of 2 in each whitened latent.
         squares += 2 * _NEIGHBOUR**2 * values.shape[2] * space.continuous.sum()
     hidden = _hidden(density, theta[None], points)
-    return hidden is not None and _passes(_HIDDEN_CURVATURE, hidden.sum(0) / squares)
+    return None if hidden is None else hidden.sum(0) / squares
 
 
 def _is_separable(

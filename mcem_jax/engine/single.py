@@ -24,6 +24,7 @@ from mcem_jax.status import Status
 # without, since such fits are mostly repeated, and otherwise changes after a second or so.
 _FORESEEN_WORK, _SPENT_WORK = 2**21, 2**26
 _EARLY_AUDIT = 4  # iterations, by which the estimate is mostly near and the draws are still few
+_MANY_BLOCKS = 64  # beside which an audit costs nothing
 _LARGE_WITNESS = 2**17  # rows, from which one block of draws repays optimising
 _SWEEP = 8  # evaluations of the density behind each draw of a chain, with its warm-up
 _USUAL_ITERATIONS = {True: 8, False: 50}  # for Newton steps, and for a published rule
@@ -108,16 +109,18 @@ class Single:
             wanted = [(kernels.measure, *drawn), (kernels.prepare, *here)]
         if state.report is None and method.sampler.has_draws:
             wanted.append((kernels.last_moments, *drawn))
-        wanted += [(kernels.natural, problem.reporter, state.theta), (kernels.audit, *here)]
         for kernel, *arguments in wanted:
             programs.request(kernel, *arguments, effort=self._effort_for(kernel))
         if state.report is not None:
             self.request_witness(state.theta, state.sampler, state.key)
+        programs.request(kernels.audit, *here, effort=self._effort_for(kernels.audit))
 
     def request_witness(self, theta: np.ndarray, sampler_state: PyTree, key: np.ndarray) -> None:
         """Set the check's kernel compiling. Summed states need none of their own."""
         if not isinstance(self.method.sampler, ForwardBackward):
-            arguments = EStep.of(self.method), self.problem, theta, sampler_state, key, theta
+            quantiles = np.zeros((self.problem.units, kernels.witnessed_draws(self.problem)))
+            here = EStep.of(self.method), self.problem, theta, sampler_state
+            arguments = *here, key, quantiles, theta
             programs.request(kernels.witness, *arguments, effort=self._effort_for(kernels.witness))
 
     def evidence(self, outcome: Outcome, sampler_state: PyTree, key: np.ndarray) -> Evidence:
@@ -126,8 +129,11 @@ class Single:
         return Evidence(EStep.of(self.method), self.problem, sampler_state, key, *found, self.run)
 
     def _has_met_a_corner(self, state: loop.State) -> bool:
-        """Chains that follow θ across a corner may never settle, so they are audited early too."""
-        if state.iteration != _EARLY_AUDIT or not (self.on_host and self.method.sampler.chains):
+        """Latents that follow θ across a corner may never settle. So chains are audited early too,
+        and any sampler before it draws a large sample."""
+        early = state.iteration == _EARLY_AUDIT and self.method.sampler.chains
+        large = state.draws >= _MANY_BLOCKS * self.method.sampler.width(self.problem)
+        if not (self.on_host and (early or large)):
             return False
         here = EStep.of(self.method), self.problem, state.estimate, state.sampler
         return bool(self.run(kernels.audit, *here)[1])

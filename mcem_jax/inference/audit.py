@@ -24,8 +24,13 @@ _SLOWEST = 0.3  # of the latents' speeds along that line
 
 def rounding_matters(problem: Problem, theta: Array, u: Latents) -> Array:
     """Whether float32 is too coarse for the density at one draw."""
-    narrow = problem.astype("float32").conditional(theta, u, 0)
-    wide = problem.astype("float64").conditional(theta, tuple(t.astype(float) for t in u), 0)
+
+    def by_level(dtype: str) -> Array:
+        typed, draw = problem.astype(dtype), tuple(term.astype(dtype) for term in u)
+        # With one term they are the same, and `log_density` has been traced already.
+        return typed.conditional(theta, draw, 0) if len(u) > 1 else typed.log_density(theta, draw)
+
+    narrow, wide = by_level("float32"), by_level("float64")
     return ~(((narrow - wide) ** 2).mean() < _COARSE**2)
 
 

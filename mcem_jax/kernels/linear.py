@@ -88,30 +88,62 @@ def _in_eta(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda eta: jax.jvp(function, (eta,), (jnp.ones_like(eta),))[1]
 
 
+class _Scores:
+    """Each draw's score with the latents still, and the slopes that it is made of."""
+
+    def __init__(self, problem: GroupedProblem, theta: Array, u: Array) -> None:
+        self.rows = rows = _Rows(problem, theta)
+        self.u, self.kind, self.size = u, problem.dtype, len(theta)
+        self.root = rows.root(theta)
+        self.root_rates = jnp.moveaxis(jax.jacfwd(rows.root)(theta), -1, 0)
+        self.eta = rows.fixed[..., None] + rows.predictor(_times(self.root.astype(self.kind), u))
+
+    def in_eta(self, own: Array, eta: Array) -> Array:
+        return _in_eta(lambda eta: self.rows.log_lik(own, eta))(eta)
+
+    def by_level(self, slope: Array) -> list[Array]:
+        """From each row's slope in η, each level's in the coefficients and in its effects."""
+        rows = self.rows
+        sums = jnp.einsum("wtp,wtd->tpd", jnp.concatenate([rows.x, rows.z], -1), slope)
+        return jnp.split(rows.to_levels(sums).swapaxes(0, 1), [rows.x.shape[-1]])
+
+    def added_to(self, scores: Array | int, in_beta: Array, in_effects: Array) -> Array:
+        rows, kind = self.rows, self.kind
+        total = scores + jnp.tensordot(
+            self.root_rates.astype(kind), in_effects[:, None] * self.u, 2
+        )
+        total += jnp.pad(in_beta, ((0, self.size - len(in_beta)), (0, 0), (0, 0)))
+        if not len(rows.own):
+            return total
+        in_own = jax.jacfwd(lambda own: rows.to_levels(rows.log_lik(own, self.eta).sum(0)))(
+            rows.own
+        )
+        return total.at[-len(rows.own) :].add(jnp.moveaxis(in_own, -1, 0).astype(kind))
+
+
+def still_scores(problem: GroupedProblem, theta: Array, z: Latents) -> Array:
+    """(P, units, width): each draw's score, with latents that do not follow θ."""
+    parts = _Scores(problem, theta, *z)
+    return parts.added_to(0, *parts.by_level(parts.in_eta(parts.rows.own, parts.eta)))
+
+
 def derivatives(
     problem: GroupedProblem, theta: Array, geometry: Geometry, z: Latents, weights: Array | None
 ) -> tuple[Array, Array]:
     """See `following.derivatives`."""
-    rows, motion, kind, (u,) = _Rows(problem, theta), Motion(problem, geometry, z), problem.dtype, z
-    size, count, own = len(theta), rows.x.shape[-1], len(rows.own)
-    root, root_rates = rows.root(theta), jnp.moveaxis(jax.jacfwd(rows.root)(theta), -1, 0)
-    eta = rows.fixed[..., None] + rows.predictor(_times(root.astype(kind), u))
-
-    def slopes(own: Array, eta: Array) -> Array:
-        return _in_eta(lambda eta: rows.log_lik(own, eta))(eta)
+    (u,) = z
+    parts, motion = _Scores(problem, theta, u), Motion(problem, geometry, z)
+    rows, eta, slopes = parts.rows, parts.eta, parts.in_eta
+    root, root_rates = parts.root, parts.root_rates
+    size, own = len(theta), len(rows.own)
 
     slope, bend = stored(jax.jvp(lambda eta: slopes(rows.own, eta), (eta,), (jnp.ones_like(eta),)))
-    sums = jnp.einsum("wtp,wtd->tpd", jnp.concatenate([rows.x, rows.z], -1), slope)
-    in_beta, in_effects = jnp.split(rows.to_levels(sums).swapaxes(0, 1), [count])
-    in_u = stored(_times(root.T.astype(kind), in_effects) - u)
+    in_beta, in_effects = parts.by_level(slope)
+    in_u = stored(_times(root.T.astype(problem.dtype), in_effects) - u)
     (shift,), (stretch,), (away,) = motion.shift, motion.stretch, motion.away
     velocity = stored(shift[..., None] + jax.vmap(linalg.apply, (0, None))(stretch, away))
-    scores = (in_u * velocity).sum(1) + motion.log_jacobian_slope()[..., None]
-    scores += jnp.tensordot(root_rates.astype(kind), in_effects[:, None] * u, 2)
-    scores += jnp.pad(in_beta, ((0, size - count), (0, 0), (0, 0)))
-    if own:
-        in_own = jax.jacfwd(lambda own: rows.to_levels(rows.log_lik(own, eta).sum(0)))(rows.own)
-        scores = scores.at[-own:].add(jnp.moveaxis(in_own, -1, 0).astype(kind))
+    by_motion = (in_u * velocity).sum(1) + motion.log_jacobian_slope()[..., None]
+    scores = parts.added_to(by_motion, in_beta, in_effects)
     if weights is None:
         return scores, jnp.zeros((size, size))
 

@@ -14,7 +14,7 @@ from jax import Array
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
 from mcem_jax.model.jaxprs import inlined
-from mcem_jax.tracing import apply
+from mcem_jax.tracing import apply, has_library_rule
 
 # The elementwise operations whose slope depends on their operands.
 _CURVED = """
@@ -23,6 +23,8 @@ _CURVED = """
     bessel_i0e bessel_i1e regularized_incomplete_beta
 """.split()  # noqa: SIM905 - a list would take a line for each
 _ROOTS = ("sqrt", "cbrt", "pow")  # finite at 0, with an infinite slope
+# JAX's rules for these give 0/0 where their value is 0 by convention.
+_PRODUCTS = {"xlogy": jnp.log, "xlog1py": jnp.log1p}
 _HARMLESS = 0.5  # an operand at which each of those has finite derivatives, acosh aside
 
 
@@ -40,6 +42,10 @@ def _guarded_step(equation: JaxprEqn, *operands: Array) -> list[Array]:
         key = "jaxpr" if name == "scan" else "branches"
         bodies = jax.tree.map(_guarded_body, equation.params[key])
         return apply(equation.replace(params=equation.params | {key: bodies}), *operands)
+    if name == "custom_jvp_call" and has_library_rule(equation):
+        function = equation.params["call_jaxpr"].jaxpr.debug_info.func_name
+        if function in _PRODUCTS:
+            return [_guarded_product(equation, _PRODUCTS[function], *operands)]
     scaled = name in ("mul", "div") and any(map(_is_plain_factor, equation.invars[name == "div" :]))
     curved = (name in _CURVED and not scaled) or name in ("dot_general", "custom_jvp_call")
     if not curved or len(equation.outvars) > 1 or not any(map(_is_float, operands)):
@@ -60,6 +66,16 @@ def _guarded_step(equation: JaxprEqn, *operands: Array) -> list[Array]:
     else:
         safe = [_harmless_unless(is_usable(operand), operand) for operand in operands]
     return [jnp.where(sound, apply(equation, *safe)[0], value)]
+
+
+def _guarded_product(
+    equation: JaxprEqn, log: Callable[[Array], Array], x: Array, y: Array
+) -> Array:
+    """x log y."""
+    (value,) = apply(equation, *jax.lax.stop_gradient((x, y)))
+    sound = jnp.isfinite(x * log(y))
+    product = _harmless_unless(sound, x) * log(_harmless_unless(sound, y))
+    return jnp.where(sound, product.astype(value.dtype), value)
 
 
 def _guarded_body(body: ClosedJaxpr) -> ClosedJaxpr:

@@ -198,6 +198,8 @@ def _blame(
     direction = xp.where(
         unbounded.any(), unbounded, xp.where(model.definite, step, model.basis[:, 0])
     )
-    along = abs(jacobian @ direction) / xp.sqrt(jacobian**2 @ (1 / (model.sizes + tiny)) + tiny)
+    # A coordinate that the density never reads has no size, and `Spectrum` takes that as 1.
+    sizes = xp.where(model.sizes > 1e-280, model.sizes, 1)
+    along = abs(jacobian @ direction) / xp.sqrt(jacobian**2 @ (1 / sizes) + tiny)
     growing = (growth.max() > SE_GROWTH**2) & model.definite & ~unbounded.any()
     return xp.where(growing, growth, along)

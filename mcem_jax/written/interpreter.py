@@ -22,6 +22,7 @@ _LONGEST_LOOP = 20_000  # operations in all its turns; JAX runs a longer one, un
 _LINEAR = {"add", "add_any", "sub", "neg", "max", "min", "select_n", "convert_element_type"}
 _LINEAR |= {"copy", "stop_gradient", "abs", "sign", "clamp"}
 _ROOTS = ("sqrt", "cbrt", "pow")  # finite at 0, with an infinite slope
+_PRODUCTS = ("xlogy", "xlog1py")  # 0 by convention at a log of 0, where their rules give 0/0
 _STEPS = ("sign", "floor", "ceil", "round")
 _NO_CHOICE = ("eq", "ne", "is_finite")  # tests that no movement of a continuous value changes
 
@@ -32,6 +33,7 @@ class Findings:
 
     clamped: set[str] = field(default_factory=set)  # an index out of range was read
     dropped: set[str] = field(default_factory=set)  # or written to
+    filled: set[str] = field(default_factory=set)  # or read as NaN
     singular: set[str] = field(default_factory=set)  # a slope is NaN or infinite, if only unused
     switched: set[str] = field(default_factory=set)  # a branch on the latents differs by point
     ruled: set[str] = field(default_factory=set)  # its derivative is not plain autodiff's
@@ -86,6 +88,9 @@ class Interpreter:
             return []
         if name == "custom_jvp_call" and has_library_rule(equation):
             within = Interpreter(self.name, self.findings, altered=self.altered, smooth=True)
+            within.wary = (
+                self.wary and options["call_jaxpr"].jaxpr.debug_info.func_name in _PRODUCTS
+            )
             return within.run(options["call_jaxpr"], operands)
         if name in _CALLS:
             return self.run(options[_CALLS[name]], operands)
@@ -127,6 +132,8 @@ class Interpreter:
         if not outside.any() or mode == GatherScatterMode.CLIP:
             return found
         if mode == GatherScatterMode.FILL_OR_DROP:
+            if np.isnan(equation.params["fill_value"]):
+                self.findings.filled.add(self.name)
             return np.where(outside, equation.params["fill_value"], found)
         self.findings.clamped.add(self.name)
         other = 0.75 * found + 0.0123 if found.dtype.kind == "f" else found == 0

@@ -16,6 +16,7 @@ from mcem_jax.engine import selfcheck
 from mcem_jax.inference import audit
 from mcem_jax.model import blocks, locality, sparsity
 from mcem_jax.samplers import forward_backward
+from mcem_jax.written.density import Density
 
 normal = mc.densities.normal
 EFFECTS = {"g": mc.Effect(lambda p, u: normal(u, 0, 1))}
@@ -170,6 +171,28 @@ def test_an_index_past_the_end_is_refused_at_once_unless_it_is_masked(compilatio
     with pytest.raises(ValueError, match="log_lik reads an index past the end"):
         mc.fit(model, {"g": G, "y": Y, "item": item, "seen": item > 0})
     assert not compilations
+
+
+def test_an_index_past_the_end_that_reads_nan_is_named():
+    model = rows(lambda p, u, row: normal(jnp.take(p["b"], row["k"]), u["g"], 1), b=mc.real(2))
+    with pytest.raises(ValueError, match="log_lik reads an index past the end.* as NaN"):
+        mc.fit(model, {"g": G, "k": 1 + np.arange(120) % 2})
+
+
+def test_a_parameter_that_no_row_reads_is_named():
+    model = rows(lambda p, u, row: normal(row["y"], p["mu"] + u["g"], 1), spare=mc.real())
+    with pytest.warns(mc.ConvergenceWarning, match="unidentified.* of 'spare';"):
+        mc.fit(model, {"g": G, "y": Y})
+
+
+def test_a_corner_in_the_tails_counts_where_a_scale_is_vague(x64):
+    def log_lik(p, u, row):
+        return normal(row["y"], p["mu"] + jnp.minimum(u["g"], 3), 1)
+
+    bound = rows(log_lik).bind({"g": G, "y": Y})
+    draws = np.random.default_rng(0).normal(size=(1, 16, *bound.written.levels, 1))
+    arguments = Density(bound.written, {}), bound, np.zeros(1), [draws]
+    assert selfcheck._has_corners(*arguments, 100) and not selfcheck._has_corners(*arguments, 0.1)
 
 
 def test_a_batch_checks_the_data_set_with_the_greatest_index():

@@ -129,3 +129,22 @@ def test_the_parameter_that_runs_off_is_the_one_named():
     answers[:, 1] = 1
     with pytest.warns(mc.ConvergenceWarning, match=r"'threshold\[1"):
         mc.fit(*mc.examples.item_response(answers))
+
+
+def test_a_library_density_at_a_chance_of_exactly_0():
+    random, site = np.random.default_rng(0), np.arange(150) // 5
+    y = 1 * (random.random(30) < 0.6)[site] * (random.random(150) < 0.5)
+    bernoulli, counts = jax.scipy.stats.bernoulli.logpmf, np.bincount(site, y)
+    occupied = mc.Effect(lambda p, u: bernoulli(u, p["there"]), latent=mc.integer(0, 1))
+    model = mc.Hierarchical(
+        lambda p, u, row: bernoulli(row["y"], u["site"] * p["seen"]),
+        effects={"site": occupied},
+        params=dict.fromkeys(("there", "seen"), mc.interval(0, 1)),
+    )
+
+    def loglik(p):
+        if_there = p["seen"] ** counts * (1 - p["seen"]) ** (5 - counts)
+        return np.log(p["there"] * if_there + (1 - p["there"]) * (counts == 0)).sum()
+
+    fit = mc.fit(model, {"site": site, "y": y})
+    assert fit.status == "converged" and not judging.fault_of(fit, loglik)

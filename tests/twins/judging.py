@@ -18,6 +18,7 @@ KINDS += [series.Series] * 4
 STRUCTURES = len(KINDS)
 CAUSES = ("index past the end", "jump", "corner", "support of the site")
 STEP = 0.1  # standard errors, for differences of the exact log-likelihood
+BENT = 0.1  # a curvature this far from 1 may come from a ridge that bends within one step
 MOST_JUDGED = 5  # parameters of one fit
 
 
@@ -53,6 +54,11 @@ def judge(seed, ways=None, max_seconds=60):
         yield Verdict(way, outcome, fault, time.perf_counter() - began)
 
 
+def differences(height, line, step):
+    back, top, on = (height(share * step * line) for share in (-1, 0, 1))
+    return (on - back) / (2 * step), (2 * top - on - back) / step**2
+
+
 def fault_of(fit, loglik):
     """Along the line on which the others keep their best values, a parameter's profile has slope 0
     and curvature 1, in standard errors."""
@@ -74,8 +80,9 @@ def fault_of(fit, loglik):
         with np.errstate(all="ignore"):
             room = np.nanmin(np.minimum(values - low, high - values) / abs(line))
         step = min(STEP, room / 10)
-        back, on = at(-step * line), at(step * line)
-        slope, curvature = (on - back) / (2 * step), (2 * top - on - back) / step**2
+        slope, curvature = differences(at, line, step)
+        if abs(curvature - 1) > BENT:
+            slope, curvature = differences(at, line, step / 10)
         if abs(slope) > 0.05 + 4 * mcse:
             return f"{fit.names[place]} is {slope:.2f} SE from the maximum"
         if not abs(curvature - 1) < 0.2:
