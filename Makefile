@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS ?= many_fits crossed paper_run compiling compiled startup scaling single_fits rules accuracy calibration \
 	presets rates vectorised formulas awkward stress series mixtures wide throughput \
-	after_fit families zeros twins selfcheck
+	after_fit families zeros twins selfcheck same_fits
 
 .PHONY: demo test lint notebooks package oldest newest gpu-compile bench
 
@@ -37,7 +37,9 @@ gpu-compile: $(BIN)/python
 	bash .ci/gpu-compile $(SAMPLERS)
 
 bench: .venv/installed-dev .venv/installed-bench
-	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in $(BENCHMARKS); do \
+		$(BIN)/python -m benchmarks.$$(basename $$(dirname benchmarks/*/$$name.py)).$$name || exit; \
+	done
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

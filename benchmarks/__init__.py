@@ -1,1 +1,1 @@
-"""Each module is one script that prints one table: `python -m benchmarks.NAME`."""
+"""Each module of a folder here is a script that prints a table: `make bench BENCHMARKS=NAME`."""

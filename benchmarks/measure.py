@@ -19,7 +19,8 @@ from typing import Any, NamedTuple
 
 from mcem_jax.results.text import table
 
-ROOT, RELEASE = Path(__file__).parent.parent, "f55a328"
+ROOT = Path(__file__).parent.parent
+RELEASE = os.environ.get("AGAINST", "88e3c09")  # the commit that some scripts compare with
 
 
 class Measured(NamedTuple):

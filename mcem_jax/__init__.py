@@ -8,15 +8,16 @@ if _typing.TYPE_CHECKING:
     from mcem_jax.batch.fit_many import fit_many
     from mcem_jax.compiling.cache import enable_cache
     from mcem_jax.engine.fit import fit
+    from mcem_jax.glmm.families.own_family import Family
     from mcem_jax.glmm.model import glmm
-    from mcem_jax.glmm.own_family import Family
     from mcem_jax.loading import load
     from mcem_jax.model import densities
     from mcem_jax.model.closed_forms import ClosedForms
-    from mcem_jax.model.from_numpyro import from_numpyro
-    from mcem_jax.model.grouped import Effect
-    from mcem_jax.model.models import Hierarchical, Model
-    from mcem_jax.model.state_space import StateSpace
+    from mcem_jax.model.kinds.from_numpyro import from_numpyro
+    from mcem_jax.model.kinds.hierarchical import Hierarchical
+    from mcem_jax.model.kinds.joint import Model
+    from mcem_jax.model.kinds.state_space import StateSpace
+    from mcem_jax.model.problems.grouped import Effect
     from mcem_jax.model.supports import (
         correlation,
         covariance,
@@ -29,9 +30,9 @@ if _typing.TYPE_CHECKING:
     )
     from mcem_jax.parts.method import Method
     from mcem_jax.results import plots
+    from mcem_jax.results.comparison import anova, lr_test
     from mcem_jax.results.fit import Fit
     from mcem_jax.results.fits import Fits
-    from mcem_jax.results.intervals import anova, lr_test
     from mcem_jax.status import ConvergenceWarning
 
 __version__ = "0.1.0"
@@ -78,21 +79,22 @@ _MODULES = {"densities": "model.densities", "plots": "results.plots"}
 _HOMES = {
     "ClosedForms": "model.closed_forms",
     "ConvergenceWarning": "status",
-    "Effect": "model.grouped",
+    "Effect": "model.problems.grouped",
     "Fit": "results.fit",
     "Fits": "results.fits",
     "Method": "parts.method",
-    "StateSpace": "model.state_space",
+    "StateSpace": "model.kinds.state_space",
     "enable_cache": "compiling.cache",
     "fit": "engine.fit",
     "fit_many": "batch.fit_many",
     "glmm": "glmm.model",
     "load": "loading",
-    "anova": "results.intervals",
-    "from_numpyro": "model.from_numpyro",
-    "lr_test": "results.intervals",
-    "Family": "glmm.own_family",
-    **dict.fromkeys(("Hierarchical", "Model"), "model.models"),
+    "anova": "results.comparison",
+    "from_numpyro": "model.kinds.from_numpyro",
+    "lr_test": "results.comparison",
+    "Family": "glmm.families.own_family",
+    "Hierarchical": "model.kinds.hierarchical",
+    "Model": "model.kinds.joint",
     **dict.fromkeys(
         (
             "correlation",

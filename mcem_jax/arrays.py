@@ -1,16 +1,30 @@
-"""Writing code once for NumPy and for JAX. Its branches are `where`, so `vmap` can run it too."""
+"""The types of arrays and pytrees, and helpers for code that runs in NumPy and in JAX alike."""
 
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
 from types import ModuleType
-from typing import Any, TypeAlias, TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
+from mcem_jax.node import Node
+
 T = TypeVar("T")
-Array: TypeAlias = Any  # of either library; their stubs have no common type with arithmetic
-PyTree: TypeAlias = Any
+Array: TypeAlias = jax.Array | np.ndarray
+Numbers: TypeAlias = Array | float
+PyTree: TypeAlias = Numbers | Node | Sequence["PyTree"] | Mapping[str, "PyTree"] | None
+Shapes: TypeAlias = PyTree | jax.ShapeDtypeStruct | Sequence["Shapes"] | Mapping[str, "Shapes"]
+Params: TypeAlias = dict[str, Array]  # on the natural scale
+Row: TypeAlias = dict[str, Array]  # a value for each column
+Columns: TypeAlias = dict[str, np.ndarray]  # on the host, with rows on the first axis
+Function: TypeAlias = Callable[..., Array]  # a density, or the like
+
+Count = TypeVar("Count", int, np.ndarray, Array)
+TINY = 1e-300  # keeps a divisor off 0, and is too small to change any other
 
 
 def namespace(array: object) -> ModuleType:
@@ -18,7 +32,7 @@ def namespace(array: object) -> ModuleType:
     return jnp if isinstance(array, jax.Array) else np
 
 
-def choose(condition: Array, yes: T, no: T) -> T:
+def choose(condition: Array | bool, yes: T, no: T) -> T:
     """`where` over two pytrees."""
     if not isinstance(condition, jax.Array):
         return yes if condition else no
@@ -35,12 +49,17 @@ def add(left: T, right: T) -> T:
     return jax.tree.map(jnp.add, left, right)
 
 
+def total(arrays: Iterable[Array]) -> Array:
+    """The sum of at least one array. Unlike a sum over an axis, it fuses with what follows."""
+    return reduce(operator.add, arrays)
+
+
 def zeros_like(shapes: T) -> T:
     """Zeros for a pytree of arrays or of shapes from `jax.eval_shape`."""
     return jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
 
-def is_shared(leaf: Any) -> bool:
+def is_shared(leaf: Array) -> bool:
     """Whether an array repeats one entry along its first axis, with no memory of its own."""
     return isinstance(leaf, np.ndarray) and leaf.ndim > 0 and leaf.strides[0] == 0
 
@@ -48,7 +67,7 @@ def is_shared(leaf: Any) -> bool:
 def repeated(tree: T, count: int) -> T:
     """With a new first axis, and no copy."""
 
-    def spread(leaf: Any) -> np.ndarray:
+    def spread(leaf: Numbers) -> np.ndarray:
         leaf = np.asarray(leaf)
         return as_strided(leaf, (count, *leaf.shape), (0, *leaf.strides), writeable=False)
 
@@ -58,7 +77,7 @@ def repeated(tree: T, count: int) -> T:
 def take(tree: T, index: int | np.integer | np.ndarray | None) -> T:
     """What is shared stays so."""
 
-    def own(leaf: Any) -> Any:
+    def own(leaf: Array) -> Array:
         if isinstance(index, np.ndarray) and index.ndim == 1 and is_shared(leaf):
             return repeated(leaf[0], len(index))
         return leaf[index]
@@ -71,3 +90,8 @@ def stack(trees: list[T]) -> T:
     if all(tree is trees[0] for tree in trees):
         return repeated(trees[0], len(trees))
     return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def ceil_div(count: Count, size: int) -> Count:
+    """How many parts of this size it takes to hold `count`."""
+    return -(-count // size)

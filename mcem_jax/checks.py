@@ -2,7 +2,7 @@
 
 import difflib
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from numbers import Integral, Real
 from typing import Any
 
@@ -20,14 +20,14 @@ def between(name: str, value: Any, low: float = 0.0, high: float = math.inf) -> 
         raise ValueError(f"{name} must be a number {limits}, not {value!r}")
 
 
-def one_of(name: str, value: Any, choices: Iterable[Any]) -> None:
+def one_of(name: str, value: Any, choices: Iterable[Hashable]) -> None:
     """Require one of a few values."""
     choices = list(choices)
     if value not in choices:
         raise ValueError(f"unknown {name} {value!r}; {suggestion(value, choices)}")
 
 
-def suggestion(word: Any, known: Iterable[Any]) -> str:
+def suggestion(word: Any, known: Iterable[Hashable]) -> str:
     """The nearest of the known names, or a short list of them."""
     names = [str(name) for name in known]
     folded = {name.lower(): name for name in names}

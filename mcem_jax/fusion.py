@@ -4,7 +4,7 @@ On a CPU it copies every cheap operation into each of its consumers, and it does
 whose terms take long to compute. Both cost time in compiling as well as in running.
 """
 
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import Array
@@ -35,7 +35,7 @@ def _stored(array: Array) -> Array:
 
 
 @_stored.defjvp
-def _stored_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _stored_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return _stored(*primals), tangents[0]
 
 

@@ -1,32 +1,49 @@
 """Random keys, which states hold as two 32-bit words, and a quick generator for them."""
 
 import math
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from enum import IntEnum
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.random import define_prng_impl
+from jax.typing import DTypeLike
+from numpy.typing import ArrayLike
 
+from mcem_jax.arrays import Array
 from mcem_jax.fusion import stored
 
 T = TypeVar("T")
 
 
-def as_key(words: Any) -> Array:
-    return jax.random.wrap_key_data(words, impl="threefry2x32")
+class Purpose(IntEnum):
+    """Each use of a seed has random numbers of its own. A new code changes no earlier result."""
+
+    FIT = 0
+    LOGLIK = 1
+    PARETO_K = 2
+    EFFECTS = 3
+    SIMULATION = 4
+    PROFILE = 5
+    DRAWN_EFFECTS = 6
+    PLAUSIBLE = 7
+    RESPONSES = 8
 
 
-def for_replicates(seed: int, replicates: Any, purpose: int = 0) -> np.ndarray:
+def as_key(words: Array) -> jax.Array:
+    return jax.random.wrap_key_data(jnp.asarray(words), impl="threefry2x32")
+
+
+def for_replicates(seed: int, replicates: ArrayLike, purpose: Purpose = Purpose.FIT) -> np.ndarray:
     """(replicates, 2): words that depend on the seed, the replicate and the purpose alone."""
-    words = np.random.SeedSequence([seed, purpose]).generate_state(2)
+    words = np.random.SeedSequence([seed, int(purpose)]).generate_state(2)
     # Threefry gives unrelated streams for any two distinct keys.
     return words + np.asarray(replicates, np.uint32)[:, None] * np.array([0, 1], np.uint32)
 
 
-def _splitmix(words: Array, counter: Array) -> Array:
+def _splitmix(words: Array, counter: Array) -> jax.Array:
     """64 random bits for each counter, by Steele, Lea and Flood's SplitMix64.
 
     On a CPU every use of Threefry is a loop of its own, slow to compile and to run, while this is
@@ -39,16 +56,16 @@ def _splitmix(words: Array, counter: Array) -> Array:
     return mixed ^ mixed >> 31
 
 
-def _counters(shape: Any) -> Array:
+def _counters(shape: Sequence[int]) -> Array:
     return jnp.arange(math.prod(shape)).reshape(shape)
 
 
-def _fold_in(words: Array, index: Any) -> Array:
+def _fold_in(words: Array, index: Array | int) -> jax.Array:
     bits = _splitmix(words, 2 * jnp.asarray(index, int) + 1)
     return stored((bits[..., None] >> np.array([32, 0], np.uint64)).astype(jnp.uint32))
 
 
-def _bits(words: Array, width: int, shape: Any) -> Array:
+def _bits(words: Array, width: int, shape: Sequence[int]) -> jax.Array:
     return stored((_splitmix(words, 2 * _counters(shape)) >> (64 - width)).astype(f"uint{width}"))
 
 
@@ -63,7 +80,7 @@ _SPLITMIX = define_prng_impl(
 )
 
 
-def quick(keys: Array) -> Array:
+def quick(keys: Array) -> jax.Array:
     """The same keys, for `jax.random` to draw from by SplitMix64."""
     return jax.random.wrap_key_data(jax.random.key_data(keys), impl=_SPLITMIX)
 
@@ -80,19 +97,19 @@ def quickly(function: Callable[[Array], T], keys: Array) -> T:
     return function(quick(keys) if suits else keys)
 
 
-def derive(key: Array, index: Any) -> Array:
+def derive(key: Array, index: Array | int) -> jax.Array:
     """A new key for each entry of `index`, as `jax.random.fold_in` gives for one."""
     return as_key(_fold_in(jax.random.key_data(key), index))
 
 
-def split(key: Array, *shape: int) -> Array:
+def split(key: Array, *shape: int) -> jax.Array:
     return derive(key, _counters(shape))
 
 
-def uniform(key: Array, dim: int, levels: int, width: int, dtype: Any) -> Array:
+def uniform(key: Array, dim: int, levels: int, width: int, dtype: DTypeLike) -> jax.Array:
     """(dim, levels, width) uniforms strictly inside (0, 1).
 
-    They are counted with the levels first, so spare levels leave the real levels' numbers alone.
+    They are counted with the levels first, so padding levels leave the real levels' numbers alone.
     """
     place = (jnp.arange(levels)[:, None] * dim + jnp.arange(dim)[:, None, None]) * width
     kind = jnp.finfo(dtype)

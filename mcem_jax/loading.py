@@ -1,5 +1,7 @@
 """Opening a saved result of any kind."""
 
+from functools import partial
+
 from mcem_jax.results import storage
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
@@ -11,6 +13,11 @@ def load(path: storage.PathLike) -> Fit | Fits:
 
     Raises:
         ValueError: if the file is truncated, foreign, or from a newer release.
+
+    Example:
+        >>> mc.fit(*mc.examples.logit_normal()).save("fit.mcem")
+        >>> mc.load("fit.mcem").status
+        'converged'
     """
     about, arrays = storage.read(path)
     try:
@@ -20,11 +27,12 @@ def load(path: storage.PathLike) -> Fit | Fits:
             return Fits(header, Record.stored(arrays))
         if len(arrays["status"]) != 1:
             raise KeyError("status")
-        design = None
-        if "formula" in about:
-            from mcem_jax.glmm.design import Design
+        if "formula" not in about:
+            return Fit.restore(about, arrays, Fit)
+        from mcem_jax.glmm.analysis.mixed_fit import MixedFit
+        from mcem_jax.glmm.design.design import Design
 
-            design = Design.restore(about["formula"], arrays, list(header.shapes))
-        return Fit.restore(about, arrays, design)
+        design = Design.restore(about["formula"], arrays, list(header.shapes))
+        return Fit.restore(about, arrays, partial(MixedFit, design))
     except (LookupError, TypeError, AttributeError, OverflowError) as error:
         raise ValueError(f"{str(path)!r} is damaged: it lacks or mistypes {error}") from error

@@ -57,7 +57,11 @@ def auto(
     max_iterations: int = 200,
     max_draws: int | None = None,
 ) -> Method:
-    """The default: a sampler chosen by structure, and Newton steps until `precision` is met."""
+    """The default: a sampler chosen by structure, and Newton steps until `precision` is met.
+
+    Example:
+        >>> method = mc.methods.auto(0.05, sampler=mc.samplers.Lattice(dtype="float64"))
+    """
     size, stop = control.ToPrecision(precision), control.Precision(precision)
     return Method(
         sampler or samplers.Auto(), updates.Newton(), size, stop, max_iterations, max_draws
@@ -75,7 +79,11 @@ def em(iterations: int = 200) -> Method:
 def fixed(
     draws: int | Draws = 2000, iterations: int = 100, *, sampler: Sampler | None = None
 ) -> Method:
-    """Wei and Tanner's plain MCEM. `draws` is a number, or a schedule from `control`."""
+    """Wei and Tanner's plain MCEM. `draws` is a number, or a schedule from `control`.
+
+    Example:
+        >>> method = mc.methods.fixed(draws=mc.control.Polynomial(100, 0.5, 2), iterations=30)
+    """
     stop = control.Iterations(iterations)
     return Method(sampler or samplers.Classic(), updates.Maximize(), _sized(draws), stop)
 

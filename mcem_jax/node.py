@@ -1,6 +1,7 @@
 """Frozen dataclasses that are also JAX pytrees."""
 
 import dataclasses
+from collections.abc import Hashable
 from functools import cache
 from typing import Any, Literal, Self, dataclass_transform
 
@@ -34,13 +35,14 @@ class Node:
     """
 
     def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
         kind: Any = dataclasses.dataclass(frozen=True)(cls)
 
-        def flatten(node: Node) -> tuple[list[Any], tuple[Any, ...]]:
+        def flatten(node: Node) -> tuple[list[object], tuple[Hashable, ...]]:
             values, (fixed, traced) = vars(node), _names(kind)
             return [values[name] for name in traced], tuple(values[name] for name in fixed)
 
-        def unflatten(constants: tuple[Any, ...], leaves: Any) -> Node:
+        def unflatten(constants: tuple[Hashable, ...], leaves: Any) -> Node:
             node = object.__new__(cls)
             vars(node).update(zip(sum(_names(kind), ()), (*constants, *leaves), strict=True))
             return node

@@ -7,17 +7,18 @@ new `lambda` is another object that computes the same. So identity serves no cac
 import contextlib
 import hashlib
 import secrets
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
-Arguments = tuple[Any, ...]  # pytrees of arrays or of their shapes
+from mcem_jax.arrays import Array, PyTree, Shapes
+
+Arguments: TypeAlias = tuple[Shapes, ...]
 
 # A derivative rule from here changes only with a version, which the cache on disk allows for.
 _LIBRARIES = (str(Path(jax.__file__).parent), str(Path(__file__).parent))
@@ -45,11 +46,19 @@ def has_library_rule(equation: JaxprEqn) -> bool:
     return True
 
 
-def signature(tree: object) -> tuple[Any, Any]:
+def leaf_kinds(tree: object) -> tuple[object, ...]:
+    """The shape and the type of each array."""
+    return _kinds(jax.tree.leaves(tree))
+
+
+def _kinds(leaves: list[PyTree]) -> tuple[object, ...]:
+    return tuple((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
+
+
+def signature(tree: object) -> Hashable:
     """Equal for arguments that can share a compiled program."""
     leaves, structure = jax.tree.flatten(tree)
-    kinds = ((getattr(x, "shape", ()), getattr(x, "dtype", type(x))) for x in leaves)
-    return structure, tuple(kinds)
+    return structure, _kinds(leaves)
 
 
 class Program:
@@ -74,7 +83,7 @@ class Program:
         """Whether they agree in all that can be read of them."""
         return self._known == other._known
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> Any:
         results = jaxpr_as_fun(self.jaxpr)(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
 
@@ -99,9 +108,11 @@ class _Digest:
             self.hash.update(b"(%d" % len(value))
             for item in value:
                 self.feed(item)
-        elif isinstance(value, Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        elif isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+            value.dtype, jax.dtypes.prng_key
+        ):
             self.feed((str(value.dtype), jax.random.key_data(value)))
-        elif _is_numpy(value) or isinstance(value, Array):
+        elif _is_numpy(value) or isinstance(value, jax.Array):
             array = np.asarray(value)
             self.hash.update(f"{array.dtype}{array.shape}".encode() + array.tobytes())
         elif " at 0x" in repr(value) or "..." in repr(value):  # an address, or an abridged array
@@ -115,7 +126,7 @@ class _Digest:
     def _feed_equations(self, jaxpr: Jaxpr) -> None:
         numbers: dict[object, int] = {}
 
-        def named(variables: Any) -> list[Any]:
+        def named(variables: Sequence[Var | Literal]) -> list[object]:
             known = [v for v in variables if isinstance(v, Literal)]
             places = [
                 -1 if isinstance(v, Literal) else numbers.setdefault(v, len(numbers))
@@ -172,7 +183,8 @@ def _is_numpy(value: object) -> bool:
     return hasattr(value, "__array__") and not isinstance(value, jax.Array | type)
 
 
-# The same trace for a first example spares the others, which differ only in precision.
+# Recent traces, by the digest of their first example. A function that matches there need not be
+# traced on its other examples, which differ only in precision.
 _recent: dict[str, dict[Hashable, Program]] = {}
 _REMEMBERED = 64
 
@@ -202,7 +214,7 @@ class Traced:
             _recent[self.first.digest] = self.programs
         self._key = " ".join(p.digest for p in self.programs.values()) or secrets.token_hex()
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: PyTree) -> Any:
         if program := self.programs.get(signature(arguments)):
             return program(*arguments)
         if self.first and not self.first.is_like(Program(self.function, self.example)):

@@ -12,8 +12,10 @@ import optax
 import pytest
 
 import mcem_jax as mc
-from mcem_jax.batch import fingerprint, sources
+from mcem_jax.batch import fingerprint
+from mcem_jax.batch.fit_many import source_of
 from mcem_jax.engine.request import PRECISION, Request
+from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.tracing import Traced
 
 BULLS, START = mc.examples.bulls(), {"mu": 55, "sigma2_u": 45, "sigma2_e": 260}
@@ -89,7 +91,9 @@ def test_a_simulator_in_a_loop(x64):
         return BULLS[1] | {"y": mean + jax.random.normal(key, (35,))}
 
     for mean in (0.0, 50.0):
-        source = sources.source(Request.of(BULLS[0], None, 0, None, PRECISION), simulate, 1)
+        source = source_of(
+            Request.of(BULLS[0], None, 0, None, PRECISION), simulate, 1, None, Watch()
+        )
         assert source.first["y"].mean() == pytest.approx(mean, abs=1)
 
 
@@ -106,7 +110,7 @@ def test_a_schedule_and_a_part_in_a_loop():
 
 def job(model=BULLS[0], **parts):
     request = Request.of(model, PLAIN.replace(**parts), 0, START, PRECISION)
-    return fingerprint.describe(request, sources.source(request, BULLS[1], 2))
+    return fingerprint.describe(request, source_of(request, BULLS[1], 2, None, Watch()))
 
 
 def with_closed(**changes):

@@ -2,7 +2,6 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -15,7 +14,7 @@ from mcem_jax.status import Status
 class Checkpoint:
     """Every file names its job, so the directory needs no index that could be lost."""
 
-    def __init__(self, path: storage.PathLike, job: dict[str, Any], header: Header) -> None:
+    def __init__(self, path: storage.PathLike, job: storage.Json, header: Header) -> None:
         self.path, self.header = Path(path), header
         self._written: set[int] = set()
         self.job = json.loads(json.dumps(job))

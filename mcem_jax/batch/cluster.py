@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from functools import lru_cache
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,15 +15,17 @@ from mcem_jax.batch.sources import Source
 from mcem_jax.compiling import cache
 from mcem_jax.compiling.programs import OutOfTime
 from mcem_jax.engine.request import Request
-from mcem_jax.engine.watch import POLL, Watch
+from mcem_jax.engine.runners.watch import POLL, Watch
 from mcem_jax.extras import require
 from mcem_jax.results.record import Record
 
 if TYPE_CHECKING:
-    from distributed import Future
+    from distributed import Client, Future
+
+_AHEAD = 3  # batches sent for each thread, so that none ever waits for work
 
 
-def threads(client: Any) -> int:
+def threads(client: "Client") -> int:
     if not isinstance(client, require("distributed", "cluster").Client):
         raise ValueError(f"client must be a distributed.Client, not {client!r}")
     return max(sum(client.nthreads().values()), 1)
@@ -36,7 +38,7 @@ def _opened(job: bytes) -> tuple[Request, Source]:
 
 
 def _survey(job: bytes) -> tuple[int, str]:
-    return work.capacity(*_opened(job)), cache.device().device_kind
+    return work.replicates_held(*_opened(job)), cache.device().device_kind
 
 
 def _fit(
@@ -53,7 +55,7 @@ class Job:
     """A job on a cluster. It is the result of a task, so Dask hands it to each worker once, and can
     make it again if they die. `capacity` and `device` are a worker's, if one answers in time."""
 
-    def __init__(self, client: Any, request: Request, source: Source, watch: Watch) -> None:
+    def __init__(self, client: "Client", request: Request, source: Source, watch: Watch) -> None:
         import cloudpickle
 
         self.client, self.source = client, source
@@ -76,13 +78,14 @@ class Job:
         try:
             while time.monotonic() < watch.give_up_at:
                 # Only a few batches wait at a time, so the scheduler never holds all the data.
-                room = 0 if watch.ended else max(3 * threads(client) - len(running), 0)
+                room = 0 if watch.ended else max(_AHEAD * threads(client) - len(running), 0)
                 for indices in islice(waiting, room):
                     task = self.common, self.source.part(indices), indices, size, until
                     running.add(client.submit(_fit, *task, pure=False))
                 if not running:
                     break
-                if not (finished := {future for future in running if future.done()}):
+                finished = {future for future in running if future.done()}
+                if not finished:
                     time.sleep(POLL)
                 running -= finished
                 yield from filter(None, (future.result() for future in finished))

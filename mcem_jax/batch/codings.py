@@ -2,7 +2,7 @@
 
 from collections import Counter
 
-from mcem_jax.model.problem import Coding
+from mcem_jax.model.binding.bound import Coding
 
 
 class Agreed:

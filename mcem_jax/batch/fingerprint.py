@@ -4,10 +4,9 @@ A function is known by what it computes, since its code and its compiled form bo
 nothing that matters has.
 """
 
-import contextlib
 import dataclasses
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
@@ -16,44 +15,43 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax import __version__
-from mcem_jax.batch.sources import Listed, Simulated, Source
+from mcem_jax.arrays import Array, PyTree
+from mcem_jax.batch.simulated import Simulated
+from mcem_jax.batch.sources import Listed, Repeated, Source
 from mcem_jax.compiling import programs
 from mcem_jax.control import Schedule
 from mcem_jax.engine import identity
 from mcem_jax.engine.request import Request
+from mcem_jax.engine.starts import given
 from mcem_jax.keys import as_key
-from mcem_jax.model import columns
-from mcem_jax.model.models import once
-from mcem_jax.model.problem import Bound, Latents, Problem
+from mcem_jax.model.binding.bound import Bound
+from mcem_jax.model.binding.options import Options, once
+from mcem_jax.model.data import columns
+from mcem_jax.model.problems.problem import Latents, Problem
 from mcem_jax.parts.method import Method
+from mcem_jax.results.storage import Json
 from mcem_jax.samplers import Exact, Gibbs
 from mcem_jax.updates import Generalized
 from mcem_jax.written.density import Density
 
 _ALWAYS = ("seed", "number of replicates", "method", "start", "data", "model")
-_RESTRAINT = "fixed values or prior"
+_CONSTRAINTS = "fixed values or prior"
 _OWN = "own parts' code"
+_SIMULATED = 256  # data sets by which a simulator is known
 _PROBED = 16  # data sets on which the model is evaluated
 _LONGEST_PATH = 10_000  # iterations of a schedule, or steps of an optimiser, that are compared
 
 
-def describe(request: Request, source: Source) -> dict[str, Any]:
+def describe(request: Request, source: Source) -> Json:
     """A JSON description of a job."""
-    problem = request.model.bind(source.first, "none", request.traces).problem
+    problem = request.model.bind([source.first], _as_stated(request)).only().problem
     own = any(map(identity.is_users_class, identity.parts(request.method)))
-    if isinstance(source, Simulated):
-        sets = source.datasets(np.arange(min(source.count, 256)))
-        data: Any = np.sum(
-            [_signature(data) * (1 + np.sin(i)) for i, data in enumerate(sets)], 0
-        ).tolist()
-    else:
-        data = _digest(source.datasets if isinstance(source, Listed) else [source.first])
     return {
         "seed": request.seed,
         "number of replicates": source.count,
         "method": _plain(request.method),
         "start": _plain(request.start),
-        "data": data,
+        "data": _data(source),
         "model": [
             problem.space.bounds.astype(str).tolist(),
             list(problem.space.shapes),
@@ -62,19 +60,34 @@ def describe(request: Request, source: Source) -> dict[str, Any]:
         "use of the data": _on_other_data(request, source),
         "closed forms or samplers": _given_functions(request.method, problem),
         "schedule or optimiser": list(_settings(request.method)),
-        _RESTRAINT: [_plain(dict(request.fixed or {})), _prior(request, source)],
+        _CONSTRAINTS: [_plain(dict(request.fixed or {})), _prior(request, source)],
         _OWN: [f"{__version__} {jax.__version__}", request.resolve(problem)._identity * own],
     }
 
 
-def difference(job: dict[str, Any], stored: dict[str, Any]) -> str | None:
+def _as_stated(request: Request) -> Options:
+    """For the model's own parameters and latents, whatever the method."""
+    penalised = request.log_prior is not None
+    return Options("none", fixed=request.fixed, penalised=penalised, traces=request.traces)
+
+
+def _data(source: Source) -> list[float] | str:
+    if isinstance(source, Simulated):
+        datasets = source.datasets(np.arange(min(source.count, _SIMULATED)))
+        weighted = [_signature(data) * (1 + np.sin(i)) for i, data in enumerate(datasets)]
+        return np.sum(weighted, 0).tolist()
+    return _digest(source.datasets(np.arange(source.count if isinstance(source, Listed) else 1)))
+
+
+def difference(job: Json, stored: Json) -> str | None:
     """The first thing in which two jobs differ. An older description says less, and only that
     is compared; the programs of users' own parts compare only under the same versions."""
-    stored = {_RESTRAINT: [{}, []]} | stored
+    stored = {_CONSTRAINTS: [{}, []]} | stored
     for name, value in job.items():
         if name not in stored and name not in _ALWAYS:
             continue
-        if not same(value, stored.get(name)) and (name != _OWN or value[0] == stored[name][0]):
+        is_comparable = name != _OWN or value[0] == stored[name][0]
+        if is_comparable and not same(value, stored.get(name)):
             return name
     return None
 
@@ -99,7 +112,7 @@ def _arrays(data: Any) -> list[tuple[str, np.ndarray]]:
     return [(jax.tree_util.keystr(path), np.asarray(leaf)) for path, leaf in leaves]
 
 
-def _digest(datasets: Any) -> str:
+def _digest(datasets: Iterable[Any]) -> str:
     digest = hashlib.sha256()
     for data in datasets:
         for name, array in _arrays(data):
@@ -123,7 +136,7 @@ def _signature(data: Any) -> np.ndarray:
     )
 
 
-def _latents(problem: Problem, theta: Any) -> Latents:
+def _latents(problem: Problem, theta: Array) -> Latents:
     u = []
     for term, first in zip(problem.terms, problem.first_latents(theta), strict=True):
         wave = np.sin(1.0 + np.arange(first.size)).reshape(first.shape)
@@ -131,7 +144,7 @@ def _latents(problem: Problem, theta: Any) -> Latents:
     return tuple(u)
 
 
-def _density(problem: Problem, theta: Any) -> Any:
+def _density(problem: Problem, theta: Array) -> Array:
     return problem.log_density(theta, _latents(problem, theta)).sum()
 
 
@@ -143,19 +156,16 @@ def _probe(problem: Problem) -> list[float]:
 def _on_other_data(request: Request, source: Source) -> list[object]:
     """The columns that the model reads, and its density on data sets from all through the job.
     Two models can agree on the first, as two responses do where both are 0 throughout."""
-    indices = np.unique(np.linspace(0, source.count - 1, _PROBED).astype(int))
     datasets = [source.first]
-    if isinstance(source, Simulated):
+    if not isinstance(source, Repeated):
+        indices = np.unique(np.linspace(0, source.count - 1, _PROBED).astype(int))
         datasets += source.datasets(indices)
-    elif isinstance(source, Listed):
-        datasets += [source.datasets[index] for index in indices]
-    found: list[object] = []
-    for data in datasets:
-        with contextlib.suppress(ValueError):  # it is refused, whatever the job
-            bound = request.model.bind(data, "none", request.traces)
-            names = bound.columns if bound.design is None else bound.design.formula.columns
-            found.append([sorted(map(str, names)), _as_written(bound, request)])
-    return found
+    stacks = request.model.bind(datasets, _as_stated(request)).stacks
+    bounds = {at: one for s in stacks for at, one in zip(s.places, s.members, strict=True)}
+    return [
+        [sorted(map(str, bound.names_read)), _as_written(bound, request)]
+        for _, bound in sorted(bounds.items())
+    ]
 
 
 def _as_written(bound: Bound, request: Request) -> float:
@@ -173,20 +183,23 @@ def _as_written(bound: Bound, request: Request) -> float:
 
 
 def _prior(request: Request, source: Source) -> list[float]:
-    bound = source.template(request)
-    if (prior := request.prior(bound)) is None:
+    bound = source.example(request)
+    prior = given.prior(request, bound)
+    if prior is None:
         return []
     wave = np.cos(1.0 + np.arange(bound.space.size))
     return [float(prior(bound.space.report(scale * wave))) for scale in (1e-3, 0.1, 1.0)]
 
 
-def _call_given(problem: Problem, samplers: list[Exact | Gibbs]) -> list[Any]:
+def _call_given(problem: Problem, samplers: list[Exact | Gibbs]) -> list[PyTree]:
     theta, key = np.cos(1.0 + np.arange(problem.space.size)) / 4, as_key(np.ones(2, np.uint32))
     closed, params, data = problem.closed, problem.params(theta), problem.data
     u = problem.natural(tuple(term[..., 0] for term in _latents(problem, theta)))
-    owners: list[Any] = [closed, *samplers]
-    found = [f(key, params, data) for one in owners if (f := getattr(one, "posterior", None))]
-    found += [f(key, params, u, data) for one in owners for f in getattr(one, "conditionals", ())]
+    owners = [closed, *samplers]
+    posteriors = [getattr(owner, "posterior", None) for owner in owners]
+    conditionals = [one for owner in owners for one in getattr(owner, "conditionals", ())]
+    found = [posterior(key, params, data) for posterior in posteriors if posterior]
+    found += [conditional(key, params, u, data) for conditional in conditionals]
     found += [e.sample(key, params) for e in getattr(problem, "priors", ()) if e.sample]
     means = [closed.statistics(u, data)] if closed.statistics else []
     means += [closed.expected_statistics(params, data)] if closed.expected_statistics else []
@@ -212,8 +225,8 @@ def _settings(method: Method) -> Iterator[float]:
             yield from _signature(jax.jit(partial(_descend, part))()).tolist()
 
 
-def _descend(part: Generalized) -> Any:
-    def loss(theta: Any) -> Any:
+def _descend(part: Generalized) -> Array:
+    def loss(theta: Array) -> Array:
         return (np.array([0.01, 1, 3]) * jnp.sqrt(1 + theta**2)).sum()
 
     theta = jnp.array([30.0, -2.0, 0.5])

@@ -2,29 +2,42 @@
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcem_jax import checks
-from mcem_jax.batch import cluster, fingerprint, groups, sources, work
+from mcem_jax.arrays import Params, ceil_div
+from mcem_jax.batch import cluster, fingerprint, sources, work
 from mcem_jax.batch.checkpoint import Checkpoint
+from mcem_jax.batch.simulated import Simulated
+from mcem_jax.batch.threads import fit_here
 from mcem_jax.compiling import programs
-from mcem_jax.engine import checked, resources, vectorised
-from mcem_jax.engine.deferred import Deferred
-from mcem_jax.engine.fit import bad_start, header
-from mcem_jax.engine.progress import Progress
+from mcem_jax.engine import reporting
+from mcem_jax.engine.after.deferred import Deferred
+from mcem_jax.engine.check import checked
 from mcem_jax.engine.request import PRECISION, Request
-from mcem_jax.engine.watch import Watch
-from mcem_jax.model.models import BaseModel
+from mcem_jax.engine.runners import resources, vectorised
+from mcem_jax.engine.runners.progress import Progress
+from mcem_jax.engine.runners.watch import Watch
+from mcem_jax.engine.starts import given
+from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.parts.method import Method
+from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
 from mcem_jax.results.record import Header, Record
 from mcem_jax.results.storage import PathLike
 from mcem_jax.status import ADVICE, ConvergenceWarning, Status
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+_TURNS = 4  # batches for each thread of a cluster, whose workers may be slow or die
 
 
 def fit_many(
@@ -32,17 +45,17 @@ def fit_many(
     data: Any,
     *,
     replicates: int | None = None,
-    by: Any = None,
+    by: str | None = None,
     workers: int | None = None,
     checkpoint: PathLike | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     batch_size: int | None = None,
     seed: int = 0,
     precision: float = PRECISION,
     method: Method | str | None = None,
-    start: dict[str, Any] | list[dict[str, Any]] | None = None,
-    fixed: dict[str, Any] | None = None,
-    log_prior: Callable[[dict[str, Any]], Any] | None = None,
+    start: Mapping[str, ArrayLike] | Sequence[Mapping[str, ArrayLike]] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    log_prior: Callable[[Params], ArrayLike] | None = None,
     max_iterations: int | None = None,
     max_draws: int | None = None,
     max_seconds: float | None = None,
@@ -64,6 +77,12 @@ def fit_many(
 
     The other arguments are those of `fit`. Failed replicates keep their own status, and the batch
     warns once with their counts.
+
+    Example:
+        >>> model, data = mc.examples.logit_normal()
+        >>> simulate = model.simulator(data, {"beta": 5.0, "sigma2": 2.0})
+        >>> mc.fit_many(model, simulate, replicates=3).params["beta"].shape
+        (3,)
     """
     request = Request.of(
         model,
@@ -83,108 +102,158 @@ def fit_many(
         raise ValueError("workers is for this machine's cores; a client has workers of its own")
     threads = (workers or resources.threads()) if client is None else cluster.threads(client)
     with programs.settings():
-        source = sources.source(request, data, replicates, by, None if checkpoint else watch)
-        first, request.count = source.template(request), source.count
-        if isinstance(start, list) and len(start) != source.count:
-            raise ValueError(f"start lists {len(start)} starts for {source.count} replicates")
-        for one in request.start if isinstance(start, list) else [request.start]:
-            request.reaches.append(request.reach(first, one))
-        request.resolve(first.problem)
-        theta, _, restraint = groups.start_of(request, first, 0)
-        as_given, request = request, checked.at_the_start(request, first, theta)
-        about = header(request, first, restraint)
-        if isinstance(source, sources.Parts):
-            about = replace(about, by=str(by), labels=source.labels, reasons=source.reasons)
-        job = None if client is None else cluster.Job(client, request, source, watch)
-        about = replace(about, device=job.device) if job else about
+        # A checkpoint must describe the whole job, so for one the data are checked to their end.
+        source = source_of(request, data, replicates, by, Watch() if checkpoint else watch)
+        careful, about = _prepared(request, source)
+        job = None if client is None else cluster.Job(client, careful, source, watch)
+        if job is not None:
+            about = replace(about, device=job.device)
         store = None
         if checkpoint is not None:
-            store = Checkpoint(checkpoint, fingerprint.describe(as_given, source), about)
+            store = Checkpoint(checkpoint, fingerprint.describe(request, source), about)
 
     records = store.resume() if store else []
-    todo = np.delete(np.arange(source.count), [i for r in records for i in r["replicate"].tolist()])
-    size = min(batch_size or source.count, source.count)
-    if batch_size is None and source.count <= vectorised.FEW:
-        size, length = 1, -(-source.count // threads)
-    elif batch_size is None:
-        # Batches of equal length, as many for each thread, end together.
-        room, shares = (
-            job.capacity if job else work.capacity(request, source),
-            threads * (4 if job else 1),
-        )
-        length = max(-(-size // (shares * -(-size // (shares * room)))), vectorised.FEW + 1)
+    todo = _missing(source.count, records)
+    if batch_size is None:
+        size, length = _sizes(careful, source, threads, job)
     else:
-        length = size
+        size = length = min(batch_size, source.count)
     batches = [todo[at : at + length] for at in range(0, len(todo), length)]
+    if job is None:
+        results = fit_here(careful, source, batches, size, threads, watch)
+    else:
+        results = ((record, True) for record in job.fit(batches, size, watch))
     with Progress(source.count, " fits", progress) as bar:
-        done, under_way = source.count - len(todo), dict[int, int]()
-
-        def show(count: int) -> None:
-            under_way[threading.get_ident()] = count
-            bar.show(min(done + sum(list(under_way.values())), source.count))
-
-        watch.finished = show
-        here = _fit_here(request, source, batches, size, threads, watch)
-        provisional: list[Record] = []
-        for record, final in ((r, True) for r in job.fit(batches, size, watch)) if job else here:
+        tally = _Tally(bar, source.count - len(todo), source.count)
+        watch.finished = tally.under_way
+        provisional = []
+        for record, is_whole in results:
             _mark_invalid(record, about)
             if store:
                 store.write(record)
-            (records if final else provisional).append(record)
-            done, under_way = done + record.count * final, {}
-            bar.show(done)
-    records += reversed(provisional)  # of a replicate's records, the first counts
-    if len(left := np.setdiff1d(todo, [i for r in records for i in r["replicate"].tolist()])):
+            if is_whole:
+                records.append(record)
+            else:
+                provisional.append(record)
+            tally.add(record.count if is_whole else 0)
+    records += reversed(provisional)  # the latest first, since that one counts
+    fits = _gathered(careful, source, about, records)
+    _warn_of_failures(fits)
+    return fits
+
+
+def source_of(
+    request: Request, data: Any, replicates: int | None, by: str | None, watch: Watch
+) -> sources.Source:
+    if replicates is not None:
+        checks.whole("replicates", replicates)
+    if by is not None:
+        if replicates is not None:
+            raise ValueError("replicates does not go with by, which fits each group once")
+        return sources.Parts(request, data, by, watch)
+    is_one_vector = isinstance(data, list) and data and isinstance(data[0], int | float)
+    if isinstance(data, list) and not is_one_vector:
+        if not data:
+            raise ValueError("data is an empty list; it needs at least one data set")
+        if replicates not in (None, len(data)):
+            raise ValueError(f"replicates is {replicates}, but data lists {len(data)} data sets")
+        return sources.Listed(request, data, watch)
+    if replicates is None:
+        raise ValueError("replicates is needed unless data is a list of data sets")
+    kind = Simulated if callable(data) else sources.Repeated
+    return kind(request, data, int(replicates))
+
+
+def _prepared(request: Request, source: sources.Source) -> tuple[Request, Header]:
+    """Check the starts and the density on the first data set. The request that comes back has any
+    caution that this shows to be needed."""
+    first = source.example(request)
+    request.count = source.count
+    starts = request.start if isinstance(request.start, list) else [request.start]
+    if isinstance(request.start, list) and len(starts) != source.count:
+        raise ValueError(f"start lists {len(starts)} starts for {source.count} replicates")
+    request.reaches = [given.reach(request, first, start) for start in starts]
+    request.resolve(first.problem)
+    start = given.start_of(request, first, 0)
+    careful = request.careful(checked.at_the_start(request, first, start.theta))
+    about = reporting.header(careful, first, start.constraints)
+    if isinstance(source, sources.Parts):
+        about = replace(about, by=source.by, labels=source.labels, reasons=source.reasons)
+    return careful, about
+
+
+def _sizes(
+    request: Request, source: sources.Source, threads: int, job: cluster.Job | None
+) -> tuple[int, int]:
+    """The replicates that a program is sized for, or 1 to fit them in turn; and a batch's."""
+    count = source.count
+    if count <= vectorised.FEW:
+        return 1, ceil_div(count, threads)
+    held = work.replicates_held(request, source) if job is None else job.capacity
+    shares = threads if job is None else threads * _TURNS
+    # Batches of equal length, as many for each thread, end together.
+    batches = shares * ceil_div(count, shares * held)
+    return count, max(ceil_div(count, batches), vectorised.FEW + 1)
+
+
+def _missing(count: int, records: list[Record]) -> np.ndarray:
+    """The replicates that these records lack."""
+    is_missing = np.ones(count, bool)
+    for record in records:
+        is_missing[record["replicate"]] = False
+    return np.flatnonzero(is_missing)
+
+
+class _Tally:
+    """The replicates that have ended, for a progress bar."""
+
+    def __init__(self, bar: Progress, done: int, total: int) -> None:
+        self.bar, self.done, self.total = bar, done, total
+        self.by_thread: dict[int, int] = {}  # in batches that are still running
+
+    def under_way(self, count: int) -> None:
+        self.by_thread[threading.get_ident()] = count
+        self.bar.show(min(self.done + sum(self.by_thread.copy().values()), self.total))
+
+    def add(self, count: int) -> None:
+        self.done += count
+        self.by_thread = {}
+        self.bar.show(self.done)
+
+
+def _mark_invalid(record: Record, about: Header) -> None:
+    record["status"][np.isin(record["replicate"], list(about.reasons))] = Status.INVALID
+
+
+def _gathered(
+    request: Request, source: sources.Source, about: Header, records: list[Record]
+) -> Fits:
+    left = _missing(source.count, records)
+    if len(left):
         with programs.settings():
-            records.append(_mark_invalid(work.out_of_time(request, source, left), about))
+            rest = reporting.unfitted(request, source.example(request), left, Status.MAX_SECONDS)
+        _mark_invalid(rest, about)
+        records = [*records, rest]
     whole = work.in_order(records)
     if (whole["status"] == Status.NON_FINITE).any() and not whole["iterations"].any():
-        raise bad_start(whole["params"][0], about)
+        raise reporting.bad_start(whole["params"][0], about)
 
-    def deferred(record: Record) -> Deferred:
-        def bind(request: Request) -> Any:
-            with programs.settings():
-                return source.bind(request, record["replicate"])[0] or first
+    def member(record: Record) -> Fit:
+        index = int(record["replicate"][0])
+        deferred = Deferred(request, partial(source.one, index=index), record, index)
+        with programs.settings():
+            return request.model.result(about, record, deferred, deferred.bound)
 
-        return Deferred(request, bind, record, int(record["replicate"][0]))
+    return Fits(about, whole, member)
 
-    fits = Fits(about, whole, deferred)
-    if failed := {status: count for status, count in fits.counts.items() if status in ADVICE}:
+
+def _warn_of_failures(fits: Fits) -> None:
+    failed = {status: count for status, count in fits.counts.items() if status in ADVICE}
+    if failed:
         counts = ", ".join(f"{count} {status}" for status, count in failed.items())
         warnings.warn(
             f"{sum(failed.values())} of {len(fits)} fits did not converge: {counts}; "
             "see fits.status, and fits[i].message for what to try",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
-    return fits
-
-
-def _mark_invalid(record: Record, about: Header) -> Record:
-    record["status"][np.isin(record["replicate"], list(about.reasons))] = Status.INVALID
-    return record
-
-
-def _fit_here(
-    request: Request,
-    source: sources.Source,
-    batches: list[np.ndarray],
-    size: int,
-    threads: int,
-    watch: Watch,
-) -> Iterator[tuple[Record, bool]]:
-    """Each batch, and whether it is whole. One with hard replicates comes again, after the rest."""
-    calls = (partial(work.fit_batch, request, source, batch, size, watch) for batch in batches)
-    unfinished = []
-    for done in work.on_threads(calls, threads, watch):
-        if done.waiting:
-            unfinished.append(done)
-        yield done.record, not done.waiting
-    batch_of = {index: done for done in unfinished for index in done.waiting}
-    refitted: dict[int, Record] = {}
-    hard = [call for done in unfinished for call in done.waiting.values()]
-    for record in work.on_threads(hard, threads, watch):
-        index = int(record["replicate"][0])
-        refitted[index], done = record, batch_of[index]
-        parts = [refitted[other] for other in done.waiting if other in refitted]
-        yield work.in_order([*parts, done.record]), len(parts) == len(done.waiting)

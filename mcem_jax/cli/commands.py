@@ -16,6 +16,10 @@ from mcem_jax import checks
 from mcem_jax.cli import reading, report, tables
 from mcem_jax.compiling import cache
 from mcem_jax.extras import require
+from mcem_jax.glmm.analysis.mixed_fit import MixedFit
+from mcem_jax.glmm.formula.formula import Formula
+from mcem_jax.results.fit import Fit
+from mcem_jax.results.fits import Fits
 from mcem_jax.results.storage import labels_to_json
 from mcem_jax.results.tables import Table
 from mcem_jax.results.text import inert
@@ -73,15 +77,16 @@ def show(options: Namespace) -> int:
     return _report(result, options)
 
 
-def _check_analyses(options: Namespace, single: bool, formula: Any) -> None:
+def _check_analyses(options: Namespace, single: bool, formula: Formula | None) -> None:
     for flag in ("confint", "drop1", "means", "report"):
         if getattr(options, flag) and not (single and (formula or flag in ("confint", "report"))):
             raise ValueError(f"--{flag} is for a single fit{' of a formula' * single}")
     for name in options.means or ():
+        assert formula is not None
         checks.one_of("predictor in --means:", name, formula.needs("population"))
 
 
-def _analyses(fit: Any, options: Namespace) -> dict[str, Table]:
+def _analyses(fit: Fit, options: Namespace) -> dict[str, Table]:
     found = {}
     if options.confint:
         ends = np.vstack(
@@ -92,6 +97,8 @@ def _analyses(fit: Any, options: Namespace) -> dict[str, Table]:
             fit.names,
             {"lower": ends[:, 0], "upper": ends[:, 1]},
         )
+    if not isinstance(fit, MixedFit):
+        return found
     if options.drop1:
         found["drop1"] = fit.drop1()
     for name in options.means or ():
@@ -123,13 +130,13 @@ def _check_outputs(options: Namespace) -> None:
         require("matplotlib", "plot")
 
 
-def _report(result: Any, options: Namespace) -> int:
+def _report(result: Fit | Fits, options: Namespace) -> int:
     if not options.json:
         by_label = getattr(result, "labels", None) is not None
         print(tables.text(result.to_frame()) if by_label else result.summary(), flush=True)
     if getattr(options, "save", None):
         result.save(options.save)
-    analyses = _analyses(result, options) if np.all(result.converged) else {}
+    analyses = _analyses(result, options) if isinstance(result, Fit) and result.converged else {}
     if not analyses and (options.confint or options.drop1 or options.means):
         print("mcem-jax: with no maximum there are no intervals, tests or means", file=sys.stderr)
     if options.json:
@@ -138,14 +145,14 @@ def _report(result: Any, options: Namespace) -> int:
         print(f"\n{table!r}", flush=True)
     if options.table:
         tables.write(result.to_frame(), options.table)
-    if options.report:
+    if options.report and isinstance(result, Fit):
         report.write(result, list(analyses.values()), options.report)
     if options.plot:
         mc.plots.paths(result[:20] if isinstance(result, mc.Fits) else result).savefig(options.plot)
     return 0 if np.all(result.converged) else 1
 
 
-def _as_json(result: Any, analyses: dict[str, Table]) -> dict[str, Any]:
+def _as_json(result: Fit | Fits, analyses: dict[str, Table]) -> dict[str, Any]:
     """For replicates, each value is a list with an entry for each."""
 
     def strict(value: Any) -> Any:
@@ -161,7 +168,7 @@ def _as_json(result: Any, analyses: dict[str, Table]) -> dict[str, Any]:
     fields = {name: getattr(result, name) for name in names}
     fields |= {name: {"rows": labels_to_json(t.index)} | t.columns for name, t in analyses.items()}
     rows = result._record["observations"]
-    if getattr(result, "labels", None) is None:
+    if isinstance(result, Fit) or result.labels is None:
         return strict(fields) | {"rows_used": int(rows[0])}
     return strict(
         fields

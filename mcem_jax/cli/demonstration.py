@@ -4,13 +4,17 @@ import time
 from typing import Any
 
 import mcem_jax as mc
+from mcem_jax.arrays import Columns
 from mcem_jax.examples import exact
+from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.results.text import number, table
 
 
 def run(seed: int) -> int:
     plain = mc.methods.fixed
-    examples: list[tuple[str, Any, Any, dict[str, float], dict[str, Any]]] = [
+    examples: list[
+        tuple[str, tuple[BaseModel, Columns], exact.LogLikelihood, dict[str, float], dict[str, Any]]
+    ] = [
         (
             "Bulls: a linear mixed model (Snedecor and Cochran, 1989)",
             mc.examples.bulls(),

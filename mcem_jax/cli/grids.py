@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
-from mcem_jax.model.columns import missing_column
+from mcem_jax.model.data.columns import missing_column
 
 SEARCHED = 200  # rows in which the header must lie
 

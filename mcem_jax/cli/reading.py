@@ -3,11 +3,14 @@
 import os
 import sys
 from argparse import Namespace
-from typing import Any
+from typing import TYPE_CHECKING
 
 from mcem_jax.cli import cells, decoding, delimited, typed, workbooks
-from mcem_jax.glmm import expressions
-from mcem_jax.glmm.formula import Formula
+from mcem_jax.glmm.formula import expressions
+from mcem_jax.glmm.formula.formula import Formula
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 LARGEST = 2**30  # bytes
 _FLAGS = {
@@ -17,7 +20,7 @@ _FLAGS = {
 }
 
 
-def read(options: Namespace, formula: Formula, labelled_response: bool) -> Any:
+def read(options: Namespace, formula: Formula, labelled_response: bool) -> "DataFrame":
     """A pandas frame whose index is each row's number in the file."""
     source = "standard input" if options.file == "-" else options.file
     try:
@@ -41,7 +44,9 @@ def _content(name: str) -> bytes:
     return content
 
 
-def _frame(content: bytes, options: Namespace, formula: Formula, labelled_response: bool) -> Any:
+def _frame(
+    content: bytes, options: Namespace, formula: Formula, labelled_response: bool
+) -> "DataFrame":
     import pandas as pd
 
     by = [] if getattr(options, "by", None) is None else [options.by]

@@ -2,12 +2,18 @@
 
 import base64
 import html
-from typing import Any
+from typing import TYPE_CHECKING
 
+from mcem_jax.glmm.analysis.mixed_fit import MixedFit
 from mcem_jax.results import plots
+from mcem_jax.results.fit import Fit
+from mcem_jax.results.panels import as_png
 from mcem_jax.results.storage import write_atomically
 from mcem_jax.results.tables import Table
 from mcem_jax.results.text import inert
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _HEAD = """<!doctype html><html lang="en"><meta charset="utf-8">
 <meta name="viewport" content="width=device-width">
@@ -24,12 +30,12 @@ td:first-child, th:first-child {text-align: left; padding-left: 0} p {color: #55
 </style>"""
 
 
-def _picture(figure: Any, description: str) -> str:
-    content = base64.b64encode(figure._repr_png_()).decode()
+def _picture(figure: "Figure", description: str) -> str:
+    content = base64.b64encode(as_png(figure)).decode()
     return f'<img alt="{description}" src="data:image/png;base64,{content}">'
 
 
-def _checks(fit: Any) -> str:
+def _checks(fit: MixedFit) -> str:
     try:
         found = fit.check()
     except ValueError as error:
@@ -42,12 +48,12 @@ def _checks(fit: Any) -> str:
     )
 
 
-def write(fit: Any, tables: list[Table], path: str) -> None:
+def write(fit: Fit, tables: list[Table], path: str) -> None:
     title = html.escape(inert(fit._title or "A fit"))
     sections = {
         "Summary": fit._repr_html_(),
         "Tests and intervals": "".join(table._repr_html_() for table in tables),
-        "Checks": _checks(fit) if fit._title and fit.converged else "",
+        "Checks": _checks(fit) if isinstance(fit, MixedFit) and fit.converged else "",
         "Effects": _picture(plots.effects(fit), "the effects")
         if fit.converged and fit.effects
         else "",

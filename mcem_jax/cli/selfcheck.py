@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import mcem_jax as mc
-from mcem_jax.engine import resources
+from mcem_jax.engine.runners import resources
 from mcem_jax.examples import exact
 from mcem_jax.results.text import table
 
@@ -26,7 +26,7 @@ def _reference(name: str) -> tuple[str, str, bool]:
     (model, data), (loglik, start) = getattr(mc.examples, name)(), _EXAMPLES[name]
     fit, (best, _) = mc.fit(model, data), exact.maximum(loglik, data, start)
     error = max(abs(fit.params[key] - best[key]) / fit.se[key] for key in start)
-    return name, f"{error:.4f} SE from the exact maximum", fit.converged and error < _CLOSE
+    return name, f"{error:.4f} SE from the exact maximum", bool(fit.converged and error < _CLOSE)
 
 
 def _batch(replicates: int) -> tuple[mc.Fits, float]:

@@ -5,10 +5,13 @@ import io
 import math
 import re
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 from mcem_jax.results.storage import write_atomically
 from mcem_jax.results.text import inert, number, table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 SUFFIXES = (".csv", ".tsv", ".xlsx")
 _FORMULA_MARKS = ("=", "+", "-", "@")  # with which a spreadsheet would run a cell of a text file
@@ -25,12 +28,12 @@ def _plain(cell: object) -> float | str | None:
     return _CONTROLS.sub(lambda match: inert(match[0]), str(cell))
 
 
-def _rows(frame: Any) -> list[list[Any]]:
+def _rows(frame: "DataFrame") -> list[list[Any]]:
     rows = [[frame.index.name or "parameter", *frame.columns], *frame.itertuples()]
     return [list(map(_plain, row)) for row in rows]
 
 
-def text(frame: Any) -> str:
+def text(frame: "DataFrame") -> str:
     headings, *rows = _rows(frame)
     shown = [
         [
@@ -42,7 +45,7 @@ def text(frame: Any) -> str:
     return table(headings, shown, left=2)
 
 
-def write(frame: Any, path: str) -> None:
+def write(frame: "DataFrame", path: str) -> None:
     rows, suffix = _rows(frame), Path(path).suffix.lower()
 
     def workbook(file: BinaryIO) -> None:

@@ -17,19 +17,18 @@ import threading
 from collections.abc import Callable, Mapping
 from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
 
 from mcem_jax import checks
-from mcem_jax.arrays import PyTree
 from mcem_jax.installation import is_unchanged, source_digest
-from mcem_jax.tracing import Traced, signature
+from mcem_jax.tracing import Traced, leaf_kinds
 
 _OURS = re.compile(r"[0-9a-f]{64}\.program(\.[0-9a-f]{8})?")  # a program, or one being written
 _LARGEST = 2**28
-Options = Mapping[str, Any]  # XLA's
+Options: TypeAlias = Mapping[str, Any]  # XLA's
 
 _chosen: tuple[Path | None, int] | None = None  # what `enable_cache` or `disable` asked for
 _this_thread = threading.local()
@@ -45,6 +44,9 @@ def enable_cache(
             `~/.cache`. Its files are executable code, so it is not used if others can write to it.
             If it is read-only, full or damaged, programs are simply compiled.
         max_bytes: beyond this, the programs unused for longest are removed.
+
+    Example:
+        >>> folder = mc.enable_cache("programs", max_bytes=2**30)
     """
     global _chosen
     checks.whole("max_bytes", max_bytes)
@@ -75,7 +77,7 @@ def _place() -> tuple[Path | None, int]:
     return _chosen or (_named_folder() or _usual_folder(), _LARGEST)
 
 
-def chosen_device() -> Any:
+def chosen_device() -> jax.Device | str | None:
     """What the user made this thread's default: a device, a platform's name, or None."""
     return getattr(jax.config, "jax_default_device", None)
 
@@ -89,14 +91,16 @@ def device() -> jax.Device:
 class Entry:
     """The place of one program in the cache."""
 
-    def __init__(self, function: Callable[..., PyTree], arguments: PyTree, options: str) -> None:
+    def __init__(
+        self, function: Callable[..., object], arguments: tuple[object, ...], options: str
+    ) -> None:
         self.function, self.arguments = function, arguments
         self.structure = jax.tree.structure((arguments, {}))
         self.device = device()  # a thread that compiles has a default device of its own
         self.path, self.room = _place()
         if self.path is not None and _is_described([function, self.structure]) and is_unchanged():
             name = f"{function.__module__}.{function.__qualname__}"
-            job = name, options, signature(arguments)[1], _constants(self.structure)
+            job = name, options, leaf_kinds(arguments), _constants(self.structure)
             key = repr((_build(), str(self.device), job))
             self.path /= f"{hashlib.sha256(key.encode()).hexdigest()}.program"
         else:
@@ -107,7 +111,7 @@ class Entry:
         donated = getattr(self.function, "donated", ())
         return jax.jit(self.function, donate_argnums=donated).lower(*self.arguments)
 
-    def read(self) -> Callable[..., PyTree] | None:
+    def read(self) -> jax.stages.Compiled | None:
         from jax.experimental.serialize_executable import deserialize_and_load
 
         if self.path is None:

@@ -11,17 +11,17 @@ from enum import IntEnum
 from functools import cache
 from math import inf, prod
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, TypeVarTuple
 
 import jax
 import numpy as np
+from jax.stages import Compiled
 
-from mcem_jax.arrays import PyTree
 from mcem_jax.compiling import cache as disk
 from mcem_jax.tracing import signature
 
 T = TypeVar("T")
-Function = Callable[..., PyTree]
+Arguments = TypeVarTuple("Arguments")
 
 
 class Effort(IntEnum):
@@ -46,7 +46,7 @@ _LARGE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_I
 # mappings that Linux allows it. Each program takes hundreds, and LLVM aborts if there are none.
 _KEPT, _KEPT_WHEN_CROWDED = 256, 16
 
-_programs: OrderedDict[Hashable, Future[Function]] = OrderedDict()
+_programs: OrderedDict[Hashable, Future[Compiled]] = OrderedDict()
 _requesting = threading.RLock()  # so that two threads never compile one program
 
 
@@ -91,7 +91,7 @@ def known_options(wanted: disk.Options) -> dict[str, Any]:
 
 def _compile(
     lowered: jax.stages.Lowered, large: bool, effort: Effort, entry: disk.Entry
-) -> Function:
+) -> Compiled:
     options: dict[str, Any] = {}
     with jax.default_device(entry.device):
         if entry.device.platform == "gpu":
@@ -120,20 +120,24 @@ def _make_room() -> None:
             gc.collect()
 
 
-def request(function: Function, *arguments: PyTree, effort: Effort) -> Future[Function]:
+def request(
+    function: Callable[[*Arguments], T], *arguments: *Arguments, effort: Effort
+) -> Future[Compiled]:
     """Begin to compile for arguments like these. Tracing holds the GIL, so it is done here; the
     compiler does not, so it runs on a thread beside whatever comes next."""
     with _requesting:
         return _request(function, arguments, effort)
 
 
-def _request(function: Function, arguments: PyTree, effort: Effort) -> Future[Function]:
+def _request(
+    function: Callable[..., object], arguments: tuple[object, ...], effort: Effort
+) -> Future[Compiled]:
     key = function, effort, disk.device(), signature(arguments)
     if (program := _programs.pop(key, None)) is None or (program.done() and program.exception()):
         _make_room()
         entry = disk.Entry(function, arguments, f"{effort} {_CPU_OPTIONS}")
         if found := entry.read():
-            program = Future[Function]()
+            program = Future[Compiled]()
             program.set_result(found)
         else:
             pooled = hasattr(function, "donated")  # its first axes are replicates
@@ -149,7 +153,12 @@ def _request(function: Function, arguments: PyTree, effort: Effort) -> Future[Fu
     return program
 
 
-def launch(function: Function, *arguments: PyTree, effort: Effort, deadline: float = inf) -> PyTree:
+def launch(
+    function: Callable[[*Arguments], T],
+    *arguments: *Arguments,
+    effort: Effort,
+    deadline: float = inf,
+) -> T:
     """Start a program. The waits here and in `fetch` are polls, so that Ctrl-C is heard."""
     _check(deadline)
     return awaited(request(function, *arguments, effort=effort), deadline)(*arguments)
@@ -162,7 +171,7 @@ def awaited(future: Future[T], deadline: float = inf) -> T:
     return future.result()
 
 
-def working_bytes(program: Future[Any], deadline: float = inf) -> int:
+def working_bytes(program: Future[Compiled], deadline: float = inf) -> int:
     """The temporary memory of a program, by XLA's own analysis."""
     return int(getattr(awaited(program, deadline).memory_analysis(), "temp_size_in_bytes", 0))
 
@@ -185,7 +194,10 @@ def _check(deadline: float) -> None:
 
 
 def call(
-    function: Function, *arguments: PyTree, effort: Effort = Effort.FULL, deadline: float = inf
-) -> PyTree:
+    function: Callable[[*Arguments], T],
+    *arguments: *Arguments,
+    effort: Effort = Effort.FULL,
+    deadline: float = inf,
+) -> T:
     """Run one program, from NumPy arrays to NumPy arrays."""
     return fetch(launch(function, *arguments, effort=effort, deadline=deadline), deadline)

@@ -1,11 +1,12 @@
 """Helpers for code that runs alone or as one of many replicates under `vmap`."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+
+from mcem_jax.arrays import Array
 
 T = TypeVar("T")
 
@@ -21,7 +22,7 @@ def most(count: Array) -> Array:
 
 
 @most.def_vmap
-def _most_of_replicates(size: int, batched: Any, count: Array) -> tuple[Array, bool]:
+def _most_of_replicates(size: int, batched: list[bool], count: Array) -> tuple[Array, bool]:
     return most(jnp.max(count, axis=0)), False
 
 
@@ -32,7 +33,7 @@ def share(flag: Array) -> Array:
 
 
 @share.def_vmap
-def _share_of_replicates(size: int, batched: Any, flag: Array) -> tuple[Array, bool]:
+def _share_of_replicates(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
     return jnp.mean(flag, axis=0, dtype=float), False
 
 
@@ -47,4 +48,5 @@ def repeat(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -
         after = step(carry[1])
         return unfinished(after), after
 
-    return jax.lax.while_loop(lambda carry: carry[0], tested, (jnp.array(True), state))[1]
+    first: tuple[Array, T] = jnp.array(True), state
+    return jax.lax.while_loop(lambda carry: carry[0], tested, first)[1]

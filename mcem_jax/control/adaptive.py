@@ -4,17 +4,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 from jax.scipy.special import gammainc, ndtri
 
 from mcem_jax import checks
+from mcem_jax.arrays import Array
 from mcem_jax.control.stopping import likelihood_change
-from mcem_jax.kernels import q_function
 from mcem_jax.kernels.linalg import safe_inverse
 from mcem_jax.keys import derive
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.problems.problem import Latents, Problem
+from mcem_jax.parts import q_function
 from mcem_jax.parts.method import Draws, Iteration, Size
-from mcem_jax.parts.sample import Sample, Sampler
+from mcem_jax.parts.sample import Sample, Sampler, Stateless
 
 
 class _Growing(Draws):
@@ -38,7 +38,7 @@ class _Growing(Draws):
 class BoothHobert(_Growing):
     """m grows by m/`k` if the old estimate lies in the new one's 1 - `alpha` ellipsoid."""
 
-    def next(self, iteration: Iteration, state: Any) -> Size:
+    def next(self, iteration: Iteration, state: Stateless) -> Size:
         # The update's covariance is A⁻¹BA⁻¹, so its inverse applied to the step is A B⁻¹ A.
         pull = iteration.information @ (iteration.new - iteration.old)
         statistic = pull @ safe_inverse(iteration.score_moments[0]) @ pull
@@ -50,7 +50,7 @@ class LevineCasella(_Growing):
     """m grows by m/`k` if the score at the old estimate lies in the 1 - `alpha` interval about the
     score at the new one, for every parameter."""
 
-    def next(self, iteration: Iteration, state: Any) -> Size:
+    def next(self, iteration: Iteration, state: Stateless) -> Size:
         sample = iteration.sample
         old = q_function.value_and_gradient(sample, iteration.old)[1]
         new, error = subsampled_score(sample, iteration.new)
@@ -96,7 +96,7 @@ class AscentBased(_Growing):
         super().__post_init__()
         checks.between("beta", self.beta, 0, 0.5)
 
-    def next(self, iteration: Iteration, state: Any) -> Size:
+    def next(self, iteration: Iteration, state: Stateless) -> Size:
         (gain, error), draws = iteration.gain, iteration.draws
         z_alpha, z_beta = ndtri(1 - self.alpha), ndtri(1 - self.beta)
         ascends = (gain - z_alpha * error > 0) | (error == 0)
@@ -122,13 +122,13 @@ class Pilot(Draws):
         checks.whole("the pilot's iterations", self.iterations, 11)
         checks.between("target", self.target)
 
-    def init(self, problem: Problem, theta: Array) -> Any:
+    def init(self, problem: Problem, theta: Array) -> tuple[Array, Array]:
         return theta, jnp.zeros(())
 
     def first(self, problem: Problem, sampler: Sampler) -> int:
         return self.start
 
-    def next(self, iteration: Iteration, state: Any) -> Size:
+    def next(self, iteration: Iteration, state: tuple[Array, Array]) -> Size:
         previous, variance = state
         left = self.iterations - 1 - iteration.index
         error = likelihood_change(iteration.sample, previous)[1]

@@ -1,12 +1,12 @@
 """The default rules: spend draws near the maximum, and stop at a stated Monte Carlo error."""
 
 from mcem_jax import checks
-from mcem_jax.arrays import Array, PyTree, namespace
-from mcem_jax.controller import verdicts
+from mcem_jax.arrays import Array, namespace
 from mcem_jax.kernels.louis import batched_blocks, is_wide
-from mcem_jax.model.problem import Problem
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.newton import verdicts
 from mcem_jax.parts.method import Draws, Iteration, Size, Stop
-from mcem_jax.parts.sample import Sampler
+from mcem_jax.parts.sample import Sampler, Stateless
 
 _MARGIN = 1.15  # on the draws that seem needed, so that one more iteration usually does
 _GROWTH = 4  # of the draws in one iteration at most, since the need is itself an estimate
@@ -27,7 +27,7 @@ class ToPrecision(Draws):
     def first(self, problem: Problem, sampler: Sampler) -> int:
         return sampler.least_blocks(problem) * sampler.width(problem)
 
-    def next(self, iteration: Iteration, state: PyTree) -> Size:
+    def next(self, iteration: Iteration, state: Stateless) -> Size:
         report, sample, draws = iteration.report, iteration.sample, iteration.draws
         xp, least = namespace(sample.theta), self.first(sample.problem, sample.sampler)
         unit = batched_blocks(sample.sampler) * sample.width
@@ -60,5 +60,5 @@ class Precision(Stop):
     def init(self, problem: Problem, theta: Array) -> verdicts.Counts:
         return verdicts.Counts._make(namespace(theta).array(0) for _ in verdicts.Counts._fields)
 
-    def check(self, iteration: Iteration, state: verdicts.Counts) -> tuple[Array, PyTree]:
+    def check(self, iteration: Iteration, state: verdicts.Counts) -> tuple[Array, verdicts.Counts]:
         return verdicts.decide(iteration, state, self.precision)

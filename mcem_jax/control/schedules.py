@@ -1,23 +1,22 @@
 """Sample sizes that depend on the iteration alone."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from mcem_jax import checks
-from mcem_jax.arrays import Array, namespace
-from mcem_jax.model.problem import Problem
+from mcem_jax.arrays import Array, Numbers, namespace
+from mcem_jax.model.problems.problem import Problem
 from mcem_jax.node import static
 from mcem_jax.parts.method import Draws, Iteration, Size
-from mcem_jax.parts.sample import Sampler
+from mcem_jax.parts.sample import Sampler, Stateless
 
 
 class _Scheduled(Draws):
     runs_on_host = True
 
-    def at(self, index: Array) -> Any:
+    def at(self, index: Array) -> Numbers:
         """The size in iteration `index`, counted from 0."""
         raise NotImplementedError
 
@@ -28,7 +27,7 @@ class _Scheduled(Draws):
     def first(self, problem: Problem, sampler: Sampler) -> Array:
         return self.whole(namespace(jax.tree.leaves(self)[0]).array(0))
 
-    def next(self, iteration: Iteration, state: Any) -> Size:
+    def next(self, iteration: Iteration, state: Stateless) -> Size:
         return Size(self.whole(iteration.index + 1))
 
 
@@ -40,7 +39,7 @@ class Fixed(_Scheduled):
     def __post_init__(self) -> None:
         checks.whole("draws", self.draws)
 
-    def at(self, index: Array) -> Any:
+    def at(self, index: Array) -> Numbers:
         return self.draws
 
 
@@ -56,7 +55,7 @@ class Polynomial(_Scheduled):
         checks.between("scale", self.scale)
         checks.between("power", self.power)
 
-    def at(self, index: Array) -> Any:
+    def at(self, index: Array) -> Numbers:
         return self.start + self.scale * (1.0 * index) ** self.power
 
 
@@ -70,14 +69,14 @@ class Geometric(_Scheduled):
         checks.whole("start", self.start)
         checks.between("ratio", self.ratio, 1)
 
-    def at(self, index: Array) -> Any:
+    def at(self, index: Array) -> Numbers:
         return self.start * self.ratio ** (1.0 * index)
 
 
 class Schedule(_Scheduled):
     """mₜ = `function(t)`, rounded up, for a JAX function of the iteration t = 0, 1, …"""
 
-    function: Callable[[Array], Any] = static()
+    function: Callable[[Array], Numbers] = static()
 
     def __post_init__(self) -> None:
         if not callable(self.function):
@@ -86,7 +85,7 @@ class Schedule(_Scheduled):
     def first(self, problem: Problem, sampler: Sampler) -> Array:
         return self.whole(jnp.array(0))
 
-    def at(self, index: Array) -> Any:
+    def at(self, index: Array) -> Numbers:
         return self.function(index)
 
 
@@ -98,5 +97,5 @@ class NoDraws(Draws):
     def first(self, problem: Problem, sampler: Sampler) -> int:
         return 0
 
-    def next(self, iteration: Iteration, state: Any) -> Size:
+    def next(self, iteration: Iteration, state: Stateless) -> Size:
         return Size(iteration.draws)

@@ -1,16 +1,15 @@
 """The published stopping rules."""
 
-from typing import Any
-
 import jax.numpy as jnp
-from jax import Array, jacfwd
+from jax import jacfwd
 from jax.scipy.special import ndtri
 
 from mcem_jax import checks
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.arrays import Array
+from mcem_jax.model.problems.problem import Latents, Problem
 from mcem_jax.node import static
 from mcem_jax.parts.method import Iteration, Stop, stop_if
-from mcem_jax.parts.sample import Sample
+from mcem_jax.parts.sample import Sample, Stateless
 from mcem_jax.status import Status
 
 
@@ -27,7 +26,7 @@ class Iterations(Stop):
     def length(self) -> int:
         return self.iterations
 
-    def check(self, iteration: Iteration, state: Any) -> tuple[Array, Any]:
+    def check(self, iteration: Iteration, state: Stateless) -> tuple[Array, Stateless]:
         return stop_if(iteration.index + 1 >= self.iterations, Status.COMPLETED), state
 
 
@@ -58,7 +57,7 @@ class RelativeChange(Stop):
     def init(self, problem: Problem, theta: Array) -> Array:
         return jnp.array(0)
 
-    def check(self, iteration: Iteration, state: Array) -> tuple[Array, Any]:
+    def check(self, iteration: Iteration, state: Array) -> tuple[Array, Array]:
         report = iteration.sample.problem.space.report
         size = new = report(iteration.new)
         if self.relative_to == "se":
@@ -85,7 +84,7 @@ class GainBound(Stop):
         checks.between("tolerance", self.tolerance)
         checks.between("gamma", self.gamma, 0, 0.5)
 
-    def check(self, iteration: Iteration, state: Any) -> tuple[Array, Any]:
+    def check(self, iteration: Iteration, state: Stateless) -> tuple[Array, Stateless]:
         gain, error = iteration.gain
         return stop_if(gain + ndtri(1 - self.gamma) * error < self.tolerance), state
 
@@ -105,7 +104,7 @@ class LikelihoodChange(Stop):
     def init(self, problem: Problem, theta: Array) -> Array:
         return theta
 
-    def check(self, iteration: Iteration, state: Array) -> tuple[Array, Any]:
+    def check(self, iteration: Iteration, state: Array) -> tuple[Array, Array]:
         change, error = likelihood_change(iteration.sample, state)
         small = jnp.abs(change) <= self.multiple * error
         return stop_if(small & (iteration.index >= self.after)), iteration.old

@@ -1,1 +1,1 @@
-"""The one loop that every method runs through, and the driver around it."""
+"""From a request to a result: starts, attempts, the one loop, and the check."""

@@ -1,26 +1,28 @@
 """`fit`: a batch of one."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from mcem_jax.arrays import stack
-from mcem_jax.compiling import cache, programs
-from mcem_jax.engine import checked, driver, selfcheck
-from mcem_jax.engine.deferred import Deferred
-from mcem_jax.engine.loop import State
-from mcem_jax.engine.progress import Progress
+from mcem_jax.arrays import Params, take
+from mcem_jax.compiling import programs
+from mcem_jax.engine import reporting
+from mcem_jax.engine.after.deferred import Deferred
+from mcem_jax.engine.attempts.queue import Queue
+from mcem_jax.engine.check import checked, selfcheck
+from mcem_jax.engine.iteration.loop import State
 from mcem_jax.engine.request import PRECISION, Request
-from mcem_jax.engine.watch import Watch
-from mcem_jax.keys import for_replicates
-from mcem_jax.model.models import BaseModel
-from mcem_jax.model.problem import Bound
+from mcem_jax.engine.runners.progress import Progress
+from mcem_jax.engine.runners.watch import Watch
+from mcem_jax.engine.starts import given
+from mcem_jax.model.binding.stack import Stack
+from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.parts.method import Method
 from mcem_jax.results.fit import Fit
-from mcem_jax.results.record import Header, Record, element_names
+from mcem_jax.results.record import Header, Record
 from mcem_jax.status import ADVICE, MAXIMA, ConvergenceWarning, Status
 
 
@@ -31,9 +33,9 @@ def fit(
     seed: int = 0,
     precision: float = PRECISION,
     method: Method | str | None = None,
-    start: dict[str, Any] | None = None,
-    fixed: dict[str, Any] | None = None,
-    log_prior: Callable[[dict[str, Any]], Any] | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
+    log_prior: Callable[[Params], ArrayLike] | None = None,
     max_iterations: int | None = None,
     max_draws: int | None = None,
     max_seconds: float | None = None,
@@ -61,6 +63,12 @@ def fit(
 
     Warns:
         ConvergenceWarning: once, if the fit ends without a maximum.
+
+    Example:
+        >>> model, data = mc.examples.logit_normal()
+        >>> fit = mc.fit(model, data)
+        >>> print(fit.status, fit.params["beta"].round(1), fit.se["beta"].round(1))
+        converged 6.1 1.3
     """
     request = Request.of(
         model,
@@ -79,12 +87,11 @@ def fit(
         Progress(request.method.stop.length() or None, " iterations", progress) as bar,
     ):
         watch.iterated = partial(_show, bar)
-        bound, about, record = _checked_run(request, data, watch)
-    record = as_reported(record, bound, bound.observations or 0, bound.at_fault)
+        request, stack, about, record = _checked_run(request, data, watch)
+    record, bound = reporting.reported(record, stack), stack.first
     if record["status"][0] == Status.BAD_START:
-        raise bad_start(record["params"][0], about)
-    deferred = Deferred(request, lambda request: bound, record, 0)
-    result = Fit.of(about, record, deferred, bound.design)
+        raise reporting.bad_start(record["params"][0], about)
+    result = model.result(about, record, Deferred(request, lambda request: bound, record, 0), bound)
     result._digests = bound.digests()  # now, since the caller may go on to change the data
     if watch.interrupt is not None:
         vars(watch.interrupt)["fit"] = result
@@ -95,66 +102,28 @@ def fit(
     return result
 
 
-def _checked_run(request: Request, data: Any, watch: Watch) -> tuple[Bound, Header, Record]:
+def _checked_run(
+    request: Request, data: Any, watch: Watch
+) -> tuple[Request, Stack, Header, Record]:
     """Fit, and fit again with more caution for as long as the check asks for it."""
-    bound = request.bind(data, "shared")
-    method = request.resolve(bound.problem)
-    reach = request.reach(bound, request.start)
-    theta, movable, restraint = request.begin(bound, request.start, reach)
-    careful = checked.at_the_start(request, bound, theta)
-    if careful is request:
-        key = for_replicates(request.seed, [0])[0]
-        batch = stack([driver.Batch(bound.problem, theta, key, movable, restraint)])
-        record = driver.solve(method, batch, watch)
-        refit = checked.verdict(request, record, lambda at: bound, watch)
-        careful = request.careful(refit.caution) if len(refit.places) else request
-    if careful is not request:
-        return _checked_run(careful, data, watch)
-    failed = record["status"][0] not in (*MAXIMA, Status.COMPLETED) and not watch.ended
-    if failed and (note := selfcheck.moving_limit(bound, theta, request.written_traces)):
-        request.notes[note] = None
-    return bound, header(request, bound, restraint), record
-
-
-def as_reported(record: Record, bound: Bound, observations: Any, at_fault: Any) -> Record:
-    """The engine's record with what only the data know, and without its padding."""
-    for name in ("waiting", "penalty", "slope", "slope_variance"):
-        record.pop(name, None)
-    record["observations"] = np.broadcast_to(observations, record.count).copy()
-    if bound.standard is None:
-        return record
-    record, at_fault = record.only(bound.standard.visible), np.atleast_2d(at_fault)
-    known = at_fault.any(1)
-    record["suspect"] = np.where(known, at_fault.argmax(1), record["suspect"])
-    record["ridge"] = np.where(known[:, None], at_fault, record["ridge"])
-    return record
-
-
-def header(request: Request, bound: Bound, restraint: Any) -> Header:
-    """What a result says about its model and method."""
-    space, method = bound.space, request.method
-    parts = (method.update, method.draws, method.stop)
-    values = [] if restraint is None else restraint.targets[restraint.visible].tolist()
-    pairs = zip(element_names(space.shapes), values, strict=False)
-    return Header(
-        shapes=space.shapes,
-        bounds=space.bounds,
-        free=space.size - (0 if restraint is None else int(restraint.held.sum())),
-        method=", ".join(type(part).__name__ for part in parts),
-        seed=request.seed,
-        device=cache.device().device_kind,
-        notes=(*bound.notes(), *request.notes),
-        fixed={name: value for name, value in pairs if not np.isnan(value)},
-        penalised=request.log_prior is not None,
-    )
-
-
-def bad_start(start: np.ndarray, header: Header) -> ValueError:
-    shown = {name: value.tolist() for name, value in header.split(start).items()}
-    return ValueError(
-        f"the log-density is not finite at the start {shown}, with the latents at the middle of "
-        "their supports; give another start, or check the supports and the data"
-    )
+    while True:
+        stack = request.model.bind([data], request.options(shares_programs=True)).only_stack()
+        bound = stack.first
+        method = request.resolve(bound.problem)
+        request.reaches = [given.reach(request, bound, request.start)]
+        batch = given.batch_of(request, stack)
+        caution = checked.at_the_start(request, bound, batch.starts[0])
+        if not caution:
+            record = Queue(method, batch, watch).run()
+            places, caution = checked.verdict(request, record, stack.members.__getitem__, watch)
+            if not len(places):
+                break
+        request = request.careful(caution)
+    if record["status"][0] not in (*MAXIMA, Status.COMPLETED) and not watch.ended:
+        note = selfcheck.moving_limit(bound, batch.starts[0], request.written_traces)
+        if note is not None:
+            request.notes[note] = None
+    return request, stack, reporting.header(request, bound, take(batch.constraints, 0)), record
 
 
 def _show(bar: Progress, state: State) -> None:

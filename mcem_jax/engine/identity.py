@@ -7,10 +7,10 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mcem_jax.arrays import Array
 from mcem_jax.keys import as_key
-from mcem_jax.model.problem import Problem
+from mcem_jax.model.problems.problem import Problem
 from mcem_jax.node import Node
 from mcem_jax.parts.method import Iteration, Method, Step
 from mcem_jax.parts.report import Report
@@ -63,7 +63,8 @@ def _call_users_code(method: Method, problem: Problem, theta: Array, key: Array)
     problem = problem.astype(sampler.precision)
     state = sampler.init(problem, theta, as_key(key))
     draws = jnp.asarray(method.draws.first(problem, sampler))
-    if own_sampler := has_users_code(sampler):
+    own_sampler = has_users_code(sampler)
+    if own_sampler:
         state = sampler.prepare(problem, theta, state)
     sample = _SampleOnDemand(problem, sampler, theta, state, as_key(key), draws)
     results: list[object] = [sampler.carry_over(sample.keep()) if own_sampler else None]

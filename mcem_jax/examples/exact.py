@@ -1,14 +1,15 @@
 """The examples' exact log-likelihoods in NumPy, independent of the engine, to compare fits with."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
-LogLikelihood = Callable[[dict[str, Any], dict[str, np.ndarray]], float]
+from mcem_jax.arrays import Columns, Numbers
+
+LogLikelihood = Callable[[Mapping[str, Numbers], Columns], float]
 
 
-def bulls_loglik(params: dict[str, Any], data: dict[str, np.ndarray]) -> float:
+def bulls_loglik(params: Mapping[str, Numbers], data: Columns) -> float:
     """From the multivariate normal density of all the rows."""
     same = data["bull"][:, None] == data["bull"]
     cov = params["sigma2_u"] * same + params["sigma2_e"] * np.eye(len(same))
@@ -16,7 +17,7 @@ def bulls_loglik(params: dict[str, Any], data: dict[str, np.ndarray]) -> float:
     return -(np.linalg.slogdet(2 * np.pi * cov)[1] + residual @ np.linalg.solve(cov, residual)) / 2
 
 
-def logit_normal_loglik(params: dict[str, Any], data: dict[str, np.ndarray]) -> float:
+def logit_normal_loglik(params: Mapping[str, Numbers], data: Columns) -> float:
     """By the trapezoid rule on a fine grid."""
     nodes = np.linspace(-9, 9, 361)
     eta = params["beta"] * data["x"][:, None] + np.sqrt(params["sigma2"]) * nodes
@@ -27,7 +28,7 @@ def logit_normal_loglik(params: dict[str, Any], data: dict[str, np.ndarray]) -> 
 
 
 def maximum(
-    loglik: LogLikelihood, data: dict[str, np.ndarray], start: dict[str, float]
+    loglik: LogLikelihood, data: Columns, start: dict[str, float]
 ) -> tuple[dict[str, float], float]:
     """The maximiser of one of these functions, and its value. Both examples' lie above 0."""
     from scipy.optimize import minimize

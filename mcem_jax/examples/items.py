@@ -1,14 +1,13 @@
 """Item response: the graded model, which for two categories is the two-parameter logistic."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import ArrayLike
 
+from mcem_jax.arrays import Array, Columns, Params, Row
 from mcem_jax.model import densities
-from mcem_jax.model.grouped import Effect
-from mcem_jax.model.models import Hierarchical
+from mcem_jax.model.kinds.hierarchical import Hierarchical
+from mcem_jax.model.problems.grouped import Effect
 from mcem_jax.model.supports import correlation, ordered, real
 
 _LOGITS = 1.7  # in a probit
@@ -17,7 +16,7 @@ _LOGITS = 1.7  # in a probit
 def _model(pattern: np.ndarray, categories: int) -> Hierarchical:
     (items, factors), free = pattern.shape, np.nonzero(pattern)
 
-    def log_lik(params: Any, u: Any, row: Any) -> Array:
+    def log_lik(params: Params, u: Params, row: Row) -> Array:
         loadings = jnp.zeros(pattern.shape, params["loading"].dtype).at[free].set(params["loading"])
         eta = (loadings[row["item"]] * u["person"]).sum()
         thresholds = params["threshold"][row["item"]]
@@ -25,7 +24,7 @@ def _model(pattern: np.ndarray, categories: int) -> Hierarchical:
             return densities.bernoulli_logit(row["y"], eta - thresholds[0])
         return densities.ordered_logit(row["y"], eta, thresholds)
 
-    def log_trait(params: Any, u: Array) -> Array:
+    def log_trait(params: Params, u: Array) -> Array:
         if factors == 1:
             return densities.normal(u[0], 0, 1)
         return densities.multivariate_normal(u, 0, params["correlation"])
@@ -36,7 +35,7 @@ def _model(pattern: np.ndarray, categories: int) -> Hierarchical:
     return Hierarchical(log_lik, effects=effects, params=params)
 
 
-def _start(codes: np.ndarray, pattern: np.ndarray, categories: int) -> dict[str, np.ndarray]:
+def _start(codes: np.ndarray, pattern: np.ndarray, categories: int) -> Columns:
     """From each item's correlation with the first principal component of its factor's items."""
     centred = np.nan_to_num(codes - np.nanmean(codes, 0))
     centred /= np.maximum(centred.std(0), 1e-9)
@@ -67,14 +66,14 @@ def _simulated(persons: int, pattern: np.ndarray, categories: int, seed: int) ->
 
 
 def item_response(
-    answers: Any = None,
-    pattern: Any = None,
+    answers: ArrayLike | None = None,
+    pattern: ArrayLike | None = None,
     *,
     persons: int = 500,
     items: int = 10,
     categories: int = 2,
     seed: int = 0,
-) -> tuple[Hierarchical, dict[str, np.ndarray]]:
+) -> tuple[Hierarchical, Columns]:
     """P(y ≤ k) = expit(threshold[item, k] - loadings[item] · trait), for standard normal traits.
 
     Args:

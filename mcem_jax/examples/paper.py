@@ -1,19 +1,18 @@
 """The models and data of the paper's section 2."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mcem_jax.arrays import Array, Columns, Params, Row
 from mcem_jax.model import densities
 from mcem_jax.model.closed_forms import ClosedForms
-from mcem_jax.model.grouped import Effect
-from mcem_jax.model.models import Hierarchical
+from mcem_jax.model.data.table import ColumnDict
+from mcem_jax.model.kinds.hierarchical import Hierarchical
+from mcem_jax.model.problems.grouped import Effect
 from mcem_jax.model.supports import positive, real
 
-Values = dict[str, Array]
+Values = Params
 
 # Snedecor and Cochran (1989): the percentage of conceptions in each sample from six bulls.
 _PERCENTAGES = (
@@ -41,7 +40,7 @@ def _draw_bull(key: Array, params: Values) -> Array:
     return params["mu"] + jnp.sqrt(params["sigma2_u"]) * jax.random.normal(key)
 
 
-def _posterior(params: Values, data: Any) -> tuple[Array, Array]:
+def _posterior(params: Values, data: ColumnDict) -> tuple[Array, Array]:
     """The mean and the variance of each bull's effect, given the data."""
     counts = jnp.bincount(data["bull"], length=data.levels["bull"])
     totals = jnp.bincount(data["bull"], data["y"], length=data.levels["bull"])
@@ -49,43 +48,43 @@ def _posterior(params: Values, data: Any) -> tuple[Array, Array]:
     return variance * (params["mu"] / params["sigma2_u"] + totals / params["sigma2_e"]), variance
 
 
-def _draw_posterior(key: Array, params: Values, data: Any) -> Values:
+def _draw_posterior(key: Array, params: Values, data: ColumnDict) -> Values:
     mean, variance = _posterior(params, data)
     return {"bull": mean + jnp.sqrt(variance) * jax.random.normal(key, mean.shape)}
 
 
-def _statistics(u: Values, data: Any) -> Array:
+def _statistics(u: Values, data: ColumnDict) -> Array:
     effects = u["bull"]
     squares = (data["y"] - effects[data["bull"]]) ** 2
     return jnp.stack([effects.mean(), (effects**2).mean(), squares.mean()])
 
 
-def _expected_statistics(params: Values, data: Any) -> Array:
+def _expected_statistics(params: Values, data: ColumnDict) -> Array:
     mean, variance = _posterior(params, data)
     spread = jnp.stack([0, variance.mean(), variance[data["bull"]].mean()])
     return _statistics({"bull": mean}, data) + spread
 
 
-def _maximize(statistics: Array, data: Any) -> Values:
+def _maximize(statistics: Array, data: ColumnDict) -> Values:
     mean, square, residual = statistics
     return {"mu": mean, "sigma2_u": square - mean**2, "sigma2_e": residual}
 
 
-def _loglik(params: Values, data: Any) -> Array:
+def _loglik(params: Values, data: ColumnDict) -> Array:
     # f(y) = f(y, u) / f(u | y) at any u; the posterior mean is a convenient one.
     mean, variance = _posterior(params, data)
     rows = _percentage(params, {"bull": mean[data["bull"]]}, data)
     return rows.sum() + (_bull(params, mean) - densities.normal(0, 0, jnp.sqrt(variance))).sum()
 
 
-def _simulate_bulls(key: Array, params: Values, data: Any) -> dict[str, Any]:
+def _simulate_bulls(key: Array, params: Values, data: ColumnDict) -> Row:
     first, second = jax.random.split(key)
     effects = jax.vmap(_draw_bull, (0, None))(jax.random.split(first, data.levels["bull"]), params)
     errors = jnp.sqrt(params["sigma2_e"]) * jax.random.normal(second, data["y"].shape)
     return {**data, "y": effects[data["bull"]] + errors}
 
 
-def bulls() -> tuple[Hierarchical, dict[str, np.ndarray]]:
+def bulls() -> tuple[Hierarchical, Columns]:
     """The one-way model y = u + e, u ~ N(`mu`, `sigma2_u`), e ~ N(0, `sigma2_e`), with all its
     closed forms. The columns are `bull` and `y`."""
     model = Hierarchical(
@@ -118,14 +117,14 @@ def _draw_subject(key: Array, params: Values) -> Array:
     return sd * jax.random.normal(key, dtype=sd.dtype)
 
 
-def _simulate_responses(key: Array, params: Values, data: Any) -> dict[str, Any]:
+def _simulate_responses(key: Array, params: Values, data: ColumnDict) -> Row:
     first, second = jax.random.split(key)
     u = jax.vmap(_draw_subject, (0, None))(jax.random.split(first, data.levels["subject"]), params)
     chance = jax.nn.sigmoid(params["beta"] * data["x"] + u[data["subject"]])
     return {**data, "y": jax.random.bernoulli(second, chance).astype(int)}
 
 
-def logit_normal() -> tuple[Hierarchical, dict[str, np.ndarray]]:
+def logit_normal() -> tuple[Hierarchical, Columns]:
     """The model logit p = `beta` x + u, u ~ N(0, `sigma2`). The columns are `subject`, `x`, `y`."""
     model = Hierarchical(
         _response,

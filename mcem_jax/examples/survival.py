@@ -4,11 +4,12 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mcem_jax.model import columns, densities
-from mcem_jax.model.grouped import Effect
-from mcem_jax.model.models import Hierarchical
+from mcem_jax.arrays import Array, Columns, Params, Row
+from mcem_jax.model import densities
+from mcem_jax.model.data import columns
+from mcem_jax.model.kinds.hierarchical import Hierarchical
+from mcem_jax.model.problems.grouped import Effect
 from mcem_jax.model.supports import covariance, positive, real
 
 
@@ -20,7 +21,7 @@ def _mean_exp(x: Array) -> Array:
     return jnp.where(small, series, (jnp.exp(safe) - 1) / safe)
 
 
-def _log_lik(params: Any, u: Any, row: Any) -> Array:
+def _log_lik(params: Params, u: Params, row: Row) -> Array:
     """One visit: its measurement, and survival until the next visit or the end."""
     line = params["mean"] + u["id"]
     marker, rise = (
@@ -34,7 +35,7 @@ def _log_lik(params: Any, u: Any, row: Any) -> Array:
     return densities.normal(row["y"], marker, params["sigma"]) + survival
 
 
-def _simulated(subjects: int, seed: int) -> dict[str, np.ndarray]:
+def _simulated(subjects: int, seed: int) -> Columns:
     random = np.random.default_rng(seed)
     level, slope = random.multivariate_normal([0.5, 0.2], [[1, 0.07], [0.07, 0.03]], subjects).T
     grid = np.linspace(0, 10, 2001)
@@ -53,7 +54,7 @@ def _simulated(subjects: int, seed: int) -> dict[str, np.ndarray]:
 
 def joint_model(
     visits: Any = None, *, subjects: int = 200, seed: int = 0
-) -> tuple[Hierarchical, dict[str, np.ndarray]]:
+) -> tuple[Hierarchical, Columns]:
     """Each subject's marker is a line with a random intercept and slope, seen with normal errors.
     The log hazard is `baseline + trend * time + association * line(time)`, from the first visit.
 

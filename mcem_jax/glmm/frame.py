@@ -3,7 +3,7 @@
 import datetime
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import cached_property
@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcem_jax import labels
-from mcem_jax.model import columns
+from mcem_jax.model.data import columns
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
 _DAY = 86_400
@@ -60,7 +60,7 @@ def is_spoiled(counts: np.ndarray, numeric: np.ndarray) -> bool:
 class Frame:
     columns: dict[str, Column]  # by name
     complete: np.ndarray  # for each row of the data, whether it is here
-    rows: Any  # what to call each row here in an error
+    rows: np.ndarray  # what to call each row here in an error
     emptiest: str | None = None  # the column with the most missing values
     weights: np.ndarray | None = None
     in_seconds: bool = False  # whatever its own dates are, since another data set has times of day
@@ -90,7 +90,8 @@ class Frame:
             if name in open_ends:
                 raw[name] = columns.numbers(raw[name], f"column {name!r}", finite=False)
             else:
-                complete, gaps[name] = complete & ~absent, np.count_nonzero(absent)
+                complete = complete & ~absent
+                gaps[name] = np.count_nonzero(absent)
         if len(open_ends) > 1:
             complete &= ~np.all([np.isnan(raw[name]) for name in open_ends], 0)
         emptiest = max(gaps, key=gaps.__getitem__, default="")
@@ -99,7 +100,7 @@ class Frame:
             cause = f"column {emptiest!r} is empty" if empty else "each has a missing value"
             raise ValueError(f"no rows are left: {cause}")
         index = getattr(data, "index", None)
-        rows = np.flatnonzero(complete) if index is None else index[complete]
+        rows = np.flatnonzero(complete) if index is None else np.asarray(index[complete])
         typed = {name: _typed(raw[name][complete], data[name], name) for name in wanted}
         frame = cls(typed, complete, rows, emptiest)
         if weights is None:
@@ -170,9 +171,11 @@ class Frame:
 
     def check_intended_factor(self, name: str) -> None:
         """Refuse text that looks like numbers spoiled by a few words."""
-        if name not in self.columns or (found := self.words_among_numbers(name)) is None:
+        found = self.words_among_numbers(name) if name in self.columns else None
+        if found is None:
             return
-        (column, numeric), counts = found, np.bincount(found[0].codes)
+        column, numeric = found
+        counts = np.bincount(column.codes)
         if is_spoiled(counts, numeric):
             rarest = np.argmin(np.where(numeric, len(self), counts))
             raise ValueError(
@@ -181,7 +184,7 @@ class Frame:
                 f"write factor({name}) if these are labels"
             )
 
-    def require(self, valid: np.ndarray, what: str, values: Any, remedy: str) -> None:
+    def require(self, valid: np.ndarray, what: str, values: np.ndarray, remedy: str) -> None:
         """Name the first row where `valid` fails."""
         if not valid.all():
             row = int(np.argmin(valid))
@@ -190,14 +193,14 @@ class Frame:
             raise ValueError(f"{what} has the value {shown} in row {self.rows[row]}; {remedy}")
 
 
-def _declared_levels(raw: Any) -> list[Any] | None:
+def _declared_levels(raw: Any) -> list[Hashable] | None:
     """The levels of a pandas categorical or a polars enum, in their own order."""
-    dtype: Any = getattr(raw, "dtype", None)
-    return list(dtype.categories) if type(dtype).__name__ in ("CategoricalDtype", "Enum") else None
+    return list(raw.dtype.categories) if columns.is_categorical(raw) else None
 
 
 def _typed(column: np.ndarray, raw: Any, name: str) -> Column:
-    if (declared := _declared_levels(raw)) is not None:
+    declared = _declared_levels(raw)
+    if declared is not None:
         present, codes = columns.factorize(column, name)
         places = labels.positions(declared, present, name)
         order = np.argsort(places)

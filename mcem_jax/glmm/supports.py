@@ -1,12 +1,11 @@
 """Supports that only formula models need."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mcem_jax.arrays import Array
 from mcem_jax.model.supports import Covariance, Interval, Support
 
 
@@ -25,14 +24,14 @@ class Spread(Covariance):
             [jnp.exp(free[:k]), jnp.stack([root[i] @ root[j] for i, j in pairs])]
         )
 
-    def matrix(self, value: np.ndarray) -> np.ndarray:
+    def matrix(self, value: Array) -> np.ndarray:
         """The covariance matrix of reported SDs and correlations."""
         k = self.shape[0]
         below = np.zeros(self.shape)
         below[np.tril_indices(k, -1)] = value[k:]
         return (np.eye(k) + below + below.T) * np.outer(value[:k], value[:k])
 
-    def unconstrain(self, value: Any) -> Any:
+    def unconstrain(self, value: Array) -> Array:
         return super().unconstrain(self.matrix(value))
 
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
@@ -76,7 +75,8 @@ class Root(Spread):
         return columns >= columns[:, None]
 
     def owners(self) -> np.ndarray:
-        rows, columns = np.tril_indices(k := self.shape[0])
+        k = self.shape[0]
+        rows, columns = np.tril_indices(k)
         return np.where(rows > 0, k + rows * (rows - 1) // 2 + np.minimum(columns, rows - 1), 0)
 
 

@@ -1,17 +1,17 @@
 """Checks, at the end of a run, of the two assumptions that buy its speed."""
 
 from itertools import compress
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
+from mcem_jax.arrays import Array
 from mcem_jax.kernels.following import AnyGeometry
 from mcem_jax.keys import as_key, split, uniform
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.problems.problem import Latents, Problem
+from mcem_jax.model.structure.jaxprs import Variable, dtype_of
 from mcem_jax.tracing import has_library_rule
 
 _COARSE = 0.005  # the error in a level's log-density, and so in its weights
@@ -81,7 +81,7 @@ def _may_have_corners(problem: Problem, theta: Array) -> bool:
     return _search(jaxpr, set(jaxpr.invars))
 
 
-def _search(jaxpr: Jaxpr, latent: set[Any]) -> bool:
+def _search(jaxpr: Jaxpr, latent: set[Variable]) -> bool:
     for equation in jaxpr.eqns:
         depends = [not isinstance(v, Literal) and v in latent for v in equation.invars]
         if not any(depends):
@@ -90,12 +90,12 @@ def _search(jaxpr: Jaxpr, latent: set[Any]) -> bool:
         if name in _CORNERS:
             return True
         # Whole numbers do not move along the line, but for those that the operations above make.
-        latent.update(v for v in equation.outvars if v.aval.dtype.kind == "f")  # type: ignore[attr-defined]
+        latent.update(v for v in equation.outvars if dtype_of(v).kind == "f")
         if name == "custom_jvp_call" and has_library_rule(equation):
             continue
         for inner in jaxprs_in_params(equation.params):
             flags = depends if name == "jit" else [True] * len(inner.invars)
-            floats = [v.aval.dtype.kind == "f" for v in inner.invars]  # type: ignore[attr-defined]
+            floats = [dtype_of(v).kind == "f" for v in inner.invars]
             if _search(inner, set(compress(inner.invars, np.logical_and(flags, floats)))):
                 return True
     return False

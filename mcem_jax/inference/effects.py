@@ -1,32 +1,39 @@
 """Posterior means and standard deviations of the latents, and the tail of the weights."""
 
 import importlib
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mcem_jax.arrays import Array, Params, PyTree, ceil_div
 from mcem_jax.compiling.programs import call
-from mcem_jax.keys import as_key, derive, for_replicates, split, uniform
-from mcem_jax.model.problem import Problem
-from mcem_jax.model.space import Space
-from mcem_jax.parts.sample import Block, Sample, Sampler
+from mcem_jax.kernels.louis import Block
+from mcem_jax.keys import Purpose, as_key, derive, for_replicates, split, uniform
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.model.space import Space, Value
+from mcem_jax.parts.sample import Sample, Sampler
 
 _WORK = 2**26  # rows times draws
 _KEPT = 2**22  # latents times draws, from one call
 _BURN_IN, _THINNING = 16, 4  # sweeps of a chain, beyond its warm-up and between kept draws
 
+_Named = dict[str, Value]  # as `Problem.effects` gives them
+_Sums = tuple[Array, _Named, _Named, _Named]  # the log of their scale, and each power's
 
-def _sample(problem: Problem, sampler: Sampler, theta: Array, key: Array, draws: Any) -> Sample:
+
+def _sample(
+    problem: Problem, sampler: Sampler, theta: Array, key: Array, draws: Array | int
+) -> Sample:
     problem = problem.astype(sampler.precision)
     first, second = split(as_key(key), 2)
     state = sampler.prepare(problem, theta, sampler.init(problem, theta, first))
     return Sample(problem, sampler, theta, state, second, jnp.asarray(draws))
 
 
-def _moments(problem: Problem, sampler: Sampler, theta: Array, key: Array, draws: Array) -> Any:
+def _moments(
+    problem: Problem, sampler: Sampler, theta: Array, key: Array, draws: Array
+) -> tuple[_Named, _Named]:
     sample = _sample(problem, sampler, theta, key, draws)
     by_level = problem.units > 1
 
@@ -35,43 +42,44 @@ def _moments(problem: Problem, sampler: Sampler, theta: Array, key: Array, draws
         ones = (1,) * (like.ndim - values.ndim)
         return values.reshape(len(values), *ones, *values.shape[1:]) if by_level else values[0]
 
-    def shown(block: Block) -> Any:
+    def shown(block: Block) -> _Named:
         wide = tuple(term.astype(float) for term in block.u)
         return jax.vmap(lambda u: problem.effects(theta, u), -1, -1)(wide)
 
-    def visit(sums: Any, block: Block, index: Array, state: Any) -> Any:
+    def visit(sums: _Sums, block: Block, index: Array, state: PyTree) -> _Sums:
         shift = jnp.maximum(sums[0], block.log_weights.max(1))
         old, weights = jnp.exp(sums[0] - shift), jnp.exp(block.log_weights - shift[:, None])
 
-        def added(power: int, before: Any) -> Any:
+        def added(power: int, before: _Named) -> _Named:
             return jax.tree.map(
                 lambda b, x: per_unit(old, b) * b + (per_unit(weights, x) * x**power).sum(-1),
                 before,
                 shown(block),
             )
 
-        return shift, *(added(power, sums[1 + power]) for power in range(3))
+        return shift, added(0, sums[1]), added(1, sums[2]), added(2, sums[3])
 
     u = tuple(term[..., 0] for term in problem.first_latents(theta))
     zeros = jax.tree.map(lambda x: jnp.zeros(x.shape), problem.effects(theta, u))
-    _, total, first, second = sample.stream(
-        visit, (jnp.full(problem.units, -1e30, float), *[zeros] * 3)
-    )
+    empty: _Sums = jnp.full(problem.units, -1e30, float), zeros, zeros, zeros
+    _, total, first, second = sample.stream(visit, empty)
     mean = jax.tree.map(jnp.divide, first, total)
     sd = jax.tree.map(lambda s, t, m: jnp.sqrt(jnp.maximum(s / t - m**2, 0)), second, total, mean)
     return mean, sd
 
 
-def posterior(problem: Problem, sampler: Sampler, theta: np.ndarray, key: np.ndarray) -> Any:
+def posterior(
+    problem: Problem, sampler: Sampler, theta: Array, key: Array
+) -> tuple[_Named, _Named]:
     """The means and the standard deviations of `problem.effects`."""
     width = sampler.width(problem)
     blocks = np.clip(
         _WORK // problem.work // width, sampler.least_blocks(problem), 8192 // width + 1
     )
-    return call(_moments, problem, sampler, theta, key, int(blocks) * width)
+    return call(_moments, problem, sampler, theta, key, np.array(int(blocks) * width))
 
 
-def _drawn(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> Any:
+def _drawn(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> _Named:
     """Some draws of `problem.effects`. Weights pick one from each block, for each unit."""
     each, (first, second) = 1 if sampler.weighted else sampler.width(problem), split(as_key(key), 2)
     kept = int(np.clip(_KEPT // problem.dimension, 1, 256) + each - 1) // each
@@ -81,7 +89,9 @@ def _drawn(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> Any:
         problem, sampler, theta, jax.random.key_data(first), blocks * sampler.width(problem)
     )
 
-    def visit(stacks: Any, block: Block, index: Array, state: Any) -> Any:
+    def visit(
+        stacks: tuple[jax.Array, ...], block: Block, index: Array, state: PyTree
+    ) -> tuple[jax.Array, ...]:
         u = block.u
         if sampler.weighted:
             (noise,) = uniform(derive(second, index), 1, problem.units, sample.width, float)
@@ -95,26 +105,26 @@ def _drawn(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> Any:
     return jax.vmap(lambda u: problem.effects(theta, u), -1)(u)
 
 
-def draws(problem: Problem, sampler: Sampler, theta: np.ndarray, seed: int, count: int) -> Any:
+def draws(problem: Problem, sampler: Sampler, theta: np.ndarray, seed: int, count: int) -> _Named:
     """`count` equally weighted draws, on a first axis."""
-    parts, made = list[Any](), 0
+    parts: list[_Named] = []
+    made = 0
     while made < count:
-        parts.append(
-            call(_drawn, problem, sampler, theta, for_replicates(seed, [len(parts)], 6)[0])
-        )
+        (key,) = for_replicates(seed, [len(parts)], Purpose.DRAWN_EFFECTS)
+        parts.append(call(_drawn, problem, sampler, theta, key))
         made += len(jax.tree.leaves(parts[-1])[0])
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 
-def of_table(space: Space, chances: np.ndarray) -> tuple[Any, Any]:
+def of_table(space: Space, chances: Array) -> tuple[Value, Value]:
     """The means and SDs of integers, from each row's chances of their `space.values`."""
     mean, square = (chances @ space.values.T**power for power in (1, 2))
     return by_name(space, mean), by_name(space, np.sqrt(np.maximum(square - mean**2, 0)))
 
 
-def by_name(space: Space, rows: np.ndarray) -> Any:
+def by_name(space: Space, rows: Array) -> Value:
     """Values (rows, coordinates) in the shapes of the supports."""
-    parts = {e.name: rows[:, at].reshape(-1, *e.support.shape) for e, at in space.slices()}
+    parts: Params = {e.name: rows[:, at].reshape(-1, *e.support.shape) for e, at in space.slices()}
     return parts[space.entries[0].name] if space.bare else parts
 
 
@@ -122,9 +132,9 @@ def _pareto(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> Arr
     from blackjax.diagnostics import psis_weights
 
     width = sampler.width(problem)
-    blocks = -(-512 // width)
+    blocks = ceil_div(512, width)
 
-    def visit(stack: Array, block: Block, index: Array, state: Any) -> Array:
+    def visit(stack: jax.Array, block: Block, index: Array, state: PyTree) -> jax.Array:
         return stack.at[:, index].set(block.log_weights.astype(float))
 
     sample = _sample(problem, sampler, theta, key, blocks * width)
@@ -134,7 +144,7 @@ def _pareto(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> Arr
     return jnp.where(jnp.isfinite(shapes), shapes, -jnp.inf)
 
 
-def pareto_k(problem: Problem, sampler: Sampler, theta: np.ndarray, key: np.ndarray) -> np.ndarray:
+def pareto_k(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> np.ndarray:
     """(units,): the generalised Pareto shape of the upper tail of each unit's weights."""
     importlib.import_module("blackjax")  # not inside the trace, where it would keep a tracer
-    return call(_pareto, problem, sampler, theta, key)
+    return np.asarray(call(_pareto, problem, sampler, theta, key))

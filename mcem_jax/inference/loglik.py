@@ -6,11 +6,12 @@ annealing the posterior back is too high. Bennett's acceptance ratio finds the t
 
 import numpy as np
 
-from mcem_jax.arrays import Array, PyTree
+from mcem_jax.arrays import Array
 from mcem_jax.compiling.programs import call
 from mcem_jax.inference import separable
 from mcem_jax.keys import as_key, for_replicates
-from mcem_jax.model.problem import Problem
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.samplers.chains import ChainState, WhitenedChains
 
 _TARGET = 0.02  # the MCSE to reach
 _WORK, _SWEEPS = 2**30, (96, 2**14)  # to spend at most: rows times draws, within these sweeps
@@ -20,17 +21,25 @@ _OVERLAP = 10  # runs that must lie where the two directions meet, for Bennett's
 _LOPSIDED = 0.1  # without that, the share of the gap by which its middle may miss
 _FORWARD, _BACKWARD, _RESTING = (0.0, 1.0), (1.0, 0.0), (1.0, 1.0)
 
+_Path = tuple[ChainState, ChainState, Array, Array]  # see `WhitenedChains.anneal`
 
-def _prepare(problem: Problem, chains: PyTree, theta: Array, key: Array, state: PyTree) -> PyTree:
+
+def _prepare(
+    problem: Problem, chains: WhitenedChains, theta: Array, key: Array, state: ChainState | None
+) -> ChainState:
     problem = problem.astype(chains.precision)
     return chains.prepare(problem, theta, state or chains.init(problem, theta, as_key(key)))
 
 
-def _anneal(problem: Problem, chains: PyTree, theta: Array, key: Array, *rest: PyTree) -> PyTree:
-    return chains.anneal(problem.astype(chains.precision), theta, as_key(key), *rest)
+def _anneal(
+    problem: Problem, chains: WhitenedChains, theta: Array, key: Array, path: _Path
+) -> tuple[ChainState, Array]:
+    return chains.anneal(problem.astype(chains.precision), theta, as_key(key), *path)
 
 
-def annealed(problem: Problem, chains: PyTree, theta: Array, key: Array) -> tuple[float, float]:
+def annealed(
+    problem: Problem, chains: WhitenedChains, theta: Array, key: Array
+) -> tuple[float, float]:
     """The log-likelihood at θ and its MCSE.
 
     The path is lengthened until the two directions overlap well, and then runs are added until
@@ -39,13 +48,13 @@ def annealed(problem: Problem, chains: PyTree, theta: Array, key: Array) -> tupl
     keys = iter(for_replicates(int(key[0]) << 32 | int(key[1]), np.arange(_SWEEPS[1])))
     posterior = base = call(_prepare, problem, chains, theta, next(keys), None)
     if getattr(problem, "separable", False):
-        estimate, error = call(separable.loglik, problem, base.geometry)
+        estimate, error = map(float, call(separable.loglik, problem, base.geometry))
         if error < _TARGET:
             return _with_rounding(estimate, error, "float64")
 
-    def run(ends: tuple[float, float], steps: int) -> tuple[PyTree, Array]:
+    def run(ends: tuple[float, float], steps: int) -> tuple[ChainState, Array]:
         path = base, posterior, np.array(ends), np.array(steps)
-        return call(_anneal, problem, chains, theta, next(keys), *path)
+        return call(_anneal, problem, chains, theta, next(keys), path)
 
     left = int(np.clip(_WORK // (problem.work * chains.width(problem)), *_SWEEPS))
     # Short rests tune the step. Integers start far from their posterior, and mix slowly.

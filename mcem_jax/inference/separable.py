@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mcem_jax.arrays import Array
 from mcem_jax.kernels.geometry import Geometry
 from mcem_jax.keys import as_key, uniform
-from mcem_jax.model.problem import Problem
+from mcem_jax.model.problems.problem import Problem
 
 _SPACING, _NODES = 0.025, 320  # on each side of the mode, in asinh of standard deviations
 _CHECKED_NODE = 30  # about one SD out, where the latents' parts must add up to the density
@@ -26,6 +26,9 @@ class _Point(NamedTuple):
     value: Array
     slopes: Array
     curvatures: Array
+
+
+_Walk = tuple[_Point, jax.Array, jax.Array]  # the last node, the heights there, and the sums so far
 
 
 def _at(problem: Problem, geometry: Geometry, position: Array) -> _Point:
@@ -48,9 +51,7 @@ def loglik(problem: Problem, geometry: Geometry) -> tuple[Array, Array]:
     mode = _at(problem, geometry, jnp.zeros(()))
 
     def side(sign: Array) -> tuple[Array, Array]:
-        def step(
-            carry: tuple[_Point, Array, Array], node: Array
-        ) -> tuple[tuple[_Point, Array, Array], Array]:
+        def step(carry: _Walk, node: Array) -> tuple[_Walk, Array]:
             old, heights, sums = carry
             new = _at(problem, geometry, sign * jnp.sinh(node * _SPACING))
             heights += _rise(old, new)

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from mcem_jax.arrays import choose, zeros_like
+from mcem_jax.arrays import Array, choose, zeros_like
 from mcem_jax.compiling.vectorising import repeat
 from mcem_jax.kernels import banded
 from mcem_jax.kernels.banded import Factor, Lower
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.problems.problem import Latents, Problem
 from mcem_jax.node import Node
 
 _MOST_STEPS, _TOLERANCE = (
@@ -66,7 +65,8 @@ def _definite(matrix: Lower, like: Factor) -> tuple[Factor, Array]:
     def fails(last: tuple[Factor, Array, Array]) -> Array:
         return ~jnp.isfinite(last[0].lower.diagonal()).all() & (last[2] < 10) & jnp.isfinite(least)
 
-    return repeat(fails, attempt, (like, jnp.zeros(()), jnp.array(0)))[:2]
+    first: tuple[Factor, Array, Array] = like, jnp.zeros(()), jnp.array(0)
+    return repeat(fails, attempt, first)[:2]
 
 
 class BandGeometry(Node):
@@ -144,7 +144,7 @@ class BandGeometry(Node):
 
 
 class BandMotion:
-    """See `following.Motion`."""
+    """See `motion.Motion`."""
 
     def __init__(self, problem: Problem, geometry: BandGeometry, z: Latents) -> None:
         self.geometry, self.band = geometry, _Posterior(problem).band

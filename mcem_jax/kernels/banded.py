@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from mcem_jax.model.problem import Band
+from mcem_jax.arrays import Array, ceil_div
+from mcem_jax.model.problems.problem import Band
 
 _BLOCK = 16  # about; smaller makes the recursion long, and larger multiplies zeros
 
@@ -35,7 +35,7 @@ class Lower(NamedTuple):
     def times(self, vectors: Array) -> Array:
         (band, border), width = self.split(vectors), self.corners.shape[1]
         tails = jnp.roll(band[:, -width:], 1, axis=0)
-        result = (self.blocks @ band).at[:, :width].add(self.corners @ tails)
+        result = jnp.matmul(self.blocks, band).at[:, :width].add(self.corners @ tails)
         return _joined(
             result,
             jnp.tensordot(self.border, band, ((0, 1), (0, 1))) + self.last @ border,
@@ -58,7 +58,7 @@ def from_products(product: Callable[[Array], Array], band: Band) -> Lower:
     """A symmetric matrix, from its products with combs whose teeth no row meets twice."""
     width, size, period = band.width, len(band.order) - band.border, 2 * band.width + 1
     block = period * max(round(_BLOCK / period), 1)
-    count, places = -(-size // block), jnp.arange(size + band.border)[:, None]
+    count, places = ceil_div(size, block), jnp.arange(size + band.border)[:, None]
     combs = (places % period == np.arange(period)) & (places < size)
     products = product(1.0 * jnp.hstack([combs, places == size + np.arange(band.border)]))
     rows = jnp.pad(products[:size], ((0, count * block - size), (0, 0))).reshape(count, block, -1)
@@ -95,7 +95,8 @@ def _forward(inverses: Array, corners: Array, band: Array) -> Array:
         return block[0] - block[1] @ tail, tail
 
     tails = alone[:, -width:], carried[:, -width:]
-    return alone - carried @ jax.lax.scan(step, jnp.zeros_like(tails[0][0]), tails)[1]
+    first: Array = jnp.zeros_like(tails[0][0])
+    return alone - carried @ jax.lax.scan(step, first, tails)[1]
 
 
 def _inverse(lower: Array) -> Array:
@@ -105,15 +106,17 @@ def _inverse(lower: Array) -> Array:
 
 def cholesky(matrix: Lower, ridge: Array) -> Factor:
     """Of the matrix plus `ridge` times the identity; NaN unless that is positive definite."""
-    width, block, border = matrix.corners.shape[1], *matrix.border.shape[1:]
+    width = matrix.corners.shape[1]
+    _, block, border = matrix.border.shape
 
     def step(tail: Array, parts: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
         corner = solve_triangular(tail, parts[1].T, lower=True).T
-        root = jnp.linalg.cholesky(parts[0].at[:width, :width].add(-corner @ corner.T))
+        root = jnp.linalg.cholesky(jnp.asarray(parts[0]).at[:width, :width].add(-corner @ corner.T))
         return root[-width:, -width:], (root, corner)
 
     parts = matrix.blocks + ridge * np.eye(block), matrix.corners
-    blocks, corners = jax.lax.scan(step, jnp.eye(width), parts)[1]
+    identity: Array = jnp.eye(width)
+    blocks, corners = jax.lax.scan(step, identity, parts)[1]
     inverses, rows, last = _inverse(blocks), matrix.border, matrix.last
     if border:
         rows = _forward(inverses, corners, rows)

@@ -6,15 +6,14 @@ to be accurate: an error costs efficiency and never correctness.
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from mcem_jax.arrays import diagonal, take
+from mcem_jax.arrays import Array, diagonal, take
 from mcem_jax.kernels import linalg
 from mcem_jax.kernels.mode import Posterior
 from mcem_jax.kernels.views import pack, unpack
-from mcem_jax.model.layout import round_up
-from mcem_jax.model.locality import is_local
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.problems.problem import Latents, Problem
+from mcem_jax.model.structure.locality import is_local
 from mcem_jax.node import Node, static
 
 _LARGEST_STRETCH = 2**24  # numbers in B; it saves nine draws in ten, but is copied several times

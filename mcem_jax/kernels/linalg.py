@@ -5,16 +5,17 @@ a library call for each level.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mcem_jax.arrays import diagonal, namespace
+from mcem_jax.arrays import Array, PyTree, diagonal, namespace
 
 _WRITTEN_OUT = 4
+
+T = TypeVar("T")
 
 
 def apply(blocks: Array, vectors: Array) -> Array:
@@ -104,7 +105,7 @@ def safe_inverse(information: Array) -> Array:
     return spectrum.inverse(jnp.where(sizes > 1e-12, 1 / sizes, 0.0))
 
 
-def over_parameters(function: Callable[..., Any], count: int, work: int, *stacks: Any) -> Any:
+def over_parameters(function: Callable[..., T], count: int, work: int, *stacks: PyTree) -> T:
     """Stack `function` of each unit vector and its slice of `stacks`: at once, or in turn where
     that would be too large."""
     arguments = (jnp.eye(count), *stacks)

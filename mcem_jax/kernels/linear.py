@@ -5,19 +5,21 @@ moves η at the rate ∂η/∂θ = Σⱼ fⱼ Eⱼ, where f = (1, u - m) and E b
 is a matrix product of sums over draws, and the work for each draw hardly grows with the parameters.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 
+from mcem_jax import arrays
 from mcem_jax.arrays import Array
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import linalg
-from mcem_jax.kernels.following import AnyGeometry, Motion
+from mcem_jax.kernels.following import AnyGeometry
 from mcem_jax.kernels.geometry import Geometry
-from mcem_jax.model.grouped import GroupedProblem, LinearDensity
-from mcem_jax.model.locality import is_local
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.kernels.motion import Motion
+from mcem_jax.model.problems.grouped import GroupedProblem, LinearDensity
+from mcem_jax.model.problems.problem import Latents, Problem
+from mcem_jax.model.structure.locality import is_local
 
 
 def is_preferred(problem: Problem) -> bool:
@@ -48,7 +50,7 @@ class _Rows:
         self.fixed = self.density.fixed_part(problem.params(theta), problem.rows)
 
     def root(self, theta: Array) -> Array:
-        return self.density.root(self.problem.space.constrain(theta))
+        return self.density.root(self.problem.space.named(theta))
 
     def to_tiles(self, values: Array) -> Array:
         """(..., levels, n) to (..., tiles, n)."""
@@ -56,7 +58,7 @@ class _Rows:
         return (
             values
             if codes is None
-            else stored(values.at[..., codes[0], :].get(mode="promise_in_bounds"))
+            else stored(jnp.asarray(values).at[..., codes[0], :].get(mode="promise_in_bounds"))
         )
 
     def to_levels(self, values: Array) -> Array:
@@ -69,7 +71,9 @@ class _Rows:
 
     def predictor(self, effects: Array) -> Array:
         """(width, tiles, draws): z times the effects, (dim, levels, draws)."""
-        return sum(self.z[..., k, None] * tiles for k, tiles in enumerate(self.to_tiles(effects)))
+        return arrays.total(
+            self.z[..., k, None] * tiles for k, tiles in enumerate(self.to_tiles(effects))
+        )
 
     def log_lik(self, own: Array, eta: Array) -> Array:
         """(width, tiles, draws), as `eta` is."""
@@ -101,7 +105,7 @@ class _Scores:
     def in_eta(self, own: Array, eta: Array) -> Array:
         return _in_eta(lambda eta: self.rows.log_lik(own, eta))(eta)
 
-    def by_level(self, slope: Array) -> list[Array]:
+    def by_level(self, slope: Array) -> Sequence[Array]:
         """From each row's slope in η, each level's in the coefficients and in its effects."""
         rows = self.rows
         sums = jnp.einsum("wtp,wtd->tpd", jnp.concatenate([rows.x, rows.z], -1), slope)
@@ -155,8 +159,8 @@ def derivatives(
     )
     products = (weighted[:, None] * basis).reshape(-1, *basis.shape[1:])
     moments = jnp.einsum("wtd,mtd->mwt", -bend, products).reshape(len(basis), len(basis), -1, 1)
-    curved: Array = stored(sum(moments[:, j] * rates[j] for j in range(len(basis))))
-    hessian = (curved.reshape(-1, size).T @ rates.reshape(-1, size)).astype(float)
+    curved = stored(arrays.total(moments[:, j] * rates[j] for j in range(len(basis))))
+    hessian = jnp.matmul(curved.reshape(-1, size).T, rates.reshape(-1, size)).astype(float)
     if own:
         cross = jax.jacfwd(lambda own: jnp.einsum("wtd,jtd->jwt", slopes(own, eta), weighted))(
             rows.own

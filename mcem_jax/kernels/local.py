@@ -7,21 +7,21 @@ the table. The work for each row and draw then does not grow with the number of 
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import Array
+from mcem_jax import arrays
+from mcem_jax.arrays import Array, Row
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import linalg
-from mcem_jax.model import locality
-from mcem_jax.model.grouped import GroupedProblem
-from mcem_jax.model.problem import Latents, over_levels
-
-if TYPE_CHECKING:
-    from mcem_jax.kernels.following import Motion
+from mcem_jax.model.problems.grouped import GroupedProblem
+from mcem_jax.model.problems.problem import Latents, over_levels
+from mcem_jax.model.space import Value
+from mcem_jax.model.structure import locality
+from mcem_jax.model.structure.jaxprs import dtype_of
 
 _added = partial(jax.ops.segment_sum, mode="drop")
 _WRITTEN_OUT = 6  # terms, in place of a matrix product for each unit
@@ -31,16 +31,30 @@ def _flat(array: Array, trailing: int) -> Array:
     return array.reshape(-1, *array.shape[array.ndim - trailing :])
 
 
+T = TypeVar("T")
+
+
+class Motion(Protocol):
+    """What the derivatives need of a `motion.Motion`."""
+
+    shift: Latents
+    stretch: Latents
+    away: Latents
+
+    def log_jacobian_slope(self) -> Array: ...
+
+    def curvature(self, gradient: Latents) -> Array: ...
+
+
 class _Terms:
     """The rows' terms of the density at one θ, (width, tiles), or the levels' as one row each."""
 
     def __init__(self, problem: GroupedProblem, theta: Array, prior: bool) -> None:
         self.problem, self.theta, self.params = problem, theta, problem.params(theta)
         self.split = split = locality.split(problem, prior)
-        self.rows, self.used, self.codes = {}, problem.real_units[None], None
-        if not prior:
-            self.rows, self.used = problem.rows, problem.used
-            self.codes = problem.codes and problem.codes[0]
+        self.rows = {} if prior else problem.rows
+        self.used = problem.real_units[None] if prior else problem.used
+        self.codes = None if prior or problem.codes is None else problem.codes[0]
         width, tiles = (1, problem.units) if prior else next(iter(self.rows.values())).shape[:2]
         links = jax.vmap(split.links, 0, (-1, 0), axis_size=tiles)
         places, self.weights = jax.vmap(links, 0, (-2, 0), axis_size=width)(self.rows)
@@ -52,7 +66,7 @@ class _Terms:
         values = [table[at] for at in places]
         values += [w @ table[at] for at, w in zip(self.parts, self.weights, strict=True)]
         pairs = zip(values, [*split.picked, *split.weighted], strict=True)
-        self.size, self.local = len(table), stored([v.astype(kind.aval.dtype) for v, kind in pairs])
+        self.size, self.local = len(table), stored([v.astype(dtype_of(kind)) for v, kind in pairs])
 
     def table(self, theta: Array) -> Array:
         """In the precision of θ, as far as the supports keep it."""
@@ -69,7 +83,7 @@ class _Terms:
         (term,), kind = self.problem.terms, self.problem.dtype
         effects = {term.name: jax.tree.map(self.to_tiles, over_levels(term.space.constrain)(u))}
 
-        def one(local: list[Array], effects: Any, row: Any) -> Array:
+        def one(local: list[Array], effects: dict[str, Value], row: Row) -> Array:
             return self.split.rest(local, self.params, effects, row).astype(kind)
 
         tiles = jax.vmap(jax.vmap(jax.grad(one), (None, -1, None), -1), (-1, -2, 0), -2)
@@ -159,8 +173,8 @@ class _Slopes:
         return sum(others, first)
 
 
-def _along(function: Callable[[Array], Any], direction: Array) -> Callable[[Array], Any]:
-    def slope(u: Array) -> Any:
+def _along(function: Callable[[Array], T], direction: Array) -> Callable[[Array], T]:
+    def slope(u: Array) -> T:
         return jax.jvp(function, (u,), (jnp.zeros_like(u) + direction.astype(u.dtype),))[1]
 
     return slope
@@ -170,13 +184,13 @@ def _mixed(rates: Array, values: Array) -> Array:
     """(P, units, n): for each unit, `rates` (P, k, units) into `values` (k, units, n)."""
     if len(values) > _WRITTEN_OUT:
         return jnp.einsum("pkl,kln->pln", rates, values)
-    return sum(rates[:, k, :, None] * values[k] for k in range(len(values)))
+    return arrays.total(rates[:, k, :, None] * values[k] for k in range(len(values)))
 
 
 def derivatives(
     problem: GroupedProblem,
     theta: Array,
-    motion: "Motion | None",
+    motion: Motion | None,
     z: Latents,
     weights: Array | None,
 ) -> tuple[Array, Array]:

@@ -5,8 +5,9 @@ E[-∇²ℓc] - Var[∇ℓc]. Where the sampler has a geometry, ℓc is that of 
 parameters, and both terms are far less noisy.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +16,10 @@ from mcem_jax.arrays import Array, PyTree, diagonal, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import following, linear
 from mcem_jax.kernels.following import AnyGeometry
-from mcem_jax.model.locality import MANY
+from mcem_jax.model.problems.problem import Latents, Problem
+from mcem_jax.model.structure.locality import MANY
 
-if TYPE_CHECKING:
-    from mcem_jax.parts.sample import Block, Sample, Sampler
+T = TypeVar("T")
 
 BATCHES = 4
 # The Hessian is costly and need not be as precise as the score. It is taken this rarely for a
@@ -28,13 +29,46 @@ _THINNING = 4
 _WIDENING = 4.4
 
 
-def batched_blocks(sampler: "Sampler") -> int:
+class Block(NamedTuple):
+    """A fixed number of weighted draws."""
+
+    u: Latents  # (dim, levels, width) for each term
+    log_weights: Array  # (units, width); each unit's weights are normalised on their own
+
+
+class Traits(Protocol):
+    """What Louis's sums must know of a sampler; see `parts.sample.Sampler`."""
+
+    chains: ClassVar[bool]
+    stratified: ClassVar[bool]
+
+
+class Stream(Protocol):
+    """And what they need of a sample; see `parts.sample.Sample`."""
+
+    problem: Problem
+    theta: Array
+    draws: Array
+    blocks: Array
+    streams: int
+
+    @property
+    def sampler(self) -> Traits: ...
+
+    def stream(self, visit: Callable[[T, Block, Array, PyTree], T], carry: T) -> T: ...
+
+    def by_stream(self, values: Array) -> Array: ...
+
+    def error(self, totals: Array, weights: Array) -> tuple[Array, Array]: ...
+
+
+def batched_blocks(sampler: Traits) -> int:
     """The fewest blocks that give every batch an information of its own."""
     return BATCHES * (_THINNING if sampler.chains else 1)
 
 
-def is_wide(sample: "Sample") -> bool:
-    """Whether its draws are independent, and dear for the number of parameters."""
+def is_wide(sample: Stream) -> bool:
+    """Whether its draws are independent, and it has so many parameters that a Hessian is costly."""
     return len(sample.theta) > MANY and not sample.sampler.chains
 
 
@@ -89,15 +123,15 @@ class _Sums(NamedTuple):
     counts: Array  # (2, BATCHES): the blocks in `complete` and in `missing`
 
 
-def moments(sample: "Sample", geometry: AnyGeometry | None) -> Moments:
+def moments(sample: Stream, geometry: AnyGeometry | None) -> Moments:
     """Stream the sample once, with latents that follow θ along `geometry` if there is one."""
     sampler, size, units = sample.sampler, len(sample.theta), sample.problem.units
-    kind: PyTree = linear if linear.applies(sample.problem, geometry) else following
+    kind = linear if linear.applies(sample.problem, geometry) else following
     wide = is_wide(sample)
     thinned = wide or sampler.chains
     stride = jnp.where(wide & (sample.blocks < BATCHES * _THINNING), 1, _THINNING)
 
-    def visit(sums: _Sums, block: "Block", index: Array, state: PyTree) -> _Sums:
+    def visit(sums: _Sums, block: Block, index: Array, state: PyTree) -> _Sums:
         top = block.log_weights.max(1)
         top = jnp.where(top == -jnp.inf, -1e30, top)
         raw = jnp.exp(block.log_weights - top[:, None])

@@ -1,22 +1,23 @@
 """Finding the posterior mode, its curvature, and their derivatives in the parameters."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mcem_jax.arrays import add, choose, diagonal
+from mcem_jax.arrays import Array, add, choose, diagonal
 from mcem_jax.compiling.vectorising import repeat
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import linalg, local
 from mcem_jax.kernels.views import continuous, spread, unpack
-from mcem_jax.model.locality import is_local
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.problems.problem import Latents, Problem
+from mcem_jax.model.structure.locality import is_local
 
 _PROBES = 16  # Hessian products for a diagonal, which is then exact for a band this wide
+
+LinearMap: TypeAlias = Callable[[Latents], Latents]
 
 
 class _Search(NamedTuple):
@@ -35,7 +36,7 @@ class Posterior:
     def __init__(self, problem: Problem, view: str) -> None:
         self.problem, self.view = problem, view
         self.movable = continuous(view, problem) if problem.has_integers else None
-        self.bounded = spread(view, problem, [t.space.edges.any(1) for t in problem.terms])
+        self.bounded = spread(view, problem, [t.space.is_bounded for t in problem.terms])
         self.exact_blocks = view == "dense" or (
             len(problem.terms) == 1 and (view == "levels" or getattr(problem, "separable", False))
         )
@@ -56,14 +57,14 @@ class Posterior:
         gradient, values = jax.grad(total, has_aux=True)(point)
         return self._masked(gradient), values
 
-    def expand(self, theta: Array, point: Latents) -> tuple[Latents, Array, Callable[..., Any]]:
+    def expand(self, theta: Array, point: Latents) -> tuple[Latents, Array, LinearMap]:
         """`slope`, and the product with the negative Hessian."""
         gradient, linear, values = jax.linearize(
             lambda point: self.slope(theta, point), point, has_aux=True
         )
         return gradient, values, lambda v: jax.tree.map(jnp.negative, linear(self._masked(v)))
 
-    def blocks(self, product: Callable[..., Any], point: Latents) -> Latents:
+    def blocks(self, product: LinearMap, point: Latents) -> Latents:
         """The diagonal blocks of the negative Hessian.
 
         Levels of one term do not interact, so one product gives a column of all their blocks.
@@ -93,8 +94,8 @@ class Posterior:
         return self.blocks(self.expand(theta, point)[2], point)
 
     def steadied(
-        self, gradient: Latents, blocks: Latents, product: Callable[..., Any]
-    ) -> tuple[Latents, Callable[..., Any]]:
+        self, gradient: Latents, blocks: Latents, product: LinearMap
+    ) -> tuple[Latents, LinearMap]:
         """The curvature, raised where a bounded latent would otherwise step by more than 2.
 
         On a log or logit scale the density is often flat or convex far from its mode, and one wild
@@ -109,7 +110,7 @@ class Posterior:
         raised = jax.tree.map(lambda b, f: b + jnp.eye(len(b))[..., None] * f, blocks, floors)
         return raised, lambda v: add(product(v), jax.tree.map(jnp.multiply, floors, v))
 
-    def solve(self, product: Callable[..., Any], root: Latents, vector: Latents) -> Latents:
+    def solve(self, product: LinearMap, root: Latents, vector: Latents) -> Latents:
         """The negative Hessian's inverse times `vector`."""
 
         def by_blocks(vector: Latents) -> Latents:
@@ -214,9 +215,7 @@ def _dot(left: Latents, right: Latents) -> Array:
     return jnp.asarray(sum(map(jnp.vdot, left, right)))
 
 
-def _conjugate(
-    product: Callable[..., Any], precondition: Callable[..., Any], vector: Latents
-) -> Latents:
+def _conjugate(product: LinearMap, precondition: LinearMap, vector: Latents) -> Latents:
     """Conjugate gradients that stop at negative curvature, which JAX's own solver does not."""
 
     def plus(left: Latents, factor: Array, right: Latents) -> Latents:

@@ -1,11 +1,9 @@
 """Rearranging latents into the blocks of a geometry: by "levels", all "dense", or "diagonal"."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.problems.problem import Latents, Problem
 
 
 def pack(view: str, u: Latents) -> Latents:
@@ -31,7 +29,7 @@ def continuous(view: str, problem: Problem) -> tuple[np.ndarray, ...]:
     return spread(view, problem, [term.space.continuous for term in problem.terms])
 
 
-def spread(view: str, problem: Problem, masks: list[Any]) -> tuple[np.ndarray, ...]:
+def spread(view: str, problem: Problem, masks: list[np.ndarray]) -> tuple[np.ndarray, ...]:
     if view == "levels":
         return tuple(mask[:, None] for mask in masks)
     flat = np.concatenate([m.repeat(t.levels) for m, t in zip(masks, problem.terms, strict=True)])

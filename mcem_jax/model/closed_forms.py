@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import Any
+
+from mcem_jax.arrays import Function, PyTree
 
 
 @dataclass(frozen=True)
@@ -22,15 +23,20 @@ class ClosedForms:
         maximize: `(s, data) -> params`, the M-step.
         loglik: `(params, data) -> float`, the observed-data log-likelihood.
         simulate: `(key, params, data) -> data`, a new data set on the same design.
+
+    Example:
+        >>> def loglik(params, y):
+        ...     return mc.densities.normal(y, params["mu"], np.sqrt(2)).sum()
+        >>> closed = mc.ClosedForms(loglik=loglik)
     """
 
-    posterior: Callable[..., Any] | None = None
-    conditionals: tuple[Callable[..., Any], ...] = ()
-    statistics: Callable[..., Any] | None = None
-    expected_statistics: Callable[..., Any] | None = None
-    maximize: Callable[..., Any] | None = None
-    loglik: Callable[..., Any] | None = None
-    simulate: Callable[..., Any] | None = None
+    posterior: Callable[..., PyTree] | None = None
+    conditionals: tuple[Callable[..., PyTree], ...] = ()
+    statistics: Callable[..., PyTree] | None = None
+    expected_statistics: Callable[..., PyTree] | None = None
+    maximize: Callable[..., PyTree] | None = None
+    loglik: Function | None = None
+    simulate: Callable[..., PyTree] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "conditionals", tuple(self.conditionals))

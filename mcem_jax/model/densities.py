@@ -4,14 +4,14 @@ Each works in the precision of its floating-point arguments.
 """
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import gammaln, log_ndtr
 from jax.typing import ArrayLike
+
+from mcem_jax.arrays import Array
 
 __all__ = [
     "bernoulli_logit",
@@ -48,7 +48,7 @@ def _sigmoid(x: Array) -> Array:
 
 
 @_sigmoid.defjvp
-def _sigmoid_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _sigmoid_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     value = _sigmoid(*primals)
     return value, tangents[0] * (value * (1 - value))
 
@@ -71,7 +71,7 @@ def _softplus(x: Array) -> Array:
 
 
 @_softplus.defjvp
-def _softplus_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _softplus_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     return _softplus(*primals), tangents[0] * _sigmoid(*primals)
 
 

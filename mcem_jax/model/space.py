@@ -4,14 +4,23 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import ArrayLike
 
 from mcem_jax import checks
+from mcem_jax.arrays import Array, Params
 from mcem_jax.model.supports import Integer, Simplex, Support
+from mcem_jax.results.record import element_names, split
+
+# The limits of importance sampling in one unit.
+LARGEST_LATTICE = 6  # continuous latents; in more, a lattice is no better than random points
+LARGEST_UNIT = 20  # continuous latents; in more, the weights degenerate
+MOST_COMBINATIONS = 512  # of integer latents, each of which is evaluated
+
+Value: TypeAlias = Array | Params  # of a lone support, or of a dict of them
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,11 @@ class Entry:
     name: str
     support: Support
     scalars: tuple[str, ...] | None = None
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those that users see."""
+        return self.scalars or (self.name,)
 
 
 @dataclass(frozen=True)
@@ -35,7 +49,7 @@ class Space:
     needs: tuple[tuple[int, int], ...] = ()  # (i, j): j has no effect while i is at its edge
 
     @classmethod
-    def of(cls, supports: Any, argument: str) -> "Space":
+    def of(cls, supports: "Supports", argument: str) -> "Space":
         """The space of a support or a dict of supports, given by the user as `argument`."""
         if isinstance(supports, Support):
             return cls((Entry(argument, supports),), bare=True)
@@ -58,9 +72,12 @@ class Space:
             yield entry, slice(first, first + entry.support.size)
             first += entry.support.size
 
-    def constrain(self, free: Array) -> Any:
+    def named(self, free: Array) -> Params:
+        return {entry.name: entry.support.constrain(free[part]) for entry, part in self.slices()}
+
+    def constrain(self, free: Array) -> Value:
         """What a density receives."""
-        values = {e.name: e.support.constrain(free[part]) for e, part in self.slices()}
+        values = self.named(free)
         return values[self.entries[0].name] if self.bare else values
 
     def unconstrain(self, values: Any) -> Array:
@@ -107,6 +124,11 @@ class Space:
         return np.concatenate([entry.support.edges() for entry in self.entries])
 
     @cached_property
+    def is_bounded(self) -> np.ndarray:
+        """(size,): whether a coordinate has an edge, and so is mostly on a log or logit scale."""
+        return np.any(self.edges, axis=1)
+
+    @cached_property
     def outranks(self) -> np.ndarray:
         """(size, size): see `Support.outranks`."""
         whole = np.zeros((self.size, self.size), bool)
@@ -125,7 +147,7 @@ class Space:
     def linear_edges(self) -> np.ndarray:
         """(size,): whether a coordinate's edge is at infinity for users too."""
         flags = [[entry.support.is_linear] * entry.support.size for entry in self.entries]
-        return np.concatenate(flags) & self.edges.any(1)
+        return np.concatenate(flags) & self.is_bounded
 
     @cached_property
     def mirrored(self) -> np.ndarray:
@@ -178,6 +200,16 @@ class Space:
         """(size,): whether each coordinate is continuous."""
         return ~np.isin(np.arange(self.size), self.integers[0])
 
+    @property
+    def is_small(self) -> bool:
+        """Whether a lattice, with a sum over any integers, can integrate over these latents."""
+        return self.continuous.sum() <= LARGEST_LATTICE and self.combinations <= MOST_COMBINATIONS
+
+    @property
+    def is_moderate(self) -> bool:
+        """Whether importance sampling of some kind can."""
+        return bool(self.continuous.all()) and self.size <= LARGEST_UNIT
+
     def start(self, given: Any, default: np.ndarray, argument: str = "start") -> np.ndarray:
         """Free coordinates for a user's whole or partial dict, with the rest from `default`."""
         if given is None:
@@ -188,7 +220,7 @@ class Space:
             checks.one_of(f"parameter in {argument}:", name, self.shapes)
         free = default.copy()
         for entry, part in self.slices():
-            names = [name for name in entry.scalars or (entry.name,) if name in given]
+            names = [name for name in entry.names if name in given]
             if not names:
                 continue
             values = {name: self._checked(given[name], name, argument) for name in names}
@@ -204,7 +236,26 @@ class Space:
             free[part] = entry.support.unconstrain(value)
         return free
 
-    def check_whole(self, params: Any) -> None:
+    def targets(self, fixed: Mapping[str, ArrayLike] | None) -> np.ndarray:
+        """From a user's `fixed=`, a value for each element that users read, or NaN."""
+        names = element_names(self.shapes)
+        flat = np.full(len(names), np.nan)
+        views = split(self.shapes, flat)
+        views |= {name: flat[at, ...] for at, name in enumerate(names) if name not in views}
+        for name, value in (fixed or {}).items():
+            checks.one_of("parameter in fixed:", name, views)
+            try:
+                views[name][...] = np.asarray(value, float)
+            except (TypeError, ValueError):
+                shape = views[name].shape
+                raise ValueError(
+                    f"fixed[{name!r}] must be numbers of shape {shape}, not {value!r}"
+                ) from None
+        for at in np.flatnonzero((flat < self.bounds[0]) | (flat > self.bounds[1])):
+            raise ValueError(f"fixed has {names[at]!r} = {flat[at]}, which is outside its support")
+        return flat
+
+    def check_whole(self, params: Mapping[str, ArrayLike]) -> None:
         """Require a value of the right shape, edges allowed, for every parameter."""
         for name in params:
             checks.one_of("parameter", name, self.shapes)
@@ -214,7 +265,7 @@ class Space:
         if not np.all((self.bounds[0] <= flat) & (flat <= self.bounds[1])):
             raise ValueError(f"params has a value outside its support: {params}")
 
-    def _checked(self, value: Any, name: str, argument: str) -> np.ndarray:
+    def _checked(self, value: ArrayLike, name: str, argument: str) -> np.ndarray:
         shape = self.shapes[name]
         try:
             return np.broadcast_to(np.asarray(value, float), shape)
@@ -222,3 +273,6 @@ class Space:
             raise ValueError(
                 f"{argument}[{name!r}] must be numbers of shape {shape}, not {value!r}"
             ) from None
+
+
+Supports: TypeAlias = Support | Mapping[str, Support] | Space  # as a model is given them

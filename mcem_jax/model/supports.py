@@ -2,16 +2,16 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.arrays import namespace
+from mcem_jax.arrays import Array, namespace
 
+EDGE = 800.0  # a free coordinate at which every support gives its edge exactly
 _WHOLE = 1e-12  # weights that fall this little short of 1 sum to it, but for rounding
 
 
@@ -40,7 +40,7 @@ class Support:
         """The value that a user reads."""
         return self.constrain(free)
 
-    def unconstrain(self, value: Any) -> Any:
+    def unconstrain(self, value: Array) -> Array:
         """The inverse of `report`."""
         return value.reshape(-1)
 
@@ -87,7 +87,7 @@ class Interval(Support):
             return self.low * jax.nn.sigmoid(-free) + self.high * jax.nn.sigmoid(free)
         return self.low + jnp.exp(free) if math.isfinite(self.low) else self.high - jnp.exp(free)
 
-    def unconstrain(self, value: Any) -> Any:
+    def unconstrain(self, value: Array) -> Array:
         log, value = namespace(value).log, value.reshape(-1)
         if self._two_sided:
             return log(value - self.low) - log(self.high - value)
@@ -141,7 +141,7 @@ class Simplex(Support):
     def constrain(self, free: Array) -> Array:
         return jnp.exp(self._log_pieces(free)[0]).reshape(self.shape)
 
-    def unconstrain(self, value: Any) -> Any:
+    def unconstrain(self, value: Array) -> Array:
         xp = namespace(value)
         rests = xp.cumsum(value[..., ::-1], -1)[..., ::-1][..., 1:]
         return xp.log(value[..., :-1] / rests * self._later).reshape(-1)
@@ -183,7 +183,7 @@ class Ordered(Support):
         steps = jnp.concatenate([free[..., :1], jnp.exp(free[..., 1:])], -1)
         return steps @ np.tri(self.shape[-1], dtype=steps.dtype).T
 
-    def unconstrain(self, value: Any) -> Any:
+    def unconstrain(self, value: Array) -> Array:
         xp = namespace(value)
         return xp.concatenate([value[..., :1], xp.log(xp.diff(value))], -1).reshape(-1)
 
@@ -218,7 +218,7 @@ class Correlation(Support):
         root = self.root(free)
         return jnp.where(np.eye(len(root), dtype=bool), 1, root @ root.T)
 
-    def unconstrain(self, value: Any) -> Any:
+    def unconstrain(self, value: Array) -> Array:
         xp, below = namespace(value), np.tril_indices(self.shape[0], -1)
         root = xp.linalg.cholesky(value)
         used = xp.cumsum(root**2, axis=1) - root**2
@@ -263,7 +263,7 @@ class Covariance(Support):
         root = self.root(free)
         return root @ root.T
 
-    def unconstrain(self, value: Any) -> Any:
+    def unconstrain(self, value: Array) -> Array:
         xp = namespace(value)
         sd = xp.sqrt(xp.diag(value))
         return xp.concatenate(
@@ -291,17 +291,32 @@ class Covariance(Support):
 
 
 def real(*shape: int) -> Support:
-    """Any real numbers."""
+    """Any real numbers.
+
+    Example:
+        >>> mc.real(3).shape
+        (3,)
+    """
     return Support(shape)
 
 
 def positive(*shape: int) -> Support:
-    """Numbers above 0."""
+    """Numbers above 0.
+
+    Example:
+        >>> mc.positive().shape
+        ()
+    """
     return Interval(shape, 0.0, math.inf)
 
 
 def interval(low: float, high: float, *shape: int) -> Support:
-    """Numbers between `low` and `high`; either end may be infinite."""
+    """Numbers between `low` and `high`; either end may be infinite.
+
+    Example:
+        >>> mc.interval(-1, 1, 2).shape
+        (2,)
+    """
     if np.ndim(low) or np.ndim(high) or not low < high:
         raise ValueError(f"interval needs two numbers with low < high, not {low!r} and {high!r}")
     if low == -math.inf and high == math.inf:
@@ -310,29 +325,54 @@ def interval(low: float, high: float, *shape: int) -> Support:
 
 
 def simplex(k: int, *shape: int) -> Support:
-    """`k` positive weights that sum to 1, on a last axis after `shape`."""
+    """`k` positive weights that sum to 1, on a last axis after `shape`.
+
+    Example:
+        >>> mc.simplex(3, 2).shape
+        (2, 3)
+    """
     checks.whole("the length k of a simplex", k, 2)
     return Simplex((*shape, k))
 
 
 def ordered(k: int, *shape: int) -> Support:
-    """`k` increasing numbers, on a last axis after `shape`."""
+    """`k` increasing numbers, on a last axis after `shape`.
+
+    Example:
+        >>> mc.ordered(4).shape
+        (4,)
+    """
     return Ordered((*shape, k))
 
 
 def correlation(k: int) -> Support:
-    """A `k` by `k` correlation matrix."""
+    """A `k` by `k` correlation matrix.
+
+    Example:
+        >>> mc.correlation(3).shape
+        (3, 3)
+    """
     checks.whole("the size k of a correlation matrix", k, 2)
     return Correlation((k, k))
 
 
 def covariance(k: int) -> Support:
-    """A `k` by `k` positive definite matrix."""
+    """A `k` by `k` positive definite matrix.
+
+    Example:
+        >>> mc.covariance(2).shape
+        (2, 2)
+    """
     return Covariance((k, k))
 
 
 def integer(low: int, high: int, *shape: int) -> Support:
-    """Whole numbers from `low` to `high`, both included. For latents only."""
+    """Whole numbers from `low` to `high`, both included. For latents only.
+
+    Example:
+        >>> mc.integer(0, 1, 5).shape
+        (5,)
+    """
     if not (float(low).is_integer() and float(high).is_integer() and low <= high):
         raise ValueError(f"integer needs whole numbers with low <= high, not {low!r} and {high!r}")
     return Integer(shape, int(low), int(high))

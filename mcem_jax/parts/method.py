@@ -1,17 +1,17 @@
 """A method, and the interfaces of its other three parts."""
 
 from functools import cached_property
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Generic, NamedTuple
 
 import numpy as np
 
 from mcem_jax import checks
 from mcem_jax.arrays import Array, PyTree, namespace
-from mcem_jax.kernels import q_function
-from mcem_jax.model.problem import Problem
+from mcem_jax.model.problems.problem import Problem
 from mcem_jax.node import Node, keyword
+from mcem_jax.parts import q_function
 from mcem_jax.parts.report import Report
-from mcem_jax.parts.sample import Sample, Sampler
+from mcem_jax.parts.sample import Sample, Sampler, State, Stateless
 from mcem_jax.status import Status
 
 
@@ -25,7 +25,7 @@ class Step(NamedTuple):
     restarted: Array | bool = False
 
 
-class Update(Node):
+class Update(Node, Generic[State]):
     """An M-step. A subclass needs only `step`."""
 
     streams: ClassVar[bool] = False  # it makes the sample's one pass itself
@@ -37,10 +37,10 @@ class Update(Node):
         """The update to use for this problem. Raises `ValueError` if it cannot work."""
         return self
 
-    def init(self, problem: Problem, theta: Array) -> PyTree:
+    def init(self, problem: Problem, theta: Array) -> State | Stateless:
         return ()
 
-    def step(self, sample: Sample, state: PyTree, iteration: Array) -> Step:
+    def step(self, sample: Sample, state: State, iteration: Array) -> Step:
         """The next θ from a sample at `sample.theta`; iterations count from 0."""
         raise NotImplementedError
 
@@ -81,7 +81,7 @@ class Iteration:
         return q_function.score_moments(self.sample, self.new)
 
 
-class Rule(Node):
+class Rule(Node, Generic[State]):
     """What sample-size rules and stopping rules share."""
 
     needs_draws: ClassVar[bool] = True  # it makes no sense for exact EM
@@ -89,7 +89,7 @@ class Rule(Node):
     needs_report: ClassVar[bool] = False
     runs_on_host: ClassVar[bool] = False  # it reads only a sample's sums, in NumPy or in JAX
 
-    def init(self, problem: Problem, theta: Array) -> PyTree:
+    def init(self, problem: Problem, theta: Array) -> State | Stateless:
         return ()
 
 
@@ -101,22 +101,22 @@ class Size(NamedTuple):
     repeat: Array | bool = False  # discard the update, extend the same sample, and update again
 
 
-class Draws(Rule):
+class Draws(Rule[State]):
     """A sample-size rule."""
 
     def first(self, problem: Problem, sampler: Sampler) -> Array | int:
         raise NotImplementedError
 
-    def next(self, iteration: Iteration, state: PyTree) -> Size:
+    def next(self, iteration: Iteration, state: State) -> Size:
         raise NotImplementedError
 
 
-class Stop(Rule):
+class Stop(Rule[State]):
     """A stopping rule."""
 
     interrupts: ClassVar[bool] = False  # it may stop an iteration that is still being extended
 
-    def check(self, iteration: Iteration, state: PyTree) -> tuple[Array, PyTree]:
+    def check(self, iteration: Iteration, state: State) -> tuple[Array, State]:
         """A `Status` code, `RUNNING` to go on, and the next state."""
         raise NotImplementedError
 
@@ -140,6 +140,14 @@ class Method(Node):
         max_iterations: by default 500, or the length of a fixed schedule.
         max_draws: the most draws behind one estimate: one iteration's sample, or for Newton
             steps all the samples pooled. By default 2,000,000, or no limit for a fixed schedule.
+
+    Example:
+        >>> method = mc.Method(
+        ...     mc.samplers.Classic(),
+        ...     mc.updates.Maximize(),
+        ...     mc.control.Fixed(500),
+        ...     mc.control.Iterations(20),
+        ... )
     """
 
     sampler: Sampler

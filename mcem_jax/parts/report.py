@@ -17,7 +17,7 @@ class Figures(NamedTuple):
     pinned: Array  # (P,): -1 or 1 where a coordinate is held at an edge, else 0
     slope: Array  # (P,): the score at the estimate, which is not 0 in a coordinate that is held
     slope_variance: Array
-    blame: Array  # each reported element's part in a failure
+    fault_shares: Array  # each reported element's part in a failure
 
 
 class Symptoms(NamedTuple):
@@ -52,9 +52,9 @@ class Report(NamedTuple):
     def blank(cls, theta: Array, elements: int) -> "Report":
         xp, size = namespace(theta), len(theta)
         zero, no, matrix = xp.zeros(()), xp.array(False), xp.zeros((size, size))
-        pinned, blame = xp.zeros(size, int), xp.zeros(elements)
+        pinned, fault_shares = xp.zeros(size, int), xp.zeros(elements)
         figures = Figures(
-            matrix, matrix, matrix, zero, zero, zero, pinned, matrix[0], matrix[0], blame
+            matrix, matrix, matrix, zero, zero, zero, pinned, matrix[0], matrix[0], fault_shares
         )
         symptoms = Symptoms(no, no, no, xp.zeros(2), zero, zero, zero, zero)
         return cls(zero, zero, zero, zero, zero, zero, no, no, no, figures, symptoms)

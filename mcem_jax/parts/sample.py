@@ -2,36 +2,31 @@
 
 import math
 from collections.abc import Callable
-from typing import ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from mcem_jax.arrays import PyTree, add, choose, zeros_like
+from mcem_jax.arrays import Array, PyTree, add, ceil_div, choose, zeros_like
 from mcem_jax.compiling.vectorising import most
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import louis
 from mcem_jax.kernels.following import AnyGeometry
+from mcem_jax.kernels.louis import Block
 from mcem_jax.keys import derive
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.problems.problem import Latents, Problem
 from mcem_jax.node import Node
 from mcem_jax.status import Status
 
 T = TypeVar("T")
+State = TypeVar("State")  # what a part carries from one iteration to the next: any pytree
+Stateless: TypeAlias = tuple[()]
 
 _STORED_VALUES = 2**20  # how much of a sample is kept; the rest is drawn again from its keys
 
 
-class Block(NamedTuple):
-    """A fixed number of weighted draws."""
-
-    u: Latents  # (dim, levels, width) for each term
-    log_weights: Array  # (units, width); each unit's weights are normalised on their own
-
-
-class Sampler(Node):
-    """An E-step. A subclass needs only `draw`; its state is any pytree.
+class Sampler(Node, Generic[State]):
+    """An E-step. A subclass needs only `draw`; its `State` is any pytree.
 
     Draw i of every block belongs to stream i mod `streams`, and streams are independent: they
     are the chains, or the randomisations. Monte Carlo errors come from their spread.
@@ -75,32 +70,32 @@ class Sampler(Node):
         """The fewest blocks for a usable Newton step; a large problem averages its noise."""
         return 16 if self.chains and problem.work < 2**15 else 4
 
-    def init(self, problem: Problem, theta: Array, key: Array) -> PyTree:
+    def init(self, problem: Problem, theta: Array, key: Array) -> State | Stateless:
         return ()
 
-    def prepare(self, problem: Problem, theta: Array, state: PyTree) -> PyTree:
+    def prepare(self, problem: Problem, theta: Array, state: State) -> State:
         """Adapt the state to a new θ, once in each iteration."""
         return state
 
-    def warmup(self, state: PyTree) -> Array | int:
+    def warmup(self, state: State) -> Array | int:
         """The blocks to draw and drop first. They have negative indices."""
         return 0
 
     def draw(
-        self, problem: Problem, theta: Array, state: PyTree, key: Array, index: Array
-    ) -> tuple[PyTree, Block]:
+        self, problem: Problem, theta: Array, state: State, key: Array, index: Array
+    ) -> tuple[State, Block]:
         """The next state and block number `index`. `key` is new for each block."""
         raise NotImplementedError
 
-    def sample_key(self, state: PyTree, key: Array) -> Array:
+    def sample_key(self, state: State, key: Array) -> Array:
         """The key of this iteration's sample; a sampler that reuses one returns an old key."""
         return key
 
-    def carry_over(self, sample: "Sample") -> PyTree:
+    def carry_over(self, sample: "Sample") -> State:
         """The state for the next iteration."""
         return sample.end
 
-    def geometry(self, state: PyTree) -> AnyGeometry | None:
+    def geometry(self, state: State) -> AnyGeometry | None:
         """The posterior's shape, if the latents should follow the parameters."""
         return None
 
@@ -108,19 +103,19 @@ class Sampler(Node):
         """What a Newton step needs; a sampler that knows these exactly need not draw."""
         return louis.moments(sample, self.geometry(sample.start))
 
-    def height(self, state: PyTree) -> Array | None:
+    def height(self, state: State) -> Array | None:
         """A rough log-likelihood, if there is one, by which to refuse a ruinous step."""
         return None
 
-    def position(self, problem: Problem, state: PyTree) -> Latents | None:
+    def position(self, problem: Problem, state: State) -> Latents | None:
         """One typical draw, at which the engine checks that float32 was accurate enough."""
         return None
 
-    def last_draws(self, problem: Problem, state: PyTree) -> Latents | None:
+    def last_draws(self, problem: Problem, state: State) -> Latents | None:
         """A block of equally weighted draws, if the state holds one."""
         return None
 
-    def reuses(self, state: PyTree) -> Array | bool:
+    def reuses(self, state: State) -> Array | bool:
         """Whether this iteration's draws are those of the last."""
         return False
 
@@ -149,10 +144,12 @@ class Sample:
         draws: Array,
     ) -> None:
         self.problem, self.sampler, self.theta = problem, sampler, theta
-        self.start, self.end, self.draws = state, state, draws
+        self.start: Any = state  # the sampler's, of whichever type that has
+        self.end: Any = state
+        self.draws = draws
         self.key = sampler.sample_key(state, key)
         self.width, self.streams = sampler.width(problem), sampler.streams(problem)
-        self.blocks = stored(-(-draws // self.width))
+        self.blocks = stored(ceil_div(draws, self.width))
         if sampler.whole_blocks:
             self.draws = self.blocks * self.width
 
@@ -168,7 +165,7 @@ class Sample:
     def stream(self, visit: Callable[[T, Block, Array, PyTree], T], carry: T) -> T:
         """Fold `visit(carry, block, index, state)` over the blocks, and set `end`.
 
-        Under `vmap` a lane with few draws also visits blocks beyond its own, with no weight.
+        Under `vmap` a replicate with few draws also visits blocks beyond its own, with no weight.
         """
         warmup = self.sampler.warmup(self.start)
         warms = not isinstance(warmup, int) or warmup > 0
@@ -206,7 +203,7 @@ class Sample:
             return jnp.zeros((room, *shape, self.width), problem.dtype)
 
         def visit(store: _Store, block: Block, index: Array, state: PyTree) -> _Store:
-            def put(stacked: Array, new: Array) -> Array:
+            def put(stacked: jax.Array, new: Array) -> Array:
                 at = jnp.minimum(index, room - 1)
                 return stacked.at[at].set(jnp.where(index < room, new, stacked[at]))
 

@@ -1,12 +1,13 @@
 """Functions of the parameters, by the delta method."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mcem_jax.arrays import Array, Params
 from mcem_jax.results import intervals
-from mcem_jax.results.record import element_names
+from mcem_jax.results.record import Header, element_names
 from mcem_jax.results.tables import Table
 
 
@@ -20,33 +21,39 @@ def spread(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
 class Derived(Table):
     """`value`, `se` and `mcse`, each in the shape that the function returns."""
 
-    def __init__(self, fit: Any, function: Callable[[dict[str, Any]], Any]) -> None:
+    def __init__(
+        self,
+        function: Callable[[Params], ArrayLike],
+        header: Header,
+        estimates: np.ndarray,
+        cov: np.ndarray,
+        mc_cov: np.ndarray,
+    ) -> None:
         import jax
         import jax.numpy as jnp
 
-        def of_elements(elements: Any) -> Any:
-            value = function(fit._header.split(elements))
+        def of_elements(elements: Array) -> Array:
+            value = function(header.split(elements))
             if value is None or isinstance(value, dict):
                 raise ValueError("the function must return a number or an array")
             return jnp.asarray(value, float)
 
         with jax.enable_x64(True):
             try:
-                value, pull_back = jax.vjp(of_elements, jnp.asarray(fit._record["params"][0]))
+                value, pull_back = jax.vjp(of_elements, jnp.asarray(estimates))
             except KeyError as error:
                 raise ValueError(
-                    f"the function asks for {error}; the parameters are {list(fit.params)}"
+                    f"the function asks for {error}; the parameters are {list(header.shapes)}"
                 ) from error
             except jax.errors.JAXTypeError as error:
                 raise ValueError(
                     "the function must be written in jax.numpy, to have a slope"
                 ) from error
             (jacobian,) = jax.vmap(pull_back)(np.eye(value.size).reshape(-1, *value.shape))
-        undefined = ~np.isfinite(jacobian := np.asarray(jacobian)) @ (np.diag(fit.cov) > 0)
-        se, mcse = (
-            np.where(undefined, np.nan, spread(jacobian, cov)).reshape(value.shape)
-            for cov in (fit.cov, fit._record["mc_cov"][0])
-        )
+        slopes = np.asarray(jacobian)
+        undefined = ~np.isfinite(slopes) @ (np.diag(cov) > 0)
+        se = np.where(undefined, np.nan, spread(slopes, cov)).reshape(value.shape)
+        mcse = np.where(undefined, np.nan, spread(slopes, mc_cov)).reshape(value.shape)
         names = element_names({"": value.shape})
         super().__init__("By the delta method", names, {"value": value, "se": se, "mcse": mcse})
 

@@ -3,14 +3,16 @@
 import copy
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Protocol, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcem_jax import checks, labels
+from mcem_jax.arrays import Columns, Params
 from mcem_jax.caution import Caution
 from mcem_jax.results import intervals, storage, summary
 from mcem_jax.results.derived import Derived
@@ -18,6 +20,9 @@ from mcem_jax.results.profile import Profile
 from mcem_jax.results.record import Header, Record
 from mcem_jax.results.text import Text, inert
 from mcem_jax.status import ADVICE, SUCCESSES, ConvergenceWarning, Status
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _NO_ESTIMATE = ("non_finite", "diverged", "max_seconds", "interrupted", "invalid")
 _MOST_NAMED = 8  # parameters in a message
@@ -27,7 +32,7 @@ _MOST_NAMED = 8  # parameters in a message
 class Trace:
     """The path of a fit. `params` has the start in row 0; the others have a row an iteration."""
 
-    params: dict[str, np.ndarray]
+    params: Columns
     draws: np.ndarray
     mcse: np.ndarray  # the greatest MCSE in standard errors; NaN except for Newton steps
     restarts: np.ndarray  # of stable MCEM, so far
@@ -44,7 +49,7 @@ class Effects:
     probabilities: np.ndarray | None = None  # (rows, values), for an integer state
     path: np.ndarray | None = None  # and its most probable sequence, in the shape of `mean`
 
-    def __getitem__(self, label: Any) -> tuple[np.ndarray, np.ndarray]:
+    def __getitem__(self, label: Hashable) -> tuple[np.ndarray, np.ndarray]:
         """The mean and the SD of one level."""
         known = [] if self.labels is None else list(self.labels)
         (place,) = labels.positions(known, [label], "of these effects")
@@ -52,7 +57,7 @@ class Effects:
             raise KeyError(f"no level {label!r}; {checks.suggestion(label, known)}")
         return self.mean[place], self.sd[place]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each level."""
         import pandas as pd
 
@@ -75,29 +80,48 @@ class Diagnostics:
     newton_distance: float  # how far a Newton step would still move the estimate, in SEs
 
 
+class AfterFit(Protocol):
+    """What a fit asks of the engine later, since it takes the model and a run of its own."""
+
+    @property
+    def precision(self) -> float: ...
+
+    def digests(self) -> dict[str, int]: ...
+
+    def loglik(self) -> tuple[float, float]: ...
+
+    def pareto_k(self) -> float: ...
+
+    def effects(self) -> dict[str, Effects]: ...
+
+    def sample_effects(self, count: int, seed: int) -> Columns: ...
+
+    def profiles(self, params: Columns, elements: list[int], level: float) -> list[Profile]: ...
+
+
 class Estimates:
     """What `Fit` and `Fits` share: `Fits` has a leading axis of replicates."""
 
     _header: Header
     _record: Record
-    _rows: Any
+    _rows: int | slice
 
     @cached_property
     def _se(self) -> np.ndarray:
         return np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1))
 
     @cached_property
-    def params(self) -> dict[str, np.ndarray]:
+    def params(self) -> Columns:
         """The estimates, on the natural scale."""
         return self._header.split(self._record["params"][self._rows].copy())
 
     @cached_property
-    def se(self) -> dict[str, np.ndarray]:
+    def se(self) -> Columns:
         """Standard errors from the observed information; NaN for an estimate on an edge."""
         return self._header.split(self._se.copy())
 
     @cached_property
-    def mcse(self) -> dict[str, np.ndarray]:
+    def mcse(self) -> Columns:
         """Monte Carlo standard errors: how much the estimates vary from seed to seed."""
         return self._header.split(self._record["mcse"][self._rows].copy())
 
@@ -118,11 +142,14 @@ class Estimates:
     @property
     def notes(self) -> list[str]:
         """What was made of the data that a reader might not expect, such as a dropped column."""
+        notes = list(self._header.notes)
         count = np.count_nonzero(self._record["starts_disagree"])
-        which = "the starts" if self._rows == 0 else f"in {count:,} fits the starts"
-        note = f"{which} led to different maxima; the highest is kept, and study.multi_start "
-        note += "tries more"
-        notes = [*self._header.notes, *[note] * bool(count)]
+        if count:
+            which = "the starts" if self._rows == 0 else f"in {count:,} fits the starts"
+            notes.append(
+                f"{which} led to different maxima; the highest is kept, and study.multi_start "
+                "tries more"
+            )
         if (self._record["caution"] & Caution.PLAIN).any():
             notes.append("a shortcut disagreed with the density as written, so the fit takes none")
         if fixed := list(self._header.fixed):
@@ -134,7 +161,7 @@ class Estimates:
 
     def confint(
         self, level: float = 0.95, method: str = "wald", *, names: Sequence[str] | None = None
-    ) -> dict[str, np.ndarray]:
+    ) -> Columns:
         """Intervals that stay inside the supports; the last axis is (lower, upper).
 
         Args:
@@ -143,10 +170,8 @@ class Estimates:
             names: the keys of `params` to find intervals for; all by default.
         """
         checks.one_of("method", method, ("wald", "profile"))
-        header, names = (
-            self._header,
-            [names] if isinstance(names, str) else [*(names or self.params)],
-        )
+        header = self._header
+        names = [names] if isinstance(names, str) else list(names or self.params)
         for name in names:
             checks.one_of("parameter", name, header.shapes)
         ends = intervals.wald(self._record["params"][self._rows], self._se, header.bounds, level)
@@ -171,7 +196,7 @@ class Estimates:
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         twin = self.__copy__()
-        for name in vars(self).keys() - {"_deferred", "_engine", "_design"}:
+        for name in vars(self).keys() - {"_deferred", "_member", "_engine", "_design"}:
             vars(twin)[name] = copy.deepcopy(vars(self)[name], memo)
         return twin
 
@@ -180,27 +205,24 @@ class Estimates:
 
 
 class Fit(Estimates):
-    """An estimate with its standard errors, Monte Carlo errors and verdict."""
+    """An estimate with its standard errors, Monte Carlo errors and verdict.
+
+    Example:
+        >>> fit = mc.fit(*mc.examples.logit_normal())
+        >>> print(fit.confint()["beta"].round(0))
+        [4. 9.]
+    """
 
     _rows = 0
     _title = ""
 
-    def __init__(self, header: Header, record: Record, deferred: Any = None) -> None:
+    def __init__(self, header: Header, record: Record, deferred: AfterFit | None = None) -> None:
         self._header, self._record, self._deferred = header, record, deferred
 
     @cached_property
     def _digests(self) -> dict[str, int]:
         """Of the data's columns, for `lr_test`; none if they are not known."""
-        return {} if self._deferred is None else self._deferred.bound.digests()
-
-    @staticmethod
-    def of(header: Header, record: Record, deferred: Any, design: Any) -> "Fit":
-        """A `Fit`, or the richer kind that a formula's design makes."""
-        return (
-            Fit(header, record, deferred)
-            if design is None
-            else design.fit(header, record, deferred)
-        )
+        return {} if self._deferred is None else self._deferred.digests()
 
     @property
     def status(self) -> str:
@@ -294,7 +316,7 @@ class Fit(Estimates):
         return True
 
     @property
-    def _engine(self) -> Any:
+    def _engine(self) -> AfterFit:
         """What needs the density."""
         if self._deferred is None:
             raise ValueError("this needs the model's density, which a file cannot hold; fit again")
@@ -318,11 +340,12 @@ class Fit(Estimates):
         checks.one_of("parameter", name, self.names)
         return self._profiles([self.names.index(name)], level)[0]
 
-    def derive(self, function: Callable[[dict[str, Any]], Any]) -> Derived:
+    def derive(self, function: Callable[[Params], ArrayLike]) -> Derived:
         """A JAX function of `params`, with its standard error and MCSE by the delta method."""
-        return Derived(self, function)
+        estimates, mc_cov = self._record["params"][0], self._record["mc_cov"][0]
+        return Derived(function, self._header, estimates, self.cov, mc_cov)
 
-    def sample_effects(self, draws: int, seed: int = 0) -> dict[str, np.ndarray]:
+    def sample_effects(self, draws: int, seed: int = 0) -> Columns:
         """Equally weighted draws from the latents' posterior at the estimate, under the names of
         `effects`. Draws are on the first axis, and levels on the second."""
         checks.whole("draws", draws)
@@ -342,7 +365,7 @@ class Fit(Estimates):
             shown[_MOST_NAMED:] = [f"and {len(shown) - _MOST_NAMED:,} more"]
         return f"<Fit {self.status}: {', '.join(shown)}>"
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each scalar: its estimate, errors and Wald interval."""
         import pandas as pd
 
@@ -351,7 +374,7 @@ class Fit(Estimates):
         columns = {"estimate": values, "se": self._se, "mcse": mcse, "lower": lower, "upper": upper}
         return pd.DataFrame(columns, self.names)
 
-    def _extra(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    def _extra(self) -> tuple[storage.Json, Columns]:
         """What a subclass adds to the stored description and arrays."""
         return {}, {}
 
@@ -385,8 +408,10 @@ class Fit(Estimates):
         storage.write(path, "fit", about | described, arrays | more)
 
     @staticmethod
-    def restore(about: dict[str, Any], arrays: dict[str, np.ndarray], design: Any) -> "Fit":
-        """The inverse of `save`, from what `storage.read` returns."""
+    def restore(
+        about: storage.Json, arrays: Columns, make: Callable[[Header, Record], "Fit"]
+    ) -> "Fit":
+        """The inverse of `save`, from what `storage.read` returns. `make` gives the right class."""
         effects = {
             stored["name"]: Effects(
                 stored["labels"] and storage.labels_from_json(stored["labels"]),
@@ -398,7 +423,10 @@ class Fit(Estimates):
             )
             for index, stored in enumerate(about["effects"])
         }
-        fit = Fit.of(Header.from_json(about["header"]), Record.stored(arrays), None, design)
-        vars(fit).update({"effects": effects} if effects else {}, pareto_k=float(about["pareto_k"]))
-        fit._digests = about.get("digests") or ({} if design is None else design.digests())
+        fit = make(Header.from_json(about["header"]), Record.stored(arrays))
+        fit.pareto_k = float(about["pareto_k"])
+        if effects:
+            fit.effects = effects
+        if about.get("digests"):
+            fit._digests = about["digests"]
         return fit

@@ -2,11 +2,12 @@
 
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcem_jax.results import intervals, storage
 from mcem_jax.results.fit import Estimates, Fit, Trace
@@ -14,31 +15,46 @@ from mcem_jax.results.record import Header, Record
 from mcem_jax.results.text import Text, abridged, inert, number, table
 from mcem_jax.status import SUCCESSES, Status
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 _STATUS_NAMES = np.array([status.name.lower() for status in Status])
 
 
 class Fits(Estimates):
-    """The fields of `Fit` with a leading axis of replicates. `fits[i]` is a `Fit`."""
+    """The fields of `Fit` with a leading axis of replicates. `fits[i]` is a `Fit`.
+
+    Example:
+        >>> fits = mc.fit_many(*mc.examples.logit_normal(), replicates=3)
+        >>> fits.counts, fits[0].status
+        ({'converged': 3}, 'converged')
+    """
 
     _rows = slice(None)
 
     def __init__(
-        self, header: Header, record: Record, deferred: Callable[[Record], Any] | None = None
+        self, header: Header, record: Record, member: Callable[[Record], Fit] | None = None
     ) -> None:
-        self._header, self._record, self._deferred = header, record, deferred
+        """`member` makes the `Fit` of one replicate's record, while the model is at hand."""
+        self._header, self._record, self._member = header, record, member
 
     def __len__(self) -> int:
         return self._record.count
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int | np.integer) -> Fit: ...
+
+    @overload
+    def __getitem__(self, index: slice | np.ndarray | list[int]) -> "Fits": ...
+
+    def __getitem__(self, index: Any) -> "Fit | Fits":
         """One `Fit`, or `Fits` for a slice, an array of positions or a mask."""
         if isinstance(index, slice) or np.ndim(index):
-            return Fits(
-                self._header, self._record.take(np.arange(len(self))[index]), self._deferred
-            )
-        record = self._record.take([range(len(self))[operator.index(index)]])
-        deferred = self._deferred and self._deferred(record)
-        return Fit.of(self._header, record, deferred, deferred and deferred.bound.design)
+            places = np.arange(len(self))[index]
+            return Fits(self._header, self._record.take(places), self._member)
+        place = range(len(self))[operator.index(index)]
+        record = self._record.take([place])
+        return Fit(self._header, record) if self._member is None else self._member(record)
 
     def __iter__(self) -> Iterator[Fit]:
         return (self[index] for index in range(len(self)))
@@ -109,12 +125,12 @@ class Fits(Estimates):
             limits[index] = self[index]._profile_limits(elements, level)
         return limits
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each replicate."""
         import pandas as pd
 
         record = self._record
-        columns: dict[str, Any] = {}
+        columns: dict[str, ArrayLike] = {}
         for form, values in (
             ("{}", record["params"]),
             ("se({})", self._se),
@@ -133,7 +149,7 @@ class Fits(Estimates):
         """The replicates that summaries rest on: those that converged or completed."""
         return self.converged | (self.status == "completed")
 
-    def study(self, truth: dict[str, Any], level: float = 0.95) -> Any:
+    def study(self, truth: Mapping[str, ArrayLike], level: float = 0.95) -> "DataFrame":
         """A pandas frame of bias, RMSE and Wald coverage, each with its simulation error.
 
         It rests on the `usable` replicates. An estimate on an edge has no interval, and counts as
@@ -164,7 +180,7 @@ class Fits(Estimates):
         frame.attrs["counts"] = self.counts
         return frame
 
-    def summary(self, truth: dict[str, Any] | None = None) -> Text:
+    def summary(self, truth: Mapping[str, ArrayLike] | None = None) -> Text:
         """The count of each status, and the spread of the estimates or the `study` of `truth`."""
         header, usable = self._header, self.usable
         lines = [
@@ -197,7 +213,7 @@ class Fits(Estimates):
     def __getstate__(self) -> dict[str, object]:
         """What `save` keeps."""
         self._likelihood  # noqa: B018 - it fills the record
-        return {"_header": self._header, "_record": self._record, "_deferred": None}
+        return {"_header": self._header, "_record": self._record, "_member": None}
 
     def save(self, path: storage.PathLike) -> None:
         """Write every replicate to one file; `mc.load` reads it."""

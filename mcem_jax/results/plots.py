@@ -1,58 +1,35 @@
 """Figures. Each function returns a Matplotlib figure, and none shows it or changes any setting."""
 
-import io
-import math
 import re
-from collections.abc import Callable, Sequence
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
 from itertools import groupby, islice
-from statistics import NormalDist
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcem_jax import checks
-from mcem_jax.extras import require
+from mcem_jax.arrays import Columns
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
-from mcem_jax.results.text import inert
+from mcem_jax.results.panels import as_text, new_figure
+from mcem_jax.results.profile import profile
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+    from pandas import DataFrame
 
 __all__ = ["check", "contours", "cost", "draws", "effects", "paths", "profile", "study"]
 
 Runs = Fit | Fits | Sequence[Fit]
+_Style = dict[str, Any]  # Matplotlib's keywords
 _MOST_LABELS = _MOST_PANELS = 60
 
 
-@cache
-def _figure_class() -> Any:
-    class Figure(require("matplotlib.figure", "plot").Figure):  # type: ignore[misc]
-        """It shows in a notebook whether or not pyplot is loaded."""
-
-        def _repr_png_(self) -> bytes:
-            self.savefig(image := io.BytesIO(), format="png", dpi=80)
-            return image.getvalue()
-
-    return Figure
-
-
-def _panels(count: int, size: tuple[float, float] = (3.6, 2.6)) -> tuple[Any, list[Any]]:
-    columns = count if count <= 3 else min(math.ceil(math.sqrt(count)), 5)
-    rows = math.ceil(count / columns)
-    figure = _figure_class()(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-    panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
-    for panel in panels:
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure, panels
-
-
-def _plain(text: Any) -> str:
-    """Text that Matplotlib will not read as mathematics."""
-    return inert(text).replace("$", r"\$")
-
-
-def _by_iteration(panel: Any, title: str) -> None:
-    panel.set(title=_plain(title), xlabel="iteration")
-    panel.xaxis.get_major_locator().set_params(integer=True)
+def _by_iteration(panel: "Axes", title: str) -> None:
+    panel.set(title=as_text(title), xlabel="iteration")
+    panel.locator_params(axis="x", integer=True)
 
 
 def _listed(runs: Runs) -> list[Fit]:
@@ -68,10 +45,10 @@ def paths(
     runs: Runs,
     *,
     exact: Fit | None = None,
-    maximum: dict[str, Any] | None = None,
-    loglik: Callable[[dict[str, np.ndarray]], Any] | None = None,
+    maximum: Mapping[str, ArrayLike] | None = None,
+    loglik: Callable[[Columns], float] | None = None,
     names: Sequence[str] | None = None,
-) -> Any:
+) -> "Figure":
     """Each parameter by iteration, with a line for each run.
 
     Args:
@@ -80,13 +57,18 @@ def paths(
         loglik: a function of one set of parameters; it adds a panel of the log-likelihood.
         names: the parameters to draw, from `fit.names`. By default all, and if they are many,
             each array's elements share a panel.
+
+    Example:
+        >>> figure = mc.plots.paths(mc.fit(*mc.examples.logit_normal()))
+        >>> figure.savefig("paths.png")
     """
     fits = _listed(runs)
     chosen, first = {name: [name] for name in names or fits[0].names}, fits[0]
     if names is None and len(chosen) > _MOST_PANELS:
         stems = groupby(first.names, lambda name: re.sub(r"\[.*?\]", "", name))
         chosen = {stem: list(run) for stem, run in islice(stems, _MOST_PANELS)}
-    figure, panels = _panels(len(chosen) + (loglik is not None))
+    figure, panels = new_figure(len(chosen) + (loglik is not None))
+    lines: list[tuple[Fit, _Style]]
     lines = [(fit, {"linestyle": "--" if len(fits) > 1 or exact else "-"}) for fit in fits]
     if exact is not None:
         lines.insert(0, (exact, {"color": "black", "label": "exact EM"}))
@@ -112,11 +94,11 @@ def contours(
     runs: Runs,
     x: str,
     y: str,
-    loglik: Callable[[dict[str, np.ndarray]], Any],
+    loglik: Callable[[Columns], float],
     *,
     points: int = 30,
     labels: Sequence[str] | None = None,
-) -> Any:
+) -> "Figure":
     """Paths over the contours of `loglik` in two parameters, the others at their estimates.
 
     `labels` names each run in a legend.
@@ -140,7 +122,7 @@ def contours(
         point = estimate.copy()
         point[places] = grids[0][column], grids[1][row]
         heights[row, column] = loglik(header.split(point))
-    figure, (panel,) = _panels(1, (5.5, 4.2))
+    figure, (panel,) = new_figure(1, (5.5, 4.2))
     drops = np.array([50, 20, 10, 5, 2, 1, 0.5, 0.2, 0.05])
     lines = panel.contour(
         *grids, heights - np.nanmax(heights), -drops, colors="0.6", linewidths=0.8, linestyles="-"
@@ -149,18 +131,18 @@ def contours(
     for fit in fits:
         panel.plot(_column(fit, x), _column(fit, y), marker="o", markersize=3, linewidth=1.2)
     if labels is not None:
-        panel.legend(panel.lines, list(map(_plain, labels)))
-    panel.set(xlabel=_plain(x), ylabel=_plain(y), title="log-likelihood below its maximum")
+        panel.legend(panel.lines, list(map(as_text, labels)))
+    panel.set(xlabel=as_text(x), ylabel=as_text(y), title="log-likelihood below its maximum")
     return figure
 
 
-def draws(runs: Runs) -> Any:
+def draws(runs: Runs) -> "Figure":
     """The draws in each iteration, and the Monte Carlo error after it.
 
     The default method knows its error at every iteration. For the others it is scaled from the
     final one as 1/√m.
     """
-    figure, (sizes, errors) = _panels(2, (4.2, 3.0))
+    figure, (sizes, errors) = new_figure(2, (4.2, 3.0))
     for fit in _listed(runs):
         trace, steps = fit.trace, np.arange(1, fit.iterations + 1)
         if not trace.draws.any():
@@ -177,7 +159,7 @@ def draws(runs: Runs) -> Any:
     return figure
 
 
-def effects(fit: Fit, name: str | None = None) -> Any:
+def effects(fit: Fit, name: str | None = None) -> "Figure":
     """Each level's posterior mean ± 1.96 SD, for one grouping or latent, or for all."""
     if name is not None:
         checks.one_of("effect", name, fit.effects)
@@ -193,13 +175,15 @@ def effects(fit: Fit, name: str | None = None) -> Any:
     if not columns:
         raise ValueError("this fit has no effects")
     listed = [len(mean) for *_, mean, _ in columns if len(mean) <= _MOST_LABELS]
-    figure, panels = _panels(len(columns), (3.8, max(3.0, 1 + 0.13 * max(listed, default=0))))
+    figure, panels = new_figure(len(columns), (3.8, max(3.0, 1 + 0.13 * max(listed, default=0))))
     for panel, column in zip(panels, columns, strict=True):
         _caterpillar(panel, *column)
     return figure
 
 
-def _caterpillar(panel: Any, heading: str, labels: Any, mean: np.ndarray, sd: np.ndarray) -> None:
+def _caterpillar(
+    panel: "Axes", heading: str, labels: np.ndarray | None, mean: np.ndarray, sd: np.ndarray
+) -> None:
     # Labelled levels are ranked; unlabelled latents keep their order, which may be time.
     places = np.arange(len(mean))
     order = places if labels is None else np.argsort(mean)
@@ -207,34 +191,29 @@ def _caterpillar(panel: Any, heading: str, labels: Any, mean: np.ndarray, sd: np
     if few:
         panel.hlines(places, *ends, color="C0", alpha=0.5, linewidth=1)
     else:
-        panel.fill_betweenx(places, *ends, step="mid", color="C0", alpha=0.3, linewidth=0)
+        panel.fill_betweenx(
+            places, ends[0], ends[1], step="mid", color="C0", alpha=0.3, linewidth=0
+        )
     panel.plot(mean[order], places, "o", markersize=3 if few else 1)
-    panel.set(title=_plain(heading), xlabel="posterior mean ± 1.96 SD")
+    panel.set(title=as_text(heading), xlabel="posterior mean ± 1.96 SD")
     if few and labels is not None:
-        panel.set_yticks(places, [_plain(label)[:24] for label in labels[order]], fontsize=8)
+        panel.set_yticks(places, [as_text(label)[:24] for label in labels[order]], fontsize=8)
     else:
         panel.set_ylabel("index" if labels is None else "rank")
 
 
-def profile(*profiles: Any) -> Any:
-    """The signed root of each profile's deviance, which is straight where Wald's interval holds."""
-    figure, panels = _panels(len(profiles))
-    for panel, one in zip(panels, profiles, strict=True):
-        z = NormalDist().inv_cdf((1 + one.level) / 2)
-        roots = np.where(one.value < one.estimate, -1, 1) * np.sqrt(np.maximum(one.deviance, 0))
-        panel.plot(one.value, roots, marker=".")
-        for limit, height in ((one.lower, -z), (one.upper, z)):
-            panel.axhline(height, color="0.6", linewidth=0.8)
-            if np.isfinite(limit):
-                panel.axvline(limit, color="0.6", linewidth=0.8, linestyle="--")
-        panel.set(xlabel=_plain(one.name), ylabel="signed root of the deviance")
-    return figure
+class Checked(Protocol):
+    """What `check` draws of the result of `fit.check()`."""
+
+    residuals: np.ndarray
+    predictor: np.ndarray
 
 
-def check(found: Any) -> Any:
+def check(found: Checked) -> "Figure":
     """The quantile residuals of `fit.check()` against the uniform, and by the linear predictor."""
-    figure, (left, right) = _panels(2, (4.0, 3.4))
-    count, style = len(found.residuals), {"markersize": 3, "alpha": 0.5, "rasterized": True}
+    figure, (left, right) = new_figure(2, (4.0, 3.4))
+    count = len(found.residuals)
+    style: _Style = {"markersize": 3, "alpha": 0.5, "rasterized": True}
     even, order = (np.arange(count) + 0.5) / count, np.argsort(found.predictor, kind="stable")
     left.plot(even, np.sort(found.residuals), ".", **style)
     left.plot([0, 1], [0, 1], color="black", linewidth=0.8)
@@ -250,30 +229,30 @@ def check(found: Any) -> Any:
     return figure
 
 
-def study(fits: Fits, truth: dict[str, Any], *, level: float = 0.95) -> Any:
+def study(fits: Fits, truth: Mapping[str, ArrayLike], *, level: float = 0.95) -> "Figure":
     """Each estimate's sampling distribution about the truth, with the coverage of its interval;
     for at most the first 60 that `truth` names."""
     found = fits.study(truth, level)[:_MOST_PANELS]
-    figure, panels = _panels(len(found))
+    figure, panels = new_figure(len(found))
     for panel, (name, row) in zip(panels, found.iterrows(), strict=True):
         estimates = fits._record["params"][fits.usable, fits.names.index(name)]
         estimates = estimates[np.isfinite(estimates)]
-        panel.hist(estimates, 40, tuple(np.quantile(estimates, [0.002, 0.998])), alpha=0.7)
+        panel.hist(estimates, 40, range=tuple(np.quantile(estimates, [0.002, 0.998])), alpha=0.7)
         panel.axvline(row["truth"], color="black", label="truth")
         panel.axvline(row["mean"], color="C1", linestyle="--", label="mean")
         coverage = f"coverage {row['coverage']:.1%} ± {row['coverage_se']:.1%}"
-        panel.set(title=_plain(name), xlabel=coverage, yticks=[])
+        panel.set(title=as_text(name), xlabel=coverage, yticks=[])
     panels[0].legend(frameon=False)
     figure.suptitle(", ".join(f"{n:,} {status}" for status, n in fits.counts.items()), fontsize=10)
     return figure
 
 
-def cost(comparison: Any) -> Any:
+def cost(comparison: "DataFrame") -> "Figure":
     """Error against draws and against time, from the frame that `study.compare` returns."""
-    figure, panels = _panels(2, (4.6, 3.4))
+    figure, panels = new_figure(2, (4.6, 3.4))
     for panel, measure in zip(panels, ("draws", "seconds"), strict=True):
         for index, (name, row) in enumerate(comparison.iterrows()):
-            panel.plot(row[measure], row["rmse"], "os^vD<>pP*"[index % 10], label=_plain(name))
+            panel.plot(row[measure], row["rmse"], "os^vD<>pP*"[index % 10], label=as_text(name))
         panel.set(xscale="log", yscale="log", xlabel=measure, ylabel="RMSE, in standard errors")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside right center", frameon=False)
     return figure

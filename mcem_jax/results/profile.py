@@ -1,11 +1,16 @@
 """The profile likelihood of one parameter."""
 
-from typing import Any
+from statistics import NormalDist
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from mcem_jax.results.panels import as_text, new_figure
 from mcem_jax.results.tables import Table
 from mcem_jax.results.text import number
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Profile(Table):
@@ -19,8 +24,8 @@ class Profile(Table):
         name: str,
         estimate: float,
         level: float,
-        limits: Any,
-        errors: Any,
+        limits: np.ndarray,
+        errors: np.ndarray,
         *columns: np.ndarray,
     ) -> None:
         self.name, self.estimate, self.level = name, estimate, level
@@ -33,7 +38,20 @@ class Profile(Table):
         note = f"{100 * level:g}% interval: {' to '.join(ends)}"
         super().__init__(f"Profile of {name}", range(len(columns[0])), named, note)
 
-    def plot(self) -> Any:
-        from mcem_jax.results import plots
+    def plot(self) -> "Figure":
+        return profile(self)
 
-        return plots.profile(self)
+
+def profile(*profiles: Profile) -> "Figure":
+    """The signed root of each profile's deviance, which is straight where Wald's interval holds."""
+    figure, panels = new_figure(len(profiles))
+    for panel, one in zip(panels, profiles, strict=True):
+        z = NormalDist().inv_cdf((1 + one.level) / 2)
+        roots = np.where(one.value < one.estimate, -1, 1) * np.sqrt(np.maximum(one.deviance, 0))
+        panel.plot(one.value, roots, marker=".")
+        for limit, height in ((one.lower, -z), (one.upper, z)):
+            panel.axhline(height, color="0.6", linewidth=0.8)
+            if np.isfinite(limit):
+                panel.axvline(limit, color="0.6", linewidth=0.8, linestyle="--")
+        panel.set(xlabel=as_text(one.name), ylabel="signed root of the deviance")
+    return figure

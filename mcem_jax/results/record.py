@@ -1,13 +1,18 @@
 """The numbers behind results, for any number of replicates."""
 
 import math
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mcem_jax.arrays import Array, Columns
 from mcem_jax.results import storage
+
+Values = TypeVar("Values", np.ndarray, Array)
 
 
 class Record(dict[str, np.ndarray]):
@@ -16,6 +21,10 @@ class Record(dict[str, np.ndarray]):
     Traces differ in length, so a `trace_` array holds each replicate's `iterations + 1` rows one
     after another.
     """
+
+    @classmethod
+    def of(cls, fields: Mapping[str, ArrayLike]) -> "Record":
+        return cls({name: np.asarray(values) for name, values in fields.items()})
 
     @property
     def count(self) -> int:
@@ -40,12 +49,15 @@ class Record(dict[str, np.ndarray]):
             if self[name].shape != shape or not elements or (self["iterations"] < 0).any():
                 raise KeyError(name)
 
-    def take(self, index: Any) -> "Record":
+    def take(self, index: ArrayLike) -> "Record":
         index = np.asarray(index, int)
         lengths = self["iterations"][index] + 1
         offsets = self.firsts[index] - (np.cumsum(lengths) - lengths)
         rows = np.arange(lengths.sum()) + np.repeat(offsets, lengths)
         return Record({k: v[rows if k.startswith("trace_") else index] for k, v in self.items()})
+
+    def without(self, names: Collection[str]) -> "Record":
+        return Record({name: values for name, values in self.items() if name not in names})
 
     def only(self, elements: np.ndarray) -> "Record":
         """The record of these elements of the parameters."""
@@ -59,7 +71,7 @@ class Record(dict[str, np.ndarray]):
         return Record(self | fields)
 
     @classmethod
-    def stored(cls, arrays: dict[str, np.ndarray]) -> "Record":
+    def stored(cls, arrays: Columns) -> "Record":
         """From a file's arrays, of which earlier releases wrote fewer."""
         count, shape = len(arrays["status"]), arrays["params"].shape
         flags = dict.fromkeys(("standardised", "starts_disagree"), np.zeros(count, bool))
@@ -71,12 +83,6 @@ class Record(dict[str, np.ndarray]):
     def join(records: "list[Record]") -> "Record":
         return Record({name: np.concatenate([r[name] for r in records]) for name in records[0]})
 
-    def replaced(self, index: np.ndarray, other: "Record") -> "Record":
-        """This record with the replicates at `index` taken from `other`."""
-        order = np.arange(self.count)
-        order[index] = self.count + np.arange(other.count)
-        return Record.join([self, other]).take(order)
-
     def padded(self, name: str) -> np.ndarray:
         """(replicates, iterations, ...): a trace without its start, zero after a replicate ends."""
         steps = np.arange(self["iterations"].max(initial=0))
@@ -86,7 +92,7 @@ class Record(dict[str, np.ndarray]):
         return values
 
 
-def split(shapes: dict[str, tuple[int, ...]], values: np.ndarray) -> dict[str, np.ndarray]:
+def split(shapes: dict[str, tuple[int, ...]], values: Values) -> dict[str, Values]:
     """An array with elements on its last axis, as a dict by parameter."""
     ends = np.cumsum([math.prod(shape) for shape in shapes.values()]).tolist()
     return {
@@ -125,10 +131,10 @@ class Header:
     def elements(self) -> list[str]:
         return element_names(self.shapes)
 
-    def split(self, values: np.ndarray) -> dict[str, np.ndarray]:
+    def split(self, values: Values) -> dict[str, Values]:
         return split(self.shapes, values)
 
-    def flat(self, values: dict[str, Any], argument: str) -> np.ndarray:
+    def flat(self, values: Mapping[str, ArrayLike], argument: str) -> np.ndarray:
         """The inverse of `split` for one set of values; NaN for a parameter left out."""
         flat = np.full(len(self.elements), np.nan)
         views = self.split(flat)
@@ -138,7 +144,7 @@ class Header:
             views[name][...] = value
         return flat
 
-    def to_json(self) -> dict[str, Any]:
+    def to_json(self) -> storage.Json:
         bounds = [[repr(float(end)) for end in ends] for ends in self.bounds]
         about = {
             name: getattr(self, name) for name in ("free", "method", "seed", "device", "notes")
@@ -153,13 +159,17 @@ class Header:
         return {"shapes": list(self.shapes.items()), "bounds": bounds} | about
 
     @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Header":
+    def from_json(cls, stored: storage.Json) -> "Header":
         shapes = {name: tuple(shape) for name, shape in stored["shapes"]}
-        fields: Any = stored | {"shapes": shapes, "bounds": np.array(stored["bounds"], float)}
+        fields: storage.Json = stored | {
+            "shapes": shapes,
+            "bounds": np.array(stored["bounds"], float),
+        }
         fields["fixed"] = {name: float(value) for name, value in stored.get("fixed", {}).items()}
         if "labels" in stored:
             fields |= {
                 "labels": storage.labels_from_json(stored["labels"]),
                 "reasons": dict(stored["reasons"]),
             }
-        return cls(**fields | {"notes": tuple(stored.get("notes", ()))})
+        fields["notes"] = tuple(stored.get("notes", ()))
+        return cls(**fields)

@@ -8,11 +8,13 @@ import secrets
 import shutil
 import zipfile
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable
 from pathlib import Path
-from typing import IO, Any, BinaryIO
+from typing import IO, Any, BinaryIO, TypeAlias
 
 import numpy as np
+
+from mcem_jax.arrays import Columns
 
 FORMAT = "mcem-jax"
 VERSION = 2
@@ -20,6 +22,7 @@ LARGEST = 2**34  # bytes, unpacked
 _LARGEST_GROWTH = 2**26  # bytes gained by unpacking; our own files are not compressed
 _LARGEST_EMPTY = 2**27  # bytes that each replicate would have, in an array of no replicates
 
+Json: TypeAlias = dict[str, Any]  # a description in a file, which may hold anything
 PathLike = str | os.PathLike[str]
 
 
@@ -60,7 +63,7 @@ def _inherit(new: Path, old: Path, status: os.stat_result) -> None:
     os.utime(new)
 
 
-def write(path: PathLike, kind: str, about: dict[str, Any], arrays: dict[str, np.ndarray]) -> None:
+def write(path: PathLike, kind: str, about: Json, arrays: Columns) -> None:
     description = {"format": FORMAT, "version": VERSION, "kind": kind, "arrays": list(arrays)}
 
     def pack(file: BinaryIO) -> None:
@@ -77,7 +80,7 @@ class NewerFormat(ValueError):
     """A file from a later release."""
 
 
-def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read(path: PathLike) -> tuple[Json, Columns]:
     """The description and the arrays of a file, or a `ValueError` that says what is wrong."""
     name = repr(os.fspath(path))
     with open(path, "rb") as file:
@@ -98,9 +101,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             raise ValueError(f"{name} is truncated or damaged ({error})") from error
 
 
-def _unpack(
-    archive: zipfile.ZipFile, name: str, size: int
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def _unpack(archive: zipfile.ZipFile, name: str, size: int) -> tuple[Json, Columns]:
     unpacked = sum(member.file_size for member in archive.infolist())
     if unpacked > min(LARGEST, size + _LARGEST_GROWTH):
         raise ValueError(
@@ -139,7 +140,7 @@ def _check_claim(member: IO[bytes], size: int) -> None:
     member.seek(0)
 
 
-def labels_to_json(labels: Any) -> list[Any]:
+def labels_to_json(labels: Iterable[Hashable]) -> list[Any]:
     """Numbers, text and tuples of them keep their type; any other label becomes its text."""
 
     def plain(label: Any) -> Any:

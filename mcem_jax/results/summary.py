@@ -51,7 +51,8 @@ def footing(fit: Any) -> str:
     lines += [inert(f"Note: {note}.") for note in fit.notes]
     if fit.status == "boundary":
         names = [inert(n) for n, se in zip(fit.names, fit._se, strict=True) if math.isnan(se)]
-        names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"] * (len(names) > _MOST_NAMED)
+        if len(names) > _MOST_NAMED:
+            names[_MOST_NAMED:] = [f"{len(names) - _MOST_NAMED} more"]
         lines.append(f"The maximum is on the edge for {', '.join(names)}, with no standard error.")
     if found.newton_distance > FAR:
         lines.append(

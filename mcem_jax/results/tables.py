@@ -1,12 +1,16 @@
 """A small table of figures, as every analysis after a fit returns."""
 
 import html
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcem_jax.results.text import inert, number, table
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _MOST_SHOWN = 60
 
@@ -17,8 +21,8 @@ class Table:
     def __init__(
         self,
         title: str,
-        index: Sequence[Any],
-        columns: dict[str, Any],
+        index: Sequence[Hashable],
+        columns: Mapping[str, ArrayLike],
         note: str = "",
         by: str = "",
     ) -> None:
@@ -36,7 +40,7 @@ class Table:
             raise AttributeError(name)
         return self.columns[name]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas frame."""
         import pandas as pd
 

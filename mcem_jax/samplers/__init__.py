@@ -1,6 +1,7 @@
 """E-steps, for `Method(sampler=...)`."""
 
-from mcem_jax.parts.sample import Block, Sampler
+from mcem_jax.kernels.louis import Block
+from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers.auto import Auto, Classic
 from mcem_jax.samplers.blocked import Blocked
 from mcem_jax.samplers.given import Exact, Expectation, Gibbs

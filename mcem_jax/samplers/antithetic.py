@@ -6,18 +6,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mcem_jax.arrays import Array
 from mcem_jax.kernels.geometry import Geometry
-from mcem_jax.kernels.louis import Moments
+from mcem_jax.kernels.louis import Block, Moments
 from mcem_jax.keys import uniform
-from mcem_jax.model.layout import round_up
-from mcem_jax.model.problem import Latents, Problem
-from mcem_jax.parts.sample import Block, Sample
+from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.problems.problem import Latents, Problem
+from mcem_jax.parts.sample import Sample
 from mcem_jax.samplers.common import to_normal
 from mcem_jax.samplers.importance import Importance
 
-LARGEST_UNIT = 20  # latents
 _REACH = math.sqrt(3)  # the nodes of the three-point Gauss-Hermite rule
 _SHIFT, _SCALES = 0.7, (0.7, 1.6)  # how far a proposal may depart from the Laplace approximation
 _BLOCK, _WIDTHS = 2**18, (32, 256)  # rows times draws, within these draws

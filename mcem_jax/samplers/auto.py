@@ -1,18 +1,19 @@
 """Choosing a sampler from the structure of the model."""
 
-from mcem_jax.model.blocks import BlockProblem
-from mcem_jax.model.grouped import GroupedProblem
-from mcem_jax.model.layout import round_up
-from mcem_jax.model.problem import Problem
-from mcem_jax.model.state_space import SeriesProblem
+from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.problems.grouped import GroupedProblem
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.model.problems.series import SeriesProblem
+from mcem_jax.model.space import LARGEST_LATTICE, LARGEST_UNIT
+from mcem_jax.model.structure.blocks import BlockProblem
 from mcem_jax.node import static
 from mcem_jax.parts.sample import Sampler
-from mcem_jax.samplers.antithetic import LARGEST_UNIT, Antithetic
+from mcem_jax.samplers.antithetic import Antithetic
 from mcem_jax.samplers.blocked import Blocked
 from mcem_jax.samplers.enumerated import Enumerated
 from mcem_jax.samplers.forward_backward import ForwardBackward
 from mcem_jax.samplers.given import Exact, Gibbs
-from mcem_jax.samplers.importance import LARGEST_LATTICE, Lattice, StudentImportance
+from mcem_jax.samplers.importance import Lattice, StudentImportance
 from mcem_jax.samplers.joint import Hamiltonian
 from mcem_jax.samplers.prior import PriorMetropolis, can_draw_priors
 from mcem_jax.samplers.sitewise import MOST_VALUES, Sitewise, most_values

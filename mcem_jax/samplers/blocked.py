@@ -1,14 +1,12 @@
 """Chains that update all the levels of one grouping at once, each with its own accept step."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from mcem_jax.arrays import Array, Numbers
 from mcem_jax.fusion import stored
 from mcem_jax.keys import split, uniform
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.problems.problem import Latents, Problem
 from mcem_jax.samplers.chains import ChainState, WhitenedChains, latents, tempered
 from mcem_jax.samplers.common import to_normal
 
@@ -29,7 +27,13 @@ class Blocked(WhitenedChains):
         return "levels"
 
     def move(
-        self, problem: Problem, theta: Array, state: ChainState, key: Array, index: Array, beta: Any
+        self,
+        problem: Problem,
+        theta: Array,
+        state: ChainState,
+        key: Array,
+        index: Array,
+        beta: Numbers,
     ) -> tuple[Latents, Array]:
         step = jnp.exp(state.log_step) * jnp.where(index % 4 == 1, 0.4, 1)
         step = stored(step.astype(problem.dtype))
@@ -42,7 +46,13 @@ class Blocked(WhitenedChains):
 
 
 def _update(
-    problem: Problem, theta: Array, state: ChainState, key: Array, term: int, step: Array, beta: Any
+    problem: Problem,
+    theta: Array,
+    state: ChainState,
+    key: Array,
+    term: int,
+    step: Array,
+    beta: Numbers,
 ) -> tuple[ChainState, Array]:
     mask = problem.terms[term].space.continuous[:, None, None]
 

@@ -5,19 +5,20 @@ the new posterior with almost no burn-in. Integer latents take Metropolis steps 
 """
 
 import math
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from mcem_jax.arrays import choose
+from mcem_jax import arrays
+from mcem_jax.arrays import Array, Function, Numbers, choose
 from mcem_jax.kernels import linalg
 from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.kernels.louis import Block
 from mcem_jax.kernels.views import continuous, pack
 from mcem_jax.keys import derive, split, uniform
-from mcem_jax.model.problem import Latents, Problem
-from mcem_jax.parts.sample import Block, Sampler
+from mcem_jax.model.problems.problem import Latents, Problem
+from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers import sitewise
 from mcem_jax.samplers.common import Following, to_normal, unweighted
 
@@ -39,7 +40,13 @@ class WhitenedChains(Following):
     largest_step: ClassVar[float]
 
     def move(
-        self, problem: Problem, theta: Array, state: ChainState, key: Array, index: Array, beta: Any
+        self,
+        problem: Problem,
+        theta: Array,
+        state: ChainState,
+        key: Array,
+        index: Array,
+        beta: Numbers,
     ) -> tuple[Latents, Array]:
         """New whitened positions, and the acceptance rate.
 
@@ -117,11 +124,11 @@ class WhitenedChains(Following):
         state: ChainState,
         key: Array,
         index: Array,
-        beta: Any = 1.0,
-        bases: Any = None,
+        beta: Numbers = 1.0,
+        bases: list[Function] | None = None,
     ) -> tuple[ChainState, Array]:
         """Update every latent once; `bases` gives each term's integers a base for tempering."""
-        accepted = jnp.array(self.acceptance)
+        accepted: Array = jnp.array(self.acceptance)
         if problem.has_reals:
             white, accepted = self.move(problem, theta, state, key, index, beta)
             state = state._replace(white=white)
@@ -129,7 +136,7 @@ class WhitenedChains(Following):
             u = latents(problem, state)
             for t in range(len(u)):
                 if problem.terms[t].space.integers.size:
-                    heat = bases and (beta, bases[t])
+                    heat = (beta, bases[t]) if bases else None
                     own = derive(key, 1000 + t)
                     u = (*u[:t], sitewise.metropolis(problem, theta, u, t, own, heat), *u[t + 1 :])
             state = state._replace(integers=u)
@@ -169,14 +176,16 @@ class WhitenedChains(Following):
             fresh = fresh._replace(integers=integers)
         state = choose(ends[0] == 0, fresh, state)
 
-        def by_unit(values: Any) -> Array:
+        def by_unit(values: list[Array]) -> Array:
             """Add arrays (levels, width) within each unit."""
             values = [value.astype(float) for value in values]
-            return sum(v if problem.units > 1 else v.sum(0, keepdims=True) for v in values)  # type: ignore[return-value]
+            if problem.units == 1:
+                values = [value.sum(0, keepdims=True) for value in values]
+            return arrays.total(values)
 
         def log_ratio(state: ChainState) -> Array:
             masks = continuous(state.geometry.view, problem)
-            normal = [
+            normal: list[Array] = [
                 ((0.5 * w**2 + 0.5 * math.log(2 * math.pi)) * mask[..., None]).sum(0)
                 for w, mask in zip(state.white, masks, strict=True)
             ]
@@ -188,7 +197,9 @@ class WhitenedChains(Following):
         def temperature(step: Array) -> Array:
             return (ends[0] + (ends[1] - ends[0]) * step / steps) ** 2
 
-        def rise(step: Array, carry: Any) -> Any:
+        def rise(
+            step: Array, carry: tuple[ChainState, Array, Array]
+        ) -> tuple[ChainState, Array, Array]:
             state, total, rate = carry
             beta = temperature(step + 1)
             total += jnp.abs(beta - temperature(step)) * log_ratio(state)
@@ -215,7 +226,7 @@ def latents(problem: Problem, state: ChainState) -> Latents:
     )
 
 
-def tempered(log_density: Array, white: Array, mask: Any, beta: Any) -> Array:
+def tempered(log_density: Array, white: Array, mask: Array, beta: Numbers) -> Array:
     """A kernel's target, for whitened positions with their coordinates on the first axis.
 
     The slots of integers hold standard normals that nothing reads.
@@ -227,7 +238,7 @@ def tempered(log_density: Array, white: Array, mask: Any, beta: Any) -> Array:
 
 def _draw_integers(
     problem: Problem, theta: Array, state: ChainState, key: Array
-) -> tuple[Latents, list[Any]]:
+) -> tuple[Latents, list[Function]]:
     """Independent integers to anneal from, and the log-density of each term's."""
     reference = tuple(u[..., :1] for u in latents(problem, state))
     integers, bases = [], []
@@ -246,12 +257,16 @@ def _draw_integers(
             table, offsets = None, jnp.floor(random * count)
 
         def base(
-            u: Array, index: Any = index, low: Any = low, count: Any = count, table: Any = table
+            u: Array,
+            index: Array = index,
+            low: Array = low,
+            count: Array = count,
+            table: Array | None = table,
         ) -> Array:
             if table is None:
                 return jnp.full(u.shape[1:], -jnp.log(1.0 * count).sum(), u.dtype)
             return jnp.take_along_axis(table, u[index].astype(int) - low, axis=2).sum(0)
 
-        integers.append(u.at[index].set((low + offsets).astype(u.dtype)))
+        integers.append(jnp.asarray(u).at[index].set((low + offsets).astype(u.dtype)))
         bases.append(base)
     return tuple(integers), bases

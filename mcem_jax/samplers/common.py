@@ -1,20 +1,21 @@
 """What several samplers share."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.arrays import PyTree
+from mcem_jax.arrays import Array
 from mcem_jax.caution import Caution
 from mcem_jax.kernels import linear
 from mcem_jax.kernels.band_geometry import BandGeometry
 from mcem_jax.kernels.geometry import Geometry
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.kernels.louis import Block
+from mcem_jax.model.problems.problem import Latents, Problem
 from mcem_jax.node import keyword
-from mcem_jax.parts.sample import Block, Sampler
+from mcem_jax.parts.sample import Sampler
 from mcem_jax.status import Status
 
 _NUMERICAL_FAILURES = (
@@ -83,7 +84,8 @@ class Following(Tunable):
         sampler = self.replace(follow=False) if Caution.STILL in problem.caution else self
         return Tunable.resolve(sampler, problem)
 
-    def initial_geometry(self, problem: Problem, theta: Array) -> PyTree:
+    def initial_geometry(self, problem: Problem, theta: Array) -> Any:
+        """A `Geometry` or a `BandGeometry`, as the view has it."""
         if self.view(problem) == "banded":
             return BandGeometry.initial(problem, theta)
         return Geometry.initial(problem, theta, self.view(problem), self._second_order)

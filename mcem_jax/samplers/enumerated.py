@@ -6,17 +6,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mcem_jax.arrays import Array
 from mcem_jax.kernels.geometry import ByValue, Geometry
+from mcem_jax.kernels.louis import Block
 from mcem_jax.keys import split
-from mcem_jax.model.problem import Problem
+from mcem_jax.model.problems.problem import Problem
 from mcem_jax.node import static
-from mcem_jax.parts.sample import Block, Sampler
+from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers.common import Following
-from mcem_jax.samplers.importance import LARGEST_LATTICE, Lattice
+from mcem_jax.samplers.importance import Lattice
 
-_MOST_VALUES = 512
 _LARGEST_BLOCK = 2**25  # rows times draws
 
 
@@ -34,7 +34,7 @@ class Enumerated(Lattice):
     @classmethod
     def suits(cls, problem: Problem) -> bool:
         space = problem.terms[0].space
-        small = space.combinations <= _MOST_VALUES and space.continuous.sum() <= LARGEST_LATTICE
+        small = space.is_small
         if len(problem.terms) > 1 or not small:
             return False
         return cls(_values=space.combinations).width(problem) * problem.work <= _LARGEST_BLOCK
@@ -64,7 +64,7 @@ class Enumerated(Lattice):
 
     def prepare(self, problem: Problem, theta: Array, state: _State) -> _State:
         space, (modes,) = problem.terms[0].space, state.geometries.mode
-        modes = modes.at[:, space.integers[0]].set(1.0 * space.values.T[..., None])
+        modes = jnp.asarray(modes).at[:, space.integers[0]].set(1.0 * space.values.T[..., None])
         heights = problem.log_density(theta, (jnp.moveaxis(modes, 0, -1),)).T
         # An impossible value stands in for the best one, with no weight, to keep its slopes finite.
         possible = heights > -jnp.inf

@@ -4,15 +4,14 @@ import math
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
-from mcem_jax.arrays import PyTree
+from mcem_jax.arrays import Array, ceil_div
 from mcem_jax.kernels import linalg
-from mcem_jax.kernels.louis import BATCHES, Moments
+from mcem_jax.kernels.louis import BATCHES, Block, Moments
 from mcem_jax.keys import uniform
-from mcem_jax.model.problem import Problem
-from mcem_jax.model.state_space import SeriesProblem
-from mcem_jax.parts.sample import Block, Sample, Sampler
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.model.problems.series import SeriesProblem
+from mcem_jax.parts.sample import Sample, Sampler, Stateless
 from mcem_jax.samplers.common import unweighted
 
 # Up to so many states, stretches of time run side by side, each from every possible start. That is
@@ -24,14 +23,14 @@ def _filtered(table: Array) -> Array:
     """(states, times): the log-density of each state and the rows so far, less the greatest such
     at the time before. On the log scale no path underflows, however unlikely it is until later."""
 
-    def step(before: Array, log_weights: Array) -> tuple[Array, Array]:
+    def step(before: jax.Array, log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         now = jax.nn.logsumexp(before[:, None] + log_weights, 0)
         return now - now.max(), now
 
     return jax.lax.scan(step, _certain_start(table), jnp.moveaxis(table, -1, 0))[1].T
 
 
-def _certain_start(table: Array) -> Array:
+def _certain_start(table: Array) -> jax.Array:
     """A series forgets what came before it, so any one state will do."""
     return jnp.log(jnp.eye(len(table))[0])
 
@@ -54,11 +53,11 @@ def _column_sums(matrices: Array) -> Array:
     """Of the product of the matrices (states, states, times)."""
     states, _, times = matrices.shape
     stretches = math.isqrt(times) if states <= _FEW_STATES else 1
-    length, identity = -(-times // stretches), jnp.eye(states)[..., None]
+    length, identity = ceil_div(times, stretches), jnp.eye(states)[..., None]
     filler = jnp.broadcast_to(identity, (states, states, length * stretches - times))
     steps = jnp.concatenate([matrices, filler], -1).reshape(states, states, stretches, length)
 
-    def step(product: Array, matrix: Array) -> tuple[Array, None]:
+    def step(product: jax.Array, matrix: jax.Array) -> tuple[jax.Array, None]:
         return (product[:, :, None] * matrix).sum(1), None
 
     starts = identity if stretches > 1 else jnp.ones((1, states, 1))
@@ -78,11 +77,11 @@ def smoothed(problem: SeriesProblem, theta: Array) -> tuple[Array, Array]:
 
 
 def _viterbi(table: Array) -> Array:
-    def forward(best: Array, log_weights: Array) -> tuple[Array, Array]:
+    def forward(best: jax.Array, log_weights: jax.Array) -> tuple[jax.Array, jax.Array]:
         paths = best[:, None] + log_weights
         return paths.max(0) - paths.max(), paths.argmax(0)
 
-    def backward(state: Array, previous: Array) -> tuple[Array, Array]:
+    def backward(state: jax.Array, previous: jax.Array) -> tuple[jax.Array, jax.Array]:
         return previous[state], state
 
     last, previous = jax.lax.scan(forward, _certain_start(table), jnp.moveaxis(table, -1, 0))
@@ -111,20 +110,22 @@ class ForwardBackward(Sampler):
         )
 
     def draw(
-        self, problem: Problem, theta: Array, state: PyTree, key: Array, index: Array
-    ) -> tuple[PyTree, Block]:
+        self, problem: Problem, theta: Array, state: Stateless, key: Array, index: Array
+    ) -> tuple[Stateless, Block]:
         assert isinstance(problem, SeriesProblem)
         table = jnp.moveaxis(problem.table(theta), -1, 0)
 
-        def forward(filtered: Array, weights: Array) -> tuple[Array, Array]:
+        def forward(filtered: jax.Array, weights: jax.Array) -> tuple[jax.Array, jax.Array]:
             pairs = filtered[:, None] + weights
             return jax.nn.log_softmax(jax.nn.logsumexp(pairs, 0)), pairs
 
-        def pick(log_weights: Array, uniforms: Array) -> Array:
+        def pick(log_weights: Array, uniforms: Array) -> jax.Array:
             below = jnp.cumsum(jax.nn.softmax(log_weights, 0), 0)[:-1]
             return (below < uniforms).sum(0)
 
-        def backward(states: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
+        def backward(
+            states: jax.Array, step: tuple[jax.Array, jax.Array]
+        ) -> tuple[jax.Array, jax.Array]:
             return pick(step[0][:, states], step[1]), states
 
         last, pairs = jax.lax.scan(forward, jnp.zeros(table.shape[1]), table)

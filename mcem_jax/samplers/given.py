@@ -1,17 +1,19 @@
 """E-steps that a model or a user supplies, as functions on the natural scale."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from mcem_jax.arrays import Array, PyTree
+from mcem_jax.kernels.louis import Block
 from mcem_jax.keys import quickly, split
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.problems.problem import Latents, Problem
 from mcem_jax.node import static
-from mcem_jax.parts.sample import Block, Sampler
+from mcem_jax.parts.sample import Sampler, Stateless
 from mcem_jax.samplers.common import unweighted
+
+_Chains = tuple[Latents, Array]  # their positions, and the iterations so far
 
 
 class Expectation(Sampler):
@@ -35,7 +37,7 @@ class Exact(Sampler):
         posterior: `(key, params, data) -> u`, one draw. By default the model's own.
     """
 
-    posterior: Callable[..., Any] | None = static(default=None)
+    posterior: Callable[..., PyTree] | None = static(default=None)
     unpadded = True
 
     def resolve(self, problem: Problem) -> Sampler:
@@ -46,8 +48,8 @@ class Exact(Sampler):
         return self.replace(posterior=posterior)
 
     def draw(
-        self, problem: Problem, theta: Array, state: Any, key: Array, index: Array
-    ) -> tuple[Any, Block]:
+        self, problem: Problem, theta: Array, state: Stateless, key: Array, index: Array
+    ) -> tuple[Stateless, Block]:
         def one(key: Array) -> Latents:
             assert self.posterior is not None
             return problem.free(self.posterior(key, problem.params(theta), problem.data))
@@ -64,7 +66,7 @@ class Gibbs(Sampler):
             Markov kernel that leaves the posterior invariant will do. By default the model's own.
     """
 
-    conditionals: tuple[Callable[..., Any], ...] = static(default=())
+    conditionals: tuple[Callable[..., PyTree], ...] = static(default=())
     unpadded = True
     chains = True
 
@@ -85,15 +87,15 @@ class Gibbs(Sampler):
         )
         return u, jnp.array(0)
 
-    def prepare(self, problem: Problem, theta: Array, state: Any) -> Any:
+    def prepare(self, problem: Problem, theta: Array, state: _Chains) -> _Chains:
         return state[0], state[1] + 1
 
-    def warmup(self, state: Any) -> Array:
+    def warmup(self, state: _Chains) -> Array:
         return jnp.where(state[1] <= 1, 100, 10)
 
     def draw(
-        self, problem: Problem, theta: Array, state: Any, key: Array, index: Array
-    ) -> tuple[Any, Block]:
+        self, problem: Problem, theta: Array, state: _Chains, key: Array, index: Array
+    ) -> tuple[_Chains, Block]:
         def sweep(key: Array, free: Latents) -> Latents:
             u, keys = problem.natural(free), jax.random.split(key, len(self.conditionals))
             for own, conditional in zip(keys, self.conditionals, strict=True):

@@ -7,19 +7,21 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax.typing import DTypeLike
 
 from mcem_jax import checks
-from mcem_jax.arrays import PyTree
+from mcem_jax.arrays import Array
 from mcem_jax.fusion import stored
 from mcem_jax.kernels.following import AnyGeometry
 from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.kernels.louis import Block
 from mcem_jax.keys import uniform
 from mcem_jax.model import densities
-from mcem_jax.model.layout import round_up
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.problems.problem import Latents, Problem
+from mcem_jax.model.space import LARGEST_LATTICE
 from mcem_jax.node import keyword, static
-from mcem_jax.parts.sample import Block, Sampler
+from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers.common import Following
 from mcem_jax.status import Status
 
@@ -35,8 +37,9 @@ _POINTS = {
     6: (251, 2003),
 }
 _HALF_WIDTH = {1: 4.0, 2: 3.5, 3: 3.0, 4: 2.6, 5: 2.3, 6: 2.1}
-LARGEST_LATTICE = max(_POINTS)
 _LARGEST_BLOCK = 2**25  # rows times draws, for a finer lattice
+_FAR = 6  # standard deviations from the mode, beyond which a posterior has next to no mass
+_NEGLIGIBLE = 40  # a log-weight this far below the greatest is lost in rounding
 
 
 @cache
@@ -55,7 +58,7 @@ def lattice(points: int, dim: int) -> np.ndarray:
 
 
 def shifted_lattice(
-    key: Array, dim: int, levels: int, points: int, shifts: int, dtype: Any
+    key: Array, dim: int, levels: int, points: int, shifts: int, dtype: DTypeLike
 ) -> Array:
     """(dim, levels, points * shifts): a lattice under independent random shifts, interleaved."""
     nodes = lattice(points, dim).astype(dtype).repeat(shifts, 1)[:, None]
@@ -72,7 +75,8 @@ def _reals(problem: Problem) -> int:
 
 
 class Importance(Following):
-    """`_rescue` takes over if the weights are bad."""
+    """Its state is a `Geometry`, unless a subclass has one of its own. `_rescue` takes over if the
+    weights are bad."""
 
     _rescue: Sampler | None = keyword(default=None)
     weighted = True
@@ -97,23 +101,23 @@ class Importance(Following):
     def view(self, problem: Problem) -> str:
         return "levels" if len(problem.terms) == 1 else "dense"
 
-    def init(self, problem: Problem, theta: Array, key: Array) -> PyTree:
+    def init(self, problem: Problem, theta: Array, key: Array) -> Any:
         return self.initial_geometry(problem, theta)
 
-    def prepare(self, problem: Problem, theta: Array, state: PyTree) -> PyTree:
+    def prepare(self, problem: Problem, theta: Array, state: Any) -> Any:
         return state.moved_to(problem, theta, self.follow)
 
-    def geometry(self, state: PyTree) -> AnyGeometry | None:
+    def geometry(self, state: Any) -> AnyGeometry | None:
         return state if self.follow else None
 
-    def position(self, problem: Problem, state: PyTree) -> Latents:
+    def position(self, problem: Problem, state: Any) -> Latents:
         return state.place(
             problem, tuple(jnp.ones((*m.shape, 1), problem.dtype) for m in state.mode)
         )
 
     def draw(
-        self, problem: Problem, theta: Array, state: PyTree, key: Array, index: Array
-    ) -> tuple[PyTree, Block]:
+        self, problem: Problem, theta: Array, state: Any, key: Array, index: Array
+    ) -> tuple[Any, Block]:
         white, log_proposal = self.propose(problem, key, *state.mode[0].shape)
         return state, self.weighed(problem, theta, state, white, log_proposal.sum(0))
 
@@ -125,9 +129,9 @@ class Importance(Following):
         log_weights = log_density - log_proposal + log_volume
         # Far in the tails a density may overflow. Such a draw has no weight, and goes back to the
         # mode so that its derivatives cannot poison a sum. A NaN near the mode is the model's.
-        far = jnp.abs(white).max(0) > 6
+        far = jnp.abs(white).max(0) > _FAR
         log_weights = stored(jnp.where(far & ~jnp.isfinite(log_weights), -jnp.inf, log_weights))
-        idle = log_weights < log_weights.max(1, keepdims=True) - 40
+        idle = log_weights < log_weights.max(1, keepdims=True) - _NEGLIGIBLE
         u = geometry.place(problem, (jnp.where(idle, 0, white),))
         return Block(u, jnp.where(idle, -jnp.inf, log_weights))
 

@@ -3,28 +3,33 @@
 import importlib
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from mcem_jax.arrays import Array, Numbers
 from mcem_jax.fusion import stored
 from mcem_jax.kernels.views import continuous, pack, unpack
 from mcem_jax.keys import quick, split, uniform
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.problems.problem import Latents, Problem
 from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers.chains import ChainState, WhitenedChains, latents, tempered
 from mcem_jax.samplers.common import to_normal
+
+if TYPE_CHECKING:
+    from blackjax.base import SamplingAlgorithm
 
 LARGEST_DENSE = 1000
 _SMALLEST_BANDED = 256  # fewer latents afford a dense geometry, which follows θ to second order
 
 
 class _Joint(WhitenedChains):
-    unpadded = True  # spare levels would take part in the joint accept step
+    unpadded = True  # padding levels would take part in the joint accept step
 
-    def kernel(self, target: Callable[[Array], Array], size: int, step: Array, view: str) -> Any:
+    def kernel(
+        self, target: Callable[[Array], Array], size: int, step: Array, view: str
+    ) -> "SamplingAlgorithm":
         """A BlackJAX algorithm for a whitened vector."""
         raise NotImplementedError
 
@@ -44,7 +49,13 @@ class _Joint(WhitenedChains):
         return "dense" if small and not getattr(problem, "separable", False) else "diagonal"
 
     def move(
-        self, problem: Problem, theta: Array, state: ChainState, key: Array, index: Array, beta: Any
+        self,
+        problem: Problem,
+        theta: Array,
+        state: ChainState,
+        key: Array,
+        index: Array,
+        beta: Numbers,
     ) -> tuple[Latents, Array]:
         (white,), view = state.white, state.geometry.view
         mask = continuous("dense", problem)[0][:, 0]
@@ -83,13 +94,21 @@ class Hamiltonian(_Joint):
     largest_step = 0.8
 
     def move(
-        self, problem: Problem, theta: Array, state: ChainState, key: Array, index: Array, beta: Any
+        self,
+        problem: Problem,
+        theta: Array,
+        state: ChainState,
+        key: Array,
+        index: Array,
+        beta: Numbers,
     ) -> tuple[Latents, Array]:
         if state.geometry.view == "banded":
             return _rotate(problem, theta, state, key, beta)
         return super().move(problem, theta, state, key, index, beta)
 
-    def kernel(self, target: Callable[[Array], Array], size: int, step: Array, view: str) -> Any:
+    def kernel(
+        self, target: Callable[[Array], Array], size: int, step: Array, view: str
+    ) -> "SamplingAlgorithm":
         import blackjax
 
         # A quarter turn takes a standard normal to an independent point. A diagonal geometry
@@ -100,7 +119,7 @@ class Hamiltonian(_Joint):
 
 
 def _rotate(
-    problem: Problem, theta: Array, state: ChainState, key: Array, beta: Any
+    problem: Problem, theta: Array, state: ChainState, key: Array, beta: Numbers
 ) -> tuple[Latents, Array]:
     """A quarter turn of Hamiltonian motion, exact for the standard normal, with kicks by the rest.
 
@@ -142,7 +161,9 @@ class Langevin(_Joint):
     acceptance = 0.57
     largest_step = 1.5
 
-    def kernel(self, target: Callable[[Array], Array], size: int, step: Array, view: str) -> Any:
+    def kernel(
+        self, target: Callable[[Array], Array], size: int, step: Array, view: str
+    ) -> "SamplingAlgorithm":
         import blackjax
 
         return blackjax.mala(target, step**2 / 2)
@@ -155,7 +176,9 @@ class RandomWalk(_Joint):
     acceptance = 0.28
     largest_step = 3.0
 
-    def kernel(self, target: Callable[[Array], Array], size: int, step: Array, view: str) -> Any:
+    def kernel(
+        self, target: Callable[[Array], Array], size: int, step: Array, view: str
+    ) -> "SamplingAlgorithm":
         import blackjax
 
         def increment(key: Array, position: Array) -> Array:
@@ -171,7 +194,9 @@ class Independence(_Joint):
     acceptance = 0.0
     largest_step = 1.0
 
-    def kernel(self, target: Callable[[Array], Array], size: int, step: Array, view: str) -> Any:
+    def kernel(
+        self, target: Callable[[Array], Array], size: int, step: Array, view: str
+    ) -> "SamplingAlgorithm":
         import blackjax
 
         df = size + 4

@@ -4,14 +4,15 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
+from mcem_jax.arrays import Array
 from mcem_jax.fusion import stored
 from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.kernels.louis import Block
 from mcem_jax.keys import derive, split, uniform
-from mcem_jax.model.grouped import GroupedProblem
-from mcem_jax.model.problem import Latents, Problem
-from mcem_jax.parts.sample import Block, Sampler
+from mcem_jax.model.problems.grouped import GroupedProblem
+from mcem_jax.model.problems.problem import Latents, Problem
+from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers.common import Tunable, unweighted
 
 

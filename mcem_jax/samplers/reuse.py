@@ -1,22 +1,24 @@
 """Samplers that use one sample, or one set of random numbers, across iterations."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.arrays import choose
+from mcem_jax.arrays import Array, PyTree, choose
+from mcem_jax.kernels.louis import Block
 from mcem_jax.keys import as_key, split
-from mcem_jax.model.problem import Latents, Problem
-from mcem_jax.parts.sample import Block, Sample, Sampler
+from mcem_jax.model.problems.problem import Latents, Problem
+from mcem_jax.parts.sample import Sample, Sampler
 from mcem_jax.samplers.auto import Classic
 from mcem_jax.status import Status
 
+_Keyed = tuple[PyTree, Array]  # the inner sampler's state, and the one key
+
 
 class _State(NamedTuple):
-    inner: Any
+    inner: PyTree
     theta: Array  # where the sample was drawn
     key: Array
     share: Array  # (units,): the effective share of its draws there
@@ -66,27 +68,27 @@ class Frozen(_Wrapper):
     def weighted(self) -> bool:  # type: ignore[override]
         return self.inner.weighted
 
-    def init(self, problem: Problem, theta: Array, key: Array) -> Any:
+    def init(self, problem: Problem, theta: Array, key: Array) -> _Keyed:
         return self.inner.init(problem, theta, key), jax.random.key_data(split(key, 2)[1])
 
-    def prepare(self, problem: Problem, theta: Array, state: Any) -> Any:
+    def prepare(self, problem: Problem, theta: Array, state: _Keyed) -> _Keyed:
         return self.inner.prepare(problem, theta, state[0]), state[1]
 
-    def warmup(self, state: Any) -> Array | int:
+    def warmup(self, state: _Keyed) -> Array | int:
         return self.inner.warmup(state[0])
 
-    def sample_key(self, state: Any, key: Array) -> Array:
+    def sample_key(self, state: _Keyed, key: Array) -> Array:
         return as_key(state[1])
 
-    def reuses(self, state: Any) -> bool:
+    def reuses(self, state: _Keyed) -> bool:
         return True
 
-    def position(self, problem: Problem, state: Any) -> Latents | None:
+    def position(self, problem: Problem, state: _Keyed) -> Latents | None:
         return self.inner.position(problem, state[0])
 
     def draw(
-        self, problem: Problem, theta: Array, state: Any, key: Array, index: Array
-    ) -> tuple[Any, Block]:
+        self, problem: Problem, theta: Array, state: _Keyed, key: Array, index: Array
+    ) -> tuple[_Keyed, Block]:
         inner, block = self.inner.draw(problem, theta, state[0], key, index)
         return (inner, state[1]), block
 

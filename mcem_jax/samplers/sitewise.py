@@ -1,16 +1,17 @@
 """Integer latents, one site at a time."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mcem_jax.arrays import Array, Function, Numbers
+from mcem_jax.kernels.louis import Block
 from mcem_jax.keys import derive, uniform
-from mcem_jax.model.problem import Latents, Problem
+from mcem_jax.model.problems.problem import Latents, Problem
 from mcem_jax.node import static
-from mcem_jax.parts.sample import Block, Sampler
+from mcem_jax.parts.sample import Sampler
 from mcem_jax.status import Status
 
 MOST_VALUES = 1024  # in a table of one site's conditional probabilities
@@ -48,7 +49,12 @@ def from_table(table: Array, uniforms: Array) -> tuple[Array, Array]:
 
 
 def metropolis(
-    problem: Problem, theta: Array, u: Latents, term: int, key: Array, heat: Any
+    problem: Problem,
+    theta: Array,
+    u: Latents,
+    term: int,
+    key: Array,
+    heat: tuple[Numbers, Function] | None,
 ) -> Array:
     """One term's latents after a Metropolis update of each integer site in turn.
 
@@ -62,7 +68,7 @@ def metropolis(
         value = problem.conditional(theta, (*u[:term], values, *u[term + 1 :]), term)
         return value if heat is None else heat[0] * value + (1 - heat[0]) * heat[1](values)
 
-    def update(site: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def update(site: Array, state: tuple[jax.Array, Array]) -> tuple[Array, Array]:
         (values, current), (index, low, high) = state, sites[:, site]
         pick, accept = uniform(derive(key, site), 2, levels, width, problem.dtype)
         # A few values are proposed evenly; many, by jumps on every scale up to the range.

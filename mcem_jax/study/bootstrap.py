@@ -7,17 +7,19 @@ from typing import Any
 import numpy as np
 
 from mcem_jax import checks
+from mcem_jax.arrays import Columns
 from mcem_jax.batch.fit_many import fit_many
 from mcem_jax.engine.fit import fit as fit_one
+from mcem_jax.model.kinds.base import BaseModel
+from mcem_jax.results.comparison import lr_test
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
-from mcem_jax.results.intervals import lr_test
 from mcem_jax.results.text import Text, number, table
 
 _BATCH_OPTIONS = ("checkpoint", "client", "batch_size", "workers")
 
 
-def _original(model: Any, data: Any, seed: int, options: dict[str, Any]) -> Fit:
+def _original(model: BaseModel, data: Any, seed: int, options: dict[str, Any]) -> Fit:
     own = {name: value for name, value in options.items() if name not in _BATCH_OPTIONS}
     fit = fit_one(model, data, seed=seed, **own)
     if not (fit.converged or fit.status == "completed"):
@@ -43,7 +45,7 @@ class Bootstrap:
         """The replicates that reached no maximum. Intervals rest on the others."""
         return int((~self.fits.usable).sum())
 
-    def confint(self, level: float = 0.95) -> dict[str, np.ndarray]:
+    def confint(self, level: float = 0.95) -> Columns:
         """Percentile intervals; the last axis is (lower, upper)."""
         checks.between("level", level, 0, 1)
         if self.failed == len(self.fits):
@@ -71,12 +73,17 @@ class Bootstrap:
 
 
 def bootstrap(
-    model: Any, data: Any, *, replicates: int = 1000, seed: int = 0, **options: Any
+    model: BaseModel, data: Any, *, replicates: int = 1000, seed: int = 0, **options: Any
 ) -> Bootstrap:
     """Fit the data, then fit data simulated from that fit.
 
     The model must come from `glmm` or have `ClosedForms(simulate=...)`. `options` are those of
     `fit_many`.
+
+    Example:
+        >>> result = mc.study.bootstrap(*mc.examples.logit_normal(), replicates=20)
+        >>> result.fits.params["beta"].shape
+        (20,)
     """
     checks.whole("replicates", replicates)
     model.check_simulator()
@@ -107,7 +114,13 @@ class BootstrapTest:
 
 
 def bootstrap_test(
-    null: Any, alternative: Any, data: Any, *, replicates: int = 1000, seed: int = 0, **options: Any
+    null: BaseModel,
+    alternative: BaseModel,
+    data: Any,
+    *,
+    replicates: int = 1000,
+    seed: int = 0,
+    **options: Any,
 ) -> BootstrapTest:
     """A likelihood-ratio test whose reference distribution is simulated from the null's fit.
 

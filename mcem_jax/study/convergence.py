@@ -7,28 +7,34 @@ import time
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcem_jax import checks, control, methods, samplers, updates
+from mcem_jax.arrays import Columns
 from mcem_jax.batch.fit_many import fit_many
 from mcem_jax.compiling import programs
-from mcem_jax.engine import kernels
 from mcem_jax.engine.fit import fit
+from mcem_jax.engine.iteration import kernels
+from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.parts.method import Draws, Method, Update
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
 from mcem_jax.status import ConvergenceWarning
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
-def _frame(columns: Any) -> Any:
+
+def _frame(columns: Any) -> "DataFrame":
     import pandas as pd
 
     return pd.DataFrame(columns)
 
 
-def _maximum(model: Any, data: Any) -> Fit:
+def _maximum(model: BaseModel, data: Any) -> Fit:
     best = fit(model, data, precision=0.003)
     if best.status != "converged":
         raise ValueError(
@@ -37,7 +43,7 @@ def _maximum(model: Any, data: Any) -> Fit:
     return best
 
 
-def _flat(params: dict[str, np.ndarray], leading: int) -> np.ndarray:
+def _flat(params: Columns, leading: int) -> np.ndarray:
     return np.concatenate([v.reshape(*v.shape[:leading], -1) for v in params.values()], axis=-1)
 
 
@@ -46,7 +52,9 @@ def _errors(fits: Fits, best: Fit) -> np.ndarray:
     return (_flat(fits.trace.params, 2) - _flat(best.params, 0)) / _flat(best.se, 0)
 
 
-def near_exact(model: Any, data: Any, iterations: int, update: Update | None = None) -> Method:
+def near_exact(
+    model: BaseModel, data: Any, iterations: int, update: Update | None = None
+) -> Method:
     """EM, or another `update`, with an E-step as exact as the model allows.
 
     That is its closed form if it has one; else one fixed set of lattice points, or of integers
@@ -54,7 +62,7 @@ def near_exact(model: Any, data: Any, iterations: int, update: Update | None = N
     numbers for 20,000 draws from the default sampler.
     """
     with programs.settings():
-        problem = model.bind(data).problem
+        problem = model.bind([data]).only().problem
         sampler = samplers.Auto().resolve(problem)
     if update is None and problem.closed.expected_statistics is not None:
         return methods.em(iterations)
@@ -67,11 +75,13 @@ def near_exact(model: Any, data: Any, iterations: int, update: Update | None = N
     return Method(fixed, update, draws, control.Iterations(iterations))
 
 
-def loglik_at(model: Any, data: Any, points: Mapping[str, Any], *, seed: int = 0) -> np.ndarray:
+def loglik_at(
+    model: BaseModel, data: Any, points: Mapping[str, ArrayLike], *, seed: int = 0
+) -> np.ndarray:
     """The log-likelihood at many points. `points` has each parameter with the same leading axes,
     as a trace or a grid does, and the result has those axes."""
     with programs.settings():
-        shapes = model.bind(data).problem.space.shapes
+        shapes = model.bind([data]).only().problem.space.shapes
     if set(points) != set(shapes):
         raise ValueError(f"points must give exactly the parameters {list(shapes)}")
     arrays = {name: np.asarray(points[name], float) for name in shapes}
@@ -86,9 +96,9 @@ def loglik_at(model: Any, data: Any, points: Mapping[str, Any], *, seed: int = 0
 
 
 def ascent(
-    model: Any,
+    model: BaseModel,
     data: Any,
-    start: dict[str, Any],
+    start: Mapping[str, ArrayLike],
     *,
     draws: Sequence[int | None] = (None, 10, 100, 1000),
     iterations: int = 20,
@@ -96,7 +106,7 @@ def ascent(
     update: Update | None = None,
     tolerance: float = 1e-4,
     seed: int = 0,
-) -> Any:
+) -> "DataFrame":
     """The ascent property: the share of steps that lower the log-likelihood by over `tolerance`.
 
     There is a row for each sample size in `draws`, where None means `near_exact`; `update` makes
@@ -133,13 +143,18 @@ class Rate:
 
 
 def linear_rate(
-    model: Any, data: Any, *, update: Update | None = None, iterations: int = 30, seed: int = 0
+    model: BaseModel,
+    data: Any,
+    *,
+    update: Update | None = None,
+    iterations: int = 30,
+    seed: int = 0,
 ) -> Rate:
     """The rate of convergence of EM, or of another `update` such as `updates.EMGradient()`."""
     checks.whole("iterations", iterations, 3)
     best = _maximum(model, data)
     with programs.settings():
-        problem = model.bind(data).problem
+        problem = model.bind([data]).only().problem
         sampler = samplers.Auto().resolve(problem)
         plain = sampler.replace(follow=False) if hasattr(sampler, "follow") else sampler
         # A little way along every principal axis, so that the slowest direction has its share.
@@ -164,16 +179,16 @@ def linear_rate(
 
 
 def hitting_probability(
-    model: Any,
+    model: BaseModel,
     data: Any,
-    start: dict[str, Any],
+    start: Mapping[str, ArrayLike],
     *,
     draws: Sequence[int] = (10, 100, 1000),
     radius: float = 0.02,
     iterations: int = 30,
     replicates: int = 100,
     seed: int = 0,
-) -> Any:
+) -> "DataFrame":
     """Chan and Ledolter's theorem: the chance of coming within `radius` in `iterations` steps."""
     checks.between("radius", radius)
     best, rows = _maximum(model, data), []
@@ -192,15 +207,15 @@ def hitting_probability(
 
 
 def lasting_noise(
-    model: Any,
+    model: BaseModel,
     data: Any,
-    start: dict[str, Any] | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
     *,
     draws: Sequence[int | Draws] = (100, 400, 1600),
     iterations: int = 60,
     replicates: int = 50,
     seed: int = 0,
-) -> Any:
+) -> "DataFrame":
     """The RMSE over runs at each iteration, with a column for each fixed size or schedule.
 
     A fixed m levels off near a multiple of 1/√m; a schedule with Σ 1/mₜ finite keeps falling.
@@ -216,14 +231,14 @@ def lasting_noise(
 
 
 def compare(
-    model: Any,
+    model: BaseModel,
     data: Any,
     methods: Mapping[str, Method | str] | Sequence[str],
     *,
-    start: dict[str, Any] | None = None,
+    start: Mapping[str, ArrayLike] | None = None,
     replicates: int = 20,
     seed: int = 0,
-) -> Any:
+) -> "DataFrame":
     """Error against cost, with a row for each method: the RMSE of the worst parameter, and the
     median draws, iterations and seconds of a fit once it is compiled."""
     checks.whole("replicates", replicates)

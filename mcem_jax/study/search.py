@@ -8,17 +8,19 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcem_jax import checks
 from mcem_jax.batch.fit_many import fit_many
 from mcem_jax.compiling import programs
+from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.results import record
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
 from mcem_jax.results.text import Text, number, table
 from mcem_jax.status import ConvergenceWarning
 
-Ranges = Mapping[str, tuple[Any, Any]]
+Ranges = Mapping[str, tuple[ArrayLike, ArrayLike]]
 
 
 @dataclass(frozen=True)
@@ -67,7 +69,7 @@ class _Population:
     """Starts in free coordinates, and the fits from them."""
 
     def __init__(
-        self, model: Any, data: Any, ranges: Ranges, size: int, seed: int, options: Any
+        self, model: BaseModel, data: Any, ranges: Ranges, size: int, seed: int, options: Any
     ) -> None:
         checks.whole("population", size, 4)
         checks.whole("seed", seed, 0)
@@ -76,7 +78,7 @@ class _Population:
         self.model, self.data, self.seed, self.options = model, data, seed, options
         self.size, self.random = size, np.random.default_rng(seed)
         with programs.settings():
-            bound = model.bind(data)
+            bound = model.bind([data]).only()
             self.space = bound.problem.space
             if not all(
                 isinstance(pair, tuple | list) and len(pair) == 2 for pair in ranges.values()
@@ -139,7 +141,7 @@ class _Population:
             history.append(heights.max())
         last = self.generations[-1]
         fits = Fits(
-            last._header, record.Record.join([f._record for f in self.generations]), last._deferred
+            last._header, record.Record.join([f._record for f in self.generations]), last._member
         )
         return Search(_distinct(fits), fits, np.array(history))
 
@@ -173,7 +175,13 @@ def _level(fits: Fits, first: int, second: int) -> bool:
 
 
 def multi_start(
-    model: Any, data: Any, ranges: Ranges, *, population: int = 32, seed: int = 0, **options: Any
+    model: BaseModel,
+    data: Any,
+    ranges: Ranges,
+    *,
+    population: int = 32,
+    seed: int = 0,
+    **options: Any,
 ) -> Search:
     """Fit from `population` starts spread over `ranges`.
 
@@ -186,7 +194,7 @@ def multi_start(
 
 
 def cross_entropy(
-    model: Any,
+    model: BaseModel,
     data: Any,
     ranges: Ranges,
     *,
@@ -213,7 +221,7 @@ def cross_entropy(
 
 
 def genetic(
-    model: Any,
+    model: BaseModel,
     data: Any,
     ranges: Ranges,
     *,

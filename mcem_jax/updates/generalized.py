@@ -6,14 +6,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.arrays import choose
-from mcem_jax.kernels import q_function
+from mcem_jax.arrays import Array, choose
 from mcem_jax.node import static
+from mcem_jax.parts import q_function
 from mcem_jax.parts.method import Step, Update
-from mcem_jax.parts.sample import Sample
+from mcem_jax.parts.sample import Sample, Stateless
 
 
 @cache
@@ -40,7 +39,7 @@ class Generalized(Update):
         if self.optimizer is not None and not hasattr(self.optimizer, "update"):
             raise ValueError(f"optimizer must come from Optax, not {self.optimizer!r}")
 
-    def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
+    def step(self, sample: Sample, state: Stateless, iteration: Array) -> Step:
         def loss_and_gradient(theta: Array) -> tuple[Array, Array]:
             value, gradient = q_function.value_and_gradient(sample, theta)
             return -value, -gradient
@@ -51,7 +50,7 @@ class Generalized(Update):
             return -q_function.value(sample, theta)
 
         @loss.defjvp
-        def _(primals: Any, tangents: Any) -> tuple[Array, Array]:
+        def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
             value, gradient = loss_and_gradient(*primals)
             return value, gradient @ tangents[0]
 

@@ -2,21 +2,20 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.arrays import choose, zeros_like
-from mcem_jax.controller.edges import LONGEST_STEP
-from mcem_jax.kernels import q_function
+from mcem_jax.arrays import Array, Numbers, PyTree, choose, zeros_like
 from mcem_jax.kernels.linalg import safe_inverse
-from mcem_jax.kernels.q_function import Expansion
-from mcem_jax.model.problem import Problem
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.newton.edges import LONGEST_STEP
+from mcem_jax.parts import q_function
 from mcem_jax.parts.method import Step, Update
-from mcem_jax.parts.sample import Sample, Sampler
+from mcem_jax.parts.q_function import Expansion
+from mcem_jax.parts.sample import Sample, Sampler, Stateless
 
 
 class _Search(NamedTuple):
@@ -32,9 +31,9 @@ class _Search(NamedTuple):
 def ascend(
     sample: Sample,
     expand: Callable[[Array], Expansion],
-    steps: Any = 60,
-    halvings: Any = 30,
-    tolerance: Any = None,
+    steps: Array | int = 60,
+    halvings: Array | int = 30,
+    tolerance: Numbers | None = None,
     by_value: bool = False,
 ) -> tuple[Array, Expansion]:
     """At most `steps` Newton steps from `sample.theta`, each halved until it ascends.
@@ -46,7 +45,7 @@ def ascend(
     if tolerance is None:
         # A step of d standard errors leaves an error near d² / 4; Monte Carlo leaves 1 / √m.
         tolerance = 1 / jnp.sqrt(jnp.maximum(sample.draws, 100))
-    bounded = sample.problem.space.edges.any(1)
+    bounded = sample.problem.space.is_bounded
     rounding = 8 * jnp.finfo(sample.problem.dtype).eps
 
     def near(search: _Search) -> Array:
@@ -98,7 +97,7 @@ class Maximize(Update):
         numerical = self.tolerance is not None or closed_form_obstacle(problem, sampler)
         return self if numerical else ClosedForm()
 
-    def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
+    def step(self, sample: Sample, state: Stateless, iteration: Array) -> Step:
         found = ascend(sample, partial(q_function.expand, sample), tolerance=self.tolerance)
         return Step(found[0], state)
 
@@ -115,7 +114,7 @@ class EMGradient(Update):
     def __post_init__(self) -> None:
         checks.whole("halvings", self.halvings, 0)
 
-    def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
+    def step(self, sample: Sample, state: Stateless, iteration: Array) -> Step:
         expand = partial(q_function.expand, sample, with_value=True)
         return Step(ascend(sample, expand, 1, self.halvings, by_value=True)[0], state)
 
@@ -130,11 +129,11 @@ class ClosedForm(Update):
             raise ValueError(obstacle)
         return self
 
-    def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
+    def step(self, sample: Sample, state: Stateless, iteration: Array) -> Step:
         return Step(closed_maximum(sample.problem, q_function.statistics(sample)), state)
 
 
-def closed_maximum(problem: Problem, statistics: Any) -> Array:
+def closed_maximum(problem: Problem, statistics: PyTree) -> Array:
     """The M-step in free coordinates; NaN if the model's answer leaves a support."""
     assert problem.closed.maximize is not None
     return problem.space.unconstrain(problem.closed.maximize(statistics, problem.data))

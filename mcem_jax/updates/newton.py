@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mcem_jax.arrays import Array, choose, diagonal, namespace
-from mcem_jax.controller import edges
-from mcem_jax.controller.pooling import Pool, merge
-from mcem_jax.controller.quadratic import Quadratic
-from mcem_jax.controller.trust import Trust, judge
-from mcem_jax.controller.verdicts import SE_GROWTH, crowding
 from mcem_jax.fusion import stored
-from mcem_jax.model.problem import Problem
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.newton import edges
+from mcem_jax.newton.pooling import Pool, merge
+from mcem_jax.newton.quadratic import Quadratic
+from mcem_jax.newton.trust import Trust, judge
+from mcem_jax.newton.verdicts import SE_GROWTH, crowding
 from mcem_jax.parts.method import Step, Update
 from mcem_jax.parts.report import Figures, Report, Symptoms
 from mcem_jax.parts.sample import Sample
@@ -111,7 +111,7 @@ class Newton(Update):
 
 def _plan(model: Quadratic, state: _State, accepted: Array, radius: Array, escapes: int) -> _Move:
     xp, (step, length, whole) = model.xp, model.step(radius)
-    striding = (abs(step) > _STRIDE) & model.bounded & (model.distance > _FAR) & accepted
+    striding = (xp.abs(step) > _STRIDE) & model.bounded & (model.distance > _FAR) & accepted
     longer = xp.clip(step + state.stride, -edges.LONGEST_STEP, edges.LONGEST_STEP)
     step = xp.where(striding & (step * state.stride > 0), longer, step)
     saddle, escape = model.escape()
@@ -138,7 +138,7 @@ def _report(
     undone = model.distance * (model.distance / 4 + 2 * se_noise) / crowd**0.5
     # One block cannot show the noise of its information, which matters where that is nearly
     # singular: a curved ridge would pass for a maximum.
-    repeated = abs(growth - 1).max() < _REPEATED
+    repeated = xp.abs(growth - 1).max() < _REPEATED
     # With many parameters on one latent scale, the least eigenvalue falls with their number.
     least = _WELL_CONDITIONED / xp.where(repeated, crowd, 1)
     sound = (model.spectrum.values[0] > least) & (state.se_growths < 2) & (not chains)
@@ -160,12 +160,12 @@ def _report(
         pinned=state.edges.pinned,
         slope=moments.score - moments.information @ step,
         slope_variance=diagonal(moments.noise),
-        blame=_blame(model, jacobian, before, unbounded, step),
+        fault_shares=_fault_shares(model, jacobian, before, unbounded, step),
     )
     symptoms = Symptoms(
         finite=new.finite,
         singular=model.null.any(),
-        unbounded=unbounded.any(),
+        unbounded=xp.any(unbounded),
         se_growth=xp.stack([growth.max(), growth.min()]),
         share=new.moments.share,
         sharpness=sharpness,
@@ -188,7 +188,7 @@ def _report(
     )
 
 
-def _blame(
+def _fault_shares(
     model: Quadratic, jacobian: Array, before: Array, unbounded: Array, step: Array
 ) -> Array:
     """Each reported element's part in whichever failure shows; `before` is the last covariance."""
@@ -200,6 +200,6 @@ def _blame(
     )
     # A coordinate that the density never reads has no size, and `Spectrum` takes that as 1.
     sizes = xp.where(model.sizes > 1e-280, model.sizes, 1)
-    along = abs(jacobian @ direction) / xp.sqrt(jacobian**2 @ (1 / sizes) + tiny)
+    along = xp.abs(jacobian @ direction) / xp.sqrt(jacobian**2 @ (1 / sizes) + tiny)
     growing = (growth.max() > SE_GROWTH**2) & model.definite & ~unbounded.any()
     return xp.where(growing, growth, along)

@@ -5,15 +5,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.arrays import zeros_like
-from mcem_jax.kernels import q_function
-from mcem_jax.kernels.q_function import Expansion
-from mcem_jax.model.problem import Problem
+from mcem_jax.arrays import Array, zeros_like
+from mcem_jax.model.problems.problem import Problem
 from mcem_jax.node import static
+from mcem_jax.parts import q_function
 from mcem_jax.parts.method import Step, Update
+from mcem_jax.parts.q_function import Expansion
 from mcem_jax.parts.sample import Sample, Sampler
 from mcem_jax.updates.maximize import ascend, closed_form_obstacle, closed_maximum
 

@@ -1,14 +1,11 @@
 """Updates that add something to another update."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from mcem_jax import checks
-from mcem_jax.arrays import choose
-from mcem_jax.model.problem import Problem
+from mcem_jax.arrays import Array, PyTree, choose
+from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Step, Update
 from mcem_jax.parts.sample import Sample, Sampler
 from mcem_jax.updates.maximize import Maximize
@@ -47,10 +44,10 @@ class Averaged(_Wrapper):
         super().__post_init__()
         checks.whole("after", self.after, 0)
 
-    def init(self, problem: Problem, theta: Array) -> Any:
+    def init(self, problem: Problem, theta: Array) -> tuple[PyTree, Array]:
         return self.inner.init(problem, theta), theta
 
-    def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
+    def step(self, sample: Sample, state: tuple[PyTree, Array], iteration: Array) -> Step:
         step = self.inner.step(sample, state[0], iteration)
         mean = state[1] + (step.theta - state[1]) / jnp.maximum(iteration - self.after + 1, 1)
         return step._replace(state=(step.state, mean), estimate=mean)
@@ -75,10 +72,10 @@ class Stable(_Wrapper):
         checks.between("radius", self.radius)
         checks.between("growth", self.growth, 1)
 
-    def init(self, problem: Problem, theta: Array) -> Any:
+    def init(self, problem: Problem, theta: Array) -> tuple[PyTree, Array, Array]:
         return self.inner.init(problem, theta), theta, jnp.zeros(())
 
-    def step(self, sample: Sample, state: Any, iteration: Array) -> Step:
+    def step(self, sample: Sample, state: tuple[PyTree, Array, Array], iteration: Array) -> Step:
         inner, origin, restarts = state
         step = self.inner.step(sample, inner, iteration)
         inside = (jnp.abs(step.theta - origin) <= self.radius * self.growth**restarts).all()

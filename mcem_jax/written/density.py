@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 from jax.extend.core import ClosedJaxpr
 
+from mcem_jax.arrays import Array
 from mcem_jax.written.interpreter import Findings, Interpreter
 
 Latents = Sequence[np.ndarray]  # for each grouping: (points or 1, draws, levels, dim)

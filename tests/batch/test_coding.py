@@ -8,8 +8,10 @@ import pandas as pd
 import pytest
 
 import mcem_jax as mc
-from mcem_jax.batch import fingerprint, sources
+from mcem_jax.batch import fingerprint
+from mcem_jax.batch.fit_many import source_of
 from mcem_jax.engine.request import PRECISION, Request
+from mcem_jax.engine.runners.watch import Watch
 
 MEANS = {"a": 0.0, "b": 2.0, "c": 5.0}
 FORMULA = "y ~ f + (1|g)"
@@ -23,12 +25,12 @@ def balanced(levels, seed=0):
 
 def surveyed(formula, data, family="gaussian", by=None):
     request = Request.of(mc.glmm(formula, family), None, 0, None, PRECISION)
-    return request, sources.source(request, data, None, by)
+    return request, source_of(request, data, None, by, Watch())
 
 
 def designs(formula, data, family="gaussian"):
     request, source = surveyed(formula, data, family)
-    return [bound.design for bound in source.bind(request, np.arange(len(data)))]
+    return [source.one(request, index).design for index in range(len(data))]
 
 
 def sites(*parts):

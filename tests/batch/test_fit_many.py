@@ -9,7 +9,9 @@ import mcem_jax as mc
 from mcem_jax import samplers
 from mcem_jax.arrays import is_shared, stack
 from mcem_jax.batch import work
-from mcem_jax.engine import loop, resources, vectorised
+from mcem_jax.batch.sources import Source
+from mcem_jax.engine.iteration import loop
+from mcem_jax.engine.runners import resources, vectorised
 from mcem_jax.results import storage
 from tests import oracles
 
@@ -65,8 +67,10 @@ def test_failed_replicates_harm_no_other_and_warn_once(fits):
 
 
 def test_a_shared_design_is_bound_once_and_held_once(fits, monkeypatch):
-    binds, bind, run = [], mc.Hierarchical.bind, vectorised.run
-    monkeypatch.setattr(mc.Hierarchical, "bind", lambda *a: binds.append(1) or bind(*a))
+    binds, bind, run = [], mc.Hierarchical._join, vectorised.run
+    monkeypatch.setattr(mc.Hierarchical, "_join", lambda *a: binds.append(1) or bind(*a))
+    for_the_check, one = [], Source.one
+    monkeypatch.setattr(Source, "one", lambda *a: for_the_check.append(1) or one(*a))
 
     def checked(method, inputs, *rest):
         assert is_shared(inputs[0].rows["x"]) and not is_shared(inputs[0].rows["y"])
@@ -74,7 +78,7 @@ def test_a_shared_design_is_bound_once_and_held_once(fits, monkeypatch):
 
     monkeypatch.setattr(vectorised, "run", checked)
     assert_same(mc.fit_many(MODEL, SETS[:130], seed=1, workers=3), fits[:130])
-    assert len(binds) <= 2
+    assert len(binds) - len(for_the_check) <= 2 and len(for_the_check) <= 6
     with pytest.raises(ValueError, match="data set 70: column 'x' has NaN in row 0"):
         mc.fit_many(MODEL, [*SETS[:70], SETS[0] | {"x": np.full(150, np.nan)}])
 
@@ -87,7 +91,7 @@ def test_running_out_of_memory_halves_the_batch(fits, monkeypatch):
         if len(widths) == 1:
             raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
         return run(
-            *arguments[:-1], arguments[-1]._replace(width=widths[0], pool=2 * arguments[-1].pool)
+            *arguments[:-1], arguments[-1]._replace(width=widths[0], held=2 * arguments[-1].held)
         )
 
     monkeypatch.setattr(vectorised, "run", scarce)
@@ -229,13 +233,13 @@ def test_a_checkpoint_resumes_repairs_and_belongs_to_one_job(fits, tmp_path):
 
 
 def lowers_for_cuda(model, data, method):
-    problem = model.bind(data).problem
+    problem = model.bind([data]).only().problem
     method = method.resolve(problem)
     start = np.zeros(problem.space.size), np.zeros(2, np.uint32)
     state = jax.eval_shape(loop.init, method, problem, *start)
     two = stack([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (problem, state))] * 2)
     flat, structure = jax.tree.flatten((method, *two, np.array([[0, 1]]), np.array([1])))
-    advance = vectorised.sweep(vectorised.advance, (None,))
+    advance = vectorised.in_chunks(vectorised.advance, (None,))
     program = jax.jit(lambda *flat: jax.tree.leaves(advance(*structure.unflatten(flat))))
     text = jax.export.export(program, platforms=["cuda"])(*flat).mlir_module()
     for_a_cpu = [word for word in ("callback", "lapack", "optimization_barrier") if word in text]

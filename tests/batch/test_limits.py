@@ -11,7 +11,7 @@ import pytest
 import mcem_jax as mc
 from mcem_jax.batch import work
 from mcem_jax.compiling import programs
-from mcem_jax.engine import resources, vectorised
+from mcem_jax.engine.runners import resources, vectorised
 
 MODEL, DATA = mc.examples.logit_normal()
 

@@ -13,7 +13,7 @@ from odf.table import CoveredTableCell, Table, TableCell, TableRow
 
 from mcem_jax.cli import reading
 from mcem_jax.cli.main import parser
-from mcem_jax.glmm.formula import Formula
+from mcem_jax.glmm.formula.formula import Formula
 
 CLEAN = "y,größe,g\n1,0.5,Zoë\n0,-1.25,b\n1,,b\n0,1200.0,c\n"
 EXPECTED = {"y": [1, 0, 1, 0], "größe": [0.5, -1.25, -9, 1200], "g": ["Zoë", "b", "b", "c"]}

@@ -13,7 +13,7 @@ from odf.table import Table, TableCell, TableRow
 
 from mcem_jax.cli import reading, tables
 from mcem_jax.cli.main import parser
-from mcem_jax.glmm.formula import Formula
+from mcem_jax.glmm.formula.formula import Formula
 from mcem_jax.glmm.frame import Frame
 from tests.cli.test_reading import write_xlsx
 

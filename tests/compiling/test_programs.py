@@ -15,7 +15,7 @@ import pytest
 
 import mcem_jax as mc
 from mcem_jax.compiling import cache, programs
-from mcem_jax.engine import kernels
+from mcem_jax.engine.iteration import kernels
 from tests.glmm import grammar
 
 posix = pytest.mark.skipif(os.name != "posix", reason="owners and modes")
@@ -41,7 +41,9 @@ def misses(folder, monkeypatch):
 def possible(log_joint):
     """Run a program of a user's model, as a new process would."""
     programs._programs.clear()
-    problem = mc.Model(log_joint, params={"a": mc.real()}, latent=mc.real()).bind(3.0).problem
+    problem = (
+        mc.Model(log_joint, params={"a": mc.real()}, latent=mc.real()).bind([3.0]).only().problem
+    )
     return programs.call(kernels.is_possible, problem, np.zeros(1)).item()
 
 
@@ -153,14 +155,15 @@ SCRIPT = """
 import os, sys, jax, numpy as np, mcem_jax as mc
 from mcem_jax.compiling import programs
 from mcem_jax.arrays import repeated
-from mcem_jax.engine import vectorised
-from mcem_jax.engine.resources import Lanes
+from mcem_jax.engine.runners import vectorised
+from mcem_jax.engine.runners.resources import Capacity
 {}
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *a, **k: events.append(name))
 model, data = mc.examples.bulls()
 with programs.settings():
-    problem, pool = model.bind(data).problem, vectorised._Pool(4, Lanes(2, 4, programs.Effort.NONE))
+    problem = model.bind([data]).only().problem
+    pool = vectorised._Placement(4, Capacity(2, 4, programs.Effort.NONE))
     inputs = pool.place(repeated((problem, np.zeros(3), np.zeros(2, "u4")), 4))
     method = mc.methods.em().resolve(problem)
     found = pool.call(vectorised.begin, np.arange(4), method, inputs, None)[1:]

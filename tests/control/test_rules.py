@@ -40,7 +40,7 @@ class Known(samplers.Sampler):
 
 
 def at_each_old(function, index=7, sampler=None, draws=M):
-    problem = MODEL.bind(np.ones(2)).problem
+    problem = MODEL.bind([np.ones(2)]).only().problem
 
     def one(old):
         sample = Sample(

@@ -6,9 +6,9 @@ A span is its number of columns and the squared length of a fixed vector's proje
 import numpy as np
 import pandas as pd
 
-from mcem_jax.glmm.formula import Formula
+from mcem_jax.glmm.design.predictors import Predictors
+from mcem_jax.glmm.formula.formula import Formula
 from mcem_jax.glmm.frame import Frame
-from mcem_jax.glmm.predictors import Predictors
 
 ROWS = 360
 PLAIN = ["x", "w", "k", "f", "h", "flag", "other", "day", "band", "kids", "cell", "`dose mg`"]

@@ -17,7 +17,7 @@ DATA = grammar.table()
 
 
 def design(formula, data=DATA, family="gaussian"):
-    return mc.glmm(formula, family).bind(data).design
+    return mc.glmm(formula, family).bind([data]).only().design
 
 
 def test_random_formulas_span_what_they_do_in_r():

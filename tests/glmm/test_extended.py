@@ -14,8 +14,13 @@ import pytest
 from scipy import stats
 
 import mcem_jax as mc
+from mcem_jax.arrays import take
 from mcem_jax.compiling.programs import Effort, call
-from mcem_jax.glmm import censoring, rows, simulation
+from mcem_jax.glmm.analysis import rows, simulation
+from mcem_jax.glmm.families import censoring
+from mcem_jax.glmm.likelihood.response import row_log_liks
+from mcem_jax.model.binding.options import Options
+from mcem_jax.model.binding.variants import Example
 from tests import oracles
 from tests.glmm import extended
 from tests.glmm.extended import CASES
@@ -25,7 +30,7 @@ IN_R = json.loads((Path(__file__).parent / "in_r.json").read_text())
 
 def at(name, point, data):
     """With no random term: the design, and its family's parameters and predictors at a point."""
-    bound = extended.model(name, "").bind(data)
+    bound = extended.model(name, "").bind([data]).only()
     params, design = dict(zip(bound.space.shapes, point, strict=True)), bound.design
     return (
         design,
@@ -40,7 +45,7 @@ def test_each_density_is_scipys_and_rs(x64, name):
     point = [0.9] * (case.family != "ordinal") + [0.4, *case.own]
     point = IN_R[name]["params"] if case.in_r else point
     design, own, etas = at(name, point, data)
-    ours = call(design.log_lik_of_predictors(own), etas, effort=Effort.NONE).sum()
+    ours = call(partial(row_log_liks, design, own), etas, effort=Effort.NONE).sum()
     first = len(point) - len(case.own) + case.extra
     assert ours == pytest.approx(
         extended.loglik(name, data, [*point[:first], 0, *point[first:]]), abs=1e-6
@@ -55,13 +60,13 @@ def test_each_density_is_scipys_and_rs(x64, name):
 def test_each_simulator_and_its_moments_agree_with_the_density(x64, name):
     case, data = CASES[name], extended.table(name).sample(6000, replace=True, random_state=0)
     design, own, etas = at(name, [0.9] * (case.family != "ordinal") + [0.4, *case.own], data)
-    sizes = design.response.trials, design.response.precisions
+    sizes = simulation.Sizes.of(design.response)
     ours = call(
         lambda *given: simulation.draw(design.family, *given),
         jax.random.key(0),
         own,
         etas,
-        *sizes,
+        sizes,
         effort=Effort.NONE,
     )
     columns = {n: c.to_numpy() for n, c in data.items()}
@@ -96,7 +101,7 @@ def test_effects_in_the_zeros_join_those_of_their_grouping():
     model = mc.glmm(
         "y ~ x + (1|g)", "negative_binomial", zero_inflation="~ (1|g)", dispersion="~ x"
     )
-    bound = model.bind(extended.table("zeros"))
+    bound = model.bind([extended.table("zeros")]).only()
     names = "Intercept x zi:Intercept disp:Intercept disp:x sd(1|g) zi:sd(1|g)"
     assert list(bound.space.shapes) == names.split() and len(bound.problem.terms) == 1
 
@@ -139,14 +144,14 @@ def test_a_family_of_your_own(tmp_path):
 
 def test_weights_of_0_drop_rows_and_counts_are_simulated_as_rows(x64):
     data, model = extended.table("counts").assign(w=np.arange(320) % 3), extended.model("counts")
-    assert model.bind(data).observations == 213
+    assert model.bind([data]).only().observations == 213
     simulated = model.simulator(data, {"Intercept": 0, "x": 0, "sd(1|g)": 1})(jax.random.key(0))
-    assert model.bind(simulated).observations == data.w.sum()
+    assert model.bind([simulated]).only().observations == data.w.sum()
 
 
 def test_new_responses_are_censored_as_the_data_were():
     data = extended.table("censored weibull")
-    response = extended.model("censored weibull").bind(data).design.response
+    response = extended.model("censored weibull").bind([data]).only().design.response
     limits, y = censoring.Limits.of(response), data.y.to_numpy()
     np.testing.assert_allclose(limits.applied(y), response.ends)
     assert (limits.applied(y + 1e3)[0] == data.lower.max()).all()
@@ -176,13 +181,15 @@ def test_bad_input_names_its_cause(formula, family, options, words):
 
 @pytest.mark.parametrize(("family", "name"), [("poisson", "counts"), ("gaussian", "precisions")])
 def test_responses_on_one_design_are_bound_as_each_is_alone(x64, family, name):
-    model, data = mc.glmm("y ~ x + (1|g)", family), extended.table(name)
+    model, data = mc.glmm("y ~ x + (1|g)", family), extended.table(name)[["g", "x", "y"]]
     ys = np.array([data.y[::-1], 0 * data.y, np.nan * data.y])
-    (found,) = model.bind_alike(model.bind_standard(data, "fine", {}), {"y": ys})
-    assert list(found.places) == [0, 1]
+    datasets, options = [data.assign(y=1.0 * y) for y in ys], Options(any_coordinates=True)
+    data = data.assign(y=1.0 * data.y)
+    example = Example(data, model.bind([data], options).only())
+    (found,), refusals = model.bind(datasets, options, example)
+    assert list(found.places) == [0, 1] and found.first is example.bound and list(refusals) == [2]
     for place in found.places:
-        alone = model.bind_standard(data.assign(y=ys[place]), "fine", {})
-        expected = alone.problem, alone.standard.start(alone.start), alone.at_fault
-        jax.tree.map(
-            lambda a, b, at=place: np.testing.assert_array_equal(a[at], b), found[1:], expected
-        )
+        alone = model.bind([datasets[place]], options).only()
+        expected = alone.problem, alone.standard.start(alone.start), alone.suspects
+        stacked = found.problems, found.starts, found.suspects
+        jax.tree.map(np.testing.assert_array_equal, take(stacked, place), expected)

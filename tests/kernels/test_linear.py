@@ -8,6 +8,7 @@ import mcem_jax as mc
 from mcem_jax.compiling.programs import Effort, call
 from mcem_jax.kernels import following, linear
 from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.model.binding.options import Options
 from tests.glmm import grammar
 
 
@@ -27,7 +28,9 @@ def both(problem, theta, geometry, u, weights):
     ],
 )
 def test_they_agree_for_any_geometry(x64, monkeypatch, formula, family, padding):
-    problem = mc.glmm(formula, family).bind_standard(grammar.table()[:60], padding, {}).problem
+    shared = padding == "shared"
+    options = Options("fine" if shared else padding, shared, any_coordinates=True)
+    problem = mc.glmm(formula, family).bind([grammar.table()[:60]], options).only().problem
     random = np.random.default_rng(0)
     theta = random.normal(size=problem.space.size) / 2
     shapes = jax.eval_shape(lambda theta: Geometry.initial(problem, theta, "levels"), theta)

@@ -8,7 +8,7 @@ import pytest
 import mcem_jax as mc
 from mcem_jax.compiling.programs import Effort, call
 from mcem_jax.kernels import following, geometry, mode
-from mcem_jax.model import locality
+from mcem_jax.model.structure import locality
 
 d = mc.densities
 
@@ -37,7 +37,7 @@ def test_they_agree(x64, monkeypatch):
     data = {
         name: random.integers(count, size=40) for name, count in {"g": 9, "i": 7, "j": 2}.items()
     }
-    problem = MODEL.bind(data | {"x": random.normal(size=(40, 4))}).problem
+    problem = MODEL.bind([data | {"x": random.normal(size=(40, 4))}]).only().problem
     assert locality.is_local(problem) and locality.split(problem).size == 6
     theta, u = random.normal(size=19) / 2, random.normal(size=(2, problem.units, 3))
     arguments = problem, theta, u, random.dirichlet(np.ones(3), problem.units)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcem_jax as mc
-from mcem_jax.model.layout import arrange
+from mcem_jax.model.data.layout import arrange
 
 MODEL, DATA = mc.examples.logit_normal()
 
@@ -74,9 +74,9 @@ def test_a_bad_density_is_refused(log_joint, data, words):
 
 def test_columns_that_the_density_never_reads_may_hold_anything(x64):
     frame = pd.DataFrame(DATA).assign(note="text", blank=np.nan)
-    assert set(MODEL.bind(frame).problem.rows) == {"x", "y"}
+    assert set(MODEL.bind([frame]).only().problem.rows) == {"x", "y"}
 
 
 def test_labels_of_mixed_types_stay_distinct(x64):
     labels = [1, "1", (1, 2), 2.5, "b"] * 30
-    assert len(MODEL.bind(DATA | {"subject": labels}).labels["subject"]) == 5
+    assert len(MODEL.bind([DATA | {"subject": labels}]).only().labels["subject"]) == 5

@@ -105,34 +105,34 @@ def test_other_constraints_go_by_numpyros_own_bijection(x64):
         root = numpyro.param("root", np.eye(2), constraint=constraints.lower_cholesky)
         numpyro.sample("u", dist.MultivariateNormal(0, scale_tril=root))
 
-    space = mc.from_numpyro(model).bind({}).space
+    space = mc.from_numpyro(model).bind([{}]).only().space
     assert space.size == 3 and np.equal(*space.bounds).tolist() == [False, True, False, False]
 
 
 def total(model, data, theta, u):
     """The translated log-density at free coordinates, and the model's bound data."""
-    bound = mc.from_numpyro(model).bind(data)
+    bound = mc.from_numpyro(model).bind([data]).only()
     latents = [np.reshape(1.0 * np.asarray(u), (1, 1, 1, -1))]
     return Density(bound.written, {}).at(np.array([theta], float), latents).item(), bound
 
 
 VECTOR, MATRIX = np.array([0.2, 0.3, 0.5]), np.eye(2)
-FIRST_VALUES = {
-    constraints.circular: 0.5,
-    constraints.corr_cholesky: MATRIX,
-    constraints.corr_matrix: MATRIX,
-    constraints.l1_ball: VECTOR / 2,
-    constraints.nonnegative: 1.0,
-    constraints.ordered_vector: VECTOR,
-    constraints.positive_definite: MATRIX,
-    constraints.positive_ordered_vector: VECTOR,
-    constraints.positive_semidefinite: MATRIX,
-    constraints.real_matrix: MATRIX,
-    constraints.scaled_unit_lower_cholesky: MATRIX,
-    constraints.simplex: VECTOR,
-    constraints.softplus_lower_cholesky: MATRIX,
-    constraints.softplus_positive: 1.0,
-}
+FIRST_VALUES = [
+    (constraints.circular, 0.5),
+    (constraints.corr_cholesky, MATRIX),
+    (constraints.corr_matrix, MATRIX),
+    (constraints.l1_ball, VECTOR / 2),
+    (constraints.nonnegative, 1.0),
+    (constraints.ordered_vector, VECTOR),
+    (constraints.positive_definite, MATRIX),
+    (constraints.positive_ordered_vector, VECTOR),
+    (constraints.positive_semidefinite, MATRIX),
+    (constraints.real_matrix, MATRIX),
+    (constraints.scaled_unit_lower_cholesky, MATRIX),
+    (constraints.simplex, VECTOR),
+    (constraints.softplus_lower_cholesky, MATRIX),
+    (constraints.softplus_positive, 1.0),
+]
 WITH_LIMITS = [
     (constraints.greater_than(VECTOR), VECTOR + 1),
     (constraints.interval(-VECTOR, 2.0), VECTOR),
@@ -150,9 +150,9 @@ def with_a_parameter(constraint, first):
     return model
 
 
-@pytest.mark.parametrize(("constraint", "first"), [*FIRST_VALUES.items(), *WITH_LIMITS], ids=str)
+@pytest.mark.parametrize(("constraint", "first"), [*FIRST_VALUES, *WITH_LIMITS], ids=str)
 def test_a_parameter_starts_at_its_value_and_keeps_its_constraint(x64, constraint, first):
-    bound = mc.from_numpyro(with_a_parameter(constraint, first)).bind({})
+    bound = mc.from_numpyro(with_a_parameter(constraint, first)).bind([{}]).only()
     constrain = jax.jit(lambda free: bound.space.constrain(free)["it"])
     np.testing.assert_allclose(constrain(bound.start), first, atol=1e-12)
     assert np.all(constraint(constrain(bound.start + 4 * np.cos(np.arange(len(bound.start))))))
@@ -165,7 +165,7 @@ def test_a_parameter_starts_at_its_value_and_keeps_its_constraint(x64, constrain
 )
 def test_a_constraint_that_no_parameter_can_have(x64, constraint):
     with pytest.raises(ValueError, match="site 'it' has the support"):
-        mc.from_numpyro(with_a_parameter(constraint, np.array([1.0, 0]))).bind({})
+        mc.from_numpyro(with_a_parameter(constraint, np.array([1.0, 0]))).bind([{}]).only()
 
 
 @pytest.mark.parametrize(
@@ -195,7 +195,7 @@ def test_a_support_that_moves_or_misleads_names_its_site(x64, distribution, obse
         numpyro.sample("it", distribution(a, v, n), obs=observed)
 
     with pytest.raises(ValueError, match=f"site 'it'.*{words}"):
-        mc.from_numpyro(model).bind({})
+        mc.from_numpyro(model).bind([{}]).only()
 
 
 def test_an_observed_value_is_impossible_beyond_an_integer_latent(x64):
@@ -246,7 +246,7 @@ def test_a_missing_value_with_no_mask_names_its_site(x64):
         numpyro.sample("y", dist.Normal(_mean() * x, 1), obs=1.0)
 
     with pytest.raises(ValueError, match=r"site 'y' reads a missing value of \['x'\]"):
-        mc.from_numpyro(model).bind({"x": GAPS["masked"]})
+        mc.from_numpyro(model).bind([{"x": GAPS["masked"]}]).only()
 
 
 def test_obs_mask_integrates_over_the_missing_values_alone():

@@ -6,7 +6,7 @@ import pytest
 from scipy.special import softmax
 
 import mcem_jax as mc
-from mcem_jax.engine import fixing
+from mcem_jax.engine.starts import fixing
 from tests import oracles
 from tests.results import profiles
 
@@ -47,10 +47,14 @@ def test_a_fixed_value_is_held_and_counted(fit, tmp_path):
     ],
 )
 def test_single_elements_of_any_support(x64, support, value, pivots, known):
-    bound = mc.Model(lambda p, u, y: -(u**2), params={"a": support}, latent=mc.real()).bind(1.0)
-    wanted = fixing.targets(bound.space, {"a": value})
-    theta, restraint = fixing.restrained(bound, bound.start, wanted, None)
-    assert (restraint.held.sum(), np.isfinite(restraint.targets).sum()) == (pivots, known)
+    bound = (
+        mc.Model(lambda p, u, y: -(u**2), params={"a": support}, latent=mc.real())
+        .bind([1.0])
+        .only()
+    )
+    wanted = bound.space.targets({"a": value})
+    theta, constraints = fixing.constrained(bound, bound.start, wanted, None)
+    assert (constraints.held.sum(), np.isfinite(constraints.targets).sum()) == (pivots, known)
     np.testing.assert_allclose(
         np.where(np.isnan(wanted), np.nan, bound.space.report(theta)), wanted, atol=1e-9
     )

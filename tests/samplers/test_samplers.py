@@ -69,7 +69,7 @@ def standardised_moments(problem, sampler, draws):
 
 @pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda sampler: type(sampler).__name__)
 def test_it_draws_from_the_posterior(x64, sampler):
-    problem = MODEL.bind(DATA).problem
+    problem = MODEL.bind([DATA]).only().problem
     means, noise = call(standardised_moments, problem, sampler.resolve(problem), np.array(200_001))
     errors = np.sqrt(np.diag(noise))
     assert (errors < 0.016).all() and (np.abs(means) < 4 * errors + 1e-5).all()
@@ -80,5 +80,7 @@ def test_blocks_beyond_the_store_are_drawn_again_identically(x64):
         return sample(problem, sampler, draws).total(lambda u, weights: weights.sum(1))
 
     np.testing.assert_allclose(
-        call(total_weight, MODEL.bind(DATA).problem, Wide(), np.array(200_003)), 1, rtol=1e-10
+        call(total_weight, MODEL.bind([DATA]).only().problem, Wide(), np.array(200_003)),
+        1,
+        rtol=1e-10,
     )

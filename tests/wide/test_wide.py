@@ -45,7 +45,7 @@ def test_a_factor_with_many_levels():
 def test_a_factor_with_many_levels_keeps_orthonormal_sparse_columns(formula):
     data = exact.factor_data(2000, 100, 50)
     data["x"], data["w"] = np.random.default_rng(1).normal(size=(2, 2000)) + 2010
-    part = mc.glmm(formula, "binomial").bind(data).design.predictors.main
+    part = mc.glmm(formula, "binomial").bind([data]).only().design.predictors.main
     x, cells = part.standard_x, part.cells
     np.testing.assert_allclose(x.T @ x / 2000, np.eye(x.shape[1]), atol=1e-8)
     np.testing.assert_allclose(x[:, :50], np.eye(50)[cells.codes] * cells.heights[:, None])

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import mcem_jax as mc
-from mcem_jax.model.guarding import guarded
+from mcem_jax.model.structure.guarding import guarded
 from mcem_jax.written.interpreter import Findings, Interpreter
 
 pytestmark = pytest.mark.usefixtures("x64")

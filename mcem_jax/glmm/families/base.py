@@ -2,17 +2,18 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from functools import partial
+from typing import ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
+from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
 from mcem_jax.glmm.frame import Column, Factor, Frame
 from mcem_jax.model.space import Entry
 from mcem_jax.model.supports import Support
 
-Params = dict[str, Any]
 _WHOLE = 1e-3  # a count made by arithmetic may be this far from whole, as R's binomial allows
 
 
@@ -41,7 +42,7 @@ def is_count(values: np.ndarray) -> np.ndarray:
 
 
 def _other_family(y: np.ndarray) -> str:
-    zeros = ' with zero_inflation="~ 1"' * bool((y == 0).any())
+    zeros = ' with zero_inflation="~ 1"' if (y == 0).any() else ""
     if y.min() < 0:
         return '"gaussian"'
     if is_count(y).all():
@@ -73,22 +74,27 @@ class Family:
     def takes(self, y: np.ndarray) -> np.ndarray:
         return np.isfinite(y)
 
-    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         raise NotImplementedError
 
-    def mean(self, params: Params, eta: Any) -> Array:
+    def mean(self, params: Params, eta: Array) -> Array:
         return jnp.exp(eta) if self.link == "log" else eta
 
-    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+    def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         """On the scale of the mean."""
         raise NotImplementedError
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         raise NotImplementedError
 
-    def latent_variance(self, params: Params, eta: Any) -> Any:
+    def latent_variance(self, params: Params, eta: Array) -> Numbers:
         """What a row adds on the scale of η, for `icc` and `r2`; here by the lognormal rule."""
         return jnp.log1p(self.variance(params, eta, 1) / self.mean(params, eta) ** 2)
+
+    def variance_by_slope(self, params: Params, eta: Array) -> Array:
+        """The same by the delta method."""
+        slope = jax.jvp(partial(self.mean, params), (eta,), (1.0 + 0 * eta,))[1]
+        return self.variance(params, eta, 1) / slope**2
 
     def read(self, parts: list[Column], names: list[str], frame: Frame, zeros: bool) -> Response:
         """With `zeros`, another part of the model accounts for a response of 0."""
@@ -119,8 +125,9 @@ class Family:
 
     def categories(self, response: Response) -> int:
         """How many outcomes a row can have, if it has one of a few; else 0."""
-        binary = response.trials is not None and response.trials.max() == 1
-        return 2 * binary if response.labels is None else len(response.labels)
+        if response.labels is not None:
+            return len(response.labels)
+        return 2 if response.trials is not None and response.trials.max() == 1 else 0
 
     def information(self, response: Response, within: float) -> float:
         """Roughly what a row tells of its linear predictor."""
@@ -132,7 +139,7 @@ class Family:
         """Its own parameters."""
         return tuple(Entry(name, support) for name, support in self.own.items())
 
-    def rows(self, response: Response) -> dict[str, np.ndarray]:
+    def rows(self, response: Response) -> Columns:
         """The columns that `log_lik` reads."""
         return {"y": response.y}
 

@@ -2,23 +2,26 @@
 
 import math
 from dataclasses import replace
-from typing import Any
+from itertools import pairwise
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mcem_jax.glmm.families.base import Family, Params, Response, is_count, log_factorial, rounded
+from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
+from mcem_jax.glmm.families.base import Family, Response, is_count, log_factorial, rounded
 from mcem_jax.glmm.families.counts import LIMIT
 from mcem_jax.glmm.frame import Column, Factor, Frame
 from mcem_jax.glmm.supports import ToInfinity
-from mcem_jax.model import columns, densities
+from mcem_jax.model import densities
+from mcem_jax.model.data import columns
 from mcem_jax.model.space import Entry
 from mcem_jax.model.supports import Ordered
 
 # Of the error whose distribution function a link inverts.
 _LATENT_VARIANCE = {"logit": math.pi**2 / 3, "probit": 1.0, "cloglog": math.pi**2 / 6}
+_MOST_CATEGORIES = 100  # of an ordinal response; one with more is a measurement
+_PRIOR_COUNT = 0.15  # added to the successes and the failures, so that a logit is finite
 
 
 class OnAChance(Family):
@@ -27,6 +30,7 @@ class OnAChance(Family):
     links, range = tuple(_LATENT_VARIANCE), (0.0, 1.0)
 
     def from_logit(self, logit: np.ndarray) -> np.ndarray:
+        """Roughly the linear predictor with the same chance."""
         return {"logit": logit, "probit": logit / 1.7, "cloglog": logit / 1.5 - 0.4}[self.link]
 
     def log_chances(self, eta: Array) -> tuple[Array, Array]:
@@ -34,12 +38,12 @@ class OnAChance(Family):
         kernel, one = densities.BINOMIAL_KERNELS[self.link], jnp.ones((), eta.dtype)
         return kernel(one, one, eta), kernel(0 * one, one, eta)
 
-    def mean(self, params: Params, eta: Any) -> Array:
+    def mean(self, params: Params, eta: Array) -> Array:
         if self.link == "cloglog":
             return -jnp.expm1(-jnp.exp(eta))
         return jax.nn.sigmoid(eta) if self.link == "logit" else jax.scipy.special.ndtr(eta)
 
-    def latent_variance(self, params: Params, eta: Any) -> Any:
+    def latent_variance(self, params: Params, eta: Array) -> Numbers:
         return _LATENT_VARIANCE[self.link]
 
 
@@ -82,7 +86,7 @@ class Binomial(OnAChance):
     def weighted(self, response: Response, weights: np.ndarray) -> Response:
         return response if response.is_share else replace(response, counts=weights)
 
-    def rows(self, response: Response) -> dict[str, np.ndarray]:
+    def rows(self, response: Response) -> Columns:
         y, n = response.y, response.trials
         if n is None:
             return {"y": y}
@@ -94,12 +98,12 @@ class Binomial(OnAChance):
 
     def working(self, response: Response) -> np.ndarray:
         y, n = response.y, 1 if response.trials is None else response.trials
-        return self.from_logit(np.log((y + 0.15) / (n - y + 0.15)))
+        return self.from_logit(np.log((y + _PRIOR_COUNT) / (n - y + _PRIOR_COUNT)))
 
     def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
         return (1.0 if self.link == "logit" else 0.6), [2.0] * len(self.own)
 
-    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         kernel, y = densities.BINOMIAL_KERNELS[self.link], row["y"]
         if "n" in row:
             return kernel(y, row["n"], eta) + row["constant"]
@@ -109,14 +113,15 @@ class Binomial(OnAChance):
             return jax.scipy.special.log_ndtr((2 * y - 1) * eta)
         return densities.bernoulli_logit(y, eta)
 
-    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
-        mean, linked = self.mean(params, eta), 1 / (1 + params.get("precision", math.inf))
-        return mean * (1 - mean) * (1 + (trials - 1) * linked) / trials
+    def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
+        mean = self.mean(params, eta)
+        correlation = 1 / (1 + params.get("precision", math.inf))  # between two trials of a row
+        return mean * (1 - mean) * (1 + (trials - 1) * correlation) / trials
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         if trials is None:
             return 1.0 * jax.random.bernoulli(key, self.mean(params, eta))
-        return jax.random.binomial(key, trials, self.mean(params, eta))
+        return jax.random.binomial(jnp.asarray(key), trials, self.mean(params, eta))
 
 
 class BetaBinomial(Binomial):
@@ -131,15 +136,17 @@ class BetaBinomial(Binomial):
     def information(self, response: Response, within: float) -> float:
         return 1.0
 
-    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         y, n, precision = row["y"], row["n"], jnp.minimum(params["precision"], LIMIT)
         yes, no = self.log_chances(eta)
         rising = densities.log_rising
         extra = rising(precision * jnp.exp(yes), y) + rising(precision * jnp.exp(no), n - y)
         return y * yes + (n - y) * no + extra + (row["constant"] - rising(precision, n))
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
-        (first, second), mean = jax.random.split(key), self.mean(params, eta)
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
+        assert trials is not None
+        first, second = jax.random.split(key)
+        mean = self.mean(params, eta)
         precision = jnp.minimum(params["precision"], LIMIT)
         chance = jax.random.beta(first, mean * precision, (1 - mean) * precision)
         return jax.random.binomial(second, trials, chance)
@@ -151,43 +158,42 @@ class Ordinal(OnAChance):
     def read(self, parts: list[Column], names: list[str], frame: Frame, zeros: bool) -> Response:
         if len(parts) > 1:
             raise ValueError('cbind() is for family "binomial", not "ordinal"')
-        if not isinstance(part := parts[0], Factor):
+        (part,) = parts
+        if not isinstance(part, Factor):
             values = self.numbers(part, names[0], frame)
-            part = Factor(
-                *columns.factorize(values if (values % 1).any() else values.astype(int), "")
-            )
+            values = values if (values % 1).any() else values.astype(int)
+            part = Factor(*columns.factorize(values, ""))
         elif not part.ordered and part.levels.dtype.kind not in "biuf":
             frame.check_intended_factor(names[0])
             raise ValueError(
                 f"column {names[0]!r} holds labels in no known order; make it an ordered "
                 "categorical, or code it as numbers"
             )
-        if not 2 <= len(part.levels) <= 100:
+        if not 2 <= len(part.levels) <= _MOST_CATEGORIES:
             raise ValueError(
                 f'column {names[0]!r} has {len(part.levels)} distinct values; family "ordinal" '
-                "needs 2 to 100"
+                f"needs 2 to {_MOST_CATEGORIES}"
             )
         return Response(part.codes, labels=part.levels)
 
     def entries(self, response: Response) -> tuple[Entry, ...]:
-        labels: Any = response.labels
-        names = tuple(f"{low}|{high}" for low, high in zip(labels, labels[1:], strict=False))
+        assert response.labels is not None
+        names = tuple(f"{low}|{high}" for low, high in pairwise(response.labels))
         return (Entry("thresholds", Ordered((len(names),)), names),)
 
-    def rows(self, response: Response) -> dict[str, np.ndarray]:
+    def rows(self, response: Response) -> Columns:
         return {"y": response.y.astype(int)}
 
     def working(self, response: Response) -> np.ndarray:
         return np.zeros(len(response.y))
 
     def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
-        counts = np.bincount(response.y.astype(int), minlength=len(response.labels)) + 0.5  # type: ignore[arg-type]
+        counts = np.bincount(response.y.astype(int), minlength=self.categories(response)) + 0.5
         below = np.cumsum(counts)[:-1] / counts.sum()
-        return 1.0, list(
-            Ordered(below.shape).unconstrain(self.from_logit(np.log(below / (1 - below))))
-        )
+        thresholds = self.from_logit(np.log(below / (1 - below)))
+        return 1.0, list(Ordered(below.shape).unconstrain(thresholds))
 
-    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         y, thresholds = row["y"], jnp.asarray(params["thresholds"])
         if self.link == "logit":
             return densities.ordered_logit(y, eta, thresholds)
@@ -195,11 +201,11 @@ class Ordinal(OnAChance):
         low, high = thresholds[jnp.maximum(y - 1, 0)], thresholds[jnp.minimum(y, last)]
         return densities.normal_between(low - eta, high - eta, y > 0, y <= last)
 
-    def mean(self, params: Params, eta: Any) -> Array:
+    def mean(self, params: Params, eta: Array) -> Array:
         """The probability of each category, on a last axis."""
         below = super().mean(params, params["thresholds"] - eta[..., None])
         return jnp.diff(below, prepend=0.0, append=1.0)
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         error = (jax.random.logistic if self.link == "logit" else jax.random.normal)(key, eta.shape)
         return 1.0 * ((eta + error)[..., None] > params["thresholds"]).sum(-1)

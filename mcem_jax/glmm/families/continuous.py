@@ -2,14 +2,13 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mcem_jax.glmm.families.base import Family, Params, Response
+from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
+from mcem_jax.glmm.families.base import Family, Response
 from mcem_jax.glmm.families.categories import OnAChance
 from mcem_jax.glmm.families.counts import LIMIT
 from mcem_jax.glmm.supports import ToInfinity
@@ -37,18 +36,19 @@ class Censorable(_Continuous):
     def transformed(self, y: np.ndarray) -> np.ndarray:
         return np.log(y) if isinstance(self, _Positive) else y
 
-    def standard(self, params: Params, row: Any, value: Array, eta: Array) -> Array:
+    def standard(self, params: Params, row: Row, value: Array, eta: Array) -> Array:
         """The standard variable for a transformed value."""
         raise NotImplementedError
 
-    def log_density(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_density(self, params: Params, row: Row, eta: Array) -> Array:
         raise NotImplementedError
 
     def log_between(self, low: Array, high: Array, has_low: Array, has_high: Array) -> Array:
         return densities.normal_between(low, high, has_low, has_high)
 
-    def rows(self, response: Response) -> dict[str, np.ndarray]:
-        rows = {"y": (y := self.transformed(response.y))}
+    def rows(self, response: Response) -> Columns:
+        y = self.transformed(response.y)
+        rows = {"y": y}
         if response.precisions is not None:
             rows["spread"] = response.precisions**-0.5
         if response.ends is not None:
@@ -57,13 +57,13 @@ class Censorable(_Continuous):
             rows |= {"low": low, "high": high, "has low": closed[0], "has high": closed[1]}
         return rows
 
-    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         exact = self.log_density(params, row, eta)
         if "low" not in row:
             return exact
-        ends = (self.standard(params, row, row[end], eta) for end in ("low", "high"))
+        low, high = (self.standard(params, row, row[end], eta) for end in ("low", "high"))
         has_low, has_high = row["has low"] > 0, row["has high"] > 0
-        return jnp.where(has_low | has_high, self.log_between(*ends, has_low, has_high), exact)  # type: ignore[call-arg]
+        return jnp.where(has_low | has_high, self.log_between(low, high, has_low, has_high), exact)
 
 
 def _usual_size(y: np.ndarray) -> float:
@@ -72,12 +72,10 @@ def _usual_size(y: np.ndarray) -> float:
 
 
 class Gaussian(Censorable):
-    name, links, own, range = (
-        "gaussian",
-        ("identity", "log"),
-        {"sigma": positive()},
-        (-math.inf, math.inf),
-    )
+    name = "gaussian"
+    links = "identity", "log"
+    own = {"sigma": positive()}
+    range = -math.inf, math.inf
 
     def weighted(self, response: Response, weights: np.ndarray) -> Response:
         return replace(response, precisions=weights)
@@ -92,22 +90,22 @@ class Gaussian(Censorable):
             scale /= np.sqrt(np.mean(1 / response.precisions))
         return 0.7 * spread, [math.log(within * scale or 1)]
 
-    def _sd(self, params: Params, row: Any) -> Array:
+    def _sd(self, params: Params, row: Row) -> Array:
         return params["sigma"] * row["spread"] if "spread" in row else params["sigma"]
 
-    def standard(self, params: Params, row: Any, value: Array, eta: Array) -> Array:
+    def standard(self, params: Params, row: Row, value: Array, eta: Array) -> Array:
         return (value - self.mean(params, eta)) / self._sd(params, row)
 
-    def log_density(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_density(self, params: Params, row: Row, eta: Array) -> Array:
         return densities.normal(row["y"], self.mean(params, eta), self._sd(params, row))
 
-    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+    def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return params["sigma"] ** 2 + 0 * eta
 
-    def latent_variance(self, params: Params, eta: Any) -> Any:
+    def latent_variance(self, params: Params, eta: Array) -> Numbers:
         return super().latent_variance(params, eta) if self.link == "log" else params["sigma"] ** 2
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         return self.mean(params, eta) + params["sigma"] * jax.random.normal(key, eta.shape)
 
 
@@ -124,18 +122,18 @@ class StudentT(_Continuous):
     def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
         return 0.7 * spread, [math.log(0.8 * within), math.log(6)]
 
-    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         df, sigma = jnp.minimum(params["df"], LIMIT), params["sigma"]
         constant = densities.log_rising(df / 2, 0.5) - jnp.log(sigma * math.sqrt(2 * math.pi))
         return constant - (df + 1) / 2 * jnp.log1p(((row["y"] - eta) / sigma) ** 2 / df)
 
-    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+    def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return params["sigma"] ** 2 / jnp.maximum(1 - 2 / params["df"], 0) + 0 * eta
 
-    def latent_variance(self, params: Params, eta: Any) -> Any:
+    def latent_variance(self, params: Params, eta: Array) -> Numbers:
         return self.variance(params, eta, 1)
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         return eta + params["sigma"] * jax.random.t(
             key, jnp.minimum(params["df"], LIMIT), eta.shape
         )
@@ -149,19 +147,19 @@ class Lognormal(Censorable, _Positive):
     def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
         return 0.7 * spread, [math.log(within)]
 
-    def standard(self, params: Params, row: Any, value: Array, eta: Array) -> Array:
+    def standard(self, params: Params, row: Row, value: Array, eta: Array) -> Array:
         return (value - eta) / params["sigma"]
 
-    def log_density(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_density(self, params: Params, row: Row, eta: Array) -> Array:
         return densities.normal(row["y"], eta, params["sigma"]) - row["y"]
 
-    def mean(self, params: Params, eta: Any) -> Array:
+    def mean(self, params: Params, eta: Array) -> Array:
         return jnp.exp(eta + params["sigma"] ** 2 / 2)
 
-    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+    def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return self.mean(params, eta) ** 2 * jnp.expm1(params["sigma"] ** 2)
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         return jnp.exp(eta + params["sigma"] * jax.random.normal(key, eta.shape))
 
 
@@ -173,10 +171,10 @@ class Weibull(Censorable, _Positive):
     def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
         return 0.5 * spread, [-math.log(max(within, spread / 2))]
 
-    def standard(self, params: Params, row: Any, value: Array, eta: Array) -> Array:
+    def standard(self, params: Params, row: Row, value: Array, eta: Array) -> Array:
         return params["shape"] * (value - eta)
 
-    def log_density(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_density(self, params: Params, row: Row, eta: Array) -> Array:
         z = jnp.minimum(self.standard(params, row, row["y"], eta), densities.LARGEST_EXPONENT)
         return z - jnp.exp(z) + (jnp.log(params["shape"]) - row["y"])
 
@@ -184,24 +182,24 @@ class Weibull(Censorable, _Positive):
         before = jnp.where(has_low, jnp.exp(jnp.minimum(low, densities.LARGEST_EXPONENT)), 0)
         # The log of the hazard between the ends; failing within it is a cloglog chance.
         rest = jnp.log(-jnp.expm1(jnp.where(has_low & has_high, low - high, -1)))
-        one, within = jnp.ones((), high.dtype), high + jnp.where(has_low, rest, 0)
-        return (
-            jnp.where(has_high, densities.BINOMIAL_KERNELS["cloglog"](one, one, within), 0) - before
-        )
+        within = high + jnp.where(has_low, rest, 0)
+        one = jnp.ones((), high.dtype)
+        failing = densities.BINOMIAL_KERNELS["cloglog"](one, one, within)
+        return jnp.where(has_high, failing, 0) - before
 
-    def _moment(self, params: Params, eta: Any, power: int) -> Array:
+    def _moment(self, params: Params, eta: Array, power: int) -> Array:
         return jnp.exp(power * eta + jax.lax.lgamma(1.0 + power / params["shape"]))
 
-    def mean(self, params: Params, eta: Any) -> Array:
+    def mean(self, params: Params, eta: Array) -> Array:
         return self._moment(params, eta, 1)
 
-    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+    def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return self._moment(params, eta, 2) - self.mean(params, eta) ** 2
 
-    def latent_variance(self, params: Params, eta: Any) -> Any:
+    def latent_variance(self, params: Params, eta: Array) -> Numbers:
         return math.pi**2 / 6 / params["shape"] ** 2
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         return jnp.exp(eta - jax.random.gumbel(key, eta.shape) / params["shape"])
 
 
@@ -211,15 +209,15 @@ class Gamma(_Positive):
     def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
         return 0.6 * spread, [-2 * math.log(min(within, 2))]
 
-    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         shape, log_y = params["shape"], jnp.log(row["y"])
         constant = jnp.log(shape / (2 * math.pi)) / 2 - densities.beyond_stirling(shape) - log_y
         return shape * (log_y - eta - jnp.expm1(log_y - eta)) + constant
 
-    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+    def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return jnp.exp(2 * eta) / params["shape"]
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         return jnp.exp(eta) * jax.random.gamma(key, params["shape"], eta.shape) / params["shape"]
 
 
@@ -235,39 +233,26 @@ class Beta(_Continuous, OnAChance):
     def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
         return min(0.6 * spread, 1), [math.log(1 + 5 / within**2)]
 
-    def rows(self, response: Response) -> dict[str, np.ndarray]:
+    def rows(self, response: Response) -> Columns:
         return {"y": np.log(response.y), "rest": np.log1p(-response.y)}
 
-    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         # Stirling's form of the three gamma functions, in which nothing large cancels.
-        precision, (yes, no), beyond = (
-            params["precision"],
-            self.log_chances(eta),
-            densities.beyond_stirling,
-        )
+        precision, beyond = params["precision"], densities.beyond_stirling
+        log_y, log_rest = row["y"], row["rest"]
+        yes, no = self.log_chances(eta)
         a, b = precision * jnp.exp(yes), precision * jnp.exp(no)
-        constant = (
-            jnp.log(precision / (2 * math.pi)) / 2 + beyond(precision) - row["y"] - row["rest"]
-        )
-        return (
-            a * (row["y"] - yes)
-            + b * (row["rest"] - no)
-            + (yes + no) / 2
-            - beyond(a)
-            - beyond(b)
-            + constant
-        )
+        constant = jnp.log(precision / (2 * math.pi)) / 2 + beyond(precision) - log_y - log_rest
+        kernel = a * (log_y - yes) + b * (log_rest - no) + (yes + no) / 2
+        return kernel - beyond(a) - beyond(b) + constant
 
-    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+    def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return self.mean(params, eta) * (1 - self.mean(params, eta)) / (1 + params["precision"])
 
-    def latent_variance(self, params: Params, eta: Any) -> Any:
-        return (
-            self.variance(params, eta, 1)
-            / jax.jvp(lambda e: self.mean(params, e), (eta,), (1.0 + 0 * eta,))[1] ** 2
-        )
+    def latent_variance(self, params: Params, eta: Array) -> Numbers:
+        return self.variance_by_slope(params, eta)
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         mean, precision = self.mean(params, eta), params["precision"]
         drawn = jax.random.beta(key, mean * precision, (1 - mean) * precision)
         return jnp.clip(drawn, jnp.finfo(drawn.dtype).tiny, 1 - jnp.finfo(drawn.dtype).epsneg)

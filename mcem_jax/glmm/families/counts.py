@@ -1,26 +1,26 @@
 """Counts with no upper limit."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from mcem_jax.glmm.families.base import Family, Params, Response, is_count, log_factorial
+from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
+from mcem_jax.glmm.families.base import Family, Response, is_count, log_factorial
 from mcem_jax.glmm.supports import ToInfinity
 from mcem_jax.model import densities
 from mcem_jax.model.supports import positive
 
 LIMIT = 1e12  # a draw takes this for a parameter that is infinite
+_LARGE = 1e4  # a count from which Stirling's series is the more exact
 
 
 def _beyond_stirling(counts: np.ndarray) -> np.ndarray:
     """log y! - y log y + y. For a large count the series keeps digits that the terms would lose."""
-    small, large = np.minimum(counts, 1e4), np.maximum(counts, 1e4)
+    small, large = np.minimum(counts, _LARGE), np.maximum(counts, _LARGE)
     direct = log_factorial(small) - small * np.log(np.maximum(small, 1)) + small
-    return np.where(counts < 1e4, direct, np.log(2 * np.pi * large) / 2 + 1 / (12 * large))
+    return np.where(counts < _LARGE, direct, np.log(2 * np.pi * large) / 2 + 1 / (12 * large))
 
 
 class Poisson(Family):
@@ -32,7 +32,7 @@ class Poisson(Family):
     def information(self, response: Response, within: float) -> float:
         return 1.0 if self.own else float(response.y.mean())
 
-    def rows(self, response: Response) -> dict[str, np.ndarray]:
+    def rows(self, response: Response) -> Columns:
         # Measured from its saturated value, a large count's term stays small enough for float32.
         y = response.y
         return {
@@ -41,57 +41,58 @@ class Poisson(Family):
             "constant": -_beyond_stirling(y) - (y == 0),
         }
 
-    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         gap = eta - row["center"]
         return row["y"] * gap - jnp.maximum(row["y"], 1) * jnp.expm1(gap) + row["constant"]
 
-    def log_of_zero(self, params: Params, eta: Any) -> Array:
+    def log_of_zero(self, params: Params, eta: Array) -> Array:
         return -jnp.exp(eta)
 
-    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+    def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return jnp.exp(eta)
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         return 1.0 * jax.random.poisson(key, jnp.exp(eta))
 
 
 def _mixed(key: Array, eta: Array, theta: Array) -> Array:
-    (first, second), theta = jax.random.split(key), jnp.minimum(theta, LIMIT)
-    return 1.0 * jax.random.poisson(
-        second, jnp.exp(eta) * jax.random.gamma(first, theta, eta.shape) / theta
-    )
+    """Poisson draws at rates with a gamma distribution."""
+    first, second = jax.random.split(key)
+    theta = jnp.minimum(theta, LIMIT)
+    rates = jnp.exp(eta) * jax.random.gamma(first, theta, eta.shape) / theta
+    return 1.0 * jax.random.poisson(second, rates)
 
 
 class NegativeBinomial(Poisson):
     name, own = "negative_binomial", {"theta": ToInfinity((), 0.0, math.inf)}
 
-    def rows(self, response: Response) -> dict[str, np.ndarray]:
+    def rows(self, response: Response) -> Columns:
         return {"y": response.y}
 
-    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         return densities.negative_binomial_log(row["y"], eta, params["theta"])
 
-    def log_of_zero(self, params: Params, eta: Any) -> Array:
+    def log_of_zero(self, params: Params, eta: Array) -> Array:
         theta = jnp.minimum(params["theta"], LIMIT)
         return -theta * densities.softplus(eta - jnp.log(theta))
 
-    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+    def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return jnp.exp(eta) * (1 + jnp.exp(eta) / params["theta"])
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         return _mixed(key, eta, params["theta"])
 
 
 class NegativeBinomial1(Poisson):
     name, own = "negative_binomial_1", {"alpha": positive()}
 
-    def rows(self, response: Response) -> dict[str, np.ndarray]:
+    def rows(self, response: Response) -> Columns:
         return {"y": response.y, "constant": -log_factorial(response.y)}
 
     def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
         return 0.5, [math.log1p(response.y.mean() / 3)]
 
-    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         y, alpha = row["y"], jnp.maximum(params["alpha"], 1 / LIMIT)
         theta = jnp.exp(eta) / alpha
         return (
@@ -101,10 +102,10 @@ class NegativeBinomial1(Poisson):
             + row["constant"]
         )
 
-    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+    def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return jnp.exp(eta) * (1 + params["alpha"])
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         return _mixed(key, eta, jnp.exp(eta) / params["alpha"])
 
 
@@ -116,20 +117,20 @@ class _Truncated(Poisson):
     def takes(self, y: np.ndarray) -> np.ndarray:
         return is_count(y) & (y > 0)
 
-    def _above_zero(self, params: Params, eta: Any) -> Array:
+    def _above_zero(self, params: Params, eta: Array) -> Array:
         return -jnp.expm1(self.log_of_zero(params, eta))
 
-    def log_lik(self, params: Params, row: Any, eta: Array) -> Array:
+    def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         return super().log_lik(params, row, eta) - jnp.log(self._above_zero(params, eta))
 
-    def mean(self, params: Params, eta: Any) -> Array:
+    def mean(self, params: Params, eta: Array) -> Array:
         return jnp.exp(eta) / self._above_zero(params, eta)
 
-    def variance(self, params: Params, eta: Any, trials: Any) -> Array:
+    def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         square = super().variance(params, eta, trials) + jnp.exp(2 * eta)
         return square / self._above_zero(params, eta) - self.mean(params, eta) ** 2
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Any) -> Array:
+    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         """The time of a first event in (0, 1), the rate given that, and the events after it."""
         keys, mean = jax.random.split(key, 3), jnp.exp(eta)
         hazard = -jnp.log1p(-jax.random.uniform(keys[0], eta.shape) * self._above_zero(params, eta))

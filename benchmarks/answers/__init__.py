@@ -1,0 +1,1 @@
+"""How right its answers are."""

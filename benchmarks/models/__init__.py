@@ -1,0 +1,1 @@
+"""Kinds of model, each beside its peers."""

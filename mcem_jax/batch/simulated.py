@@ -1,0 +1,108 @@
+"""Data sets from a simulator, which runs on the device a chunk of replicates at a time."""
+
+import copy
+from collections import Counter
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from mcem_jax.arrays import Array, ceil_div
+from mcem_jax.batch.codings import Agreed
+from mcem_jax.batch.sources import Source
+from mcem_jax.compiling import programs
+from mcem_jax.engine.request import Request
+from mcem_jax.keys import Purpose, as_key, for_replicates
+from mcem_jax.model.binding.bound import Coding
+from mcem_jax.model.binding.stack import Stack
+from mcem_jax.model.binding.variants import Simulations
+from mcem_jax.model.kinds.base import Simulator
+from mcem_jax.tracing import Traced
+
+_TRIED = 8  # data sets, which settle the coding and the padding of all
+_CHUNK_VALUES, _LONGEST_CHUNK = 2**20, 256  # numbers and data sets; more would be no faster
+
+
+class Simulated(Source):
+    """A user's simulator runs in the user's own precision: JAX remembers the type that it gave a
+    NumPy array, and fails if a function that closes over one is traced both with and without 64
+    bits."""
+
+    def __init__(self, request: Request, simulator: Callable[[Array], Any], count: int) -> None:
+        self.simulator, self.count, self.seed = simulator, count, request.seed
+        self.wide = isinstance(simulator, Simulator) or request.wide
+        tried = self.datasets(np.arange(_TRIED))
+        stacks, refusals = request.model.bind(tried, request.options())
+        if not stacks:
+            raise ValueError(f"the simulator's data: {refusals[_TRIED - 1]}")
+        counts: Counter[Coding] = Counter()
+        for stack in stacks:
+            counts[stack.first.coding] += len(stack.places)
+        self.coding = Agreed(counts).best
+        stacks = [stack for stack in stacks if stack.first.coding == self.coding]
+        self.first = tried[max(stack.places[-1] for stack in stacks)]
+        self.padding = "fine" if len(stacks) == 1 else "coarse"
+
+    @cached_property
+    def _program(self) -> "_Program":
+        with jax.enable_x64(self.wide):
+            return _Program(self.simulator)
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name != "_program"}
+
+    def datasets(self, indices: np.ndarray) -> Simulations:
+        program, keys = self._program, for_replicates(self.seed, indices, Purpose.SIMULATION)
+        chunks = np.resize(keys, (ceil_div(len(keys), program.chunk), program.chunk, 2))
+        with jax.enable_x64(self.wide):
+            pieces = programs.fetch([program.over_keys(chunk) for chunk in chunks])
+        arrays = [np.concatenate(parts)[: len(keys)] for parts in zip(*pieces, strict=True)]
+        return Simulations(arrays, program.assemble)
+
+    def bind(self, request: Request, indices: np.ndarray) -> list[Stack]:
+        stacks = super().bind(request, indices)
+        return [stack for stack in stacks if stack.first.coding == self.coding]
+
+
+class _Program:
+    """A simulator's random arrays for a `chunk` of keys. Its constant columns stay on the host, so
+    they may hold text."""
+
+    def __init__(self, simulator: Callable[[Array], Any]) -> None:
+        self.simulator, key = simulator, np.zeros(2, np.uint32)
+        traced = Traced(self._random_arrays, "the simulator", (key,))
+        try:
+            shapes = traced.first.shapes if traced.first else jax.eval_shape(traced.function, key)
+        except jax.errors.JAXTypeError as error:
+            raise ValueError(
+                "the simulator must be a JAX function of its key; pass a list of data sets if they "
+                f"are made with NumPy ({str(error).splitlines()[0]})"
+            ) from error
+        if not shapes:
+            raise ValueError("the simulator returns nothing that depends on its key")
+        values = sum(shape.size for shape in shapes)
+        self.chunk = int(np.clip(_CHUNK_VALUES // values, 1, _LONGEST_CHUNK))
+        self.over_keys = _over_keys(traced)
+
+    def _random_arrays(self, key: Array) -> list[Array]:
+        data = self.simulator(as_key(key))
+        leaves, self._structure = jax.tree.flatten(data, lambda node: isinstance(node, list))
+        self._constants = [None if _is_random(leaf) else copy.copy(leaf) for leaf in leaves]
+        return [leaf for leaf in leaves if _is_random(leaf)]
+
+    def assemble(self, arrays: list[np.ndarray]) -> Any:
+        """One data set, from its random arrays."""
+        random = iter(arrays)
+        leaves = [next(random) if leaf is None else leaf for leaf in self._constants]
+        return jax.tree.unflatten(self._structure, leaves)
+
+
+def _is_random(leaf: object) -> bool:
+    return isinstance(leaf, jax.core.Tracer)
+
+
+@lru_cache(maxsize=8)
+def _over_keys(function: Traced) -> Callable[[Array], list[Array]]:
+    return jax.jit(jax.vmap(function))

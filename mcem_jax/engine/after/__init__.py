@@ -1,0 +1,1 @@
+"""Figures that take runs of their own, after a fit."""

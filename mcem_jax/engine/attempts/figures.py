@@ -1,0 +1,203 @@
+"""Turning the final states of a batch into the figures that results hold."""
+
+import numpy as np
+
+from mcem_jax.arrays import TINY, Array, Params, stack
+from mcem_jax.engine.iteration.loop import Ending
+from mcem_jax.engine.runners.outcome import Outcome, Paths
+from mcem_jax.inference.mcse import em_noise
+from mcem_jax.kernels.louis import Moments
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.parts.method import Method
+from mcem_jax.parts.report import Report
+from mcem_jax.parts.sample import Sampler
+from mcem_jax.results.record import Record
+from mcem_jax.status import Status
+
+# The share of a standard error below which rounding, not sampling, sets the error.
+_ROUNDING = {"float32": 2e-5, "float64": 1e-7}
+_ON_THE_RIDGE = 0.1  # of the greatest part in a direction with no information
+_LAST_STEPS = 3  # over which an element's pace is taken, as a share of its longest step
+_SLOWED = 0.5  # an element with under this share of the greatest pace is not the one that runs off
+
+
+# What an EM-type run takes from its assessment.
+_ASSESSED = (
+    "cov",
+    "free_cov",
+    "loglik",
+    "loglik_mcse",
+    "newton_distance",
+    "suspect",
+    "ridge",
+    "float32",
+    "chains",
+    "evidence",
+)
+# The fields that only the engine reads, and that no result keeps.
+WORKING = (
+    "penalty",
+    "slope",
+    "slope_variance",
+    "kinked",
+    "evidence",
+    "jacobian",
+    "complete_cov",
+    "step_noise",
+    "efficiency",
+)
+
+
+def _natural(jacobian: Array, cov: Array) -> np.ndarray:
+    return np.asarray(jacobian @ cov @ jacobian.mT)
+
+
+def _diagonal(matrices: Array) -> np.ndarray:
+    return np.diagonal(matrices, axis1=1, axis2=2)
+
+
+def _inverse(matrices: Array) -> np.ndarray:
+    """Of symmetric matrices, each first scaled to free it of units."""
+    matrices = _finite(matrices)
+    scale = 1 / np.sqrt(np.maximum(np.abs(_diagonal(matrices)), TINY))
+    scales = scale[:, None] * scale[..., None]
+    return np.linalg.pinv(matrices * scales, hermitian=True) * scales
+
+
+def _finite(values: Array) -> np.ndarray:
+    return np.nan_to_num(values, posinf=0, neginf=0)
+
+
+def record(method: Method, problem: Problem, outcome: Outcome, paths: Paths) -> Record:
+    """All that the run itself found. `assessed` adds the rest for an EM-type update."""
+    sampler, size, end = method.sampler, problem.space.size, outcome.ending
+    count, elements = end.params.shape
+    fields = {
+        "status": outcome.status,
+        "params": end.params,
+        "free": end.free,
+        "standardised": np.full(count, problem.scaling is not None),
+        "free_cov": np.full((count, size, size), np.nan),
+        "cov": np.full((count, elements, elements), np.nan),
+        "mc_cov": np.full((count, elements, elements), np.nan),
+        "mcse": np.full((count, elements), np.nan),
+        "loglik": np.array(end.loglik),
+        "loglik_mcse": np.where(np.isnan(end.loglik), np.nan, 0),
+        "penalty": end.penalty,
+        "iterations": outcome.iterations,
+        "suspect": np.zeros(count, int),
+        "starts_disagree": np.zeros(count, bool),
+        "ridge": np.zeros((count, elements), bool),
+        "sampler": np.full(count, type(sampler).__name__),
+        "float32": np.full(count, sampler.precision == "float32"),
+        "chains": np.full(count, sampler.chains),
+    }
+    for name in ("newton_distance", "ess", "rhat", "missing_information"):
+        fields[name] = np.full(count, np.nan)
+    run = Record.of(fields | paths.columns(end.params, outcome.iterations))
+    if outcome.report is not None:
+        return Record.of(run | _of_newton_steps(sampler, problem, run, outcome.report, end))
+    if end.moments is not None:
+        return Record.of(run | _of_em_steps(end.moments, end))
+    return run
+
+
+def blank(method: Method, problem: Problem, count: int, status: Status) -> Record:
+    """Of replicates that were never run. It takes no program."""
+    theta = np.full(problem.space.size, np.nan)
+    params = np.full(problem.space.bounds.shape[1], np.nan)
+    paths = Paths()
+    paths.begin(np.arange(1), params[None])
+    outcome = Outcome.unfinished(method, theta, params, 0, status)
+    return record(method, problem, stack([outcome]), paths).take(np.zeros(count, int))
+
+
+def _of_newton_steps(
+    sampler: Sampler, problem: Problem, run: Record, report: Report, end: Ending
+) -> Params:
+    space, found = problem.space, report.figures
+    at_edge = np.all(end.jacobian == 0, axis=2)
+    for coordinate, element in enumerate(space.owners):
+        if space.owns_edge[coordinate]:
+            at_edge[:, element] |= found.pinned[:, coordinate] != 0
+    at_edge &= ~end.exact & ~np.isnan(end.params)
+    valid = report.definite & ~np.isin(run["status"], (Status.DIVERGED, Status.UNIDENTIFIED))
+    known = np.where((valid[:, None] & ~at_edge) | end.exact, 1.0, np.nan)
+    noise = found.noise + found.cov * _ROUNDING[sampler.precision] ** 2
+    mc_cov = _natural(end.jacobian, noise)
+    missing_to_observed = np.linalg.eigvals(_finite(found.cov @ found.missing)).real.max(1)
+    fault_shares = np.nan_to_num(found.fault_shares)
+    fields: Params = {
+        "free_cov": np.where(valid[:, None, None], found.cov, np.nan),
+        "cov": _natural(end.jacobian, found.cov) * known[:, None] * known[..., None],
+        "mcse": np.where(at_edge, 0, np.sqrt(_diagonal(mc_cov)) * known),
+        "mc_cov": mc_cov,
+        "slope": found.slope,
+        "slope_variance": found.slope_variance,
+        "suspect": _suspects(space.bounds, fault_shares, run),
+        "ridge": fault_shares > _ON_THE_RIDGE * fault_shares.max(1, keepdims=True),
+        "newton_distance": np.where(valid, report.distance, np.nan),
+        "ess": found.ess,
+        "rhat": report.rhat,
+        "missing_information": 1 - 1 / (1 + np.maximum(missing_to_observed, 0)),
+    }
+    if sampler.normalised and problem.closed.loglik is None:
+        rounding = np.finfo(sampler.precision).eps * found.loglik
+        sampled = np.where(report.draws > 0, 1, np.nan)
+        fields["loglik"] = (found.loglik - end.penalty) * sampled
+        fields["loglik_mcse"] = np.sqrt(found.loglik_variance + rounding**2) * sampled
+    return fields
+
+
+def _suspects(bounds: np.ndarray, fault_shares: np.ndarray, run: Record) -> np.ndarray:
+    """The element most at fault in each replicate.
+
+    Beside an element that runs off, others lose their information too. It alone keeps its pace.
+    """
+    suspects = fault_shares.argmax(1)
+    for at in np.flatnonzero((run["status"] == Status.DIVERGED) & (run["iterations"] > 1)):
+        path = run.take([at])["trace_params"]
+        above = np.where(np.isfinite(bounds[0]), path - bounds[0], 1)
+        below = np.where(np.isfinite(bounds[1]), bounds[1] - path, 1)
+        unbounded = np.where(np.isfinite(bounds).any(0), np.log(above / below), path)
+        steps = _finite(np.diff(unbounded, axis=0))
+        pace = abs(steps[-_LAST_STEPS:].mean(0)) / (abs(steps).max(0) + TINY)
+        pace *= fault_shares[at] > _ON_THE_RIDGE * fault_shares[at].max()
+        if pace[suspects[at]] < _SLOWED * pace.max():
+            suspects[at] = pace.argmax()
+    return suspects
+
+
+def _of_em_steps(moments: Moments, end: Ending) -> Params:
+    """What `assessed` needs of the last sample."""
+    complete_cov = _inverse(moments.batches.mean(1) + moments.missing)
+    # The Monte Carlo covariance of an EM step, times its draws.
+    step_noise = complete_cov @ moments.noise @ complete_cov * end.draws[:, None, None]
+    if_independent = _diagonal(complete_cov @ moments.missing @ complete_cov)
+    return {
+        "jacobian": end.jacobian,
+        "complete_cov": complete_cov,
+        "step_noise": step_noise,
+        "efficiency": (if_independent / _diagonal(step_noise)).min(1),
+    }
+
+
+def assessed(method: Method, run: Record, errors: Record) -> Record:
+    """The record of an EM-type run, with `errors` from the default method's sums at its end."""
+    found = Record(run | {name: errors[name] for name in _ASSESSED})
+    singular = np.isnan(errors["free_cov"]).any((1, 2))
+    has_no_maximum = singular & (run["status"] == Status.CONVERGED)
+    found["status"] = np.where(has_no_maximum, Status.UNIDENTIFIED, run["status"])
+    if not method.sampler.has_draws:
+        return Record(found | {name: np.zeros_like(run[name]) for name in ("mcse", "mc_cov")})
+
+    # Away from a maximum there is no pull toward one, and errors simply add up.
+    pull = run["complete_cov"] @ _inverse(errors["free_cov"])
+    draws, reused = run.padded("trace_draws"), run.padded("trace_reused")
+    noise = em_noise(method.update, pull, run["step_noise"], draws, reused)
+    slowest_rate = np.linalg.eigvals(_finite(pull)).real.min(1)
+    found["mc_cov"] = _natural(run["jacobian"], noise)
+    found["mcse"] = np.sqrt(_diagonal(found["mc_cov"]))
+    found["ess"] = run["efficiency"] * run["trace_draws"][run.firsts + run["iterations"]]
+    found["missing_information"] = np.where(singular, np.nan, np.clip(1 - slowest_rate, 0, 1))
+    return found

@@ -1,0 +1,70 @@
+"""Running one method on a batch once, and saying how each replicate ended."""
+
+import numpy as np
+
+from mcem_jax.arrays import take
+from mcem_jax.compiling import programs
+from mcem_jax.control.precision import Precision, ToPrecision
+from mcem_jax.engine.attempts import figures
+from mcem_jax.engine.iteration import kernels
+from mcem_jax.engine.runners import single, vectorised
+from mcem_jax.engine.runners.outcome import Outcome
+from mcem_jax.engine.runners.resources import Capacity
+from mcem_jax.engine.runners.watch import Watch
+from mcem_jax.engine.starts.given import Batch
+from mcem_jax.parts.method import Method
+from mcem_jax.parts.sample import Sampler
+from mcem_jax.results.record import Record
+from mcem_jax.samplers import Auto
+from mcem_jax.status import Status
+from mcem_jax.updates import Newton
+
+# The default method, held at an estimate until it knows the standard errors there to 2%.
+ASSESSMENT = Method(Auto(), Newton(move=False), ToPrecision(0.02), Precision(0.02), 12, 200_000)
+_NO_REQUEST = -1  # in place of the status with which a sampler is asked for its fallback
+
+
+def run(
+    method: Method, batch: Batch, watch: Watch, capacity: Capacity | None
+) -> tuple[Record, list[Sampler | None]]:
+    """Side by side, given a `capacity`, and otherwise in turn. Beside the record comes the sampler
+    that each replicate should fall back on, if any."""
+    problems = batch.problems
+    if capacity is None:
+        ahead = None if method.update.reports else ASSESSMENT.resolve(problems)
+        outcome, paths, evidence = single.in_turn(method, batch, watch, ahead)
+    else:
+        outcome, paths, evidence = vectorised.run(method, batch, watch, capacity)
+    ended, audited = np.asarray(outcome.status), _with_bad_starts(outcome, batch)
+    # The check judges a corner before any run is spent on it, since it may be one that moves.
+    moves = isinstance(method.update, Newton) and method.update.move
+    is_final = problems.confirms(ended)
+    kinked = (audited == Status.KINKED) & moves & ~is_final
+    is_final |= kinked
+    requests = np.where(is_final, _NO_REQUEST, audited).tolist()
+    offers: dict[int, Sampler | None] = {_NO_REQUEST: None}
+    for code in set(requests) - {_NO_REQUEST}:
+        offers[code] = method.sampler.fallback(problems, Status(code))
+
+    status = np.where(is_final | (audited == Status.ROUNDING), ended, audited)
+    # If no other sampler does better, bad weights mean that no number of draws was going to do.
+    status[status == Status.BAD_WEIGHTS] = Status.MAX_DRAWS
+    iterations = np.where(status == Status.BAD_START, 0, outcome.iterations)
+    outcome = outcome._replace(status=status, iterations=iterations)
+    record = figures.record(method, problems, outcome, paths)
+    record["kinked"] = kinked
+    record["evidence"] = np.full(record.count, None)
+    for place, own in evidence.items():
+        record["evidence"][place] = own
+    return record, [offers[code] for code in requests]
+
+
+def _with_bad_starts(outcome: Outcome, batch: Batch) -> np.ndarray:
+    """The statuses after the audit. Only a run that failed at once pays for the program that tells
+    whether its start was at fault."""
+    status = np.array(outcome.ending.status)
+    for index in np.flatnonzero((outcome.status == Status.NON_FINITE) & (outcome.iterations == 1)):
+        problem, theta, *_ = take(batch, index)
+        if not programs.call(kernels.is_possible, problem, theta, effort=programs.Effort.NONE):
+            status[index] = Status.BAD_START
+    return status

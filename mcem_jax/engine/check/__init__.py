@@ -1,0 +1,1 @@
+"""Comparing a fit with the user's functions as written."""

@@ -1,0 +1,1 @@
+"""The one loop that every method runs through, and the kernels that it calls."""

@@ -1,0 +1,104 @@
+"""What a runner hands back: how each run ended, its trace, and evidence for the check."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcem_jax.arrays import Array, Columns, PyTree
+from mcem_jax.engine.iteration.kernels import EStep
+from mcem_jax.engine.iteration.loop import Ending, Run, State, TraceRow
+from mcem_jax.kernels.louis import Moments
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.parts.method import Method
+from mcem_jax.parts.report import Report
+from mcem_jax.status import Status
+
+
+class Outcome(NamedTuple):
+    """What a result needs of a run."""
+
+    status: Array  # as the run ended, before the audit in `loop.finish`
+    iterations: Array
+    report: Report | None
+    ending: Ending
+
+    @classmethod
+    def of(cls, state: State, ending: Ending) -> "Outcome":
+        return cls(state.status, state.iteration, state.report, ending)
+
+    @classmethod
+    def unfinished(
+        cls, method: Method, theta: Array, params: Array, iterations: int, status: Status
+    ) -> "Outcome":
+        """Of a run that could not be brought to its end: its last `params` alone."""
+        code = np.array(int(status))
+        report = Report.blank(theta, len(params)) if method.update.reports else None
+        needs_moments = report is None and method.sampler.has_draws
+        ending = Ending(
+            params=params,
+            jacobian=np.full((len(params), len(theta)), np.nan),
+            status=code,
+            loglik=np.array(np.nan),
+            moments=Moments.zeros(theta) if needs_moments else None,
+            draws=np.array(0),
+            free=theta,
+            exact=np.zeros(len(params), bool),
+            penalty=np.array(0.0),
+        )
+        return cls(code, np.array(iterations), report, ending)
+
+
+class Paths:
+    """The rows of every replicate's trace, gathered as they come."""
+
+    def __init__(self) -> None:
+        self.owners: list[np.ndarray] = []
+        self.rows: list[TraceRow] = []
+
+    def begin(self, index: np.ndarray, starts: Array) -> None:
+        no = np.zeros(len(index), bool)
+        self.owners.append(index)
+        self.rows.append(TraceRow(starts, 0 * index, np.full(len(index), np.nan), no, no, no))
+
+    def extend(self, index: np.ndarray, counts: Array, rows: TraceRow) -> None:
+        """Add the first `counts` rows of each of these replicates."""
+        new = np.arange(rows.draws.shape[1]) < counts[:, None]
+        self.rows.append(TraceRow._make(column[new] for column in rows))
+        self.owners.append(np.repeat(index, counts))
+
+    def columns(self, estimates: Array, iterations: Array) -> Columns:
+        """A record's traces, each replicate's after the one before."""
+        owners = np.concatenate(self.owners)
+        order, counts = np.argsort(owners, kind="stable"), iterations + 1
+        rank = np.arange(len(owners)) - np.searchsorted(owners[order], owners[order])
+        order = order[rank < counts[owners[order]]]
+        joined = (np.concatenate(parts)[order] for parts in zip(*self.rows, strict=True))
+        rows, ends = TraceRow._make(joined), np.cumsum(counts)
+        # A point that the next iteration refused was never the estimate: show the one before it.
+        stood = ~np.append(rows.refused[1:], False)
+        stood[ends - counts] = True
+        last_that_stood = np.maximum.accumulate(np.where(stood, np.arange(len(stood)), 0))
+        params = np.asarray(rows.params)[last_that_stood]
+        params[ends - 1] = estimates
+        columns = rows._replace(params=params)._asdict()
+        return {f"trace_{name}": column for name, column in columns.items() if name != "refused"}
+
+
+class Evidence(NamedTuple):
+    """One replicate as its run left it."""
+
+    e_step: EStep
+    problem: Problem
+    state: PyTree  # the sampler's
+    key: np.ndarray
+    cov: np.ndarray  # of the estimate, made positive definite if it was not
+    is_kinked: bool  # by the kernels' own audit
+    run: Run  # of a kernel, with the programs of that run
+
+
+class Runs(NamedTuple):
+    """Of a batch, with its replicates on the first axis."""
+
+    outcome: Outcome
+    paths: Paths
+    evidence: dict[int, Evidence]  # of some, by place

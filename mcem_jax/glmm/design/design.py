@@ -1,0 +1,207 @@
+"""A formula applied to a table: the response, the matrices and the groupings."""
+
+import warnings
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mcem_jax.arrays import Columns, Params
+from mcem_jax.glmm import families
+from mcem_jax.glmm.design.evaluation import Evaluator
+from mcem_jax.glmm.design.predictors import Predictors
+from mcem_jax.glmm.families import censoring, own_family
+from mcem_jax.glmm.formula.formula import DISPERSION, ZEROS, Formula
+from mcem_jax.glmm.frame import Column, Factor, Frame, Orders
+from mcem_jax.model.data import columns, digests
+from mcem_jax.model.supports import EDGE
+from mcem_jax.results import storage
+
+# A simulated response comes in this column, since the formula's own may be an expression.
+SIMULATED = "(simulated response)"
+_REMEMBERED_ROWS = 20_000  # up to which comparing columns is cheaper than making matrices again
+
+
+class _Same:
+    """The right-hand side's columns, compared by value."""
+
+    def __init__(self, frame: Frame, names: list[str]) -> None:
+        self.frame = frame
+        contents = (self._content(frame.columns[name]) for name in names)
+        self.key = (len(frame), frame.time_unit, *contents)
+
+    @staticmethod
+    def _content(column: Column) -> Hashable:
+        if isinstance(column, Factor):
+            kind = column.ordered, column.seconds is None
+            return repr(column.levels.tolist()), column.codes.tobytes(), kind
+        return column.dtype, column.tobytes()
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Same) and self.key == other.key
+
+
+@lru_cache(maxsize=2)
+def _remembered(formula: Formula, ordinal: bool, same: _Same) -> Predictors:
+    return Predictors(formula, ordinal, same.frame)
+
+
+class Design:
+    """`saved` names the parameters of a fit in the first dialect, if this is one's design."""
+
+    def __init__(
+        self,
+        formula: Formula,
+        family: families.Family,
+        frame: Frame,
+        saved: list[str] | None = None,
+    ) -> None:
+        self.formula, self.family, self.frame = formula, family, frame
+        self.response_names = [formula.show(node) for node in formula.response]
+        self.response, self._saved = self._response(saved is not None), saved
+        self._is_ordinal = ordinal = isinstance(family, families.Ordinal)
+        # The data sets of a study mostly share their right-hand side.
+        if len(frame) <= _REMEMBERED_ROWS and saved is None:
+            self.predictors = _remembered(formula, ordinal, _Same(frame, formula.predictors))
+        else:
+            self.predictors = Predictors(formula, ordinal, frame, saved)
+        self.grouping_names = [grouping.name for grouping in self.predictors.groupings]
+        self.own = family.entries(self.response)
+        if DISPERSION in formula.fixed:  # its linear predictor stands for the first
+            self.own = self.own[1:]
+
+    def _response(self, first_dialect: bool) -> families.Response:
+        formula, family, frame, names = self.formula, self.family, self.frame, self.response_names
+        evaluator = Evaluator(frame, first_dialect, formula.open_ends)
+        if formula.censored:
+            ends = [evaluator.numbers(node, frame) for node in formula.response]
+            response = censoring.read(family, ends, names, frame)
+        else:
+            parts = [evaluator.response(node) for node in formula.response]
+            response = family.read(parts, names, frame, ZEROS in formula.fixed)
+        if SIMULATED in frame.columns:
+            y = np.asarray(frame.columns[SIMULATED], float)
+            if formula.censored:
+                response = censoring.of_ends(family, *censoring.Limits.of(response).applied(y))
+            else:
+                response = replace(response, y=y)
+        return response if frame.weights is None else family.weighted(response, frame.weights)
+
+    @classmethod
+    def of(
+        cls,
+        formula: Formula,
+        family: families.Family,
+        data: Any,
+        orders: Orders | None = None,
+        time_unit: str | None = None,
+    ) -> "Design":
+        if isinstance(data, Design):
+            return data if data.family == family else cls(formula, family, data.frame)
+        simulated = [SIMULATED] if SIMULATED in columns.names_of(data) else []
+        frame = Frame.of(data, formula.columns + simulated, formula.weights, formula.open_ends)
+        if 2 * len(frame) < len(frame.complete) and frame.emptiest and not simulated:
+            warnings.warn(
+                f"only {len(frame):,} of {len(frame.complete):,} rows are complete; column "
+                f"{frame.emptiest!r} has the most missing values",
+                stacklevel=6,
+            )
+        frame = replace(frame.reordered(orders or {}), in_seconds=time_unit == "seconds")
+        return cls(formula, family, frame)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        """As a file holds it, since a user's family may have functions that do not pickle."""
+        return Design.restore, (*self.stored(), self._saved)
+
+    def levels(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
+        """Of each factor that the parameters refer to, in order; groupings are not among them."""
+        matrices = [part.matrix for part in self.predictors.parts.values()]
+        matrices += [m for grouping in self.predictors.groupings for m in grouping.matrices]
+        products = [p for m in matrices for p in m.products + [p for _, p in m.dropped]]
+        found = {variable.name: variable.levels for p in products for variable, _ in p}
+        labels = self.response.labels
+        if labels is not None and (labels.dtype == object or self._is_ordinal):
+            found[self.response_names[0]] = labels.tolist()
+        return tuple((name, tuple(map(str, levels))) for name, levels in found.items() if levels)
+
+    def digests(self) -> dict[str, int]:
+        """See `digests.of`. A density and a probability are never of the same response."""
+        y, trials = self.response.y, self.response.trials
+        arrays = {"the response": y, "the trials": np.ones(len(y)) if trials is None else trials}
+        weights = self.response.counts
+        weights = self.response.precisions if weights is None else weights
+        arrays["the weights"] = np.ones(len(y)) if weights is None else weights
+        if self.response.ends is not None:
+            arrays["the censoring"] = self.response.ends.T
+        for name in self.formula.predictors:
+            column = self.frame.columns[name]
+            if isinstance(column, Factor) or name in self.formula.labels:
+                codes = self.frame.factor(name).codes
+                arrays[f"the labels in {name!r}"] = digests.group_sizes(codes)
+            else:
+                arrays[f"column {name!r}"] = column
+        kind = {"whether the response is discrete": int(self.family.discrete)}
+        return digests.of(arrays, "the response") | kind
+
+    def notes(self) -> list[str]:
+        return self.predictors.notes()
+
+    def values(self, params: Columns) -> tuple[Columns, Params]:
+        """Each linear predictor's coefficients, and the family's parameters."""
+        betas = {}
+        for component, part in self.predictors.parts.items():
+            beta = np.array([params[name] for name in part.names], float)
+            betas[component] = np.nan_to_num(beta, nan=np.nan, neginf=-EDGE)
+        own: Params = {}
+        for entry in self.own:
+            values = np.array([params[name] for name in entry.names], float)
+            own[entry.name] = values if entry.scalars else np.asarray(values[0])
+        return betas, own
+
+    def stored(self) -> tuple[storage.Json, Columns]:
+        """The formula and its columns, from which `restore` builds the same design again."""
+        arrays, described = {"complete": self.frame.complete}, []
+        for index, (name, column) in enumerate(self.frame.columns.items()):
+            about: storage.Json = {"name": name}
+            if isinstance(column, Factor):
+                about |= {
+                    "levels": storage.labels_to_json(column.levels),
+                    "ordered": column.ordered,
+                    "seconds": None if column.seconds is None else column.seconds.tolist(),
+                }
+            arrays[f"column{index}"] = column.codes if isinstance(column, Factor) else column
+            described.append(about)
+        family = own_family.stored(self.family) | {"options": self.formula.options}
+        dialect = {"dialect": 1 if self.predictors.evaluator.first_dialect else 2}
+        about = {"text": self.formula.text, "columns": described} | family | dialect
+        return about | {"in_seconds": self.frame.in_seconds}, arrays
+
+    @classmethod
+    def restore(
+        cls, about: storage.Json, arrays: Columns, parameters: list[str] | None
+    ) -> "Design":
+        """Takes its arrays out of `arrays`."""
+        found: dict[str, Column] = {}
+        complete = arrays.pop("complete")
+        for index, column in enumerate(about["columns"]):
+            found[column["name"]] = values = arrays.pop(f"column{index}")
+            if values.shape != (np.count_nonzero(complete),):
+                raise KeyError(column["name"])
+            if "levels" in column:
+                levels = storage.labels_from_json(column["levels"]).astype(object)
+                if not 0 <= values.min() <= values.max() < len(levels):
+                    raise KeyError(column["name"])
+                seconds = column.get("seconds") and np.array(column["seconds"], float)
+                found[column["name"]] = Factor(levels, values, column["ordered"], seconds)
+        formula = Formula(about["text"], **about.get("options", {}))
+        in_seconds = bool(about.get("in_seconds"))
+        frame = Frame(found, complete, np.flatnonzero(complete), in_seconds=in_seconds)
+        if formula.weights is not None:
+            frame = replace(frame, weights=frame.numbers(formula.weights))
+        saved = parameters if about.get("dialect", 1) == 1 else None
+        return cls(formula, own_family.restored(about), frame, saved)

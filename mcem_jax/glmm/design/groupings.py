@@ -1,0 +1,244 @@
+"""The random terms of a formula, gathered by grouping."""
+
+import warnings
+from collections.abc import Iterator
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from mcem_jax import labels
+from mcem_jax.arrays import Columns
+from mcem_jax.glmm.design.evaluation import Evaluator
+from mcem_jax.glmm.design.loadings import Loadings
+from mcem_jax.glmm.design.matrices import Matrix, orthonormalising
+from mcem_jax.glmm.design.migration import FirstDialect
+from mcem_jax.glmm.formula.formula import MAIN, Formula, RandomTerm
+from mcem_jax.glmm.frame import Factor, Frame
+from mcem_jax.glmm.supports import Spread
+from mcem_jax.model.space import Entry
+from mcem_jax.model.supports import positive
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
+JITTER = 1e-9  # keeps a singular covariance invertible
+MOST_EFFECTS = 20  # in one level
+_OTHER_SD = 0.4  # to start from, on the scale of the zeros' logit or the log dispersion
+_WELL_SEEN = 30  # an effect's prior over its posterior variance
+
+
+class Grouping:
+    """One set of levels with its effects: `z` is (rows, effects), never rows by levels."""
+
+    extras: tuple[Entry, ...] = ()  # parameters beyond those of the effects' covariance
+
+    def __init__(
+        self, terms: list[RandomTerm], evaluator: Evaluator, old: FirstDialect | None
+    ) -> None:
+        self.columns, self.evaluator = terms[0].grouping, evaluator
+        self.name, self.factors = ":".join(self.columns), self._factors(evaluator.training)
+        self.codes = self.factors[0].codes
+        for factor in self.factors[1:]:
+            pairs = self.codes * len(factor.levels) + factor.codes
+            self.codes = np.unique(pairs, return_inverse=True)[1]
+        example = np.zeros(self.codes.max() + 1, int)
+        example[self.codes] = np.arange(len(self.codes))
+        self.levels = np.column_stack([factor.codes[example] for factor in self.factors])
+        if len(self.levels) < 2:
+            raise ValueError(
+                f"the grouping {self.name!r} has only one level, so its variance cannot be "
+                "estimated; remove that term"
+            )
+        self.matrices, self.blocks = old.random(self.name) if old else _blocks(terms, evaluator)
+        self.effects = [name for block in self.blocks for name in block]
+        pairs = zip(terms, self.matrices, strict=False)
+        self.components = tuple(term.component for term, matrix in pairs for _ in matrix.names)
+        self.is_plain = set(self.components) == {MAIN}
+        if len(set(self.effects)) < len(self.effects):
+            raise ValueError(
+                f"the grouping {self.name!r} gets the same effect twice; a second term for it "
+                f"should drop its intercept, as in (0 + x|{self.name})"
+            )
+        if not 0 < len(self.effects) <= MOST_EFFECTS:
+            raise ValueError(
+                f"the grouping {self.name!r} has {len(self.effects)} effects in each level; "
+                f"it needs from 1 to the limit of {MOST_EFFECTS}"
+            )
+        self.z = np.hstack([matrix.values for matrix in self.matrices])
+        self.entries = tuple(self._entries())
+        keys = tuple(entry.name for entry in self.entries)
+        self.loadings = Loadings(
+            f"g {self.name}", keys, len(self.effects), self.effects == ["1"], self.components
+        )
+
+    def _factors(self, frame: Frame) -> list[Factor]:
+        return [frame.factor(name) for name in self.columns]
+
+    def _entries(self) -> Iterator[Entry]:
+        for named, part in zip(self.blocks, self.parts, strict=True):
+            component = self.components[part.start]
+            block = [name.removeprefix(component) for name in named]
+            sds = [f"{component}sd({name}|{self.name})" for name in block]
+            if len(block) == 1:
+                yield Entry(sds[0], positive())
+                continue
+            pairs = zip(*np.tril_indices(len(block), -1), strict=True)
+            cors = [f"{component}cor({block[j]},{block[i]}|{self.name})" for i, j in pairs]
+            yield Entry(sds[0], Spread((len(block), len(block))), (*sds, *cors))
+
+    @property
+    def labels(self) -> np.ndarray:
+        parts = [
+            f.levels[codes].tolist() for f, codes in zip(self.factors, self.levels.T, strict=True)
+        ]
+        if len(parts) == 1:
+            return np.fromiter(parts[0], object)
+        return np.array([":".join(map(str, level)) for level in zip(*parts, strict=True)], object)
+
+    @cached_property
+    def parts(self) -> list[slice]:
+        """Where each block's effects are."""
+        ends = np.cumsum([len(block) for block in self.blocks])
+        return [slice(end - len(block), end) for end, block in zip(ends, self.blocks, strict=True)]
+
+    @cached_property
+    def basis(self) -> np.ndarray:
+        """(effects, effects): within each block, `z @ basis` is orthogonal with mean square 1."""
+        whole = np.zeros((len(self.effects),) * 2)
+        for part in self.parts:
+            whole[part, part] = orthonormalising(self.z[:, part])
+        return whole
+
+    def rough_root(self, residuals: np.ndarray, information: float, sd: float) -> np.ndarray:
+        """A guess at a root of the standard effects' covariance, from rows that each have this
+        `information`. Each column has length `sd`, unless the rows show the levels' effects well.
+
+        The direction of most variance comes first. Behind a small first pivot, a triangular root
+        turns on a circle with little change in the likelihood, and Newton steps creep around it.
+        """
+        size = len(self.effects)
+        of_a_level = information * len(self.codes) / len(self.levels)
+        is_well_seen = not of_a_level * sd**2 < _WELL_SEEN
+        if not self.is_plain or (size == 1 and not is_well_seen):
+            return np.diag(
+                [sd if component == MAIN else _OTHER_SD for component in self.components]
+            )
+        z, prior = self.z @ self.basis, np.eye(size) / (information * sd**2)
+        sums = by_level(z, np.column_stack([z, residuals]), self.codes)
+        effects = np.linalg.solve(sums[..., :-1] + prior, sums[..., -1:])[..., 0]
+        moments, root = effects.T @ effects / len(effects), np.zeros((size, size))
+        for part in self.parts:
+            variances, directions = np.linalg.eigh(moments[part, part])
+            lengths = np.sqrt(np.maximum(variances, 1 / of_a_level)) if is_well_seen else sd
+            root[part, part] = (directions * lengths)[:, ::-1]
+        return root
+
+    def start(self, sd: float) -> list[float]:
+        """Free coordinates at which each effect moves the linear predictor by about `sd`."""
+        scales = [1 if component == MAIN else sd / _OTHER_SD for component in self.components]
+        sizes = iter(np.sqrt((self.z**2).mean(0)) * scales)
+        free: list[float] = []
+        for block in self.blocks:
+            free += [np.log(sd / (next(sizes) or 1)) for _ in block]
+            free += [0.0] * (len(block) * (len(block) - 1) // 2)
+        return free
+
+    def covariance(self, params: Columns) -> np.ndarray:
+        """Of one level's effects, from the parameters as users read them."""
+        whole = np.zeros((len(self.effects),) * 2)
+        for part, entry in zip(self.parts, self.entries, strict=True):
+            values = np.array([params[name] for name in entry.names], float)
+            if isinstance(entry.support, Spread):
+                whole[part, part] = entry.support.matrix(values)
+            else:
+                whole[part, part] = values**2
+        return whole
+
+    def acts_on(self, component: str) -> np.ndarray:
+        """Which effects are in this component's linear predictor."""
+        return np.array(self.components) == component
+
+    def on(self, frame: Frame) -> np.ndarray:
+        return np.hstack([matrix.on(frame) for matrix in self.matrices])
+
+    def precision(self, params: Columns) -> "csr_array":
+        """Of all the effects, level after level, as a sparse matrix. A variance of 0 is tiny."""
+        from scipy import sparse
+
+        cov = self.covariance(params)
+        cov += np.diag(JITTER * np.diag(cov) + JITTER**2 / (self.z**2).mean(0))
+        return sparse.kron(sparse.eye_array(len(self.levels)), np.linalg.inv(cov))
+
+    def link(self, frame: Frame, params: Columns) -> tuple["csr_array", np.ndarray]:
+        """New rows' effects as a sparse matrix times the levels', and the share of their variance
+        that this leaves out."""
+        from scipy import sparse
+
+        codes = self.codes_on(frame)
+        rows, shape = np.flatnonzero(codes >= 0), (len(frame), len(self.levels))
+        indicators = sparse.csr_array((np.ones(len(rows)), (rows, codes[rows])), shape)
+        return indicators, 1.0 * (codes < 0)
+
+    def codes_on(self, frame: Frame) -> np.ndarray:
+        """Each new row's level, or -1 for a level that the fit never saw."""
+        if frame is self.evaluator.training:
+            return self.codes
+        place = {tuple(level): index for index, level in enumerate(self.levels.tolist())}
+        return np.array([place.get(row, -1) for row in self._labels_on(frame)])
+
+    def _labels_on(self, frame: Frame) -> Iterator[tuple[int, ...]]:
+        """For each new row, the code of its label in each of the grouping's columns."""
+        pairs = zip(self.columns, self.factors, strict=False)
+        codes = [
+            _codes_among(name, trained, frame.factor(name)).tolist() for name, trained in pairs
+        ]
+        return zip(*codes, strict=True)
+
+
+def by_level(z: np.ndarray, w: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """(levels, z's columns, w's columns): z'w over each level's rows."""
+    return np.array([[np.bincount(codes, a * b) for b in w.T] for a in z.T]).transpose(2, 0, 1)
+
+
+def _blocks(terms: list[RandomTerm], evaluator: Evaluator) -> tuple[list[Matrix], list[list[str]]]:
+    """The terms' matrices, and their effects in sets that are correlated."""
+    matrices, blocks = [], []
+    for term in terms:
+        matrix = Matrix.of(term.terms, evaluator)
+        matrix.drop_aliased()
+        matrices.append(matrix)
+        names = [term.component + ("1" if name == "Intercept" else name) for name in matrix.names]
+        blocks += [names] if term.correlated and names else [[name] for name in names]
+    return matrices, blocks
+
+
+def _codes_among(column: str, trained: Factor, new: Factor) -> np.ndarray:
+    """Each new row's position among the trained labels, or -1, unless that looks like a slip."""
+    known, given = trained.levels.tolist(), new.levels.tolist()
+    places = labels.positions(known, given, column)
+    unseen = [label for label, place in zip(given, places, strict=True) if place < 0]
+    strangers = set(unseen)
+    for old, label in labels.lookalikes([*known, *unseen]) if unseen else ():
+        if label in strangers and old not in strangers:
+            raise ValueError(
+                f"column {column!r} has the label {label!r} where the fit had {old!r}; write it "
+                "the same way, or give a new group a name of its own"
+            )
+    if len(unseen) == len(given) > 1:
+        message = (
+            f"no label in column {column!r}, such as {given[0]!r}, is one of the fit's, such as "
+            f'{known[0]!r}; if all the groups are new, ask for level="population"'
+        )
+        if isinstance(known[0], str) != isinstance(given[0], str):
+            raise ValueError(message)
+        warnings.warn(message, stacklevel=2)
+    return places[new.codes]
+
+
+def groupings(formula: Formula, evaluator: Evaluator, old: FirstDialect | None) -> list[Grouping]:
+    gathered: dict[frozenset[str], list[RandomTerm]] = {}
+    for term in formula.random:
+        if term.time is None:
+            gathered.setdefault(frozenset(term.grouping), []).append(term)
+    return [Grouping(terms, evaluator, old) for terms in gathered.values()]

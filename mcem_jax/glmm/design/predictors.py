@@ -1,0 +1,143 @@
+"""The right-hand side of a formula on a table: all that data sets on one design share."""
+
+import ast
+from functools import cached_property
+
+import numpy as np
+
+from mcem_jax import labels
+from mcem_jax.glmm.design import ridges
+from mcem_jax.glmm.design.cells import cells_of
+from mcem_jax.glmm.design.evaluation import Evaluator
+from mcem_jax.glmm.design.groupings import groupings
+from mcem_jax.glmm.design.matrices import Matrix, orthonormalising
+from mcem_jax.glmm.design.migration import FirstDialect
+from mcem_jax.glmm.design.series import Series
+from mcem_jax.glmm.formula import expressions
+from mcem_jax.glmm.formula.formula import MAIN, ZEROS, Formula
+from mcem_jax.glmm.frame import Factor, Frame
+
+_ILL_CONDITIONED = 0.02  # from here float32 loses too many digits on the users' own columns
+
+
+class Part:
+    """The fixed terms and the offsets of one linear predictor. An ordinal model's thresholds take
+    the place of its intercept."""
+
+    def __init__(
+        self,
+        component: str,
+        matrix: Matrix,
+        offsets: dict[str, ast.expr],
+        evaluator: Evaluator,
+        ordinal: bool,
+    ) -> None:
+        matrix.drop_aliased()
+        if ordinal and matrix.names[:1] != ["Intercept"]:
+            raise ValueError("an ordinal model's thresholds are its intercept; remove the 0 or -1")
+        self.matrix, self._offsets, self._evaluator = matrix, offsets, evaluator
+        self._first = first = 1 if ordinal else 0
+        self.names = [component + name for name in matrix.names[first:]]
+        x = matrix.values
+        basis = orthonormalising(x)
+        # What is left of a column beyond the earlier ones, as a share of its size.
+        left = 1 / (np.diag(basis) * np.sqrt((x**2).mean(0)))
+        self.ill_conditioned = bool((left < _ILL_CONDITIONED).any())
+        self.cells = cells_of(x) if component == MAIN and not ordinal else None
+        if self.cells is not None:
+            basis = self.cells.basis
+        self.edges = np.zeros(len(self.names), bool)  # the coordinates that can take a share to 0
+        if component == ZEROS and self.names:
+            distinct_rows = np.unique(x, axis=0)
+            if len(distinct_rows) == len(basis):  # each can have a share of its own
+                basis = np.linalg.inv(distinct_rows)
+                self.edges[:] = True
+            elif matrix.names[0] == "Intercept":
+                self.edges[0] = True
+        self.x, self.standard_x = x[:, first:], (x @ basis)[:, first:]
+        self.basis = basis[first:, first:]
+        self.shift = -basis[:first, first:].sum(0)
+        self.offset = self.offset_on(evaluator.training)
+
+    def least_squares(self, y: np.ndarray) -> np.ndarray:
+        """The standard columns are orthogonal."""
+        squares = np.einsum("ij,ij->j", self.standard_x, self.standard_x)
+        return self.basis @ (y @ self.standard_x / squares)
+
+    def x_on(self, frame: Frame) -> np.ndarray:
+        return self.matrix.on(frame)[:, self._first :]
+
+    def offset_on(self, frame: Frame) -> np.ndarray:
+        total = np.zeros(len(frame))
+        for name, node in self._offsets.items():
+            values = self._evaluator.numbers(node, frame)
+            frame.require(np.isfinite(values), name, values, "it must be finite")
+            total += values
+        return total
+
+
+class Predictors:
+    def __init__(
+        self, formula: Formula, ordinal: bool, frame: Frame, saved: list[str] | None = None
+    ) -> None:
+        self.formula, self._ordinal = formula, ordinal
+        self.evaluator = evaluator = Evaluator(frame, first_dialect=saved is not None)
+        old = None if saved is None else FirstDialect(formula, evaluator, saved)
+        matrices = {
+            c: old.fixed(ordinal) if old else Matrix.of(terms, evaluator)
+            for c, terms in formula.fixed.items()
+        }
+        self.groupings = groupings(formula, evaluator, old)
+        self.groupings += [Series(term, evaluator) for term in formula.random if term.time]
+        self.parts = {
+            component: Part(component, matrix, formula.offsets[component], evaluator, ordinal)
+            for component, matrix in matrices.items()
+        }
+        self.main = self.parts[MAIN]
+        self.names = [name for part in self.parts.values() for name in part.names]
+        self.plain_groupings = [grouping for grouping in self.groupings if grouping.is_plain]
+        self._ridges: dict[bool, list[str]] = {}
+
+    def ridge(self, residual: bool) -> list[str]:
+        if residual not in self._ridges:
+            self._ridges[residual] = ridges.ridge(self.plain_groupings, residual)
+        return self._ridges[residual]
+
+    @cached_property
+    def spans_the_constant(self) -> bool:
+        return bool(np.isclose((self.main.standard_x.mean(0) ** 2).sum(), 1))
+
+    @cached_property
+    def is_saturated(self) -> bool:
+        """Whether each distinct row of the design has a mean of its own."""
+        main = self.main
+        unrelated = np.cos(np.arange(len(main.names)))  # weights under which only equal rows tie
+        rows = np.round(main.standard_x @ unrelated + main.offset, 9)
+        return len(np.unique(rows)) <= len(main.names) + self._ordinal
+
+    def notes(self) -> list[str]:
+        """What was made of the data that a reader might not expect."""
+        formula, frame = self.formula, self.evaluator.training
+        aliased, notes = [], []
+        for component, part in self.parts.items():
+            aliased += [component + name for name in part.matrix.aliased]
+        for grouping in self.groupings:
+            for matrix in grouping.matrices:
+                aliased += [f"{name}|{grouping.name}" for name in matrix.aliased]
+        if aliased:
+            notes.append(f"dropped as aliased with earlier columns: {', '.join(aliased)}")
+        measured = set(expressions.names_in([*formula.response, *formula.variables.values()]))
+        for name, column in frame.columns.items():
+            if not isinstance(column, Factor):
+                continue
+            notes += labels.lookalike_notes(name, column.levels)
+            if name not in measured - formula.labels:
+                continue
+            if column.seconds is not None:
+                is_date = str(column.levels[0])[4:5] == "-"
+                origin = " since 1970-01-01" if is_date else ""
+                notes.append(f"column {name!r} is counted in {frame.time_unit.name}{origin}")
+            elif found := frame.words_among_numbers(name):
+                word = column.levels[~found[1]][0]
+                notes.append(f"column {name!r} is a factor, since it has {word!r} among numbers")
+        return notes

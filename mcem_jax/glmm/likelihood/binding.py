@@ -1,0 +1,290 @@
+"""Joining a design to its density."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+
+from mcem_jax.arrays import Columns, repeated
+from mcem_jax.glmm import families
+from mcem_jax.glmm.design.design import Design
+from mcem_jax.glmm.design.loadings import Loadings
+from mcem_jax.glmm.design.series import Series
+from mcem_jax.glmm.families import own_family
+from mcem_jax.glmm.formula.formula import MAIN
+from mcem_jax.glmm.likelihood import degeneracy
+from mcem_jax.glmm.likelihood.chained import ChainedProblem
+from mcem_jax.glmm.likelihood.density import PartsDensity, RowDensity, StandardEffect
+from mcem_jax.glmm.likelihood.guess import guess
+from mcem_jax.glmm.likelihood.response import response_rows, without_zeros
+from mcem_jax.glmm.likelihood.standard import SMALL, Standard, correlation_name, slots
+from mcem_jax.model.binding.bound import Bound, Coding
+from mcem_jax.model.binding.stack import Stack
+from mcem_jax.model.data.layout import Padding
+from mcem_jax.model.kinds.hierarchical import Hierarchical
+from mcem_jax.model.problems.grouped import GroupedProblem
+from mcem_jax.model.space import Entry, Space
+from mcem_jax.model.supports import real
+from mcem_jax.results.fit import Effects
+
+_NO_GROUPING = Loadings("g", (), 1, True, (MAIN,))
+_INSIDE = 1e-3  # how far inside an edge an estimate on it is moved, as a share of a usual SD
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BoundFormula(Bound):
+    """A design in the users' own coordinates."""
+
+    design: Design
+    is_proper = True
+
+    @property
+    def names_read(self) -> list[str]:
+        return self.design.formula.columns
+
+    @cached_property
+    def coding(self) -> Coding:
+        parameters = tuple(self.space.shapes.items())
+        return Coding(parameters, (), self.design.levels(), self.design.frame.time_unit.name)
+
+    def start_at(self, given: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The default start comes from the data, so a restart has nothing better to try."""
+        theta = self._in_engine(self.space.start(given, self.start), given or ())
+        return theta, np.zeros(len(theta), bool)
+
+    def _in_engine(self, free: np.ndarray, named: Collection[str]) -> np.ndarray:
+        return free
+
+    def near(self, params: Columns) -> np.ndarray:
+        """The coordinates of these parameters, moved just inside any edge that they are on."""
+        space = self.space
+        values = np.array([params[name] for name in space.shapes], float)
+        usual, low = np.asarray(space.report(self.start)), space.bounds[0]
+        values = np.where((values == 0) & (low == 0), _INSIDE * usual, values)
+        values = np.where(low == -1, values * (1 - _INSIDE**2), values)
+        values = np.nan_to_num(values, posinf=_INSIDE**-2, neginf=2 * np.log(_INSIDE))
+        return self.start_at(dict(zip(space.shapes, values, strict=True)))[0]
+
+    def holding(self, held: np.ndarray, penalised: bool) -> "BoundFormula":
+        """As it is fitted with these elements `held`, or with a prior."""
+        return self
+
+    def reported_effects(self, effects: dict[str, Effects]) -> dict[str, Effects]:
+        """The engine's are in the order of the groupings."""
+        pairs = zip(self.design.predictors.groupings, effects.values(), strict=False)
+        return {g.name: replace(own, labels=g.labels, columns=g.effects) for g, own in pairs}
+
+    def reported_draws(self, draws: Columns) -> Columns:
+        return dict(zip(self.design.grouping_names, draws.values(), strict=False))
+
+    def digests(self) -> dict[str, int]:
+        return self.design.digests()
+
+    def notes(self) -> list[str]:
+        return self.design.notes()
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class StandardFormula(BoundFormula):
+    """A design in the coordinates of `Standard`."""
+
+    standard: Standard
+    padding: Padding
+    verdict: degeneracy.Verdict | None
+
+    @property
+    def space(self) -> Space:
+        return self.standard.space
+
+    @property
+    def visible(self) -> np.ndarray:
+        return np.flatnonzero(~self.standard.held)
+
+    @property
+    def suspects(self) -> np.ndarray:
+        return _suspects(self.space, self.verdict)
+
+    def _in_engine(self, free: np.ndarray, named: Collection[str]) -> np.ndarray:
+        return self.standard.start(free, named)
+
+    def unscaled(self) -> BoundFormula:
+        return plain(self.design, "fine")
+
+    def holding(self, held: np.ndarray, penalised: bool) -> BoundFormula:
+        """Holding an SD or a correlation of several effects needs the plain coordinates, where each
+        is a coordinate of its own. Either can also overturn what the design seems to settle."""
+        names = set(np.array(list(self.space.shapes))[held].tolist())
+        groupings = self.design.predictors.groupings
+        in_blocks = {name for g in groupings for entry in g.entries for name in entry.scalars or ()}
+        if names & in_blocks:
+            unscaled = plain(self.design, self.padding)
+            problem = unscaled.problem.replace(caution=self.problem.caution)
+            return replace(unscaled, problem=problem)
+        if penalised or (held & self.suspects).any():
+            problem = self.problem.replace(known_status=np.array(0))
+            return replace(self, problem=problem, verdict=None)
+        return self
+
+    def for_profiles(
+        self, elements: list[int], params: Columns, theta: np.ndarray
+    ) -> tuple[Bound, np.ndarray]:
+        bound = self.holding(np.isin(np.arange(self.space.size), elements), penalised=False)
+        return bound, theta if isinstance(bound, StandardFormula) else bound.near(params)
+
+    def with_responses(self, ys: np.ndarray) -> Stack | None:
+        """Other responses, (data sets, rows), if the coordinates do not follow the response. Only
+        the start and the verdict are worked out for each in turn."""
+        design, problem = self.design, self.problem
+        predictors, family = design.predictors, design.family
+        lone = all(g.is_plain and len(g.effects) == 1 for g in predictors.groupings)
+        if not (lone and degeneracy.is_simple(predictors, design.response)):
+            return None
+        assert isinstance(problem, GroupedProblem)
+        places, starts, verdicts = [], [], []
+        for place in np.flatnonzero(np.isfinite(ys).all(1)):
+            response = replace(design.response, y=ys[place])
+            rough = guess(design, response)
+            if rough.fragile == problem.fragile:
+                places.append(place)
+                starts.append(self.standard.start(rough.start, roots=rough.roots))
+                verdicts.append(degeneracy.verdict(predictors, family, response, rough.within))
+        if not places:
+            return None
+        problems = repeated(problem, len(places))
+        for name, column in family.rows(replace(design.response, y=ys[places])).items():
+            if column.ndim > 1:
+                problems.rows[name] = column[:, self.source]
+        statuses = np.array([_status(verdict) for verdict in verdicts])
+        return replace(
+            Stack.repeating(self, np.array(places)),
+            problems=problems.replace(known_status=statuses),
+            starts=np.array(starts),
+            suspects=np.array([_suspects(self.space, verdict) for verdict in verdicts]),
+        )
+
+
+def _status(verdict: degeneracy.Verdict | None) -> int:
+    return 0 if verdict is None else int(verdict.status)
+
+
+def _suspects(space: Space, verdict: degeneracy.Verdict | None) -> np.ndarray:
+    names = [] if verdict is None else verdict.names
+    return np.array([name in names for name in space.shapes])
+
+
+def parameters(design: Design) -> Space:
+    """As users know them."""
+    names = tuple(design.predictors.names)
+    entries = [Entry("beta", real(len(names)), names)] if names else []
+    for grouping in design.predictors.groupings:
+        entries += [*grouping.entries, *grouping.extras]
+    return _named((*entries, *design.own))
+
+
+def plain(design: Design, padding: Padding) -> BoundFormula:
+    predictors, space = design.predictors, parameters(design)
+    rough = guess(design, without_zeros(design))
+    loadings = tuple(grouping.loadings for grouping in predictors.groupings)
+    columns = {f"{component}x": part.x for component, part in predictors.parts.items()}
+    for grouping, own in zip(predictors.groupings, loadings, strict=True):
+        columns |= {own.key: grouping.codes, f"z {own.key}": grouping.z}
+    bound = _laid_out(design, space, loadings, columns, padding)
+    ill_conditioned = any(part.ill_conditioned for part in predictors.parts.values())
+    problem = bound.problem.replace(fragile=rough.fragile or ill_conditioned)
+    bound = _linked(design, replace(bound, problem=problem, start=rough.start))
+    return BoundFormula(**vars(bound), design=design)
+
+
+def standardised(design: Design, padding: Padding, shares_programs: bool) -> StandardFormula:
+    """A small design that `shares_programs` has room for more rows and coefficients."""
+    predictors, space, rows = design.predictors, parameters(design), len(design.frame)
+    rough = guess(design, without_zeros(design))
+    room = len(predictors.names)
+    if shares_programs and len(predictors.parts) == 1 and not _series(design):
+        room = slots(room, rows, len(predictors.groupings))
+    standard = Standard(predictors, space, design.own, rough.roots, room)
+    cells = standard.cells.levels if standard.cells else 0
+    layout: Padding = "coarse" if shares_programs and rows <= SMALL else padding
+    engine_space = standard.engine_space
+    bound = _laid_out(design, engine_space, standard.loadings, standard.columns(), layout, cells)
+    verdict = degeneracy.verdict(predictors, design.family, design.response, rough.within)
+    problem = bound.problem.replace(
+        fragile=rough.fragile,
+        held=standard.held,
+        scaling=standard.scaling(),
+        known_status=np.array(_status(verdict)),
+    )
+    bound = _linked(design, replace(bound, problem=problem, start=rough.start))
+    return StandardFormula(
+        **vars(bound), design=design, standard=standard, padding=layout, verdict=verdict
+    )
+
+
+def _series(design: Design) -> dict[int, Series]:
+    """The `ar1` terms, by their places among the groupings."""
+    return {at: g for at, g in enumerate(design.predictors.groupings) if isinstance(g, Series)}
+
+
+def _laid_out(
+    design: Design,
+    space: Space,
+    loadings: tuple[Loadings, ...],
+    columns: Columns,
+    padding: Padding,
+    cells: int = 0,
+) -> Bound:
+    """As a `Hierarchical` model of the response, the offsets and these `columns`."""
+    parts = design.predictors.parts
+    offsets = {f"{component}offset": part.offset for component, part in parts.items()}
+    rows = response_rows(design) | offsets | columns
+    if not loadings:
+        loadings = (_NO_GROUPING,)
+        rows[_NO_GROUPING.key] = np.zeros(len(design.frame), int)
+    unread = {own.key for own in loadings}
+    unread |= {f"z {own.key}" for own in loadings if own.intercept_only}
+    read = [name for name, column in rows.items() if name not in unread and column.size]
+    widths = tuple((component, len(part.names)) for component, part in parts.items())
+    model = _hierarchical(own_family.as_it_is_now(design.family), loadings, widths, cells, space)
+    bound = model.lay_out(rows, read, "none" if _series(design) else padding)
+    return replace(bound, written=bound.written._replace(is_ours=design.family.is_built_in))
+
+
+def _linked(design: Design, bound: Bound) -> Bound:
+    """With the levels of each `ar1` term in a chain."""
+    inner, links = bound.problem, {}
+    for at, series in _series(design).items():
+        name = series.extras[0].name if inner.scaling is None else correlation_name(at)
+        links[at, name] = series.gaps
+    if not links:
+        return bound
+    assert isinstance(inner, GroupedProblem)
+    codes = [grouping.codes for grouping in design.predictors.groupings]
+    problem = ChainedProblem.of(inner, links, codes)
+    return replace(bound, problem=problem, written=problem.written(bound.written))
+
+
+@lru_cache(maxsize=64)
+def _named(entries: tuple[Entry, ...]) -> Space:
+    names = [name for entry in entries for name in entry.names]
+    if not names:
+        raise ValueError("the formula has nothing to estimate")
+    for name in names:
+        if names.count(name) > 1:
+            raise ValueError(f"two parameters would be called {name!r}; rename that column")
+    return Space(entries)
+
+
+@lru_cache(maxsize=64)
+def _hierarchical(
+    family: families.Family,
+    loadings: tuple[Loadings, ...],
+    widths: tuple[tuple[str, int], ...],
+    cells: int,
+    space: Space,
+) -> Hierarchical:
+    effects = {own.key: StandardEffect(own) for own in loadings}
+    if len(widths) > 1:
+        return Hierarchical(PartsDensity(family, loadings, widths), effects=effects, params=space)
+    return Hierarchical(RowDensity(family, loadings, cells), effects=effects, params=space)

@@ -1,0 +1,58 @@
+"""A formula's default start, from least squares on a working response."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mcem_jax.glmm import families
+from mcem_jax.glmm.design.design import Design
+from mcem_jax.glmm.formula.formula import DISPERSION, ZEROS
+from mcem_jax.glmm.likelihood import degeneracy
+
+_RESIDUAL_SHARE = 0.7  # of the working residuals' SD, where nothing shows the SD within groups
+_ZERO_SHARES = 0.02, 0.98  # a share of zeros starts within these, where its logit still moves
+_FRAGILE = 1e3  # a response this many residual SDs from 0 keeps too few digits in float32
+_LARGE_COUNT = 1e4  # its log-density's terms round by 0.01 in float32
+_SHARP = 3e4  # an effect's prior over its posterior variance, from which float32 would be given up
+
+
+class Guess(NamedTuple):
+    start: np.ndarray  # in the users' free coordinates
+    roots: list[np.ndarray]  # see `Grouping.rough_root`
+    within: float  # see `degeneracy.spread_within`
+    fragile: bool  # float32 is too coarse for these data
+
+
+def guess(design: Design, response: families.Response) -> Guess:
+    predictors, family = design.predictors, design.family
+    main, groupings = predictors.main, predictors.groupings
+    working = family.working(response) - main.offset
+    betas = [main.least_squares(working)]
+    residuals = working - main.x @ betas[0]
+    spread = float(np.std(residuals)) or 1.0
+    within = np.nan if family.discrete else degeneracy.spread_within(predictors, working)
+    noise = within if within > 0 else _RESIDUAL_SHARE * spread
+    if response.ends is not None:  # the values that stand for censored rows may be all alike
+        noise = max(noise, spread / 2)
+    sd, own = family.start(response, spread, noise)
+    if ZEROS in predictors.parts:
+        part = predictors.parts[ZEROS]
+        # Where the family has zeros of its own, they are taken to be half of all.
+        share = np.mean(design.response.y == 0) / (2 if family.has_zeros else 1)
+        share = np.clip(share, *_ZERO_SHARES)
+        betas.append(part.least_squares(np.log(share / (1 - share)) - part.offset))
+    if DISPERSION in predictors.parts:
+        part = predictors.parts[DISPERSION]
+        betas.append(part.least_squares(own.pop(0) - part.offset))
+    start = np.concatenate([*betas, *(grouping.start(sd) for grouping in groupings), own])
+
+    information = family.information(response, noise)
+    if response.counts is not None:
+        information *= response.counts.mean()
+    roots = [grouping.rough_root(residuals, information, sd) for grouping in groupings]
+    fewest_levels = min((len(grouping.levels) for grouping in groupings), default=len(working))
+    rows_per_level = len(working) / fewest_levels
+    far_from_0 = (working**2).max() * information > _FRAGILE**2
+    large_counts = family.discrete and response.y.max() > _LARGE_COUNT
+    sharp = spread**2 * information * rows_per_level > _SHARP
+    return Guess(start, roots, within, bool(far_from_0 or large_counts or sharp))

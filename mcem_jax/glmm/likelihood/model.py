@@ -1,0 +1,88 @@
+"""A formula and a family as a kind of model."""
+
+from typing import Any, Self
+
+import numpy as np
+
+from mcem_jax.arrays import Columns
+from mcem_jax.glmm import families
+from mcem_jax.glmm.design.design import SIMULATED, Design
+from mcem_jax.glmm.families import own_family
+from mcem_jax.glmm.formula.expressions import names_in
+from mcem_jax.glmm.formula.formula import DISPERSION, ZEROS, Formula
+from mcem_jax.glmm.frame import Factor, Frame, Orders
+from mcem_jax.glmm.likelihood import binding, degeneracy
+from mcem_jax.model.binding.bound import Bound
+from mcem_jax.model.binding.options import Options
+from mcem_jax.model.binding.stack import Stack
+from mcem_jax.model.kinds.hierarchical import Hierarchical
+
+
+class FormulaModel(Hierarchical):
+    """A `Hierarchical` model whose parameters and effects are settled when it meets its data."""
+
+    _orders: Orders = {}  # of the factors' levels, and the unit of time, where a batch sets them
+    _time_unit: str | None = None
+
+    def __init__(self, formula: Formula, family: families.Family) -> None:
+        self.formula, self.family = formula, family
+        if DISPERSION in formula.fixed and not family.own:
+            raise ValueError(f'family "{family.name}" has no dispersion parameter to model')
+        if ZEROS in formula.fixed and (formula.censored or isinstance(family, families.Ordinal)):
+            raise ValueError("zero_inflation does not go with an ordinal or a censored response")
+
+    def guarded(self) -> Self:
+        return self._with(family=own_family.with_guards(self.family))
+
+    def coded_like(self, bound: Bound, time_unit: str) -> Self:
+        assert isinstance(bound, binding.BoundFormula)
+        measured = names_in([*self.formula.response, *self.formula.variables.values()])
+        found = bound.design.frame.columns
+        orders = {name: found[name] for name in measured if isinstance(found.get(name), Factor)}
+        return self._with(_orders=orders, _time_unit=time_unit)
+
+    def _join(self, data: Any, options: Options) -> binding.BoundFormula:
+        design = Design.of(self.formula, self.family, data, self._orders, self._time_unit)
+        bound: binding.BoundFormula
+        if options.any_coordinates:
+            bound = binding.standardised(design, options.padding, options.shares_programs)
+        else:
+            bound = binding.plain(design, options.padding)
+        held = ~np.isnan(bound.space.targets(options.fixed))
+        coefficients = len(design.predictors.names)
+        settles_variances = options.penalised or held[coefficients:].any()
+        is_normal = self.family == families.Gaussian("identity")
+        is_simple = degeneracy.is_simple(design.predictors, design.response)
+        if is_normal and is_simple and not settles_variances:
+            degeneracy.refuse_an_effect_for_each_row(design.predictors)
+        return bound.holding(held, options.penalised)
+
+    def _vary(self, bound: Bound, differing: Columns, options: Options) -> Stack | None:
+        """Where only a numeric response differs."""
+        # A start and fixed values become coordinates that depend on each response.
+        if options.has_start or options.fixed is not None or options.penalised:
+            return None
+        if self.formula.weights is not None or not self.family.is_built_in:
+            return None
+        if not isinstance(bound, binding.StandardFormula):
+            return None
+        ys = self._responses(bound.design.frame, differing)
+        return None if ys is None else bound.with_responses(ys)
+
+    def _responses(self, frame: Frame, differing: Columns) -> np.ndarray | None:
+        """(data sets, complete rows), with NaN for a value that the family does not take."""
+        is_simulated = SIMULATED in frame.columns
+        name = SIMULATED if is_simulated else getattr(self.formula.response[0], "id", "")
+        if list(differing) != [name] or name in self.formula.predictors:
+            return None
+        if differing[name].dtype.kind not in "biuf":
+            return None
+        ys = differing[name][:, frame.complete].astype(float)
+        if is_simulated:
+            return ys
+        is_ordinal = isinstance(self.family, families.Ordinal)
+        if len(self.formula.response) > 1 or is_ordinal or not frame.complete.all():
+            return None
+        is_binary = isinstance(self.family, families.Binomial)
+        valid = np.isin(ys, (0, 1)) if is_binary else self.family.takes(ys)
+        return np.where(valid, ys, np.nan)

@@ -1,0 +1,216 @@
+"""A formula in standard coordinates: orthonormal columns, no names, and sizes rounded up.
+
+The fit then depends on no covariate's origin or unit, and formulas of like size share programs.
+"""
+
+import math
+from collections.abc import Collection
+from dataclasses import replace
+
+import jax.numpy as jnp
+import numpy as np
+
+from mcem_jax.arrays import Array, Columns, ceil_div
+from mcem_jax.glmm.design.groupings import Grouping
+from mcem_jax.glmm.design.loadings import Loadings
+from mcem_jax.glmm.design.matrices import triangle_of
+from mcem_jax.glmm.design.predictors import Predictors
+from mcem_jax.glmm.formula.formula import MAIN, ZEROS
+from mcem_jax.glmm.supports import Coefficients, Root
+from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.problems.problem import Reporter
+from mcem_jax.model.space import Entry, Space, Value
+from mcem_jax.model.supports import EDGE, positive, real
+from mcem_jax.node import static
+from mcem_jax.results.record import split
+
+# Up to so many rows a fit runs for less time than it compiles, so padding is cheap.
+SMALL = 2**13
+_FEWEST = 12  # coefficients in the programs of such a fit with one grouping
+_STEP = 4  # with several, whose work grows with the square of the parameters
+
+
+def slots(count: int, rows: int, groupings: int) -> int:
+    """The coefficients that a single fit's programs have room for."""
+    if rows > SMALL:
+        return count
+    if groupings < 2:
+        return max(round_up(count, 2), _FEWEST)
+    return max(ceil_div(count, _STEP), 1) * _STEP
+
+
+class Scaling(Reporter):
+    groupings: tuple[Loadings, ...] = static()
+    lone_edge: int | None = static()  # the one coefficient that takes the share of zeros to 0
+    beta: Array  # (slots, slots): the users' coefficients from the standard ones
+    shift: Array  # (slots,): and what those add to an ordinal model's thresholds
+    bases: tuple[Array, ...]  # for each grouping: its effects from the standard ones
+
+    def report(self, theta: Array) -> Array:
+        values = self.space.named(theta)
+        if "beta" in values:
+            beta = values["beta"]
+            values["beta"] = self._coefficients(beta)
+            if "thresholds" in values:
+                values["thresholds"] += self.shift @ beta
+        for loadings, basis in zip(self.groupings, self.bases, strict=True):
+            first = 0
+            for name in loadings.blocks:
+                size = math.isqrt(values[name].size)
+                block = basis[first : first + size, first : first + size]
+                root = jnp.atleast_2d(values[name])
+                if size > 1:
+                    values[name] = Root((size, size)).describe(block @ root)
+                else:
+                    values[name] = jnp.abs(block) * root
+                first += size
+        return jnp.concatenate([values[entry.name].ravel() for entry in self.space.entries])
+
+    def _coefficients(self, standard: Array) -> Array:
+        beta = jnp.matmul(self.beta, standard)
+        if self.lone_edge is None:
+            return beta
+        # Adding -∞ leaves the slope as it is, by which the edge is known.
+        is_at_edge = standard[self.lone_edge] <= -EDGE
+        return beta.at[self.lone_edge].add(jnp.where(is_at_edge, -jnp.inf, 0))
+
+    def effects(self, values: dict[str, Value]) -> dict[str, Value]:
+        for loadings, basis in zip(self.groupings, self.bases, strict=True):
+            own = jnp.asarray(values[loadings.key])
+            values[loadings.key] = (own.reshape(len(own), -1) @ basis.T).reshape(own.shape)
+        return values
+
+
+def correlation_name(index: int) -> str:
+    """In standard coordinates, of the `ar1` term at this place among the groupings."""
+    return f"rho {index}"
+
+
+class Standard:
+    """The engine's parameters and columns for one design.
+
+    Each grouping's effects are combined by its entry in `roots`, so that they start as independent
+    standard normals.
+
+    Attributes:
+        space: the users' parameters.
+        engine_space: the engine's.
+        room: the coefficients there, padding included.
+        held: which of the engine's coordinates are padding.
+    """
+
+    def __init__(
+        self,
+        predictors: Predictors,
+        space: Space,
+        own: tuple[Entry, ...],
+        roots: list[np.ndarray],
+        room: int,
+    ) -> None:
+        self.predictors, self.space, self.own, self.room = predictors, space, own, room
+        parts, groupings = predictors.parts.values(), predictors.groupings
+        self.basis = _along_a_diagonal([part.basis for part in parts])
+        self.shift = np.concatenate([part.shift for part in parts])
+        self.cells = predictors.main.cells if len(parts) == 1 else None
+        # A lone effect is on a log scale, and needs a start and no unit.
+        self.roots = [root if len(root) == 1 else np.eye(len(root)) for root in roots]
+        units = [root if len(root) > 1 else np.eye(1) for root in roots]
+        self.bases = tuple(g.basis @ unit for g, unit in zip(groupings, units, strict=True))
+        self.loadings = tuple(_anonymous(g, index) for index, g in enumerate(groupings))
+        edges = np.concatenate([part.edges for part in parts])
+        self.lone_edge = int(edges.argmax()) if edges.sum() == 1 else None
+        self.engine_space = self._engine_space(edges)
+        count = len(predictors.names)
+        places = np.arange(space.size + room - count)
+        self.held = (places >= count) & (places < room)
+
+    def _engine_space(self, edges: np.ndarray) -> Space:
+        """`edges` marks the coefficients that can take a share of zeros to 0."""
+        predictors, entries = self.predictors, []
+        if edges.any():
+            entries.append(Entry("beta", Coefficients((self.room,), tuple(edges.tolist()))))
+        elif self.room:
+            entries.append(Entry("beta", real(self.room)))
+        # The linear predictor of each coordinate.
+        components = [c for c, part in predictors.parts.items() for _ in part.names]
+        components += [MAIN] * (self.room - len(components))
+        needs = []  # see `Space`
+        for index, grouping in enumerate(predictors.groupings):
+            for name, part in zip(self.loadings[index].blocks, grouping.parts, strict=True):
+                size = part.stop - part.start
+                support = Root((size, size)) if size > 1 else positive()
+                entries.append(Entry(name, support))
+                components += [grouping.components[part.start]] * support.size
+            for extra in grouping.extras:  # a correlation in time, which needs the SD before it
+                entries.append(Entry(correlation_name(index), extra.support))
+                needs.append((len(components) - 1, len(components)))
+                components.append(MAIN)
+        if self.lone_edge is not None:
+            of_zeros = [at for at, component in enumerate(components) if component == ZEROS]
+            needs += [(self.lone_edge, at) for at in of_zeros if at != self.lone_edge]
+        entries += [replace(entry, scalars=None) for entry in self.own]
+        return Space(tuple(entries), needs=tuple(needs))
+
+    def columns(self) -> Columns:
+        predictors = self.predictors
+        extra = (0, 0), (0, self.room - len(predictors.names))
+        found = {f"{c}x": np.pad(part.standard_x, extra) for c, part in predictors.parts.items()}
+        cells = self.cells
+        if cells is not None:
+            found |= {"cell": cells.codes, "in cell": cells.heights}
+            found["x"] = found["x"][:, cells.levels :]
+        for grouping, one, basis in zip(
+            predictors.groupings, self.loadings, self.bases, strict=True
+        ):
+            found |= {one.key: grouping.codes, f"z {one.key}": grouping.z @ basis}
+        return found
+
+    def scaling(self) -> Scaling:
+        extra = 0, self.room - len(self.predictors.names)
+        beta, shift = np.pad(self.basis, extra), np.pad(self.shift, extra)
+        return Scaling(self.engine_space, self.loadings, self.lone_edge, beta, shift, self.bases)
+
+    def start(
+        self, plain: np.ndarray, named: Collection[str] = (), roots: list[np.ndarray] | None = None
+    ) -> np.ndarray:
+        """Standard coordinates for the users' free ones. A random term keeps its own start, from
+        `roots`, unless one of its parameters is `named`."""
+        count = len(self.predictors.names)
+        padding = self.room - count
+        beta = np.linalg.solve(self.basis, plain[:count])
+        own_size = sum(entry.support.size for entry in self.own)
+        own = plain[len(plain) - own_size :].copy()
+        if self.own and self.own[0].name == "thresholds":
+            own[0] -= self.shift @ beta
+        free = [*beta, *np.zeros(padding)]
+        each = zip(self.predictors.groupings, self.bases, roots or self.roots, strict=True)
+        for grouping, basis, usual in each:
+            for part, entry in zip(grouping.parts, grouping.entries, strict=True):
+                is_named = any(name in named for name in entry.names)
+                block = (self._root(grouping, basis, plain) if is_named else usual)[part, part]
+                if len(block) > 1:
+                    free += list(block[np.tril_indices(len(block))])
+                else:
+                    free.append(np.log(abs(block.item())))
+            first = len(free) - padding
+            free += list(plain[first : first + len(grouping.extras)])
+        return np.array([*free, *own])
+
+    def _root(self, grouping: Grouping, basis: np.ndarray, plain: np.ndarray) -> np.ndarray:
+        """The triangular root of a grouping's standard effects, at the users' free coordinates."""
+        params = split(self.space.shapes, np.asarray(self.space.report(plain)))
+        root = np.linalg.solve(basis, np.linalg.cholesky(grouping.covariance(params)))
+        return triangle_of(root.T).T
+
+
+def _along_a_diagonal(blocks: list[np.ndarray]) -> np.ndarray:
+    sizes = [len(block) for block in blocks]
+    rows = [
+        np.pad(b, ((0, 0), (sum(sizes[:at]), sum(sizes[at + 1 :])))) for at, b in enumerate(blocks)
+    ]
+    return np.vstack(rows)
+
+
+def _anonymous(grouping: Grouping, index: int) -> Loadings:
+    blocks = tuple(f"root {index}.{place}" for place in range(len(grouping.blocks)))
+    return replace(grouping.loadings, key=f"g {index}", blocks=blocks)

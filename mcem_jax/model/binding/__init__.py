@@ -1,0 +1,1 @@
+"""What binding gives: one data set joined to its model, and stacks of those."""

@@ -1,0 +1,111 @@
+"""Data sets that differ from one another only in the numbers of a few columns.
+
+The data sets of a study mostly do. They are bound as arrays, with no Python for each of them.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mcem_jax.arrays import Columns
+from mcem_jax.model.binding.bound import Bound
+from mcem_jax.model.binding.stack import Stack
+from mcem_jax.model.data import columns
+
+
+class Example(NamedTuple):
+    """A data set of the batch that is bound already."""
+
+    data: Any
+    bound: Bound
+
+
+class Simulations(Sequence[Any]):
+    """Data sets that were made as arrays, and are taken apart only if they must be.
+
+    Attributes:
+        random: the arrays that differ, with data sets on their first axis.
+        assemble: makes a data set from its slices of those.
+    """
+
+    def __init__(
+        self, random: list[np.ndarray], assemble: Callable[[list[np.ndarray]], Any]
+    ) -> None:
+        self.random, self.assemble = random, assemble
+
+    def __len__(self) -> int:
+        return len(self.random[0])
+
+    def __getitem__(self, index: int | slice) -> Any:
+        return self.assemble([array[index] for array in self.random])
+
+    def stacked(self) -> Columns | None:
+        """The random arrays by name, if they are all columns of a dict."""
+        whole = self.assemble(self.random)
+        if not isinstance(whole, dict):
+            return None
+        random = set(map(id, self.random))
+        found = {name: column for name, column in whole.items() if id(column) in random}
+        return found if len(found) == len(self.random) else None
+
+
+def differing_columns(datasets: Sequence[Any], example: Any) -> Columns | None:
+    """The columns in which some data set differs from the example, with data sets on a first axis.
+    None if they differ in more than their values."""
+    if isinstance(datasets, Simulations):
+        stacks = datasets.stacked()
+    else:
+        stacks = _stacked(datasets, example)
+    if stacks is None:
+        return None
+    differing = {}
+    for name, values in stacks.items():
+        own = np.asarray(example[name])
+        if values.shape[1:] != own.shape:
+            return None
+        if values.dtype.kind == "O" and columns.is_missing(values.ravel()).any():
+            return None
+        if not (values == own).all():
+            differing[name] = values
+    return differing
+
+
+def _stacked(datasets: Sequence[Any], example: Any) -> Columns | None:
+    """The columns that are not the example's own objects, if all have its types."""
+    is_table = isinstance(example, Mapping) or hasattr(example, "columns")
+    if not is_table or any(type(data) is not type(example) for data in datasets):
+        return None
+    stacks = {}
+    try:
+        for name in columns.names_of(example):
+            own, others = example[name], [data[name] for data in datasets]
+            if all(column is own for column in others):
+                continue
+            kinds = {(type(column), getattr(column, "dtype", None)) for column in [own, *others]}
+            is_plain = hasattr(own, "dtype") and not isinstance(own, np.ma.MaskedArray)
+            if len(kinds) > 1 or not is_plain:
+                return None
+            stacks[name] = np.stack(others)
+    except Exception:  # whatever is wrong with a data set, binding it alone will name it
+        return None
+    return stacks
+
+
+def with_columns(bound: Bound, stacks: Columns) -> Stack | None:
+    """The bound data set with each of these values in its problem's `data` and `rows`. It leaves
+    out those that are not finite, and is None if the columns are not numbers of the same type."""
+    if not stacks or any(values.dtype.kind not in "biuf" for values in stacks.values()):
+        return None
+    finite = [np.isfinite(values).reshape(len(values), -1).all(1) for values in stacks.values()]
+    found = Stack.repeating(bound, np.flatnonzero(np.all(finite, 0)))
+    data, rows = found.problems.data or {}, getattr(found.problems, "rows", {})
+    for name, values in stacks.items():
+        numbers = columns.numbers(values[found.places], "", finite=False)
+        if any(name in table and table[name].dtype != numbers.dtype for table in (data, rows)):
+            return None
+        if name in data:
+            data[name] = numbers
+        if name in rows:
+            rows[name] = numbers[:, bound.source]
+    return found

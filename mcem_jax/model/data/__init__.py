@@ -1,0 +1,1 @@
+"""Reading columns, and laying out their rows."""

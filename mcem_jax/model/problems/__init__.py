@@ -1,0 +1,1 @@
+"""A model with its data, as the kernels see it."""

@@ -1,0 +1,94 @@
+"""The problem of a state-space model."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from mcem_jax.arrays import Array, Params, Row
+from mcem_jax.model.problems.problem import Latents, Problem, scalar
+from mcem_jax.model.space import Space, Value
+from mcem_jax.node import static
+from mcem_jax.tracing import Traced
+
+T = TypeVar("T")
+
+
+class SeriesProblem(Problem):
+    """All series end to end. The latents are one vector by time: each state's free coordinates,
+    or for an integer state its position among `state.values`."""
+
+    log_initial: Traced = static()
+    log_transition: Traced = static()
+    log_lik: Traced = static()
+    state: Space = static()
+    rows: Row
+    first: Array  # (times,): where a series begins
+    places: Array  # (times,): where each of the user's rows is here
+
+    def _log_initial(self, params: Params, free: Array, row: Row) -> Array:
+        return scalar(self.log_initial(params, self.state.constrain(free), row), "log_initial")
+
+    def _log_transition(self, params: Params, previous: Array, free: Array, row: Row) -> Array:
+        before, u = self.state.constrain(previous), self.state.constrain(free)
+        return scalar(self.log_transition(params, before, u, row), "log_transition")
+
+    def _log_lik(self, params: Params, free: Array, row: Row) -> Array:
+        seen = scalar(self.log_lik(params, self.state.constrain(free), row), "log_lik")
+        return seen + self.state.log_jacobian(free)
+
+    def _only(self, times: Array, arguments: T) -> T:
+        """The arguments of these times, with a real one's standing in at the others. A function
+        need not be finite where it does not apply, and there it would spoil the derivatives."""
+
+        def filled(values: Array) -> Array:
+            kept = jnp.expand_dims(times, range(1, values.ndim))
+            return jnp.where(kept, values, values[jnp.argmax(times)])
+
+        return jax.tree.map(filled, arguments)
+
+    def _states(self, u: Array) -> Array:
+        """(times, dim) from one draw's vector."""
+        if self.has_integers:
+            return jnp.asarray(1.0 * self.state.values.T)[u.astype(int)]
+        return u.reshape(len(self.first), -1)
+
+    @jax.jit
+    def log_density(self, theta: Array, u: Latents) -> Array:
+        params, first = self.params(theta), self.first
+
+        def one(u: Array) -> Array:
+            states = self._states(u)
+            steps = self._only(~first, (jnp.roll(states, 1, 0), states, self.rows))
+            starts = self._only(first, (states, self.rows))
+            initial = jax.vmap(partial(self._log_initial, params))(*starts)
+            transition = jax.vmap(partial(self._log_transition, params))(*steps)
+            seen = jax.vmap(partial(self._log_lik, params))(states, self.rows)
+            return (jnp.where(first, initial, transition) + seen).sum()
+
+        return jax.vmap(one, -1)(u[0][:, 0])[None].astype(self.dtype)
+
+    def table(self, theta: Array) -> Array:
+        """(previous, state, times): the log-density of each time's state and row, given the state
+        before, for each pair of an integer state's values."""
+        params, values, first = self.params(theta), 1.0 * self.state.values.T, self.first
+
+        def by_state(function: Callable[..., Array], rows: Row, *previous: Array) -> Array:
+            over_times = jax.vmap(partial(function, params, *previous), (None, 0))
+            return jax.vmap(over_times, (0, None))(values, rows)
+
+        initial = by_state(self._log_initial, self._only(first, self.rows))
+        steps = partial(by_state, self._log_transition, self._only(~first, self.rows))
+        seen = by_state(self._log_lik, self.rows)
+        return (jnp.where(first, initial, jax.vmap(steps)(values)) + seen).astype(float)
+
+    def as_written(self, u: Latents) -> list[Array]:
+        return [u[0][:, 0].T.reshape(-1, len(self.first), self.state.size)]
+
+    def natural(self, u: Latents) -> Any:
+        return jax.vmap(self.state.constrain)(self._states(u[0][:, 0])[self.places])
+
+    def effects(self, theta: Array, u: Latents) -> dict[str, Value]:
+        return {"state": self.natural(u)}

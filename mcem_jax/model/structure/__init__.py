@@ -1,0 +1,1 @@
+"""What the traces of a user's functions show of a problem."""

@@ -1,0 +1,1 @@
+"""The default method's controller: it turns the kernels' sums into steps and verdicts."""

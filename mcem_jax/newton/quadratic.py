@@ -1,0 +1,133 @@
+"""The quadratic that pooled moments make of the log-likelihood: its steps and its errors."""
+
+import numpy as np
+
+from mcem_jax.arrays import Array, diagonal, namespace
+from mcem_jax.fusion import stored
+from mcem_jax.kernels.linalg import Spectrum
+from mcem_jax.kernels.louis import Moments, batch_error
+from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.model.structure.locality import MANY
+from mcem_jax.newton.edges import LONGEST_STEP
+
+_DAMPING = np.concatenate([[0.0], np.logspace(-8, 40, 145)])  # Levenberg's, in steps of 2.15
+# Eigenvalues are of the information scaled to a unit diagonal.
+_NULL = {"float64": 1e-11, "float32": 2e-5}  # below this an eigenvalue is rounding
+_DEFINITE = 3.0  # Monte Carlo SDs by which an eigenvalue must pass 0
+_SADDLE, _SADDLE_SDS = 0.01, 5.0  # how negative one must be to call for a step off it
+_HIDING = 0.2  # so much missing information along a flat direction may hide a saddle
+_STALLED = 0.2  # a Newton step of fewer standard errors has come to rest
+_LEAST_CURVATURE = 0.03  # that a step off a saddle assumes
+_SHORT = 0.02  # a step in a bounded coordinate over which the curvature does not change
+_NOISE_SDS = 2.5  # a step this long could be noise alone
+_ROUNDING = 1e-6  # a share of a variance that is not Monte Carlo variation
+
+
+class Quadratic:
+    """The model in the coordinates that are `free`, with its eigenvalues made safely positive.
+
+    Attributes:
+        cov: the inverse of the information.
+        noise: the Monte Carlo covariance of a full step.
+        distance: the length of a full step, in standard errors.
+        distance_noise: what Monte Carlo error alone would make it.
+        value_noise: the Monte Carlo error of each eigenvalue.
+    """
+
+    def __init__(self, problem: Problem, moments: Moments, free: Array, moving: Array) -> None:
+        self.xp = xp = namespace(moments.score)
+        self.moments, self.bounded = moments, problem.space.is_bounded
+        self.units = round_up(problem.units, 0)
+        information, score, identity = stored(moments.information), moments.score, np.eye(len(free))
+        # Toward an edge the likelihood is nearly linear in the free coordinate; a floor under the
+        # curvature keeps that coordinate's step moderate without damping the others.
+        curvature = xp.abs(diagonal(information))
+        floor = xp.maximum(xp.abs(score) / LONGEST_STEP - curvature, 0) * (self.bounded & moving)
+        matrix = xp.where(free & free[:, None], information + floor * identity, identity)
+        sizes = xp.maximum(curvature + floor, diagonal(moments.missing))
+        self.sizes = stored(xp.where(free, sizes, 1))
+        self.spectrum = Spectrum.of(matrix, self.sizes)
+        self.basis = basis = stored(self.spectrum.basis * free[:, None])
+        self.deviations = moments.batches - information
+        self.value_noise = batch_error(((self.deviations @ basis) * basis).sum(1))
+        self.null = xp.abs(self.spectrum.values) < _NULL[problem.dtype]
+        self.values = xp.maximum(xp.abs(self.spectrum.values), 2 * self.value_noise)
+        self.cov = cov = (basis * xp.where(self.null, 0, 1 / self.values)) @ basis.T
+        self.noise = cov @ moments.noise @ cov
+        self.distance = xp.sqrt(xp.maximum(score @ cov @ score, 0))
+        self.distance_noise = xp.sqrt(xp.maximum((cov * moments.noise).sum(), 0))
+
+    @property
+    def definite(self) -> Array:
+        """Whether the information is positive definite beyond its noise."""
+        return ((self.spectrum.values > _DEFINITE * self.value_noise) & ~self.null).all()
+
+    def step(self, radius: Array) -> tuple[Array, Array, Array]:
+        """The least damped step within the trust radius, its length, and whether it is whole."""
+        xp, slopes = self.xp, self.moments.score @ self.basis
+        paths = xp.where(self.null, 0, slopes / (self.values + _DAMPING[:, None]))
+        steps, lengths = paths @ self.basis.T, xp.sqrt((paths**2).sum(1))
+        allowed = (lengths <= radius) & (xp.abs(steps * self.bounded).max(1) <= LONGEST_STEP)
+        choice = xp.where(allowed, np.arange(len(_DAMPING)), len(_DAMPING) - 1).min()
+        return *stored((steps[choice], lengths[choice])), choice == 0
+
+    def escape(self) -> tuple[Array, Array]:
+        """Whether this may be a saddle, and a step off it along the directions of least curvature.
+
+        At a saddle, as where two components of a mixture coincide, the score is 0 and more draws
+        will not move it.
+        """
+        xp, least = self.xp, self.basis[:, 0]
+        lowest, noise = self.spectrum.values[0], self.value_noise[0]
+        hidden = (lowest < _DEFINITE * noise) & (least @ self.moments.missing @ least > _HIDING)
+        values, slopes = self.spectrum.values, self.moments.score @ self.basis
+        negative = values < -_SADDLE - _SADDLE_SDS * self.value_noise
+        lengths = 1 / xp.sqrt(xp.maximum(-values, _LEAST_CURVATURE))
+        stalled = self.distance < xp.maximum(_STALLED, _DEFINITE * self.distance_noise)
+        shares = 1.0 * (np.arange(len(values)) == 0)
+        if len(values) > MANY:
+            # Loadings that all start at 0 have as many standard errors to go as the root of the
+            # units, in a direction for each factor, and need not wait for the other parameters.
+            stalled |= negative[0] & (xp.abs(slopes[0]) * lengths[0] < _STALLED)
+            shares = xp.where(negative, values / lowest * self.units**0.5, shares)
+        step = self.basis @ (xp.where(slopes < 0, -1, 1) * shares * lengths)
+        step = step / xp.maximum(xp.abs(step * self.bounded).max(), 1)
+        return stalled & ((hidden & ~self.null.any()) | negative[0]), step
+
+    def is_exact_over(self, step: Array) -> Array:
+        """Whether a step is so short that the model's own error is lost in Monte Carlo error.
+
+        A step of d standard errors leaves about d² / 4 undone.
+        """
+        xp, noise = self.xp, self.distance_noise
+        limit = xp.maximum(xp.sqrt(xp.maximum(noise, 1e-4)) / 2, _NOISE_SDS * noise)
+        reach = xp.maximum(_SHORT, _NOISE_SDS * xp.sqrt(xp.abs(diagonal(self.noise))))
+        return (self.distance <= limit) & (xp.abs(step * self.bounded) <= reach).all()
+
+    def errors(self, jacobian: Array) -> tuple[Array, Array]:
+        """The greatest MCSE of a reported parameter and of its standard error, both in SEs."""
+        xp, pull = self.xp, jacobian @ self.cov
+        variances = xp.maximum((pull * jacobian).sum(1), 1e-300)
+        mcse = xp.sqrt(((pull @ self.moments.noise * pull).sum(1) / variances).max())
+        return mcse, (batch_error(((pull @ self.deviations) * pull).sum(2)) / (2 * variances)).max()
+
+    def _informative(self, moments: Moments) -> tuple[Array, Array, Array]:
+        """Each parameter's variance over draws and its Monte Carlo variance, on the scale of the
+        estimate, and whether the first is more than rounding."""
+        cov = self.cov
+        spread, noise = ((cov @ matrix * cov).sum(1) for matrix in (moments.missing, moments.noise))
+        return spread, noise, spread > _ROUNDING * diagonal(cov)
+
+    def effective_draws(self, draws: Array) -> Array:
+        """The independent draws that would give the least precise parameter the same MCSE."""
+        spread, noise, counts = self._informative(self.moments)
+        least = self.xp.where(counts, spread / noise, np.inf).min()
+        return self.xp.where(self.xp.isfinite(least), least, draws)
+
+    def rhat(self, moments: Moments, chains: int, length: Array) -> Array:
+        """Gelman and Rubin's ratio for one sample's estimates of the worst parameter."""
+        xp, (spread, noise, counts) = self.xp, self._informative(moments)
+        within = xp.maximum(spread - noise * chains, _ROUNDING * spread)
+        ratio = spread / within * (1 - 1 / xp.maximum(length, 2))
+        return xp.sqrt(xp.where(counts, ratio, 1).max())

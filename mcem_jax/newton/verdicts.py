@@ -1,0 +1,142 @@
+"""The verdict of the default method, from the reports of its Newton steps."""
+
+from typing import NamedTuple
+
+from mcem_jax.arrays import Array, Numbers, namespace
+from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.structure.locality import MANY
+from mcem_jax.parts.method import Iteration
+from mcem_jax.parts.report import Report
+from mcem_jax.status import Status
+
+RHAT = 1.1  # Gelman and Rubin's usual limit
+SE_GROWTH = 1.25  # in one iteration; a run toward infinity gives √e
+NOISE_SDS = 3.0  # a step of fewer Monte Carlo SDs could be noise alone
+_NEAR, _STILL, _CLOSE = 0.05, 0.01, 3.0  # Newton steps, in standard errors
+_SE_ERROR = 0.01, 0.03  # the Monte Carlo error of an SE follows `precision` within these
+_SMALLEST_STEP = 1e-3  # a trust region this small is pressed against where the density fails
+# Each block normalises its own weights, which biases the information by about the square of its
+# noise in standard errors, however many blocks there are.
+_ROUGH = 0.1
+# How many iterations establish each failure.
+_RUNAWAY, _SINGULAR, _DEGENERATE, _REFUSED, _NON_FINITE = 5, 2, 3, 25, 30
+_SHARP_RUN, _ROUGH_RUN, _STALLED_RUN = 8, 3, 8
+_IF_KNOWN = 8  # with the verdict known, these only bring the other estimates near
+_WEIGHTS_GRACE = 12  # weights may be poor so long, while the estimate is far off
+_UNSURE = {"float64": 16, "float32": 6}  # in float32 the verdict only hands over to float64
+
+
+class Counts(NamedTuple):
+    """Of iterations with each symptom."""
+
+    runaway: Array  # less those without it
+    singular: Array  # in a row
+    degenerate: Array  # in a row
+    refused: Array  # in a row
+    sharp: Array  # in a row, weighted
+    rough: Array  # in a row
+    stalled: Array
+    non_finite: Array
+    unsure: Array
+
+
+def is_near(report: Report) -> Array:
+    """Whether the step is short, or no longer than noise would make it."""
+    noise = NOISE_SDS * report.distance_noise
+    return report.accepted & ((report.distance < _NEAR) | (report.distance < noise))
+
+
+def runs_away(report: Report) -> Array:
+    """On the way to a supremum at infinity the gain vanishes while standard errors keep growing."""
+    noise = report.distance_noise
+    still = (report.distance < _STILL + 2 * noise) & (noise < 2 * _STILL)
+    return is_near(report) & still & report.definite & (report.symptoms.se_growth[0] > SE_GROWTH)
+
+
+def crowding(parameters: int) -> float:
+    """How many times `MANY` they are, or 1 if they are fewer."""
+    return max(parameters / MANY, 1)
+
+
+def shortfall(iteration: Iteration, precision: Numbers) -> Array:
+    """How many times more draws the estimate, its standard errors and the log-likelihood need;
+    NaN if that is unknown."""
+    xp, report, sample = namespace(iteration.old), iteration.report, iteration.sample
+    ratio = xp.maximum(report.mcse / precision, report.se_noise / xp.clip(precision, *_SE_ERROR))
+    if not sample.sampler.normalised:
+        return ratio**2
+    # The log-likelihood may err by twice the precision, and by more past a thousand clusters or
+    # with many parameters.
+    allowed = xp.maximum(precision, 0.01) ** 2 * max(4, round_up(sample.problem.units, 0) / 256)
+    allowed *= crowding(len(iteration.old))
+    return xp.maximum(ratio**2, report.figures.loglik_variance / allowed)
+
+
+def _is_stalled(report: Report) -> Array:
+    """Short steps that neither noise nor a changing curvature explains are rounding's, and so is
+    the refusal of a step too short to have lowered the likelihood."""
+    symptoms = report.symptoms
+    short = (report.distance < 2 * _NEAR) & (
+        report.distance > 2 * NOISE_SDS * report.distance_noise
+    )
+    misjudged = ~report.accepted & symptoms.finite & (symptoms.length < _STILL)
+    return misjudged | (short & ~report.settled & (symptoms.se_growth[0] < 1 + _NEAR))
+
+
+def _counted(iteration: Iteration, counts: Counts) -> Counts:
+    xp, report = namespace(iteration.old), iteration.report
+    symptoms, near, accepted = report.symptoms, is_near(report), report.accepted
+    runaway = (2 * runs_away(report) - 1) * (accepted & ~symptoms.singular)
+    sampler, problem = iteration.sample.sampler, iteration.sample.problem
+    degenerate = symptoms.share < sampler.least_share
+    sharp = symptoms.sharpness > sampler.sharpest(problem)
+    # At a saddle the information is near 0, which looks the same.
+    evidence = xp.where(report.definite, _SHARP_RUN // 2, 1)
+    refinable = sampler.fallback(problem, Status.ROUGH) is not None
+    rough = (symptoms.block_noise > _ROUGH) & (report.distance < _CLOSE) & refinable
+    return Counts(
+        runaway=xp.maximum(counts.runaway + runaway, 0),
+        singular=(counts.singular + 1) * (near & symptoms.singular),
+        degenerate=xp.where(accepted, (counts.degenerate + 1) * degenerate, counts.degenerate),
+        refused=(counts.refused + 1) * ~accepted,
+        sharp=xp.where(accepted, (counts.sharp + evidence) * sharp, counts.sharp),
+        rough=xp.where(accepted, (counts.rough + 1) * rough, counts.rough),
+        stalled=counts.stalled
+        + _is_stalled(report) * (sampler.fallback(problem, Status.ROUNDING) is not None),
+        non_finite=counts.non_finite + ~symptoms.finite,
+        unsure=counts.unsure + (near & ~report.definite & (report.distance_noise < _NEAR)),
+    )
+
+
+def decide(iteration: Iteration, counts: Counts, precision: Numbers) -> tuple[Array, Counts]:
+    xp, report, counts = namespace(iteration.old), iteration.report, _counted(iteration, counts)
+    symptoms, patience = report.symptoms, _UNSURE[iteration.sample.problem.dtype]
+    stable = (symptoms.se_growth[0] < SE_GROWTH) & (symptoms.se_growth[1] > 1 / SE_GROWTH)
+    sound = (counts.degenerate + counts.sharp + counts.rough == 0) & ~(report.rhat > RHAT)
+    precise = report.settled & report.definite & stable & sound
+    precise &= shortfall(iteration, precision) <= 1
+    singular = counts.singular >= _SINGULAR
+    cornered = (report.draws == 0) | (symptoms.length < _SMALLEST_STEP)
+    close = (report.distance < _CLOSE) | (iteration.index >= _WEIGHTS_GRACE)
+    verdicts = {  # the first that holds
+        Status.BOUNDARY: precise & report.figures.pinned.any(),
+        Status.CONVERGED: precise,
+        Status.DIVERGED: symptoms.unbounded
+        | (counts.runaway >= _RUNAWAY)
+        | (singular & (counts.runaway > 0)),
+        Status.NON_FINITE: ~symptoms.finite & (cornered | (counts.non_finite >= _NON_FINITE)),
+        Status.SHARP: counts.sharp >= _SHARP_RUN,
+        Status.ROUNDING: counts.stalled >= _STALLED_RUN,
+        Status.ROUGH: counts.rough >= _ROUGH_RUN,
+        Status.BAD_WEIGHTS: ((counts.degenerate >= _DEGENERATE) & close)
+        | (counts.refused >= _REFUSED),
+        Status.UNIDENTIFIED: singular | (counts.unsure >= patience),
+    }
+    status = xp.array(int(Status.RUNNING))
+    for verdict, reached in reversed(verdicts.items()):
+        status = xp.where(reached, int(verdict), status)
+    known = iteration.sample.problem.known_status
+    if known is not None:
+        enough = is_near(report) | (iteration.index + 1 >= _IF_KNOWN) | (status != Status.RUNNING)
+        status = xp.where((known > 0) & enough, known, status)
+    return status, counts

@@ -1,0 +1,91 @@
+"""Likelihood-ratio tests between fits."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+from mcem_jax.results.fit import Fit
+from mcem_jax.results.tables import Table
+
+
+@dataclass(frozen=True)
+class LikelihoodRatio:
+    """Twice the gain in log-likelihood, with its Monte Carlo error and χ² p-value."""
+
+    statistic: float
+    mcse: float
+    df: int
+    p_value: float
+
+
+def lr_test(first: Fit, second: Fit) -> LikelihoodRatio:
+    """Compare two fits, in either order, of nested models on the same data.
+
+    The χ² p-value is conservative if the smaller model puts a variance at 0;
+    `study.bootstrap_test` needs no such approximation.
+
+    Example:
+        >>> model, data = mc.examples.logit_normal()
+        >>> full, null = mc.fit(model, data), mc.fit(model, data, fixed={"beta": 0})
+        >>> test = mc.lr_test(null, full)
+        >>> test.df, test.p_value < 0.001
+        (1, True)
+    """
+    small, large = sorted((first, second), key=lambda fit: fit.n_params)
+    if small.n_params == large.n_params:
+        raise ValueError(f"both fits have {small.n_params} parameters, so neither is nested")
+    return ratio(small, large)
+
+
+def ratio(small: Fit, large: Fit) -> LikelihoodRatio:
+    from scipy.special import chdtrc
+
+    if small.n_obs != large.n_obs:
+        raise ValueError(
+            f"the fits used {small.n_obs} and {large.n_obs} rows; they must use the same data"
+        )
+    for key, digest in small._digests.items():
+        if large._digests.get(key, digest) != digest:
+            raise ValueError(f"the fits differ in {key}; they must use the same data")
+    for fit in (small, large):
+        fit._check_maximum("compare")
+    statistic, df = 2 * (large.loglik - small.loglik), large.n_params - small.n_params
+    mcse = 2 * math.hypot(large.loglik_mcse, small.loglik_mcse)
+    p_value = float(chdtrc(df, max(statistic, 0))) if df else math.nan
+    return LikelihoodRatio(statistic, mcse, df, p_value)
+
+
+def test_columns(
+    fits: Sequence[Fit], tests: Sequence[LikelihoodRatio | None]
+) -> dict[str, list[float]]:
+    """The columns of a table of tests."""
+    columns = {name: [getattr(fit, name) for fit in fits] for name in ("n_params", "loglik", "aic")}
+    names = ("statistic", "mcse", "df", "p_value")
+    return columns | {name: [getattr(test, name, math.nan) for test in tests] for name in names}
+
+
+def anova(*fits: Fit) -> Table:
+    """Each fit against the one with the next fewer parameters, by likelihood ratio and AIC.
+
+    Two formulas that are plainly not nested get no p-value.
+
+    Example:
+        >>> model, data = mc.examples.logit_normal()
+        >>> full, null = mc.fit(model, data), mc.fit(model, data, fixed={"beta": 0})
+        >>> print(mc.anova(null, full).n_params)
+        [1 2]
+    """
+    if len(fits) < 2 or not all(hasattr(fit, "aic") for fit in fits):
+        raise ValueError("anova compares two or more fits; for the terms of one, use fit.drop1()")
+    order = sorted(range(len(fits)), key=lambda place: fits[place].n_params)
+    names = [fits[place]._title or f"model {place + 1}" for place in order]
+    fits = tuple(fits[place] for place in order)
+    tests: list[LikelihoodRatio | None] = [None]
+    note = ""
+    for small, large in pairwise(fits):
+        test = ratio(small, large)
+        if not (test.df and small._is_within(large)):
+            test, note = replace(test, p_value=math.nan), "A model that is not nested has no test."
+        tests.append(test)
+    return Table("Likelihood-ratio tests", names, test_columns(fits, tests), note, "model")
