@@ -17,6 +17,7 @@ import threading
 from collections.abc import Callable, Mapping
 from functools import cache, cached_property
 from pathlib import Path
+from types import NoneType
 from typing import Any, TypeAlias
 
 import jax
@@ -203,8 +204,10 @@ def _is_described(value: object) -> bool:
     if isinstance(value, tuple | list):
         return all(map(_is_described, value))
     if hasattr(value, "__qualname__"):  # a class or a function
-        ours = value.__module__.startswith(("mcem_jax.", "builtins"))
-        return ours and "<" not in value.__qualname__
+        # What `exec` defines has no module, or claims to be built in.
+        is_built_in = value in (dict, list, tuple, NoneType)
+        is_ours = str(value.__module__).startswith("mcem_jax.")
+        return is_built_in or (is_ours and "<" not in value.__qualname__)
     if dataclasses.is_dataclass(value):
         fields = [getattr(value, field.name) for field in dataclasses.fields(value)]
         return _is_described([type(value), *fields])

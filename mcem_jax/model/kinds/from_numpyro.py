@@ -198,8 +198,8 @@ def _arguments(data: Any) -> tuple[Columns, dict[str, Any]]:
     arrays = {}
     for name, value in data.items():
         array = np.asarray(value)
-        if np.ma.is_masked(value) and array.dtype.kind in "iuf":
-            array = value.astype(float).filled(np.nan)
+        if isinstance(value, np.ma.MaskedArray) and value.mask.any() and array.dtype.kind in "iuf":
+            array = np.ma.filled(value.astype(float), np.nan)
         if array.ndim and array.dtype.kind == "O":
             cells = array.ravel()
             if all(isinstance(cell, Real) for cell in cells[~columns.is_missing(cells)]):
