@@ -1,4 +1,9 @@
-"""What the check costs: a first fit and a batch, each with the check and with it taken out."""
+"""What the check costs: a first fit and a batch, each with the check and with it taken out.
+
+The cost is the median over pairs of processes. Arguments, if any, name the work.
+"""
+
+import sys
 
 import numpy as np
 
@@ -9,7 +14,7 @@ from mcem_jax.engine.check import selfcheck
 from mcem_jax.engine.runners import single
 from tests.model.structure import models
 
-ROUNDS = {"a density": 7, "a formula": 7, "a hidden Markov model": 3, "10,000 replicates": 2}
+ROUNDS = {"a density": 15, "a formula": 15, "a hidden Markov model": 7, "10,000 replicates": 5}
 
 
 def run(work: str, checks: bool) -> Measured:
@@ -24,17 +29,18 @@ def run(work: str, checks: bool) -> Measured:
         model = mc.glmm("y ~ x + (1|subject)", "binomial")
     if work == "a hidden Markov model":
         model, data = models.hidden_markov(2), {"y": models.regimes(500)}
-    return timed(lambda: mc.fit(model, data).status, 6)
+    return timed(lambda: mc.fit(model, data).status, 4)
 
 
 if __name__ == "__main__":
     rows = []
-    for work, rounds in ROUNDS.items():
+    for work in sys.argv[1:] or ROUNDS:
         pairs = [
-            [apart(run, work, checks).seconds for checks in (True, False)] for _ in range(rounds)
+            [apart(run, work, checks).seconds for checks in (True, False)]
+            for _ in range(ROUNDS[work])
         ]
         seconds = np.array(pairs)  # (rounds, with and without, calls)
         for name, calls in {"first": seconds[..., 0], "repeated": seconds[..., 1:].min(-1)}.items():
-            on, off = calls.min(0)  # other work on the machine can only add time
-            rows.append([work, name, on, off, f"{on / off - 1:+.1%}"])
+            on, off = np.median(calls, 0)
+            rows.append([work, name, on, off, f"{np.median(calls[:, 0] / calls[:, 1]) - 1:+.1%}"])
     show(__doc__, ["", "call", "with, s", "without, s", "cost"], rows, left=2)

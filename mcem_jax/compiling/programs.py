@@ -120,6 +120,18 @@ def _make_room() -> None:
             gc.collect()
 
 
+@contextmanager
+def _without_collecting() -> Iterator[None]:
+    """Tracing makes many objects and little garbage, and each full search for it takes 0.1 s."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def request(
     function: Callable[[*Arguments], T], *arguments: *Arguments, effort: Effort
 ) -> Future[Compiled]:
@@ -144,8 +156,10 @@ def _request(
             large = any(
                 prod(np.shape(leaf)[pooled:]) >= _LARGE for leaf in jax.tree.leaves(arguments)
             )
+            with _without_collecting():
+                lowered = entry.lowered
             thread = ThreadPoolExecutor(1, "mcem-jax-compiler")
-            program = thread.submit(_compile, entry.lowered, large, effort, entry)
+            program = thread.submit(_compile, lowered, large, effort, entry)
             thread.shutdown(wait=False)
     _programs[key] = program
     if len(_programs) > _KEPT:

@@ -76,5 +76,6 @@ class Table:
             return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
 
         body = line(headings, "th") + "".join(line(row, "td") for row in rows)
-        caption, foot = html.escape(inert(self.title)), f"<p>{html.escape(note)}</p>" * bool(note)
+        caption = html.escape(inert(self.title))
+        foot = f"<p>{html.escape(note)}</p>" if note else ""
         return f"<table><caption>{caption}</caption>{body}</table>{foot}"

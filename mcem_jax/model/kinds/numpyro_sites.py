@@ -43,10 +43,8 @@ def run(function: Callable[..., object], data: Mapping, values: Mapping | None =
     def possible(site: Site) -> Array | None:
         if not is_latent(site):
             return None
-        support, shape = (
-            site["fn"].support,
-            site["fn"].shape(site["kwargs"].get("sample_shape", ())),
-        )
+        support = site["fn"].support
+        shape = site["fn"].shape(site["kwargs"].get("sample_shape", ()))
         try:
             return support.feasible_like(jnp.zeros(shape, int if support.is_discrete else float))
         except NotImplementedError:
