@@ -34,9 +34,12 @@ def namespace(array: object) -> ModuleType:
 
 def choose(condition: Array | bool, yes: T, no: T) -> T:
     """`where` over two pytrees."""
-    if not isinstance(condition, jax.Array):
-        return yes if condition else no
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), yes, no)
+    xp = namespace(condition)
+    if xp is np and np.all(condition):
+        return yes
+    if xp is np and not np.any(condition):
+        return no
+    return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), yes, no)
 
 
 def diagonal(matrix: Array) -> Array:

@@ -7,6 +7,7 @@ whose terms take long to compute. Both cost time in compiling as well as in runn
 from typing import TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
@@ -44,5 +45,7 @@ def stored(arrays: T, derivatives: bool = False) -> T:
 
     Their derivatives fuse as usual, unless `derivatives` asks to store those too.
     """
+    if isinstance(arrays, np.ndarray | np.generic):
+        return arrays
     store = _barrier if derivatives else _stored
     return jax.tree.map(lambda x: store(x) if isinstance(x, jax.core.Tracer) else x, arrays)

@@ -112,6 +112,11 @@ def uniform(key: Array, dim: int, levels: int, width: int, dtype: DTypeLike) -> 
     They are counted with the levels first, so padding levels leave the real levels' numbers alone.
     """
     place = (jnp.arange(levels)[:, None] * dim + jnp.arange(dim)[:, None, None]) * width
+    return uniform_at(jax.random.key_data(key), place + jnp.arange(width), dtype)
+
+
+def uniform_at(words: Array, places: Array, dtype: DTypeLike) -> jax.Array:
+    """The uniforms at these places in the streams of the keys whose `words` are (2, ...)."""
     kind = jnp.finfo(dtype)
-    bits = _splitmix(jax.random.key_data(key), 2 * (place + jnp.arange(width))) >> (64 - kind.nmant)
+    bits = _splitmix(words, 2 * places) >> (64 - kind.nmant)
     return (bits.astype(f"int{kind.bits}").astype(dtype) + 0.5) * kind.eps

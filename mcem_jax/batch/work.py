@@ -14,6 +14,8 @@ from mcem_jax.compiling import programs
 from mcem_jax.engine import reporting
 from mcem_jax.engine.attempts.queue import Queue
 from mcem_jax.engine.check import checked
+from mcem_jax.engine.lanes import packing
+from mcem_jax.engine.lanes.running import in_lanes
 from mcem_jax.engine.request import Request
 from mcem_jax.engine.runners import resources, vectorised
 from mcem_jax.engine.runners.resources import Capacity
@@ -24,6 +26,7 @@ from mcem_jax.model.binding.options import once
 from mcem_jax.model.binding.stack import Stack
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.results.record import Record
+from mcem_jax.samplers.in_lanes import LatticeInLanes
 from mcem_jax.status import Status
 from mcem_jax.tracing import signature
 
@@ -40,6 +43,9 @@ def capacity_for(request: Request, problem: Problem, size: int) -> Capacity:
 
     def find() -> Capacity:
         method = request.resolve(problem)
+        if isinstance(in_lanes(method, problem).sampler, LatticeInLanes):
+            general = resources.capacity(method, problem, size, request.count)
+            return general._replace(held=packing.held(problem))
         estimate = resources.capacity(method, problem, size, request.count)
         if resources.devices()[0].platform == "cpu" or estimate.held >= size:
             return estimate

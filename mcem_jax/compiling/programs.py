@@ -152,10 +152,7 @@ def _request(
             program = Future[Compiled]()
             program.set_result(found)
         else:
-            pooled = hasattr(function, "donated")  # its first axes are replicates
-            large = any(
-                prod(np.shape(leaf)[pooled:]) >= _LARGE for leaf in jax.tree.leaves(arguments)
-            )
+            large = _repays_new_emitters(function, arguments, effort)
             with _without_collecting():
                 lowered = entry.lowered
             thread = ThreadPoolExecutor(1, "mcem-jax-compiler")
@@ -167,6 +164,19 @@ def _request(
     return program
 
 
+def _repays_new_emitters(function: object, arguments: tuple[object, ...], effort: Effort) -> bool:
+    if hasattr(function, "sums_in_place"):  # which the older emitters do not vectorise
+        return effort == Effort.FULL
+    pooled = hasattr(function, "donated")  # its first axes are replicates
+    return any(prod(np.shape(leaf)[pooled:]) >= _LARGE for leaf in jax.tree.leaves(arguments))
+
+
+def sums_in_place(function: T) -> T:
+    """Mark a kernel whose time goes to loops that add to their carry."""
+    vars(function)["sums_in_place"] = True
+    return function
+
+
 def launch(
     function: Callable[[*Arguments], T],
     *arguments: *Arguments,
@@ -174,14 +184,14 @@ def launch(
     deadline: float = inf,
 ) -> T:
     """Start a program. The waits here and in `fetch` are polls, so that Ctrl-C is heard."""
-    _check(deadline)
+    check(deadline)
     return awaited(request(function, *arguments, effort=effort), deadline)(*arguments)
 
 
 def awaited(future: Future[T], deadline: float = inf) -> T:
     while not future.done():
         wait([future], 0.05)
-        _check(deadline)
+        check(deadline)
     return future.result()
 
 
@@ -196,13 +206,18 @@ def fetch(results: T, deadline: float = inf) -> T:
     while leaves and not leaves[-1].is_ready():
         time.sleep(pause)
         pause = min(pause * 1.1, 0.01)
-        _check(deadline)
+        check(deadline)
     # Reading a result whose memory could not be had aborts the process; waiting for it raises.
     jax.block_until_ready(leaves)
     return jax.tree.unflatten(structure, map(np.asarray, leaves))
 
 
-def _check(deadline: float) -> None:
+def fetch_soon(results: T) -> T:
+    """`fetch`, for a program that is known to be short. It spares the polls, which take the GIL."""
+    return jax.tree.map(np.asarray, jax.block_until_ready(results))
+
+
+def check(deadline: float) -> None:
     if time.monotonic() > deadline:
         raise OutOfTime
 

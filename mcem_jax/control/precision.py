@@ -12,10 +12,13 @@ _MARGIN = 1.15  # on the draws that seem needed, so that one more iteration usua
 _GROWTH = 4  # of the draws in one iteration at most, since the need is itself an estimate
 _MOST_WORK, _MOST_DRAWS = 2**26, 2**16  # rows times draws, and draws: iterations stay short
 _LEFT, _LEFT_SDS = 0.5, 20  # a step of over so many SEs and Monte Carlo SDs has left a plateau
+_STEERED = 0.15  # a step of fewer SEs leaves so little undone that one sample may be enough
+_MISLED = 1.0  # within so many SEs, a refused step shows the error of the quadrature rule
+_LONGEST_STEERING = 12  # iterations
 
 
 class ToPrecision(Draws):
-    """Few draws while steps are long, then as many as `Precision` will need."""
+    """A few nodes or draws while steps are long, then as many draws as `Precision` will need."""
 
     precision: float = 0.01
     needs_report = True
@@ -25,11 +28,11 @@ class ToPrecision(Draws):
         checks.between("precision", self.precision)
 
     def first(self, problem: Problem, sampler: Sampler) -> int:
-        return sampler.least_blocks(problem) * sampler.width(problem)
+        return sampler.steering_nodes(problem) or _least(problem, sampler)
 
     def next(self, iteration: Iteration, state: Stateless) -> Size:
         report, sample, draws = iteration.report, iteration.sample, iteration.draws
-        xp, least = namespace(sample.theta), self.first(sample.problem, sample.sampler)
+        xp, least = namespace(sample.theta), _least(sample.problem, sample.sampler)
         unit = batched_blocks(sample.sampler) * sample.width
         shortfall = verdicts.shortfall(iteration, self.precision)
         wanted = report.draws * xp.minimum(_MARGIN * shortfall - report.settled, _GROWTH)
@@ -44,7 +47,21 @@ class ToPrecision(Draws):
         wanted = xp.where(wanted > least, xp.ceil(wanted / unit).astype(int) * unit, least)
         fewer = xp.where(report.distance > _LEFT + _LEFT_SDS * report.distance_noise, least, draws)
         useful = (verdicts.is_near(report) | report.settled) & ~verdicts.runs_away(report)
-        return Size(xp.where(useful, wanted, fewer))
+        wanted = xp.where(useful, wanted, fewer)
+        return Size(
+            xp.where(sample.steers, xp.where(_has_arrived(iteration), least, draws), wanted)
+        )
+
+
+def _least(problem: Problem, sampler: Sampler) -> int:
+    return sampler.least_blocks(problem) * sampler.width(problem)
+
+
+def _has_arrived(iteration: Iteration) -> Array:
+    """Whether a quadrature rule has steered as near the maximum as it can."""
+    report = iteration.report
+    misled = ~report.accepted & (report.distance < _MISLED)
+    return (report.distance < _STEERED) | misled | (iteration.index + 1 >= _LONGEST_STEERING)
 
 
 class Precision(Stop):
@@ -58,7 +75,8 @@ class Precision(Stop):
         checks.between("precision", self.precision)
 
     def init(self, problem: Problem, theta: Array) -> verdicts.Counts:
-        return verdicts.Counts._make(namespace(theta).array(0) for _ in verdicts.Counts._fields)
+        zero = namespace(theta).zeros(theta.shape[1:], int)
+        return verdicts.Counts._make(zero for _ in verdicts.Counts._fields)
 
     def check(self, iteration: Iteration, state: verdicts.Counts) -> tuple[Array, verdicts.Counts]:
         return verdicts.decide(iteration, state, self.precision)

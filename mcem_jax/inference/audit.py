@@ -7,14 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, jaxprs_in_params
 
-from mcem_jax.arrays import Array
+from mcem_jax.arrays import Array, namespace
 from mcem_jax.kernels.following import AnyGeometry
 from mcem_jax.keys import as_key, split, uniform
 from mcem_jax.model.problems.problem import Latents, Problem
 from mcem_jax.model.structure.jaxprs import Variable, dtype_of
 from mcem_jax.tracing import has_library_rule
 
-_COARSE = 0.005  # the error in a level's log-density, and so in its weights
+LINE = np.linspace(-3, 3, 25) + 0.037  # standard deviations from the mode, itself often a corner
+COARSE = 0.005  # the error in a level's log-density, and so in its weights
 _CORNERS = {"abs", "max", "min", "sign", "clamp", "reduce_max", "reduce_min", "cummax", "cummin"}
 _CORNERS |= {"floor", "ceil", "round", "rem", "sort", "sqrt", "argmax", "argmin"}
 _CORNERS |= {"lt", "le", "gt", "ge", "lt_to", "le_to"}
@@ -31,7 +32,7 @@ def rounding_matters(problem: Problem, theta: Array, u: Latents) -> Array:
         return typed.conditional(theta, draw, 0) if len(u) > 1 else typed.log_density(theta, draw)
 
     narrow, wide = by_level("float32"), by_level("float64")
-    return ~(((narrow - wide) ** 2).mean() < _COARSE**2)
+    return ~(((narrow - wide) ** 2).mean() < COARSE**2)
 
 
 def is_kinked(problem: Problem, theta: Array, geometry: AnyGeometry) -> Array:
@@ -43,38 +44,44 @@ def is_kinked(problem: Problem, theta: Array, geometry: AnyGeometry) -> Array:
     difference is never met if they move together.
     """
     problem = problem.astype("float64")
-    if not _may_have_corners(problem, theta):
+    if not may_have_corners(problem, theta):
         return jnp.array(False)
     keys = split(as_key(np.zeros(2, np.uint32)), len(geometry.mode))
     alone = problem.dimension == problem.units
-    speeds = [_speeds(key, mode, alone) for key, mode in zip(keys, geometry.mode, strict=True)]
+    pairs = zip(keys, geometry.mode, strict=True)
+    velocity = [speeds(2 * uniform(key, *mode.shape, 1, float) - 1, alone) for key, mode in pairs]
 
     def along(step: Array) -> Array:
-        white = tuple(step * speed for speed in speeds)
+        white = tuple(step * speed for speed in velocity)
         return problem.log_density(theta, geometry.place(problem, white))[:, 0]
 
     def at(step: Array) -> tuple[Array, Array, Array]:
         (value, slope), (_, bend) = jax.jvp(lambda t: jax.jvp(along, (t,), (1.0,)), (step,), (1.0,))
         return value, slope, bend
 
-    value, slope, curvature = jax.lax.map(at, np.linspace(-3, 3, 25) + 0.037)
-    return _does_not_add_up(slope, curvature) | _does_not_add_up(value, slope)
+    return has_a_corner(*jax.lax.map(at, LINE))
 
 
-def _speeds(key: Array, mode: Array, alone: bool) -> Array:
-    """(dim, levels, 1). A latent that is `alone` in its unit goes the whole way."""
-    dim, levels = mode.shape
-    random = 2 * uniform(key, dim, levels, 1, float) - 1
-    return jnp.sign(random) * (1 if alone else _SLOWEST + (1 - _SLOWEST) * abs(random))
+def speeds(random: Array, alone: bool) -> Array:
+    """From uniforms in (-1, 1). A latent that is `alone` in its unit goes the whole way."""
+    return namespace(random).sign(random) * (
+        1 if alone else _SLOWEST + (1 - _SLOWEST) * abs(random)
+    )
+
+
+def has_a_corner(value: Array, slope: Array, bend: Array) -> Array:
+    """From their values along the `LINE`, (steps, units), with any replicates last."""
+    return _does_not_add_up(slope, bend) | _does_not_add_up(value, slope)
 
 
 def _does_not_add_up(values: Array, rates: Array) -> Array:
-    simpson = np.array([1, *[4, 2] * 11, 4, 1]) / 12
-    gap = jnp.nan_to_num(values[-1] - values[0] - simpson @ rates, nan=0, posinf=0, neginf=0)
-    return jnp.abs(gap).sum() > _UNEXPLAINED * jnp.nansum(simpson @ jnp.abs(rates))
+    xp, simpson = namespace(values), np.array([1, *[4, 2] * 11, 4, 1]) / 12
+    gap = values[-1] - values[0] - xp.tensordot(simpson, rates, 1)
+    gap = xp.nan_to_num(gap, nan=0, posinf=0, neginf=0)
+    return abs(gap).sum(0) > _UNEXPLAINED * xp.nansum(xp.tensordot(simpson, abs(rates), 1), 0)
 
 
-def _may_have_corners(problem: Problem, theta: Array) -> bool:
+def may_have_corners(problem: Problem, theta: Array) -> bool:
     """Whether any piecewise operation acts on a value that depends on the latents."""
     u = tuple(jnp.zeros((term.space.size, term.levels, 1)) for term in problem.terms)
     jaxpr = jax.make_jaxpr(lambda u: problem.log_density(theta, u))(u).jaxpr

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, PyTree, diagonal, namespace
+from mcem_jax.small import eigh
 
 _WRITTEN_OUT = 4
 
@@ -65,18 +66,6 @@ def inverse_root(precision: Array) -> Array:
     return jnp.where(jnp.isfinite(root).all((0, 1)), root, jnp.eye(dim)[..., None] * plain)
 
 
-def _rotated(matrix: Array) -> tuple[Array, Array]:
-    """`eigh` of a 2 by 2 matrix by one rotation, which spares a batch a library call."""
-    mean, half, off = (
-        (matrix[0, 0] + matrix[1, 1]) / 2,
-        (matrix[0, 0] - matrix[1, 1]) / 2,
-        matrix[1, 0],
-    )
-    radius, angle = jnp.hypot(half, off), jnp.arctan2(off, half) / 2
-    cos, sin = jnp.cos(angle), jnp.sin(angle)
-    return jnp.stack([mean - radius, mean + radius]), jnp.array([[-sin, cos], [cos, sin]])
-
-
 class Spectrum(NamedTuple):
     """A symmetric matrix M, scaled to free it of units: `basis.T @ M @ basis = diag(values)`."""
 
@@ -89,8 +78,7 @@ class Spectrum(NamedTuple):
         xp = namespace(matrix)
         scale = 1 / xp.sqrt(xp.where(sizes > 1e-280, sizes, 1.0))
         scaled = matrix * scale * scale[:, None]
-        decompose = _rotated if len(sizes) == 2 and xp is jnp else xp.linalg.eigh
-        values, vectors = decompose(xp.where(xp.isfinite(scaled), scaled, 0.0))
+        values, vectors = eigh(xp.where(xp.isfinite(scaled), scaled, 0.0))
         return cls(values, vectors * scale[:, None])
 
     def inverse(self, reciprocals: Array) -> Array:

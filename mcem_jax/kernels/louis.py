@@ -41,6 +41,7 @@ class Traits(Protocol):
 
     chains: ClassVar[bool]
     stratified: ClassVar[bool]
+    batches_by_stream: ClassVar[bool]
 
 
 class Stream(Protocol):
@@ -64,6 +65,8 @@ class Stream(Protocol):
 
 def batched_blocks(sampler: Traits) -> int:
     """The fewest blocks that give every batch an information of its own."""
+    if sampler.batches_by_stream:
+        return 1
     return BATCHES * (_THINNING if sampler.chains else 1)
 
 
@@ -90,13 +93,11 @@ class Moments(NamedTuple):
 
     @classmethod
     def zeros(cls, theta: Array) -> "Moments":
-        xp, size = namespace(theta), len(theta)
-        zero, matrix, batches = (
-            xp.zeros(()),
-            xp.zeros((size, size)),
-            xp.zeros((BATCHES, size, size)),
-        )
-        return cls(xp.zeros(size), matrix, batches, matrix, zero, zero, zero, matrix[0], zero)
+        xp = namespace(theta)
+        zero, vector = xp.zeros(theta.shape[1:]), xp.zeros(theta.shape)
+        matrix = xp.zeros((len(theta), *theta.shape))
+        batches = xp.zeros((BATCHES, *matrix.shape))
+        return cls(vector, matrix, batches, matrix, zero, zero, zero, vector, zero)
 
     @property
     def widening(self) -> Array:
@@ -106,7 +107,8 @@ class Moments(NamedTuple):
 
     @property
     def curvature_noise(self) -> Array:
-        return batch_error(diagonal((self.batches - self.information).T).T)
+        deviations = namespace(self.batches).moveaxis(self.batches - self.information, 0, 2)
+        return batch_error(diagonal(deviations).swapaxes(0, 1))
 
     @property
     def information(self) -> Array:

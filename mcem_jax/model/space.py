@@ -143,6 +143,10 @@ class Space:
         matrix[tuple(np.array(self.needs, int).reshape(-1, 2).T)] = True
         return matrix
 
+    def governed(self, at_edge: Array) -> Array:
+        """The coordinates that have no effect while these are at their edges."""
+        return self.governs.T @ at_edge if self.needs else at_edge & False
+
     @cached_property
     def linear_edges(self) -> np.ndarray:
         """(size,): whether a coordinate's edge is at infinity for users too."""

@@ -18,6 +18,7 @@ from mcem_jax.fusion import stored
 from mcem_jax.kernels.louis import Moments
 from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.problem import Problem
+from mcem_jax.small import for_each, form, trace_of_product
 
 LONGEST_STEP = 2.0  # of a coordinate that has an edge: a factor of 7 in a scale
 _MIDDLE = 2.0  # within this of 0, a coordinate with two edges is near neither
@@ -47,12 +48,12 @@ class Edges(NamedTuple):
 
     @classmethod
     def none(cls, theta: Array) -> "Edges":
-        zeros = namespace(theta).zeros(len(theta), int)
+        zeros = namespace(theta).zeros(theta.shape, int)
         return cls(zeros, zeros > 0, 0.0 * zeros, zeros, zeros, zeros, zeros)
 
     @property
     def searching(self) -> Array:
-        return (namespace(self.retreat).abs(self.retreat) == LONGEST_STEP).any()
+        return (namespace(self.retreat).abs(self.retreat) == LONGEST_STEP).any(0)
 
 
 class _Slopes(NamedTuple):
@@ -65,14 +66,14 @@ class _Slopes(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, theta: Array, moments: Moments, cov: Array) -> "_Slopes":
-        xp, (low, high) = namespace(theta), problem.space.edges.T
+        xp, (low, high) = namespace(theta), for_each(problem.space.edges.T, theta)
         nearer = xp.sign(theta) * (xp.abs(theta) > _MIDDLE)
         side = xp.where(low & high, nearer, 1 * high - 1 * low).astype(int)
         side = side if problem.held is None else side * ~problem.held
         outward, error = side * moments.score, xp.sqrt(diagonal(moments.noise))
         # Near an edge the slope is a difference of terms near 1, one for each latent.
         rounding = 4 * np.finfo(problem.dtype).eps * round_up(problem.dimension, 0) + 1e-9
-        gain = moments.score @ cov @ moments.score - 3**2 * (cov * moments.noise).sum()
+        gain = form(cov, moments.score) - 3**2 * trace_of_product(cov, moments.noise)
         clear = xp.abs(outward) > _CLEAR * error + rounding
         return cls(side, outward, error, clear, xp.abs(diagonal(moments.information)), gain)
 
@@ -96,7 +97,7 @@ def review(problem: Problem, edges: Edges, theta: Array, moments: Moments, cov: 
     pinned = xp.where(pin | for_good, slopes.side, xp.where(release, 0, edges.pinned))
     if problem.space.mirrored.any():
         at_zero = _at_zero(problem, theta, moments, slopes)
-        pinned = xp.where(problem.space.mirrored, -1 * at_zero, pinned)
+        pinned = xp.where(for_each(problem.space.mirrored, theta), -1 * at_zero, pinned)
     return Edges(
         pinned=pinned,
         proven=proven,
@@ -111,7 +112,7 @@ def review(problem: Problem, edges: Edges, theta: Array, moments: Moments, cov: 
 def _proven(slopes: _Slopes, edges: Edges) -> Array:
     xp = namespace(slopes.gain)
     # Of the gain that a step promises, an edge accounts for a few times its slope.
-    in_place = slopes.gain < _IN_PLACE + 4 * xp.maximum(slopes.outward, 0).sum()
+    in_place = slopes.gain < _IN_PLACE + 4 * xp.maximum(slopes.outward, 0).sum(0)
     return xp.where(slopes.clear, (slopes.outward > 0) & in_place, edges.proven)
 
 
@@ -136,11 +137,12 @@ def _at_zero(problem: Problem, theta: Array, moments: Moments, slopes: _Slopes) 
     concave = diagonal(moments.information) > -_CLEAR * moments.curvature_noise
     xp = namespace(theta)
     near = (theta**2 * slopes.curvature < _FLAT) & (xp.abs(theta * moments.score) < _FLAT) & concave
-    return ~(problem.space.outranks & ~near).any(1) & (slopes.gain < _IN_PLACE)
+    return ~(for_each(problem.space.outranks, theta) & ~near).any(1) & (slopes.gain < _IN_PLACE)
 
 
 def steer(problem: Problem, theta: Array, step: Array, before: Edges, after: Edges) -> Array:
     """Put the moves that `review` decided in place of Newton's."""
     xp, change = namespace(step), after.pinned - before.pinned
     moved = xp.where(change != 0, _PUSH * change, xp.where(after.retreat != 0, after.retreat, step))
-    return xp.where(problem.space.mirrored, xp.where(after.pinned != 0, -theta, step), moved)
+    mirrored = for_each(problem.space.mirrored, theta)
+    return xp.where(mirrored, xp.where(after.pinned != 0, -theta, step), moved)

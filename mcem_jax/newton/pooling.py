@@ -6,6 +6,7 @@ from mcem_jax.arrays import Array, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import louis
 from mcem_jax.parts.sample import Sample
+from mcem_jax.small import dot, form, times, trace_of_product
 
 _AGREEMENT = 4.0  # two scores further apart, in their Monte Carlo SDs, do not share a quadratic
 _ROUNDING = 1e-8  # of that squared distance in standard errors, where there is no noise
@@ -19,31 +20,33 @@ class Pool(NamedTuple):
     laplace: Array  # the sampler's rough log-likelihood
     draws: Array
     batched: Array  # the batches of the information are distinct, so its noise is known
+    steered: Array  # it is from a quadrature rule, and not from draws
 
     @classmethod
     def empty(cls, theta: Array) -> "Pool":
-        xp = namespace(theta)
-        return cls(theta, louis.Moments.zeros(theta), xp.zeros(()), xp.zeros(()), xp.array(False))
+        zero = namespace(theta).zeros(theta.shape[1:])
+        return cls(theta, louis.Moments.zeros(theta), zero, zero, zero > 0, zero > 0)
 
     @classmethod
     def of(cls, sample: Sample) -> "Pool":
         batched = sample.blocks >= louis.batched_blocks(sample.sampler)
-        return cls(sample.theta, *sample.sums(), sample.draws * 1.0, batched)
+        return cls(sample.theta, *sample.sums(), sample.draws * 1.0, batched, sample.steers)
 
     @property
     def finite(self) -> Array:
         moments = self.moments
-        total = moments.score.sum() + moments.batches.sum() + moments.loglik + self.laplace
+        total = moments.score.sum(0) + moments.batches.sum((0, 1, 2))
+        total += moments.loglik + self.laplace
         return stored(namespace(total).isfinite(total))
 
 
 def merge(old: Pool, new: Pool, cov: Array, settled: Array, moving: Array) -> Pool:
     """Pool a sample with the earlier ones if they had `settled`, carried along their quadratic."""
     xp, before, now, moved = namespace(cov), old.moments, new.moments, new.theta - old.theta
-    score = before.score - before.information @ moved
-    loglik = before.loglik + (before.score + score) @ moved / 2
-    gap, noise = now.score - score, (cov * (before.noise + now.noise)).sum()
-    agree = gap @ cov @ gap <= _AGREEMENT**2 * noise + _ROUNDING
+    score = before.score - times(before.information, moved)
+    loglik = before.loglik + dot(before.score + score, moved) / 2
+    gap, noise = now.score - score, trace_of_product(cov, before.noise + now.noise)
+    agree = form(cov, gap) <= _AGREEMENT**2 * noise + _ROUNDING
     earlier = stored(xp.where(settled & (agree | ~moving), old.draws, 0))
     weight = new.draws / (new.draws + earlier)
 

@@ -1,8 +1,10 @@
 """The quadratic that pooled moments make of the log-likelihood: its steps and its errors."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from mcem_jax.arrays import Array, diagonal, namespace
+from mcem_jax.arrays import Array, Numbers, diagonal, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.kernels.linalg import Spectrum
 from mcem_jax.kernels.louis import Moments, batch_error
@@ -10,6 +12,16 @@ from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.model.structure.locality import MANY
 from mcem_jax.newton.edges import LONGEST_STEP
+from mcem_jax.small import (
+    dot,
+    for_each,
+    form,
+    forms,
+    product,
+    times,
+    trace_of_product,
+    transposed,
+)
 
 _DAMPING = np.concatenate([[0.0], np.logspace(-8, 40, 145)])  # Levenberg's, in steps of 2.15
 # Eigenvalues are of the information scaled to a unit diagonal.
@@ -37,9 +49,10 @@ class Quadratic:
 
     def __init__(self, problem: Problem, moments: Moments, free: Array, moving: Array) -> None:
         self.xp = xp = namespace(moments.score)
-        self.moments, self.bounded = moments, problem.space.is_bounded
+        self.moments, self.bounded = moments, for_each(problem.space.is_bounded, free)
         self.units = round_up(problem.units, 0)
-        information, score, identity = stored(moments.information), moments.score, np.eye(len(free))
+        information, score = stored(moments.information), moments.score
+        identity = for_each(np.eye(len(free)), free)
         # Toward an edge the likelihood is nearly linear in the free coordinate; a floor under the
         # curvature keeps that coordinate's step moderate without damping the others.
         curvature = xp.abs(diagonal(information))
@@ -49,28 +62,28 @@ class Quadratic:
         self.sizes = stored(xp.where(free, sizes, 1))
         self.spectrum = Spectrum.of(matrix, self.sizes)
         self.basis = basis = stored(self.spectrum.basis * free[:, None])
+        self.slopes = times(transposed(basis), score)
         self.deviations = moments.batches - information
-        self.value_noise = batch_error(((self.deviations @ basis) * basis).sum(1))
+        self.value_noise = batch_error(forms(self.deviations, transposed(basis)))
         self.null = xp.abs(self.spectrum.values) < _NULL[problem.dtype]
         self.values = xp.maximum(xp.abs(self.spectrum.values), 2 * self.value_noise)
-        self.cov = cov = (basis * xp.where(self.null, 0, 1 / self.values)) @ basis.T
-        self.noise = cov @ moments.noise @ cov
-        self.distance = xp.sqrt(xp.maximum(score @ cov @ score, 0))
-        self.distance_noise = xp.sqrt(xp.maximum((cov * moments.noise).sum(), 0))
+        self.cov = cov = product(basis * xp.where(self.null, 0, 1 / self.values), transposed(basis))
+        self.noise = product(product(cov, moments.noise), cov)
+        self.distance = xp.sqrt(xp.maximum(form(cov, score), 0))
+        self.distance_noise = xp.sqrt(xp.maximum(trace_of_product(cov, moments.noise), 0))
 
     @property
     def definite(self) -> Array:
         """Whether the information is positive definite beyond its noise."""
-        return ((self.spectrum.values > _DEFINITE * self.value_noise) & ~self.null).all()
+        return ((self.spectrum.values > _DEFINITE * self.value_noise) & ~self.null).all(0)
 
     def step(self, radius: Array) -> tuple[Array, Array, Array]:
         """The least damped step within the trust radius, its length, and whether it is whole."""
-        xp, slopes = self.xp, self.moments.score @ self.basis
-        paths = xp.where(self.null, 0, slopes / (self.values + _DAMPING[:, None]))
-        steps, lengths = paths @ self.basis.T, xp.sqrt((paths**2).sum(1))
-        allowed = (lengths <= radius) & (xp.abs(steps * self.bounded).max(1) <= LONGEST_STEP)
-        choice = xp.where(allowed, np.arange(len(_DAMPING)), len(_DAMPING) - 1).min()
-        return *stored((steps[choice], lengths[choice])), choice == 0
+        xp = self.xp
+        slopes, values = xp.where(self.null, 0, self.slopes), xp.where(self.null, 1, self.values)
+        steps = _Steps(self.basis, slopes, values, self.bounded, radius)
+        damping = steps.least_damping() if slopes.ndim == 1 else steps.bisected_damping()
+        return *stored(steps.damped(damping)), damping == 0
 
     def escape(self) -> tuple[Array, Array]:
         """Whether this may be a saddle, and a step off it along the directions of least curvature.
@@ -78,22 +91,21 @@ class Quadratic:
         At a saddle, as where two components of a mixture coincide, the score is 0 and more draws
         will not move it.
         """
-        xp, least = self.xp, self.basis[:, 0]
-        lowest, noise = self.spectrum.values[0], self.value_noise[0]
-        hidden = (lowest < _DEFINITE * noise) & (least @ self.moments.missing @ least > _HIDING)
-        values, slopes = self.spectrum.values, self.moments.score @ self.basis
+        xp, least, values, slopes = self.xp, self.basis[:, 0], self.spectrum.values, self.slopes
+        lowest, noise = values[0], self.value_noise[0]
+        hidden = (lowest < _DEFINITE * noise) & (form(self.moments.missing, least) > _HIDING)
         negative = values < -_SADDLE - _SADDLE_SDS * self.value_noise
         lengths = 1 / xp.sqrt(xp.maximum(-values, _LEAST_CURVATURE))
         stalled = self.distance < xp.maximum(_STALLED, _DEFINITE * self.distance_noise)
-        shares = 1.0 * (np.arange(len(values)) == 0)
+        shares = for_each(1.0 * (np.arange(len(values)) == 0), values)
         if len(values) > MANY:
             # Loadings that all start at 0 have as many standard errors to go as the root of the
             # units, in a direction for each factor, and need not wait for the other parameters.
             stalled |= negative[0] & (xp.abs(slopes[0]) * lengths[0] < _STALLED)
             shares = xp.where(negative, values / lowest * self.units**0.5, shares)
-        step = self.basis @ (xp.where(slopes < 0, -1, 1) * shares * lengths)
-        step = step / xp.maximum(xp.abs(step * self.bounded).max(), 1)
-        return stalled & ((hidden & ~self.null.any()) | negative[0]), step
+        step = times(self.basis, xp.where(slopes < 0, -1, 1) * shares * lengths)
+        step = step / xp.maximum(xp.abs(step * self.bounded).max(0), 1)
+        return stalled & ((hidden & ~self.null.any(0)) | negative[0]), step
 
     def is_exact_over(self, step: Array) -> Array:
         """Whether a step is so short that the model's own error is lost in Monte Carlo error.
@@ -103,26 +115,25 @@ class Quadratic:
         xp, noise = self.xp, self.distance_noise
         limit = xp.maximum(xp.sqrt(xp.maximum(noise, 1e-4)) / 2, _NOISE_SDS * noise)
         reach = xp.maximum(_SHORT, _NOISE_SDS * xp.sqrt(xp.abs(diagonal(self.noise))))
-        return (self.distance <= limit) & (xp.abs(step * self.bounded) <= reach).all()
+        return (self.distance <= limit) & (xp.abs(step * self.bounded) <= reach).all(0)
 
     def errors(self, jacobian: Array) -> tuple[Array, Array]:
         """The greatest MCSE of a reported parameter and of its standard error, both in SEs."""
-        xp, pull = self.xp, jacobian @ self.cov
+        xp, pull = self.xp, product(jacobian, self.cov)
         variances = xp.maximum((pull * jacobian).sum(1), 1e-300)
-        mcse = xp.sqrt(((pull @ self.moments.noise * pull).sum(1) / variances).max())
-        return mcse, (batch_error(((pull @ self.deviations) * pull).sum(2)) / (2 * variances)).max()
+        mcse = xp.sqrt((forms(self.moments.noise, pull) / variances).max(0))
+        return mcse, (batch_error(forms(self.deviations, pull)) / (2 * variances)).max(0)
 
     def _informative(self, moments: Moments) -> tuple[Array, Array, Array]:
         """Each parameter's variance over draws and its Monte Carlo variance, on the scale of the
         estimate, and whether the first is more than rounding."""
-        cov = self.cov
-        spread, noise = ((cov @ matrix * cov).sum(1) for matrix in (moments.missing, moments.noise))
-        return spread, noise, spread > _ROUNDING * diagonal(cov)
+        spread, noise = forms(moments.missing, self.cov), forms(moments.noise, self.cov)
+        return spread, noise, spread > _ROUNDING * diagonal(self.cov)
 
     def effective_draws(self, draws: Array) -> Array:
         """The independent draws that would give the least precise parameter the same MCSE."""
         spread, noise, counts = self._informative(self.moments)
-        least = self.xp.where(counts, spread / noise, np.inf).min()
+        least = self.xp.where(counts, spread / noise, np.inf).min(0)
         return self.xp.where(self.xp.isfinite(least), least, draws)
 
     def rhat(self, moments: Moments, chains: int, length: Array) -> Array:
@@ -130,4 +141,44 @@ class Quadratic:
         xp, (spread, noise, counts) = self.xp, self._informative(moments)
         within = xp.maximum(spread - noise * chains, _ROUNDING * spread)
         ratio = spread / within * (1 - 1 / xp.maximum(length, 2))
-        return xp.sqrt(xp.where(counts, ratio, 1).max())
+        return xp.sqrt(xp.where(counts, ratio, 1).max(0))
+
+
+class _Steps(NamedTuple):
+    """Levenberg's, in the basis of eigenvectors."""
+
+    basis: Array
+    slopes: Array
+    values: Array
+    bounded: Array
+    radius: Array
+
+    def damped(self, damping: Numbers) -> tuple[Array, Array]:
+        """A step and its length."""
+        path = self.slopes / (self.values + damping)
+        return times(self.basis, path), namespace(path).sqrt(dot(path, path))
+
+    def allows(self, step: Array, length: Array) -> Array:
+        return (length <= self.radius) & (abs(step * self.bounded).max(0) <= LONGEST_STEP)
+
+    def least_damping(self) -> Array:
+        """For one replicate, by trying all."""
+        xp = namespace(self.slopes)
+        paths = self.slopes[:, None] / (self.values[:, None] + _DAMPING)
+        each = self._replace(bounded=self.bounded[:, None])
+        allowed = each.allows(self.basis @ paths, xp.sqrt(dot(paths, paths)))
+        return xp.where(allowed, _DAMPING, _DAMPING[-1]).min()
+
+    def bisected_damping(self) -> np.ndarray:
+        """For replicates on a last axis, in NumPy. Most of them need none."""
+        damping = np.zeros(self.radius.shape)
+        rest = np.flatnonzero(~self.allows(*self.damped(0.0)))
+        bounded = self.bounded
+        own = _Steps._make(part if part is bounded else part[..., rest] for part in self)
+        too_little, enough = 0 * rest, 0 * rest + len(_DAMPING) - 1
+        while (enough - too_little > 1).any():
+            middle = (too_little + enough + 1) // 2
+            allowed = own.allows(*own.damped(_DAMPING[middle]))
+            too_little, enough = np.where(allowed, (too_little, middle), (middle, enough))
+        damping[rest] = _DAMPING[enough]
+        return damping

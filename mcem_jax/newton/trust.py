@@ -6,6 +6,7 @@ from mcem_jax.arrays import Array, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.newton.pooling import Pool
 from mcem_jax.parts.sample import Sample
+from mcem_jax.small import dot, form
 
 # A step is refused if the log-likelihood fell by over so many Monte Carlo SDs, plus a slack. The
 # slack grows with each refusal in a row, in case the point to beat was overrated.
@@ -25,8 +26,9 @@ class Trust(NamedTuple):
 
 def judge(sample: Sample, old: Pool, new: Pool, trust: Trust) -> tuple[Array, Array]:
     """Whether the step to `new` ascended, as far as noise can tell, and the next radius."""
-    xp, moved, first = namespace(new.theta), new.theta - old.theta, old.draws == 0
-    promised = old.moments.score @ moved - moved @ old.moments.information @ moved / 2
+    xp, moved = namespace(new.theta), new.theta - old.theta
+    first = (old.draws == 0) | (old.steered & ~new.steered)  # so there is no value to compare with
+    promised = dot(old.moments.score, moved) - form(old.moments.information, moved) / 2
     gain, variance = _gain(sample, old, new, promised)
     slack = _SLACK * _SLACK_GROWTH**trust.refusals + _NOISE_SDS * xp.sqrt(variance)
     accepted = stored(new.finite & (first | (gain > -slack)))
@@ -47,5 +49,5 @@ def _gain(sample: Sample, old: Pool, new: Pool, promised: Array) -> tuple[Array,
     # maximum lies more standard errors from the true one the larger the problem.
     rough, bias = new.laplace - old.laplace, xp.sqrt(xp.abs(promised) * sample.problem.work)
     ruinous = rough < -_LAPLACE_LOSS * (xp.abs(promised) + 1) - bias
-    gain = xp.where(ruinous, rough, (before.score + now.score) @ moved / 2)
-    return gain, moved @ (before.noise + now.noise) @ moved / 4
+    gain = xp.where(ruinous, rough, dot(before.score + now.score, moved) / 2)
+    return gain, form(before.noise + now.noise, moved) / 4

@@ -119,7 +119,7 @@ def decide(iteration: Iteration, counts: Counts, precision: Numbers) -> tuple[Ar
     cornered = (report.draws == 0) | (symptoms.length < _SMALLEST_STEP)
     close = (report.distance < _CLOSE) | (iteration.index >= _WEIGHTS_GRACE)
     verdicts = {  # the first that holds
-        Status.BOUNDARY: precise & report.figures.pinned.any(),
+        Status.BOUNDARY: precise & report.figures.pinned.any(0),
         Status.CONVERGED: precise,
         Status.DIVERGED: symptoms.unbounded
         | (counts.runaway >= _RUNAWAY)

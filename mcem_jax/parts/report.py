@@ -50,11 +50,12 @@ class Report(NamedTuple):
 
     @classmethod
     def blank(cls, theta: Array, elements: int) -> "Report":
-        xp, size = namespace(theta), len(theta)
-        zero, no, matrix = xp.zeros(()), xp.array(False), xp.zeros((size, size))
-        pinned, fault_shares = xp.zeros(size, int), xp.zeros(elements)
+        xp, replicates = namespace(theta), theta.shape[1:]
+        zero, no = xp.zeros(replicates), xp.zeros(replicates, bool)
+        vector, matrix = xp.zeros(theta.shape), xp.zeros((len(theta), *theta.shape))
+        pinned, fault_shares = xp.zeros(theta.shape, int), xp.zeros((elements, *replicates))
         figures = Figures(
-            matrix, matrix, matrix, zero, zero, zero, pinned, matrix[0], matrix[0], fault_shares
+            matrix, matrix, matrix, zero, zero, zero, pinned, vector, vector, fault_shares
         )
-        symptoms = Symptoms(no, no, no, xp.zeros(2), zero, zero, zero, zero)
+        symptoms = Symptoms(no, no, no, xp.zeros((2, *replicates)), zero, zero, zero, zero)
         return cls(zero, zero, zero, zero, zero, zero, no, no, no, figures, symptoms)

@@ -41,6 +41,7 @@ class Sampler(Node, Generic[State]):
     needs_passes: ClassVar[bool] = False  # it needs the sample to be kept
     whole_blocks: ClassVar[bool] = False  # part of a block would be a biased sample
     has_draws: ClassVar[bool] = True
+    batches_by_stream: ClassVar[bool] = False  # one block shows the noise of its information
 
     def resolve(self, problem: Problem) -> "Sampler":
         """The sampler to use for this problem. Raises `ValueError` if it cannot work."""
@@ -59,6 +60,11 @@ class Sampler(Node, Generic[State]):
         """The floating-point type of the draws."""
         return "float64"
 
+    @property
+    def _name(self) -> str:
+        """As a result shows it."""
+        return type(self).__name__
+
     def width(self, problem: Problem) -> int:
         """The draws in a block: many for a small problem, few where memory counts."""
         return min(max(2**16 // problem.work, 16), 128)
@@ -69,6 +75,11 @@ class Sampler(Node, Generic[State]):
     def least_blocks(self, problem: Problem) -> int:
         """The fewest blocks for a usable Newton step; a large problem averages its noise."""
         return 16 if self.chains and problem.work < 2**15 else 4
+
+    def steering_nodes(self, problem: Problem) -> int:
+        """The nodes of a quadrature rule that can stand in for draws far from the maximum, if it
+        has one. They are fewer than a block, which is how a sample is known to be of them."""
+        return 0
 
     def init(self, problem: Problem, theta: Array, key: Array) -> State | Stateless:
         return ()
@@ -152,6 +163,11 @@ class Sample:
         self.blocks = stored(ceil_div(draws, self.width))
         if sampler.whole_blocks:
             self.draws = self.blocks * self.width
+
+    @property
+    def steers(self) -> Array:
+        """Whether it has nodes in place of draws, so that its error is unknown."""
+        return self.draws < self.width * bool(self.sampler.steering_nodes(self.problem))
 
     def _draw(self, state: PyTree, index: Array) -> tuple[PyTree, Block]:
         key = derive(self.key, index)

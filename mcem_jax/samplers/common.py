@@ -27,7 +27,7 @@ _NUMERICAL_FAILURES = (
 )
 # Ratios of complete to observed information. At the first, a mode that follows θ only to first
 # order puts noise of 1% in the information; at the second, float32 does.
-_FIRST_ORDER, _FLOAT32 = 1e3, 1e5
+FIRST_ORDER, _FLOAT32 = 1e3, 1e5
 _LARGEST_SECOND_ORDER = 2**24  # parameters squared times rows
 
 
@@ -103,9 +103,7 @@ class Following(Tunable):
             and not linear.is_preferred(problem.replace(dtype="float32"))
         )
         return (
-            _FIRST_ORDER
-            if rough or self._lacks_second_order(problem)
-            else super().sharpest(problem)
+            FIRST_ORDER if rough or self._lacks_second_order(problem) else super().sharpest(problem)
         )
 
     def fallback(self, problem: Problem, status: Status) -> Sampler | None:

@@ -1,7 +1,6 @@
 """Importance sampling, unit by unit, from a heavy-tailed proposal at the posterior mode."""
 
 import math
-from functools import cache
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from mcem_jax.arrays import Array
 from mcem_jax.fusion import stored
 from mcem_jax.kernels.following import AnyGeometry
 from mcem_jax.kernels.geometry import Geometry
+from mcem_jax.kernels.lattices import FAR, NEGLIGIBLE, flat_topped, lattice
 from mcem_jax.kernels.louis import Block
 from mcem_jax.keys import uniform
 from mcem_jax.model import densities
@@ -25,8 +25,7 @@ from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers.common import Following
 from mcem_jax.status import Status
 
-# For each dimension: the points in a lattice and in the finer ones that a rough posterior gets,
-# and the proposal's half-width in standard deviations.
+# For each dimension: the points in a lattice and in the finer ones that a rough posterior gets.
 _POINTS = {
     0: (1,),
     1: (8, 64, 512),
@@ -36,25 +35,7 @@ _POINTS = {
     5: (251, 2003),
     6: (251, 2003),
 }
-_HALF_WIDTH = {1: 4.0, 2: 3.5, 3: 3.0, 4: 2.6, 5: 2.3, 6: 2.1}
 _LARGEST_BLOCK = 2**25  # rows times draws, for a finer lattice
-_FAR = 6  # standard deviations from the mode, beyond which a posterior has next to no mass
-_NEGLIGIBLE = 40  # a log-weight this far below the greatest is lost in rounding
-
-
-@cache
-def lattice(points: int, dim: int) -> np.ndarray:
-    """(dim, points): the Korobov lattice in the unit cube with the least P₂ discrepancy."""
-
-    def nodes(multiplier: int) -> np.ndarray:
-        generator = [pow(multiplier, power, points) for power in range(dim)]
-        return np.outer(generator, np.arange(points)) % points / points
-
-    def discrepancy(x: np.ndarray) -> float:
-        return float(np.prod(1 + 6 * (x * x - x + 1 / 6), axis=0).mean())
-
-    coprime = [a for a in range(1, points // 2 + 1) if math.gcd(a, points) == 1]
-    return min(map(nodes, coprime[:256]), key=discrepancy)
 
 
 def shifted_lattice(
@@ -129,9 +110,9 @@ class Importance(Following):
         log_weights = log_density - log_proposal + log_volume
         # Far in the tails a density may overflow. Such a draw has no weight, and goes back to the
         # mode so that its derivatives cannot poison a sum. A NaN near the mode is the model's.
-        far = jnp.abs(white).max(0) > _FAR
+        far = jnp.abs(white).max(0) > FAR
         log_weights = stored(jnp.where(far & ~jnp.isfinite(log_weights), -jnp.inf, log_weights))
-        idle = log_weights < log_weights.max(1, keepdims=True) - _NEGLIGIBLE
+        idle = log_weights < log_weights.max(1, keepdims=True) - NEGLIGIBLE
         u = geometry.place(problem, (jnp.where(idle, 0, white),))
         return Block(u, jnp.where(idle, -jnp.inf, log_weights))
 
@@ -145,6 +126,7 @@ class Lattice(Importance):
     """
 
     _refinement: int = keyword(default=0)
+    _any_kernel: bool = keyword(default=True)  # see `LatticeInLanes`
     stratified = True
     least_share = 0.04
 
@@ -174,11 +156,8 @@ class Lattice(Importance):
         return 1
 
     def propose(self, problem: Problem, key: Array, dim: int, levels: int) -> tuple[Array, Array]:
-        points, scale = _POINTS[dim][self._refinement], _HALF_WIDTH[dim]
-        v = shifted_lattice(key, dim, levels, points, self.streams(problem), problem.dtype)
-        y, rest = 2 * v - 1, 4 * v * (1 - v)
-        root = jnp.sqrt(jnp.sqrt(rest))
-        return scale * y / root, jnp.log(rest * root / (scale * (1 + rest)))
+        points, streams = _POINTS[dim][self._refinement], self.streams(problem)
+        return flat_topped(shifted_lattice(key, dim, levels, points, streams, problem.dtype))
 
 
 class StudentImportance(Importance):

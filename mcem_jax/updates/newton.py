@@ -19,6 +19,7 @@ from mcem_jax.newton.verdicts import SE_GROWTH, crowding
 from mcem_jax.parts.method import Step, Update
 from mcem_jax.parts.report import Figures, Report, Symptoms
 from mcem_jax.parts.sample import Sample
+from mcem_jax.small import dot, form, forms, times
 
 _ESCAPES = 3  # steps off a saddle, in one run
 # A scale that starts orders of magnitude off changes by a constant factor in each Newton step.
@@ -66,7 +67,7 @@ class Newton(Update):
 
     def init(self, problem: Problem, theta: Array) -> _State:
         xp = namespace(theta)
-        zero, cov = xp.zeros(()), xp.zeros((len(theta), len(theta)))
+        zero, cov = xp.zeros(theta.shape[1:]), xp.zeros((len(theta), *theta.shape))
         pool, trust = Pool.empty(theta), Trust(zero + np.inf, zero, zero)
         return _State(pool, edges.Edges.none(theta), trust, cov, zero > 0, zero, zero, cov[0])
 
@@ -77,9 +78,9 @@ class Newton(Update):
         merged = merge(state.pool, new, state.cov, state.settled, moving)
         pool = stored(choose(accepted, merged, state.pool))
         limits = edges.review(problem, state.edges, pool.theta, pool.moments, state.cov)
-        limits = stored(choose(accepted & moving, limits, state.edges))
-        free, same_edges = limits.pinned == 0, (limits.pinned == state.edges.pinned).all()
-        free &= ~(~free @ problem.space.governs)
+        limits = stored(choose(accepted & moving & ~new.steered, limits, state.edges))
+        free, same_edges = limits.pinned == 0, (limits.pinned == state.edges.pinned).all(0)
+        free &= ~problem.space.governed(~free)
         free = free if problem.held is None else free & ~problem.held
         model = Quadratic(problem, pool.moments, free, moving)
         move = _plan(model, state, accepted & moving, radius, self._escapes)
@@ -89,9 +90,10 @@ class Newton(Update):
         growth = xp.sqrt(xp.where(free & (before > 0), diagonal(model.cov) / before, 1.0 * ~free))
         # That marks a run toward infinity. After it, convergence is believed only on an information
         # whose noise has been measured.
-        se_growing = accepted & (model.distance < _LEVEL) & (growth.max() > SE_GROWTH)
-        steady = same_edges & ~limits.retreat.any() & ~se_growing & move.whole & ~move.escaped
-        trial = xp.where(move.escaped, xp.sqrt(step**2 @ model.sizes), move.length)
+        se_growing = accepted & (model.distance < _LEVEL) & (growth.max(0) > SE_GROWTH)
+        steady = same_edges & ~limits.retreat.any(0) & ~se_growing & move.whole & ~move.escaped
+        steady &= ~pool.steered
+        trial = xp.where(move.escaped, xp.sqrt(dot(step**2, model.sizes)), move.length)
         after = _State(
             pool=pool,
             edges=limits,
@@ -138,35 +140,36 @@ def _report(
     undone = model.distance * (model.distance / 4 + 2 * se_noise) / crowd**0.5
     # One block cannot show the noise of its information, which matters where that is nearly
     # singular: a curved ridge would pass for a maximum.
-    repeated = xp.abs(growth - 1).max() < _REPEATED
+    repeated = xp.abs(growth - 1).max(0) < _REPEATED
     # With many parameters on one latent scale, the least eigenvalue falls with their number.
     least = _WELL_CONDITIONED / xp.where(repeated, crowd, 1)
     sound = (model.spectrum.values[0] > least) & (state.se_growths < 2) & (not chains)
-    sharpness = (moments.carried / (model.sizes + 1e-300)).max()
+    sharpness = (moments.carried / (model.sizes + 1e-300)).max(0)
     sound &= (sharpness < _BLUNT) | repeated
     if sample.sampler.stratified:
         # Near an edge an SE is a power of its estimate, and shares that estimate's relative error.
-        relative = xp.sqrt((diagonal(model.noise) * model.bounded).max())
+        relative = xp.sqrt((diagonal(model.noise) * model.bounded).max(0))
         se_noise = xp.hypot(se_noise, xp.minimum(relative, _NEAR_AN_EDGE * mcse))
-    rhat = model.rhat(new.moments, sample.streams, sample.blocks) if chains else xp.array(np.nan)
+    rhat = model.rhat(new.moments, sample.streams, sample.blocks) if chains else mcse * np.nan
+    known = xp.where(pool.steered, np.nan, 1)  # a quadrature rule shows nothing of its error
     unbounded = state.edges.unbounded >= _UNBOUNDED_RUN
     figures = Figures(
         cov=model.cov,
-        noise=model.noise * moments.widening + model.cov * undone**2,
+        noise=(model.noise * moments.widening + model.cov * undone**2) * known,
         missing=moments.missing,
-        loglik=moments.loglik + moments.score @ step - step @ moments.information @ step / 2,
-        loglik_variance=moments.loglik_variance * moments.widening,
-        ess=model.effective_draws(pool.draws),
+        loglik=moments.loglik + dot(moments.score, step) - form(moments.information, step) / 2,
+        loglik_variance=moments.loglik_variance * moments.widening * known,
+        ess=model.effective_draws(pool.draws) * known,
         pinned=state.edges.pinned,
-        slope=moments.score - moments.information @ step,
+        slope=moments.score - times(moments.information, step),
         slope_variance=diagonal(moments.noise),
         fault_shares=_fault_shares(model, jacobian, before, unbounded, step),
     )
     symptoms = Symptoms(
         finite=new.finite,
-        singular=model.null.any(),
-        unbounded=xp.any(unbounded),
-        se_growth=xp.stack([growth.max(), growth.min()]),
+        singular=model.null.any(0),
+        unbounded=unbounded.any(0),
+        se_growth=xp.stack([growth.max(0), growth.min(0)]),
         share=new.moments.share,
         sharpness=sharpness,
         block_noise=mcse * xp.sqrt(pool.draws / sample.width),
@@ -176,7 +179,7 @@ def _report(
         # A search back from an edge has no quadratic to go by, and is not near a maximum.
         distance=xp.maximum(model.distance, state.edges.searching),
         distance_noise=model.distance_noise,
-        mcse=mcse * xp.sqrt(moments.widening),
+        mcse=mcse * xp.sqrt(moments.widening) * known,
         se_noise=xp.where(pool.batched | sound, se_noise, np.nan),
         draws=pool.draws,
         rhat=rhat,
@@ -193,13 +196,13 @@ def _fault_shares(
 ) -> Array:
     """Each reported element's part in whichever failure shows; `before` is the last covariance."""
     xp, tiny = model.xp, 1e-300
-    new, old = ((jacobian @ cov * jacobian).sum(1) for cov in (model.cov, before))
+    new, old = forms(model.cov, jacobian), forms(before, jacobian)
     growth = xp.where(old > 0, new / (old + tiny), 0)
     direction = xp.where(
-        unbounded.any(), unbounded, xp.where(model.definite, step, model.basis[:, 0])
+        unbounded.any(0), unbounded, xp.where(model.definite, step, model.basis[:, 0])
     )
     # A coordinate that the density never reads has no size, and `Spectrum` takes that as 1.
     sizes = xp.where(model.sizes > 1e-280, model.sizes, 1)
-    along = xp.abs(jacobian @ direction) / xp.sqrt(jacobian**2 @ (1 / sizes) + tiny)
-    growing = (growth.max() > SE_GROWTH**2) & model.definite & ~unbounded.any()
+    along = xp.abs(times(jacobian, direction)) / xp.sqrt(times(jacobian**2, 1 / sizes) + tiny)
+    growing = (growth.max(0) > SE_GROWTH**2) & model.definite & ~unbounded.any(0)
     return xp.where(growing, growth, along)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -34,13 +35,20 @@ class Written(NamedTuple):
     levels: list[int]  # in each grouping
     is_ours: bool = False  # it has no code of a user's
     states: np.ndarray | None = None  # (values, dim), if the latents are a chain of integer states
+    identity: Hashable = None  # of terms of ours that compute the same in every fit
+
+
+@lru_cache(maxsize=32)
+def _lasting_traces(identity: Hashable) -> dict[Hashable, object]:
+    return {}
 
 
 class Density:
     """`traces` keeps each term's trace for the data sets of one call of `fit` or `fit_many`."""
 
     def __init__(self, written: Written, traces: dict[Hashable, object]) -> None:
-        self.written, self.traces, self.findings = written, traces, Findings()
+        self.written, self.findings = written, Findings()
+        self.traces = traces if written.identity is None else _lasting_traces(written.identity)
 
     def at(self, thetas: np.ndarray, latents: Latents, **mode: bool) -> np.ndarray:
         """(points, draws): the log-density. `mode` is as for an `Interpreter`."""

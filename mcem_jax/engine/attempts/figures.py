@@ -88,7 +88,7 @@ def record(method: Method, problem: Problem, outcome: Outcome, paths: Paths) -> 
         "suspect": np.zeros(count, int),
         "starts_disagree": np.zeros(count, bool),
         "ridge": np.zeros((count, elements), bool),
-        "sampler": np.full(count, type(sampler).__name__),
+        "sampler": np.full(count, sampler._name),
         "float32": np.full(count, sampler.precision == "float32"),
         "chains": np.full(count, sampler.chains),
     }

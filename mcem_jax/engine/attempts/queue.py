@@ -1,7 +1,6 @@
 """Taking the replicates of a batch through their attempts; `rules` says which."""
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable
 from functools import partial
 
 import numpy as np
@@ -18,14 +17,13 @@ from mcem_jax.engine.starts.given import Batch
 from mcem_jax.parts.method import Method
 from mcem_jax.parts.sample import Sampler
 from mcem_jax.results.record import Record
-from mcem_jax.status import Status
+from mcem_jax.samplers.in_lanes import LatticeInLanes
+from mcem_jax.status import MAXIMA, Status
 from mcem_jax.updates import Newton
-
-_STATUSES = list(Status)  # by their codes
 
 
 class Queue:
-    """The attempts of a batch. Those that differ only in their replicate run together.
+    """The attempts of a batch. The replicates that need the same one run together.
 
     With a `capacity` they run side by side. A few that would need a program of their own are then
     left `waiting`, to be run `alone` once the other replicates are safe.
@@ -36,28 +34,33 @@ class Queue:
     ) -> None:
         """The method must be resolved."""
         self.method, self.batch, self.watch, self.capacity = method, batch, watch, capacity
-        self.plans = _plans(method, batch)
-        self.results: list[list[Result]] = [[] for _ in self.plans]
+        self.plans, self.plan_of = _plans(method, batch)
+        # Most replicates end with their first run, and get no entry here.
+        self.results: dict[int, list[Result]] = {}
         self.waiting: list[int] = []
         self._rows = Record()  # of every result
+        self._only_row = np.full(len(batch.keys), -1)  # of a replicate with no entry
         self._samplers: dict[str, Sampler] = {}  # the fallbacks, by their names in attempts
 
     def run(self) -> Record:
         """Each replicate's standing result. One whose attempts were cut short has that status."""
-        queue: dict[Hashable, list[Attempt]] = defaultdict(list)
-        self._add(queue, range(len(self.plans)))
-        unfinished = set(range(len(self.plans)))
+        queue: dict[Attempt, list[int]] = defaultdict(list)
+        unfinished = np.ones(len(self.plan_of), bool)
+        if self.results:
+            self._add(queue, list(self.results))
+        for number, plan in enumerate([] if self.results else self.plans):
+            queue[rules.first_attempt(plan)] += np.flatnonzero(self.plan_of == number).tolist()
         with self.watch.stoppable():
             while queue and not self.watch.ended:
-                attempts = queue.pop(next(iter(queue)))
-                replicates = [attempt.replicate for attempt in attempts]
-                if self._must_wait(attempts):
+                attempt = next(iter(queue))
+                replicates = queue.pop(attempt)
+                if self._must_wait(attempt, len(replicates)):
                     self.waiting += replicates
                     continue
-                self._make(attempts)
-                unfinished.difference_update(self._add(queue, replicates))
-        if unfinished and self.watch.ended:
-            return self._cut_short(sorted(unfinished), self.watch.ended)
+                unfinished[self._add(queue, self._make(attempt, np.array(replicates)))] = False
+        unfinished &= self._only_row < 0
+        if unfinished.any() and self.watch.ended:
+            return self._cut_short(np.flatnonzero(unfinished).tolist(), self.watch.ended)
         return self._standing()
 
     def alone(self, replicate: int) -> "Queue":
@@ -66,35 +69,31 @@ class Queue:
         results = self.results[replicate]
         queue._rows = self._rows.take([result.row for result in results])
         queue._samplers = self._samplers
-        queue.results[0] = [
-            result._replace(attempt=result.attempt._replace(replicate=0), row=row)
-            for row, result in enumerate(results)
-        ]
+        queue.results[0] = [result._replace(row=row) for row, result in enumerate(results)]
         return queue
 
-    def _add(self, queue: dict[Hashable, list[Attempt]], replicates: Iterable[int]) -> list[int]:
+    def _add(self, queue: dict[Attempt, list[int]], replicates: list[int]) -> list[int]:
         """Queue the next attempt of each. The result lists those that have come to their end."""
         ended = []
         for replicate in replicates:
             results = self.results[replicate]
-            attempt = rules.next_attempt(replicate, self.plans[replicate], results)
+            attempt = rules.next_attempt(self.plans[self.plan_of[replicate]], results)
             if attempt is not None:
-                queue[attempt[1:]].append(attempt)
+                queue[attempt].append(replicate)
             elif results[-1].status not in rules.CUT_SHORT:
                 ended.append(replicate)
         return ended
 
-    def _must_wait(self, attempts: list[Attempt]) -> bool:
-        attempt = attempts[0]
+    def _must_wait(self, attempt: Attempt, count: int) -> bool:
         if self.capacity is None or attempt.on_excerpt:
             return False
-        is_unusual = bool(attempt.sampler) or attempt.start == Start.SEARCHED
-        return attempt.alone or (is_unusual and len(attempts) <= FEW)
+        is_in_lanes = isinstance(self._samplers.get(attempt.sampler), LatticeInLanes)
+        is_unusual = bool(attempt.sampler and not is_in_lanes) or attempt.start == Start.SEARCHED
+        return attempt.alone or (is_unusual and count <= FEW)
 
-    def _make(self, attempts: list[Attempt]) -> None:
-        """Run attempts that differ only in their replicate."""
-        attempt, replicates = attempts[0], np.array([one.replicate for one in attempts])
-        is_whole = np.array_equal(replicates, np.arange(len(self.plans)))
+    def _make(self, attempt: Attempt, replicates: np.ndarray) -> list[int]:
+        """Run it for these replicates. The result lists those that may need another."""
+        is_whole = np.array_equal(replicates, np.arange(len(self.plan_of)))
         batch = self.batch if is_whole else take(self.batch, replicates)
         if attempt.on_excerpt:
             batch = batch._replace(problems=mixtures.excerpt(batch.problems))
@@ -106,7 +105,7 @@ class Queue:
         statuses = record["status"]
         if attempt.start == Start.ESTIMATE:
             record = figures.assessed(self.method, self._runs(replicates, Start.GIVEN), record)
-        self._keep(attempts, statuses, record, fallbacks)
+        return self._keep(attempt, replicates, statuses, record, fallbacks)
 
     def _method(self, attempt: Attempt) -> Method:
         method = self.method
@@ -149,53 +148,58 @@ class Queue:
 
     def _keep(
         self,
-        attempts: list[Attempt],
+        attempt: Attempt,
+        replicates: np.ndarray,
         statuses: np.ndarray,
         record: Record,
-        fallbacks: list[Sampler | None],
-    ) -> None:
-        names = {id(None): ""}
-        for sampler in fallbacks:
-            if sampler is not None and id(sampler) not in names:
-                names[id(sampler)] = repr(sampler)
-                self._samplers[repr(sampler)] = sampler
-        first = self._rows.count if self._rows else 0
+        fallbacks: dict[int, Sampler],
+    ) -> list[int]:
+        rows = (self._rows.count if self._rows else 0) + np.arange(record.count)
         self._rows = Record.join([self._rows, record]) if self._rows else record
-        results = map(
-            Result,
-            attempts,
-            [_STATUSES[code] for code in statuses.tolist()],
-            record["iterations"].tolist(),
-            (record["loglik"] + record["penalty"]).tolist(),
-            record["loglik_mcse"].tolist(),
-            [names[id(sampler)] for sampler in fallbacks],
-            record["kinked"].tolist(),
-            range(first, first + record.count),
-        )
-        for result in results:
-            self.results[result.attempt.replicate].append(result)
+        may_end = np.array([rules.ends_at_a_maximum(plan, attempt) for plan in self.plans])
+        has_ended = may_end[self.plan_of[replicates]] & np.isin(statuses, MAXIMA)
+        has_ended[list(fallbacks)] = False
+        self._only_row[replicates[has_ended]] = rows[has_ended]
+        for place in np.flatnonzero(~has_ended).tolist():
+            fallback = repr(fallbacks[place]) if place in fallbacks else ""
+            if fallback:
+                self._samplers[fallback] = fallbacks[place]
+            result = Result(
+                attempt=attempt,
+                status=Status(statuses[place]),
+                iterations=int(record["iterations"][place]),
+                height=float(record["loglik"][place] + record["penalty"][place]),
+                noise=float(record["loglik_mcse"][place]),
+                fallback=fallback,
+                kinked=bool(record["kinked"][place]),
+                row=int(rows[place]),
+            )
+            self.results.setdefault(int(replicates[place]), []).append(result)
+        return replicates[~has_ended].tolist()
 
     def _standing(self) -> Record:
-        found = [rules.standing(results) for results in self.results]
-        record = self._rows.take([one.result.row for one in found])
-        record["starts_disagree"] = np.array([one.starts_disagree for one in found])
-        return record
+        rows, starts_disagree = self._only_row.copy(), np.zeros(len(self._only_row), bool)
+        for replicate, results in self.results.items():
+            best, starts_disagree[replicate] = rules.standing(results)
+            rows[replicate] = best.row
+        return Record(self._rows.take(rows) | {"starts_disagree": starts_disagree})
 
     def _cut_short(self, replicates: list[int], status: Status) -> Record:
         """A replicate with no run on its whole data gets one, which ends at its start."""
         unstarted = [
-            Attempt(replicate, Start.GIVEN)
+            replicate
             for replicate in replicates
-            if all(result.attempt.on_excerpt for result in self.results[replicate])
+            if all(result.attempt.on_excerpt for result in self.results.get(replicate, ()))
         ]
         if unstarted:
-            self._make(unstarted)
+            self._make(Attempt(Start.GIVEN), np.array(unstarted))
         record = self._standing()
         record["status"][replicates] = status
         return record
 
 
-def _plans(method: Method, batch: Batch) -> list[Plan]:
+def _plans(method: Method, batch: Batch) -> tuple[list[Plan], np.ndarray]:
+    """The different ones, and which is each replicate's."""
     problems, update = batch.problems, method.update
     has_loglik = method.sampler.normalised or problems.closed.loglik is not None
     compares_starts = has_loglik and isinstance(update, Newton) and update.move
@@ -208,6 +212,5 @@ def _plans(method: Method, batch: Batch) -> list[Plan]:
         is_small=problems.space.size * problems.work <= restart.LARGEST_SEARCH,
         needs_assessment=not update.reports,
     )
-    kinds = list(zip(is_mixture.tolist(), may_restart.tolist(), strict=True))
-    plans = {kind: plan(is_mixture=kind[0], may_restart=kind[1]) for kind in set(kinds)}
-    return [plans[kind] for kind in kinds]
+    kinds, plan_of = np.unique(2 * is_mixture + may_restart, return_inverse=True)
+    return [plan(is_mixture=k >= 2, may_restart=k % 2 == 1) for k in kinds.tolist()], plan_of

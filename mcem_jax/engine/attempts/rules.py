@@ -34,10 +34,9 @@ class Start(Enum):
 
 
 class Attempt(NamedTuple):
-    """One run of one replicate. Its method is the user's, with the changes that its start implies
+    """One run of a replicate. Its method is the user's, with the changes that its start implies
     and with any other `sampler`."""
 
-    replicate: int
     start: Start
     number: int = 0  # among the starts of its kind
     sampler: str = ""  # a fallback, by its `repr`
@@ -71,11 +70,21 @@ class Standing(NamedTuple):
     starts_disagree: bool = False  # another start reached a maximum of another height
 
 
-def next_attempt(replicate: int, plan: Plan, results: Sequence[Result]) -> Attempt | None:
+def first_attempt(plan: Plan) -> Attempt:
+    start = Start.TOGETHER if plan.is_mixture else Start.GIVEN
+    return Attempt(start, on_excerpt=plan.is_mixture and plan.has_excerpt)
+
+
+def ends_at_a_maximum(plan: Plan, attempt: Attempt) -> bool:
+    """Whether this attempt is a replicate's only one, if it finds a maximum with no fallback."""
+    success = Result(attempt, Status.CONVERGED, height=0.0)
+    return attempt == first_attempt(plan) and next_attempt(plan, [success]) is None
+
+
+def next_attempt(plan: Plan, results: Sequence[Result]) -> Attempt | None:
     """After these results, in order; None if there is nothing more to try."""
     if not results:
-        start = Start.TOGETHER if plan.is_mixture else Start.GIVEN
-        return Attempt(replicate, start, on_excerpt=plan.is_mixture and plan.has_excerpt)
+        return first_attempt(plan)
     last = results[-1]
     attempt = last.attempt
     if last.status in CUT_SHORT:
@@ -86,19 +95,19 @@ def next_attempt(replicate: int, plan: Plan, results: Sequence[Result]) -> Attem
         return attempt._replace(sampler=last.fallback)
     if plan.needs_assessment:
         has_estimate = attempt.start != Start.ESTIMATE and last.status != Status.BAD_START
-        return Attempt(replicate, Start.ESTIMATE) if has_estimate else None
+        return Attempt(Start.ESTIMATE) if has_estimate else None
 
     on_excerpt = attempt.on_excerpt
     if attempt.start == Start.TOGETHER and math.isfinite(last.height):
-        return Attempt(replicate, Start.APART, on_excerpt=on_excerpt)
+        return Attempt(Start.APART, on_excerpt=on_excerpt)
     if attempt.start == Start.APART and attempt.number + 1 < OTHER_STARTS:
-        return Attempt(replicate, Start.APART, attempt.number + 1, on_excerpt=on_excerpt)
+        return Attempt(Start.APART, attempt.number + 1, on_excerpt=on_excerpt)
     best = standing(results).result
     may_restart = plan.may_restart and (plan.is_small or on_excerpt)
     if may_restart and attempt.start != Start.SEARCHED and _is_stuck(best):
-        return Attempt(replicate, Start.SEARCHED, on_excerpt=on_excerpt)
+        return Attempt(Start.SEARCHED, on_excerpt=on_excerpt)
     if on_excerpt:
-        return Attempt(replicate, Start.PILOT if best.status in MAXIMA else Start.TOGETHER)
+        return Attempt(Start.PILOT if best.status in MAXIMA else Start.TOGETHER)
     return None
 
 

@@ -7,6 +7,8 @@ from mcem_jax.compiling import programs
 from mcem_jax.control.precision import Precision, ToPrecision
 from mcem_jax.engine.attempts import figures
 from mcem_jax.engine.iteration import kernels
+from mcem_jax.engine.lanes import running as lanes
+from mcem_jax.engine.lanes.running import in_lanes
 from mcem_jax.engine.runners import single, vectorised
 from mcem_jax.engine.runners.outcome import Outcome
 from mcem_jax.engine.runners.resources import Capacity
@@ -16,21 +18,23 @@ from mcem_jax.parts.method import Method
 from mcem_jax.parts.sample import Sampler
 from mcem_jax.results.record import Record
 from mcem_jax.samplers import Auto
+from mcem_jax.samplers.in_lanes import LatticeInLanes
 from mcem_jax.status import Status
 from mcem_jax.updates import Newton
 
 # The default method, held at an estimate until it knows the standard errors there to 2%.
 ASSESSMENT = Method(Auto(), Newton(move=False), ToPrecision(0.02), Precision(0.02), 12, 200_000)
-_NO_REQUEST = -1  # in place of the status with which a sampler is asked for its fallback
 
 
 def run(
     method: Method, batch: Batch, watch: Watch, capacity: Capacity | None
-) -> tuple[Record, list[Sampler | None]]:
-    """Side by side, given a `capacity`, and otherwise in turn. Beside the record comes the sampler
-    that each replicate should fall back on, if any."""
-    problems = batch.problems
-    if capacity is None:
+) -> tuple[Record, dict[int, Sampler]]:
+    """Side by side, given a `capacity`, and otherwise in turn. Beside the record come, by place,
+    the samplers that some replicates should fall back on."""
+    problems, method = batch.problems, in_lanes(method, batch.problems)
+    if isinstance(method.sampler, LatticeInLanes):
+        outcome, paths, evidence = lanes.run(method, batch, watch, is_batch=capacity is not None)
+    elif capacity is None:
         ahead = None if method.update.reports else ASSESSMENT.resolve(problems)
         outcome, paths, evidence = single.in_turn(method, batch, watch, ahead)
     else:
@@ -41,10 +45,13 @@ def run(
     is_final = problems.confirms(ended)
     kinked = (audited == Status.KINKED) & moves & ~is_final
     is_final |= kinked
-    requests = np.where(is_final, _NO_REQUEST, audited).tolist()
-    offers: dict[int, Sampler | None] = {_NO_REQUEST: None}
-    for code in set(requests) - {_NO_REQUEST}:
-        offers[code] = method.sampler.fallback(problems, Status(code))
+    fallbacks: dict[int, Sampler] = {}
+    for code in np.unique(audited[~is_final]).tolist():
+        offer = method.sampler.fallback(problems, Status(code))
+        if offer is not None:
+            fallbacks |= dict.fromkeys(
+                np.flatnonzero((audited == code) & ~is_final).tolist(), offer
+            )
 
     status = np.where(is_final | (audited == Status.ROUNDING), ended, audited)
     # If no other sampler does better, bad weights mean that no number of draws was going to do.
@@ -56,7 +63,7 @@ def run(
     record["evidence"] = np.full(record.count, None)
     for place, own in evidence.items():
         record["evidence"][place] = own
-    return record, [offers[code] for code in requests]
+    return record, fallbacks
 
 
 def _with_bad_starts(outcome: Outcome, batch: Batch) -> np.ndarray:

@@ -97,6 +97,8 @@ def audit(e_step: EStep, problem: Problem, theta: Array, state: PyTree) -> tuple
 
 def witnessed_draws(problem: Problem) -> int:
     least, most = _WITNESSED
+    if problem.is_built_in:  # it has no branch of a user's that only some draws would reach
+        return least
     return min(max(_WITNESSED_WORK // problem.work, least), most)
 
 

@@ -1,6 +1,7 @@
-"""The loop, as pure functions of one replicate: `init`, `step`, `advance` and `finish`.
+"""The loop, as pure functions: `init`, `step`, `advance` and `finish`.
 
-Each can be traced whole. Or it runs in NumPy, given a `run` that compiles the kernels it calls.
+Each can be traced whole, for one replicate. Or it runs in NumPy, given a `run` that compiles the
+kernels it calls; every array may then have replicates on a last axis.
 """
 
 from collections.abc import Callable
@@ -23,6 +24,7 @@ from mcem_jax.model.supports import EDGE
 from mcem_jax.parts.method import Iteration, Method
 from mcem_jax.parts.report import Report
 from mcem_jax.parts.sample import Sample
+from mcem_jax.small import for_each
 from mcem_jax.status import Status
 
 ROUND = 8  # the most iterations between two returns to the host
@@ -124,13 +126,14 @@ def init(
     run: Run = inline,
 ) -> State:
     xp, elements = namespace(theta), problem.space.bounds.shape[1]
+    zero = xp.zeros(theta.shape[1:], int)
     return State(
         theta=theta,
         estimate=theta,
         key=key,
-        iteration=xp.array(0),
-        draws=xp.minimum(method.draws.first(problem, method.sampler), method.max_draws),
-        status=xp.array(int(Status.RUNNING)),
+        iteration=zero,
+        draws=zero + xp.minimum(method.draws.first(problem, method.sampler), method.max_draws),
+        status=zero + int(Status.RUNNING),
         sampler=run(kernels.begin, EStep.of(method), problem, theta, key),
         update=method.update.init(problem, theta),
         size=method.draws.init(problem, theta),
@@ -165,7 +168,7 @@ def step(
     verdict, stop = method.stop.check(iteration, state.stop)
     verdict = xp.where(size.repeat & (not method.stop.interrupts), int(Status.RUNNING), verdict)
 
-    finite = xp.isfinite(update.theta).all() & (True if report is None else report.draws > 0)
+    finite = xp.isfinite(update.theta).all(0) & (True if report is None else report.draws > 0)
     spent, room = _budget(method, iteration, size.draws, size.repeat)
     status = xp.where(verdict == Status.RUNNING, spent, verdict)
     status = stored(xp.where(finite, status, int(Status.NON_FINITE)).astype(int))
@@ -186,7 +189,7 @@ def step(
     after = choose(size.repeat & (status == Status.RUNNING), state, advanced)
     row = TraceRow(
         params=sample.natural(estimate if report is None else update.theta)[0],
-        draws=draws,
+        draws=xp.where(sample.steers, 0, draws),
         mcse=xp.array(np.nan) if report is None else report.mcse,
         refused=refused,
         restarted=xp.asarray(update.restarted),
@@ -257,27 +260,30 @@ def finish(method: Method, problem: Problem, state: State, run: Run = inline) ->
     """Put the estimate on the natural scale, and check that the run can be trusted."""
     xp, sampler, report = namespace(state.theta), method.sampler, state.report
     theta, space = _settled(problem, state, state.estimate, run), problem.space
-    pinned = xp.zeros(len(theta), int) if report is None else report.figures.pinned
-    edge = xp.where(pinned == 0, theta, EDGE * pinned * ~space.mirrored)
-    exact, penalty = xp.asarray(np.equal(*space.bounds)), xp.zeros(())
+    pinned = xp.zeros(theta.shape, int) if report is None else report.figures.pinned
+    edge = xp.where(pinned == 0, theta, EDGE * pinned * for_each(~space.mirrored, theta))
+    penalty = xp.zeros(theta.shape[1:])
+    exact = for_each(np.equal(*space.bounds), theta)
+    exact = xp.broadcast_to(exact, (len(exact), *penalty.shape))
     if state.constraints is None:
         params, jacobian = run(kernels.natural, problem.reporter, edge)
     else:
         params, jacobian, _ = run(constraining.natural, state.constraints, problem.reporter, edge)
         penalty = run(constraining.natural, state.constraints, problem.reporter, theta)[2]
-        exact |= ~xp.isnan(state.constraints.targets)
+        exact = exact | ~xp.isnan(state.constraints.targets)
     # An element that is linear in a pinned coordinate has gone with it, and one that only matters
     # off that edge means nothing.
-    irrelevant = (pinned != 0) @ space.governs
-    at_infinity = (pinned != 0) & space.linear_edges
-    gone = (xp.abs(jacobian) > _LINEAR) @ (at_infinity | irrelevant)
+    irrelevant = space.governed(pinned != 0)
+    at_infinity = (pinned != 0) & for_each(space.linear_edges, theta)
+    gone = ((xp.abs(jacobian) > _LINEAR) & (at_infinity | irrelevant)).any(1)
     jacobian = xp.nan_to_num(jacobian) * (pinned == 0) * ~gone[:, None]
-    if problem.space.mirrored.any():  # a correlation of ±1 comes from a root only up to rounding
-        perfect = (problem.space.bounds[0] == -1) & (xp.abs(params) > 1 - _ROUNDING) & pinned.any()
+    if space.mirrored.any():  # a correlation of ±1 comes from a root only up to rounding
+        is_correlation = for_each(space.bounds[0] == -1, theta)
+        perfect = is_correlation & (xp.abs(params) > 1 - _ROUNDING) & pinned.any(0)
         params = xp.where(perfect, xp.sign(params), params)
         jacobian = jacobian * ~perfect[:, None]
 
-    e_step, moments, draws = EStep.of(method), None, xp.array(0)
+    e_step, moments, draws = EStep.of(method), None, 0 * state.draws
     if report is None and sampler.has_draws:
         width = sampler.width(problem)
         draws = xp.clip(state.draws // width, *kernels.LAST_BLOCKS) * width
@@ -285,9 +291,10 @@ def finish(method: Method, problem: Problem, state: State, run: Run = inline) ->
         moments = run(kernels.last_moments, e_step, problem, *where, draws)
     coarse, kinked, loglik = run(kernels.audit, e_step, problem, theta, state.sampler)
     if report is not None and sampler.precision == "float32":
-        spacing = np.finfo("float32").eps * xp.maximum(xp.abs(theta), problem.space.is_bounded)
+        sizes = xp.maximum(xp.abs(theta), for_each(space.is_bounded, theta))
+        spacing = np.finfo("float32").eps * sizes
         variances = diagonal(report.figures.cov)
-        coarse = coarse | ((variances > 0) & (spacing**2 > _COARSE**2 * variances)).any()
+        coarse = coarse | ((variances > 0) & (spacing**2 > _COARSE**2 * variances)).any(0)
     status = xp.where(coarse, int(Status.ROUNDING), state.status)
     status = xp.where(kinked, int(Status.KINKED), status)
     return Ending(params, jacobian, status, loglik, moments, draws, theta, exact, penalty)

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from mcem_jax.arrays import Array, Columns, PyTree
+from mcem_jax.arrays import Array, Columns, PyTree, is_shared
 from mcem_jax.engine.iteration.kernels import EStep
 from mcem_jax.engine.iteration.loop import Ending, Run, State, TraceRow
 from mcem_jax.kernels.louis import Moments
@@ -12,6 +13,8 @@ from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.parts.report import Report
 from mcem_jax.status import Status
+
+_FIRST_CHECKED = 2  # replicates of a run that the check always sees
 
 
 class Outcome(NamedTuple):
@@ -28,22 +31,22 @@ class Outcome(NamedTuple):
 
     @classmethod
     def unfinished(
-        cls, method: Method, theta: Array, params: Array, iterations: int, status: Status
+        cls, method: Method, theta: Array, params: Array, iterations: Array | int, status: Status
     ) -> "Outcome":
         """Of a run that could not be brought to its end: its last `params` alone."""
-        code = np.array(int(status))
+        code = np.full(theta.shape[1:], int(status))
         report = Report.blank(theta, len(params)) if method.update.reports else None
         needs_moments = report is None and method.sampler.has_draws
         ending = Ending(
             params=params,
-            jacobian=np.full((len(params), len(theta)), np.nan),
+            jacobian=np.full((len(params), *theta.shape), np.nan),
             status=code,
-            loglik=np.array(np.nan),
+            loglik=code * np.nan,
             moments=Moments.zeros(theta) if needs_moments else None,
-            draws=np.array(0),
+            draws=0 * code,
             free=theta,
-            exact=np.zeros(len(params), bool),
-            penalty=np.array(0.0),
+            exact=np.zeros(params.shape, bool),
+            penalty=0.0 * code,
         )
         return cls(code, np.array(iterations), report, ending)
 
@@ -57,14 +60,17 @@ class Paths:
 
     def begin(self, index: np.ndarray, starts: Array) -> None:
         no = np.zeros(len(index), bool)
+        self.add(index, TraceRow(starts, 0 * index, np.full(len(index), np.nan), no, no, no))
+
+    def add(self, index: np.ndarray, rows: TraceRow) -> None:
+        """A row for each entry of `index`."""
         self.owners.append(index)
-        self.rows.append(TraceRow(starts, 0 * index, np.full(len(index), np.nan), no, no, no))
+        self.rows.append(rows)
 
     def extend(self, index: np.ndarray, counts: Array, rows: TraceRow) -> None:
         """Add the first `counts` rows of each of these replicates."""
         new = np.arange(rows.draws.shape[1]) < counts[:, None]
-        self.rows.append(TraceRow._make(column[new] for column in rows))
-        self.owners.append(np.repeat(index, counts))
+        self.add(np.repeat(index, counts), TraceRow._make(column[new] for column in rows))
 
     def columns(self, estimates: Array, iterations: Array) -> Columns:
         """A record's traces, each replicate's after the one before."""
@@ -94,6 +100,17 @@ class Evidence(NamedTuple):
     cov: np.ndarray  # of the estimate, made positive definite if it was not
     is_kinked: bool  # by the kernels' own audit
     run: Run  # of a kernel, with the programs of that run
+
+
+def to_check(problems: Problem, finished: np.ndarray) -> list[int]:
+    """A few of the `finished` replicates: the first two, and those with the least and the greatest
+    value of each array of whole numbers, which may be indices."""
+    chosen = set(finished[:_FIRST_CHECKED].tolist())
+    for leaf in jax.tree.leaves(problems) if len(finished) else ():
+        if leaf.dtype.kind == "i" and leaf.size and not is_shared(leaf):
+            values = leaf.reshape(len(leaf), -1)[finished]
+            chosen |= {finished[values.min(1).argmin()], finished[values.max(1).argmax()]}
+    return sorted(chosen)
 
 
 class Runs(NamedTuple):

@@ -26,7 +26,7 @@ from mcem_jax.status import Status
 # without, since such fits are mostly repeated, and otherwise changes after a second or so.
 _FORESEEN_WORK, _SPENT_WORK = 2**21, 2**26
 _EARLY_AUDIT = 4  # iterations, by which the estimate is mostly near and the draws are still few
-_MANY_BLOCKS = 64  # beside which an audit costs nothing
+MANY_BLOCKS = 64  # beside which an audit costs nothing
 _LARGE_WITNESS = 2**17  # rows, from which one block of draws repays optimising
 _SWEEP = 8  # evaluations of the density behind each draw of a chain, with its warm-up
 _NEWTON_ITERATIONS, _EM_ITERATIONS = 8, 50  # that a run usually takes
@@ -161,7 +161,7 @@ class Single:
         """Latents that follow θ across a corner may never settle. So chains are audited early too,
         and any sampler before it draws a large sample."""
         early = state.iteration == _EARLY_AUDIT and self.method.sampler.chains
-        large = state.draws >= _MANY_BLOCKS * self.method.sampler.width(self.problem)
+        large = state.draws >= MANY_BLOCKS * self.method.sampler.width(self.problem)
         if not (self.on_host and (early or large)):
             return False
         here = EStep.of(self.method), self.problem, state.estimate, state.sampler

@@ -22,7 +22,7 @@ from mcem_jax.compiling import programs
 from mcem_jax.compiling.programs import Effort
 from mcem_jax.engine.iteration import loop
 from mcem_jax.engine.runners import resources
-from mcem_jax.engine.runners.outcome import Outcome, Paths, Runs
+from mcem_jax.engine.runners.outcome import Outcome, Paths, Runs, to_check
 from mcem_jax.engine.runners.resources import Capacity
 from mcem_jax.engine.runners.single import Single
 from mcem_jax.engine.runners.watch import Watch
@@ -35,7 +35,6 @@ from mcem_jax.status import MAXIMA, Status
 FEW = 24  # so few replicates do not repay the compilation of a vectorised program
 _WASTED_WORK = 2**26  # rows times draws in a mostly idle program, from which replicates go alone
 _TIMED_CHUNKS = 4  # in one call, where there is a deadline
-_FIRST_CHECKED = 2  # replicates of a run that the check always sees
 _SPLIT = PartitionSpec("replicates")
 T = TypeVar("T")
 Inputs = TypeVar("Inputs")
@@ -184,17 +183,6 @@ def measured_bytes(method: Method, problem: Problem, capacity: Capacity) -> int:
     return max(placed.prepare(method, inputs[0], state) // capacity.width, 1)
 
 
-def _to_check(problems: Problem, finished: np.ndarray) -> list[int]:
-    """A few of the `finished` replicates: the first two, and those with the least and the greatest
-    value of each array of whole numbers, which may be indices."""
-    chosen = set(finished[:_FIRST_CHECKED].tolist())
-    for leaf in jax.tree.leaves(problems) if len(finished) else ():
-        if leaf.dtype.kind == "i" and leaf.size and not is_shared(leaf):
-            values = leaf.reshape(len(leaf), -1)[finished]
-            chosen |= {finished[values.min(1).argmin()], finished[values.max(1).argmax()]}
-    return sorted(chosen)
-
-
 def run(method: Method, batch: Batch, watch: Watch, capacity: Capacity) -> Runs:
     """Advance the replicates a round at a time. A few that would keep a whole program waiting are
     left with the status `RUNNING`.
@@ -248,7 +236,7 @@ def run(method: Method, batch: Batch, watch: Watch, capacity: Capacity) -> Runs:
     finished = np.flatnonzero(
         np.isin(outcome.status, MAXIMA) | (outcome.ending.status == Status.KINKED)
     )
-    for index in _to_check(problems, finished) if method.update.reports else ():
+    for index in to_check(problems, finished) if method.update.reports else ():
         single, sampler_state = alone(index)
         evidence[index] = single.evidence(take(outcome, index), sampler_state, keys[index])
     return Runs(outcome, path, evidence)

@@ -1,5 +1,6 @@
 """The random terms of a formula, gathered by grouping."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mcem_jax import labels
-from mcem_jax.arrays import Columns
+from mcem_jax.arrays import Columns, Numbers
 from mcem_jax.glmm.design.evaluation import Evaluator
 from mcem_jax.glmm.design.loadings import Loadings
 from mcem_jax.glmm.design.matrices import Matrix, orthonormalising
@@ -110,37 +111,39 @@ class Grouping:
             whole[part, part] = orthonormalising(self.z[:, part])
         return whole
 
-    def rough_root(self, residuals: np.ndarray, information: float, sd: float) -> np.ndarray:
+    def rough_root(self, residuals: np.ndarray, information: Numbers, sd: Numbers) -> np.ndarray:
         """A guess at a root of the standard effects' covariance, from rows that each have this
         `information`. Each column has length `sd`, unless the rows show the levels' effects well.
+        Several responses may be on a first axis.
 
         The direction of most variance comes first. Behind a small first pivot, a triangular root
         turns on a circle with little change in the likelihood, and Newton steps creep around it.
         """
-        size = len(self.effects)
+        identity, each = np.eye(len(self.effects)), np.ones((*residuals.shape[:-1], 1, 1))
+        information, sd = (each * np.expand_dims(value, (-1, -2)) for value in (information, sd))
         of_a_level = information * len(self.codes) / len(self.levels)
-        is_well_seen = not of_a_level * sd**2 < _WELL_SEEN
-        if not self.is_plain or (size == 1 and not is_well_seen):
-            return np.diag(
-                [sd if component == MAIN else _OTHER_SD for component in self.components]
-            )
-        z, prior = self.z @ self.basis, np.eye(size) / (information * sd**2)
-        sums = by_level(z, np.column_stack([z, residuals]), self.codes)
-        effects = np.linalg.solve(sums[..., :-1] + prior, sums[..., -1:])[..., 0]
-        moments, root = effects.T @ effects / len(effects), np.zeros((size, size))
+        is_well_seen = ~(of_a_level * sd**2 < _WELL_SEEN)
+        if not self.is_plain or (len(identity) == 1 and not is_well_seen.any()):
+            return identity * np.where([c == MAIN for c in self.components], sd, _OTHER_SD)
+        z, prior = self.z @ self.basis, identity / (information * sd**2)
+        sums = level_sums(residuals[..., None, :] * z.T, self.codes).swapaxes(-1, -2)
+        precisions = by_level(z, z, self.codes) + prior[..., None, :, :]
+        effects = np.linalg.solve(precisions, sums[..., None])[..., 0]
+        moments = effects.swapaxes(-1, -2) @ effects / len(self.levels)
+        root = np.zeros_like(moments)
         for part in self.parts:
-            variances, directions = np.linalg.eigh(moments[part, part])
-            lengths = np.sqrt(np.maximum(variances, 1 / of_a_level)) if is_well_seen else sd
-            root[part, part] = (directions * lengths)[:, ::-1]
+            variances, directions = np.linalg.eigh(moments[..., part, part])
+            seen = np.sqrt(np.maximum(variances[..., None, :], 1 / of_a_level))
+            root[..., part, part] = (directions * np.where(is_well_seen, seen, sd))[..., ::-1]
         return root
 
-    def start(self, sd: float) -> list[float]:
+    def start(self, sd: Numbers) -> list[Numbers]:
         """Free coordinates at which each effect moves the linear predictor by about `sd`."""
-        scales = [1 if component == MAIN else sd / _OTHER_SD for component in self.components]
-        sizes = iter(np.sqrt((self.z**2).mean(0)) * scales)
-        free: list[float] = []
+        wanted = (sd if component == MAIN else _OTHER_SD for component in self.components)
+        sizes = iter(np.sqrt((self.z**2).mean(0)))
+        free: list[Numbers] = []
         for block in self.blocks:
-            free += [np.log(sd / (next(sizes) or 1)) for _ in block]
+            free += [np.log(next(wanted) / (next(sizes) or 1)) for _ in block]
             free += [0.0] * (len(block) * (len(block) - 1) // 2)
         return free
 
@@ -194,6 +197,14 @@ class Grouping:
             _codes_among(name, trained, frame.factor(name)).tolist() for name, trained in pairs
         ]
         return zip(*codes, strict=True)
+
+
+def level_sums(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """(..., levels), from (..., rows)."""
+    levels, series = codes.max() + 1, math.prod(values.shape[:-1])
+    places = codes + levels * np.arange(series)[:, None]
+    sums = np.bincount(places.ravel(), values.ravel(), series * levels)
+    return sums.reshape(*values.shape[:-1], levels)
 
 
 def by_level(z: np.ndarray, w: np.ndarray, codes: np.ndarray) -> np.ndarray:

@@ -183,3 +183,8 @@ def check_size(count: int, frame: Frame) -> None:
             f"limit of {MOST_COLUMNS} columns and {MOST_CELLS:,} cells; a factor with many "
             "levels belongs in a random term such as (1|g)"
         )
+
+
+def each_times(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    """`vectors @ matrix`, where each vector's rounding does not depend on how many there are."""
+    return (np.ascontiguousarray(vectors)[..., None, :] @ matrix)[..., 0, :]

@@ -10,7 +10,7 @@ from mcem_jax.glmm.design import ridges
 from mcem_jax.glmm.design.cells import cells_of
 from mcem_jax.glmm.design.evaluation import Evaluator
 from mcem_jax.glmm.design.groupings import groupings
-from mcem_jax.glmm.design.matrices import Matrix, orthonormalising
+from mcem_jax.glmm.design.matrices import Matrix, each_times, orthonormalising
 from mcem_jax.glmm.design.migration import FirstDialect
 from mcem_jax.glmm.design.series import Series
 from mcem_jax.glmm.formula import expressions
@@ -62,7 +62,7 @@ class Part:
     def least_squares(self, y: np.ndarray) -> np.ndarray:
         """The standard columns are orthogonal."""
         squares = np.einsum("ij,ij->j", self.standard_x, self.standard_x)
-        return self.basis @ (y @ self.standard_x / squares)
+        return each_times(each_times(y, self.standard_x) / squares, self.basis.T)
 
     def x_on(self, frame: Frame) -> np.ndarray:
         return self.matrix.on(frame)[:, self._first :]

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mcem_jax.arrays import Columns
+from mcem_jax.arrays import Columns, Numbers
 from mcem_jax.glmm.design.evaluation import Evaluator
 from mcem_jax.glmm.design.groupings import JITTER, Grouping
 from mcem_jax.glmm.design.loadings import Loadings
@@ -64,7 +64,7 @@ class Series(Grouping):
         times = Factor(*np.unique(self._times(frame), return_inverse=True))
         return [*super()._factors(frame), times]
 
-    def start(self, sd: float) -> list[float]:
+    def start(self, sd: Numbers) -> list[Numbers]:
         """The correlation starts at a half over a usual gap."""
         rho = 0.5 ** (1 / np.median(self.gaps[self.gaps > 0]))
         return [*super().start(sd), 2 * np.arctanh(rho)]

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -17,8 +17,13 @@ from mcem_jax.model.supports import Support
 _WHOLE = 1e-3  # a count made by arithmetic may be this far from whole, as R's binomial allows
 
 
+Start: TypeAlias = tuple[Numbers, list[Numbers]]  # see `Family.start`
+
+
 @dataclass(frozen=True, eq=False)
 class Response:
+    """For a start and a verdict, `y` may have several data sets on a first axis."""
+
     y: np.ndarray  # for a censored row, a value that stands for it in a start
     trials: np.ndarray | None = None  # None for a response of 0 and 1
     labels: np.ndarray | None = None  # what y = 0, 1, … stand for
@@ -38,7 +43,7 @@ def rounded(values: np.ndarray) -> np.ndarray:
 
 
 def is_count(values: np.ndarray) -> np.ndarray:
-    return (values >= 0) & (values % 1 == 0)
+    return (values >= 0) & (np.floor(values) == values) & (values < np.inf)
 
 
 def _other_family(y: np.ndarray) -> str:
@@ -129,10 +134,10 @@ class Family:
             return len(response.labels)
         return 2 if response.trials is not None and response.trials.max() == 1 else 0
 
-    def information(self, response: Response, within: float) -> float:
+    def information(self, response: Response, within: Numbers) -> Numbers:
         """Roughly what a row tells of its linear predictor."""
         if response.trials is not None:
-            return float((response.y * (1 - response.y / np.maximum(response.trials, 1))).mean())
+            return (response.y * (1 - response.y / np.maximum(response.trials, 1))).mean(-1)
         return 1.0 if self.discrete else within**-2
 
     def entries(self, response: Response) -> tuple[Entry, ...]:
@@ -147,7 +152,7 @@ class Family:
         """The response on roughly the scale of the linear predictor, for a start."""
         return np.log(response.y + 0.5)
 
-    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
+    def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
         """A random effect's SD and its own free coordinates, given the working residuals' SD in
         all and, for a continuous response, `within` groups."""
         return 0.5, [1.0] * len(self.own)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
-from mcem_jax.glmm.families.base import Family, Response, is_count, log_factorial, rounded
+from mcem_jax.glmm.families.base import Family, Response, Start, is_count, log_factorial, rounded
 from mcem_jax.glmm.families.counts import LIMIT
 from mcem_jax.glmm.frame import Column, Factor, Frame
 from mcem_jax.glmm.supports import ToInfinity
@@ -100,7 +100,7 @@ class Binomial(OnAChance):
         y, n = response.y, 1 if response.trials is None else response.trials
         return self.from_logit(np.log((y + _PRIOR_COUNT) / (n - y + _PRIOR_COUNT)))
 
-    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
+    def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
         return (1.0 if self.link == "logit" else 0.6), [2.0] * len(self.own)
 
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
@@ -133,7 +133,7 @@ class BetaBinomial(Binomial):
             raise ValueError(f'family "{self.name}" needs rows of several trials; use "binomial"')
         return response
 
-    def information(self, response: Response, within: float) -> float:
+    def information(self, response: Response, within: Numbers) -> Numbers:
         return 1.0
 
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
@@ -185,13 +185,14 @@ class Ordinal(OnAChance):
         return {"y": response.y.astype(int)}
 
     def working(self, response: Response) -> np.ndarray:
-        return np.zeros(len(response.y))
+        return np.zeros(response.y.shape)
 
-    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
-        counts = np.bincount(response.y.astype(int), minlength=self.categories(response)) + 0.5
-        below = np.cumsum(counts)[:-1] / counts.sum()
-        thresholds = self.from_logit(np.log(below / (1 - below)))
-        return 1.0, list(Ordered(below.shape).unconstrain(thresholds))
+    def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
+        y, count = response.y, self.categories(response)
+        # Each category gets half a row more, so that none is empty.
+        below = np.array([(y <= k).sum(-1) + (k + 1) / 2 for k in range(count - 1)])
+        thresholds = self.from_logit(np.log(below / (y.shape[-1] + count / 2 - below)))
+        return 1.0, [thresholds[0], *np.log(np.diff(thresholds, axis=0))]
 
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         y, thresholds = row["y"], jnp.asarray(params["thresholds"])

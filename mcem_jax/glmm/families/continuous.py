@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
-from mcem_jax.glmm.families.base import Family, Response
+from mcem_jax.glmm.families.base import Family, Response, Start
 from mcem_jax.glmm.families.categories import OnAChance
 from mcem_jax.glmm.families.counts import LIMIT
 from mcem_jax.glmm.supports import ToInfinity
@@ -66,9 +66,9 @@ class Censorable(_Continuous):
         return jnp.where(has_low | has_high, self.log_between(low, high, has_low, has_high), exact)
 
 
-def _usual_size(y: np.ndarray) -> float:
+def _usual_size(y: np.ndarray) -> np.ndarray:
     """The median, since under a log link a few groups can make up nearly all of the mean."""
-    return float(np.median(np.abs(y[y != 0]))) if y.any() else 1.0
+    return np.ma.median(np.ma.masked_equal(np.abs(y), 0), -1, keepdims=True).filled(1.0)
 
 
 class Gaussian(Censorable):
@@ -84,11 +84,11 @@ class Gaussian(Censorable):
         y = response.y
         return np.log(np.maximum(y, _usual_size(y) / 10)) if self.link == "log" else y
 
-    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
-        scale = _usual_size(response.y) if self.link == "log" else 1
+    def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
+        scale = _usual_size(response.y)[..., 0] if self.link == "log" else 1
         if response.precisions is not None:
-            scale /= np.sqrt(np.mean(1 / response.precisions))
-        return 0.7 * spread, [math.log(within * scale or 1)]
+            scale = scale / np.sqrt(np.mean(1 / response.precisions))
+        return 0.7 * spread, [np.log(within * scale)]
 
     def _sd(self, params: Params, row: Row) -> Array:
         return params["sigma"] * row["spread"] if "spread" in row else params["sigma"]
@@ -115,12 +115,12 @@ class StudentT(_Continuous):
 
     def working(self, response: Response) -> np.ndarray:
         """Outliers are pulled in to Tukey's outer fences, lest they set the start."""
-        low, high = np.quantile(response.y, [0.25, 0.75])
-        reach = 3 * (high - low) or np.inf
+        low, high = np.quantile(response.y, [0.25, 0.75], axis=-1, keepdims=True)
+        reach = np.where(high > low, 3 * (high - low), np.inf)
         return np.clip(response.y, low - reach, high + reach)
 
-    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
-        return 0.7 * spread, [math.log(0.8 * within), math.log(6)]
+    def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
+        return 0.7 * spread, [np.log(0.8 * within), math.log(6)]
 
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         df, sigma = jnp.minimum(params["df"], LIMIT), params["sigma"]
@@ -144,8 +144,8 @@ class Lognormal(Censorable, _Positive):
 
     name, own = "lognormal", {"sigma": positive()}
 
-    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
-        return 0.7 * spread, [math.log(within)]
+    def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
+        return 0.7 * spread, [np.log(within)]
 
     def standard(self, params: Params, row: Row, value: Array, eta: Array) -> Array:
         return (value - eta) / params["sigma"]
@@ -168,8 +168,8 @@ class Weibull(Censorable, _Positive):
 
     name, own = "weibull", {"shape": positive()}
 
-    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
-        return 0.5 * spread, [-math.log(max(within, spread / 2))]
+    def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
+        return 0.5 * spread, [-np.log(np.maximum(within, spread / 2))]
 
     def standard(self, params: Params, row: Row, value: Array, eta: Array) -> Array:
         return params["shape"] * (value - eta)
@@ -206,8 +206,8 @@ class Weibull(Censorable, _Positive):
 class Gamma(_Positive):
     name, own = "gamma", {"shape": positive()}
 
-    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
-        return 0.6 * spread, [-2 * math.log(min(within, 2))]
+    def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
+        return 0.6 * spread, [-2 * np.log(np.minimum(within, 2))]
 
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         shape, log_y = params["shape"], jnp.log(row["y"])
@@ -230,8 +230,8 @@ class Beta(_Continuous, OnAChance):
     def working(self, response: Response) -> np.ndarray:
         return self.from_logit(np.log(response.y / (1 - response.y)))
 
-    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
-        return min(0.6 * spread, 1), [math.log(1 + 5 / within**2)]
+    def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
+        return np.minimum(0.6 * spread, 1), [np.log(1 + 5 / within**2)]
 
     def rows(self, response: Response) -> Columns:
         return {"y": np.log(response.y), "rest": np.log1p(-response.y)}

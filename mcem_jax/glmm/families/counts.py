@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
-from mcem_jax.glmm.families.base import Family, Response, is_count, log_factorial
+from mcem_jax.glmm.families.base import Family, Response, Start, is_count, log_factorial
 from mcem_jax.glmm.supports import ToInfinity
 from mcem_jax.model import densities
 from mcem_jax.model.supports import positive
@@ -18,6 +18,8 @@ _LARGE = 1e4  # a count from which Stirling's series is the more exact
 
 def _beyond_stirling(counts: np.ndarray) -> np.ndarray:
     """log y! - y log y + y. For a large count the series keeps digits that the terms would lose."""
+    if counts.max() + 1 < counts.size and is_count(counts).all():
+        return _beyond_stirling(np.arange(counts.max() + 1))[counts.astype(int)]
     small, large = np.minimum(counts, _LARGE), np.maximum(counts, _LARGE)
     direct = log_factorial(small) - small * np.log(np.maximum(small, 1)) + small
     return np.where(counts < _LARGE, direct, np.log(2 * np.pi * large) / 2 + 1 / (12 * large))
@@ -29,8 +31,8 @@ class Poisson(Family):
     def takes(self, y: np.ndarray) -> np.ndarray:
         return is_count(y)
 
-    def information(self, response: Response, within: float) -> float:
-        return 1.0 if self.own else float(response.y.mean())
+    def information(self, response: Response, within: Numbers) -> Numbers:
+        return 1.0 if self.own else response.y.mean(-1)
 
     def rows(self, response: Response) -> Columns:
         # Measured from its saturated value, a large count's term stays small enough for float32.
@@ -89,8 +91,8 @@ class NegativeBinomial1(Poisson):
     def rows(self, response: Response) -> Columns:
         return {"y": response.y, "constant": -log_factorial(response.y)}
 
-    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
-        return 0.5, [math.log1p(response.y.mean() / 3)]
+    def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
+        return 0.5, [np.log1p(response.y.mean(-1) / 3)]
 
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         y, alpha = row["y"], jnp.maximum(params["alpha"], 1 / LIMIT)

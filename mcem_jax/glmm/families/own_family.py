@@ -10,7 +10,7 @@ import numpy as np
 
 from mcem_jax.arrays import Array, Function, Numbers, Params, Row
 from mcem_jax.glmm import families
-from mcem_jax.glmm.families.base import Response
+from mcem_jax.glmm.families.base import Response, Start
 from mcem_jax.model.problems.problem import scalar
 from mcem_jax.model.space import Space
 from mcem_jax.model.structure.guarding import guarded
@@ -82,7 +82,7 @@ class _Given(families.Family):
         kept = np.isfinite(means)
         return np.interp((3 * y + y.mean()) / 4, means[kept], _GRID[first[kept]])
 
-    def start(self, response: Response, spread: float, within: float) -> tuple[float, list[float]]:
+    def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
         return 0.6 * spread, [0.0] * len(self.params)
 
 

@@ -92,7 +92,7 @@ class StandardFormula(BoundFormula):
 
     standard: Standard
     padding: Padding
-    verdict: degeneracy.Verdict | None
+    at_fault: np.ndarray  # see `suspects`
 
     @property
     def space(self) -> Space:
@@ -104,7 +104,7 @@ class StandardFormula(BoundFormula):
 
     @property
     def suspects(self) -> np.ndarray:
-        return _suspects(self.space, self.verdict)
+        return self.at_fault
 
     def _in_engine(self, free: np.ndarray, named: Collection[str]) -> np.ndarray:
         return self.standard.start(free, named)
@@ -124,7 +124,7 @@ class StandardFormula(BoundFormula):
             return replace(unscaled, problem=problem)
         if penalised or (held & self.suspects).any():
             problem = self.problem.replace(known_status=np.array(0))
-            return replace(self, problem=problem, verdict=None)
+            return replace(self, problem=problem, at_fault=self.at_fault & False)
         return self
 
     def for_profiles(
@@ -134,44 +134,42 @@ class StandardFormula(BoundFormula):
         return bound, theta if isinstance(bound, StandardFormula) else bound.near(params)
 
     def with_responses(self, ys: np.ndarray) -> Stack | None:
-        """Other responses, (data sets, rows), if the coordinates do not follow the response. Only
-        the start and the verdict are worked out for each in turn."""
+        """Other responses, (data sets, rows). It leaves out those that are not finite, and those
+        that need another precision."""
         design, problem = self.design, self.problem
         predictors, family = design.predictors, design.family
-        lone = all(g.is_plain and len(g.effects) == 1 for g in predictors.groupings)
-        if not (lone and degeneracy.is_simple(predictors, design.response)):
+        is_plain = all(grouping.is_plain for grouping in predictors.groupings)
+        places = np.flatnonzero(np.isfinite(ys).all(1))
+        if not (is_plain and degeneracy.is_simple(predictors, design.response) and len(places)):
             return None
         assert isinstance(problem, GroupedProblem)
-        places, starts, verdicts = [], [], []
-        for place in np.flatnonzero(np.isfinite(ys).all(1)):
-            response = replace(design.response, y=ys[place])
-            rough = guess(design, response)
-            if rough.fragile == problem.fragile:
-                places.append(place)
-                starts.append(self.standard.start(rough.start, roots=rough.roots))
-                verdicts.append(degeneracy.verdict(predictors, family, response, rough.within))
-        if not places:
-            return None
+        response = replace(design.response, y=ys[places])
+        rough = guess(design, response)
+        standard = Standard(predictors, self.space, design.own, rough.roots, self.standard.room)
         problems = repeated(problem, len(places))
-        for name, column in family.rows(replace(design.response, y=ys[places])).items():
+        for name, column in family.rows(response).items():
             if column.ndim > 1:
                 problems.rows[name] = column[:, self.source]
-        statuses = np.array([_status(verdict) for verdict in verdicts])
-        return replace(
-            Stack.repeating(self, np.array(places)),
-            problems=problems.replace(known_status=statuses),
-            starts=np.array(starts),
-            suspects=np.array([_suspects(self.space, verdict) for verdict in verdicts]),
+        bases = list(problems.scaling.bases)
+        for at, (grouping, basis) in enumerate(
+            zip(predictors.groupings, standard.bases, strict=True)
+        ):
+            if basis.ndim > 2:  # several effects, whose coordinates follow the response
+                bases[at] = basis
+                problems.rows[f"z {standard.loadings[at].key}"] = (grouping.z @ basis)[
+                    :, self.source
+                ]
+        verdicts = degeneracy.verdicts(predictors, family, response, rough.within)
+        statuses, suspects = degeneracy.settled(verdicts, self.space.shapes)
+        scaling = problems.scaling.replace(bases=tuple(bases))
+        stack = replace(
+            Stack.repeating(self, places),
+            problems=problems.replace(known_status=statuses, scaling=scaling),
+            starts=standard.start(rough.start),
+            suspects=suspects,
         )
-
-
-def _status(verdict: degeneracy.Verdict | None) -> int:
-    return 0 if verdict is None else int(verdict.status)
-
-
-def _suspects(space: Space, verdict: degeneracy.Verdict | None) -> np.ndarray:
-    names = [] if verdict is None else verdict.names
-    return np.array([name in names for name in space.shapes])
+        alike = rough.fragile == problem.fragile
+        return stack if alike.all() else stack.part(np.flatnonzero(alike))
 
 
 def parameters(design: Design) -> Space:
@@ -192,7 +190,7 @@ def plain(design: Design, padding: Padding) -> BoundFormula:
         columns |= {own.key: grouping.codes, f"z {own.key}": grouping.z}
     bound = _laid_out(design, space, loadings, columns, padding)
     ill_conditioned = any(part.ill_conditioned for part in predictors.parts.values())
-    problem = bound.problem.replace(fragile=rough.fragile or ill_conditioned)
+    problem = bound.problem.replace(fragile=bool(rough.fragile) or ill_conditioned)
     bound = _linked(design, replace(bound, problem=problem, start=rough.start))
     return BoundFormula(**vars(bound), design=design)
 
@@ -209,16 +207,17 @@ def standardised(design: Design, padding: Padding, shares_programs: bool) -> Sta
     layout: Padding = "coarse" if shares_programs and rows <= SMALL else padding
     engine_space = standard.engine_space
     bound = _laid_out(design, engine_space, standard.loadings, standard.columns(), layout, cells)
-    verdict = degeneracy.verdict(predictors, design.family, design.response, rough.within)
+    verdicts = degeneracy.verdicts(predictors, design.family, design.response, rough.within)
+    status, at_fault = degeneracy.settled(verdicts, space.shapes)
     problem = bound.problem.replace(
-        fragile=rough.fragile,
+        fragile=bool(rough.fragile),
         held=standard.held,
         scaling=standard.scaling(),
-        known_status=np.array(_status(verdict)),
+        known_status=status,
     )
     bound = _linked(design, replace(bound, problem=problem, start=rough.start))
     return StandardFormula(
-        **vars(bound), design=design, standard=standard, padding=layout, verdict=verdict
+        **vars(bound), design=design, standard=standard, padding=layout, at_fault=at_fault
     )
 
 
@@ -248,7 +247,9 @@ def _laid_out(
     widths = tuple((component, len(part.names)) for component, part in parts.items())
     model = _hierarchical(own_family.as_it_is_now(design.family), loadings, widths, cells, space)
     bound = model.lay_out(rows, read, "none" if _series(design) else padding)
-    return replace(bound, written=bound.written._replace(is_ours=design.family.is_built_in))
+    is_ours = design.family.is_built_in
+    identity = model if is_ours and not _series(design) else None
+    return replace(bound, written=bound.written._replace(is_ours=is_ours, identity=identity))
 
 
 def _linked(design: Design, bound: Bound) -> Bound:

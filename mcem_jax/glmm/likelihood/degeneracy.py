@@ -1,11 +1,13 @@
 """Verdicts that the design and the response settle before any fitting."""
 
+from collections.abc import Collection, Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from mcem_jax.glmm import families
-from mcem_jax.glmm.design.groupings import by_level
+from mcem_jax.glmm.design.groupings import by_level, level_sums
+from mcem_jax.glmm.design.matrices import each_times
 from mcem_jax.glmm.design.predictors import Predictors
 from mcem_jax.glmm.design.ridges import RESIDUAL
 from mcem_jax.status import Status
@@ -18,29 +20,39 @@ _RANK = 1e-10  # a singular value of those that is rounding, as a share of the g
 class Verdict(NamedTuple):
     status: Status
     names: list[str]  # the parameters at fault
+    holds: np.ndarray  # for each response
 
 
-def spread_within(predictors: Predictors, y: np.ndarray) -> float:
-    """The least residual SD of y once a grouping's effects are fitted freely, or NaN if none
-    leaves a residual to go by; exactly 0 if only rounding is left."""
+def spread_within(predictors: Predictors, y: np.ndarray) -> np.ndarray:
+    """The least residual SD of y, (..., rows), once a grouping's effects are fitted freely, or NaN
+    if none leaves a residual to go by; exactly 0 if only rounding is left."""
     x = predictors.main.standard_x
-    centred = y - x @ (y @ x) / len(y)
-    spreads = [np.sqrt(centred @ centred / (len(y) - x.shape[1]))] if len(y) > x.shape[1] else []
+    rows, centred = len(x), y - each_times(each_times(y, x), x.T) / len(x)
+    fits = [(centred, rows - x.shape[1])]  # the residuals, with their degrees of freedom
     for grouping in predictors.plain_groupings:
-        z, codes = grouping.z @ grouping.basis, grouping.codes
-        both = np.column_stack([x, centred])
-        products = by_level(z, z, codes)
+        z, codes = (grouping.z @ grouping.basis).T, grouping.codes
+        products = by_level(z.T, z.T, codes)
         inverse = np.linalg.pinv(products, hermitian=True)
-        effects = inverse @ by_level(z, both, codes)
-        both = both - sum(z[:, k, None] * effects[codes, k] for k in range(z.shape[1]))
-        x_within, y_within = both[:, :-1], both[:, -1]
-        varying = x_within[:, np.abs(x_within).max(0) > _VARIES]
-        weights, _, rank, _ = np.linalg.lstsq(varying, y_within, _RANK)
-        df = len(y) - rank - round(float(np.einsum("lij,lji", inverse, products)))
-        if df > 0:
-            spreads.append(np.linalg.norm(y_within - varying @ weights) / np.sqrt(df))
-    least = float(min(spreads, default=np.nan))
-    return 0.0 if least <= _EXACT * np.abs(y).max() else least
+        x_within, y_within = (_less_effects(v, z, codes, inverse) for v in (x.T, centred))
+        varying = x_within[np.abs(x_within).max(1) > _VARIES]
+        _, sizes, axes = np.linalg.svd(varying, full_matrices=False)
+        axes = axes[sizes > _RANK * sizes.max(initial=0)]
+        effects = round(float(np.einsum("lij,lji", inverse, products)))
+        fits.append(
+            (y_within - each_times(each_times(y_within, axes.T), axes), rows - len(axes) - effects)
+        )
+    spreads = [np.linalg.norm(left, axis=-1) / np.sqrt(df) for left, df in fits if df > 0]
+    least = np.min(spreads, 0) if spreads else np.nan
+    return np.where(least <= _EXACT * np.abs(y).max(-1), 0.0, least)
+
+
+def _less_effects(
+    values: np.ndarray, z: np.ndarray, codes: np.ndarray, inverse: np.ndarray
+) -> np.ndarray:
+    """What least squares on z in each level leaves of (..., rows)."""
+    sums = np.array([level_sums(values * column, codes) for column in z])
+    effects = np.einsum("lij,j...l->i...l", inverse, sums)
+    return values - sum(own[..., codes] * column for own, column in zip(effects, z, strict=True))
 
 
 def refuse_an_effect_for_each_row(predictors: Predictors) -> None:
@@ -60,28 +72,37 @@ def is_simple(predictors: Predictors, response: families.Response) -> bool:
     return len(predictors.parts) == 1 and all(extra is None for extra in extras)
 
 
-def verdict(
-    predictors: Predictors, family: families.Family, response: families.Response, within: float
-) -> Verdict | None:
-    """`within` is from `spread_within`, for a continuous response."""
-    simple = is_simple(predictors, response)
-    if within == 0 and simple:
-        return Verdict(Status.DIVERGED, [entry.name for entry in family.entries(response)])
+def verdicts(
+    predictors: Predictors, family: families.Family, response: families.Response, within: np.ndarray
+) -> Iterator[Verdict]:
+    """The first that holds counts. `within` is from `spread_within`, for a continuous response."""
+    simple, has_one_predictor = is_simple(predictors, response), len(predictors.parts) == 1
+    own = [entry.name for entry in family.entries(response)]
+    yield Verdict(Status.DIVERGED, own, (within == 0) & simple)
     y, trials = response.y, 1 if response.trials is None else response.trials
     binomial, categories = isinstance(family, families.Binomial), family.categories(response)
-    at_an_end = family.discrete and (not y.any() or (binomial and (y == trials).all()))
-    has_one_predictor = len(predictors.parts) == 1
-    if at_an_end and family.has_zeros and has_one_predictor and predictors.spans_the_constant:
-        return Verdict(Status.DIVERGED, predictors.names[:1])
+    if family.discrete and family.has_zeros and has_one_predictor and predictors.spans_the_constant:
+        at_an_end = ~y.any(-1) | (binomial & (y == trials).all(-1))
+        yield Verdict(Status.DIVERGED, predictors.names[:1], at_an_end)
     on_a_ridge = predictors.ridge(simple and _has_a_free_scale(predictors, family, categories))
     if on_a_ridge:
         names = [name for name in on_a_ridge if name != RESIDUAL or not family.discrete]
-        return Verdict(Status.UNIDENTIFIED, names)
+        yield Verdict(Status.UNIDENTIFIED, names, np.ones(y.shape[:-1], bool))
     if (categories or binomial) and has_one_predictor:
         for grouping in predictors.plain_groupings:
-            if "1" in grouping.effects and _is_constant_within(grouping.codes, y, trials, binomial):
-                return Verdict(Status.DIVERGED, [f"sd(1|{grouping.name})"])
-    return None
+            if "1" in grouping.effects:
+                is_constant = _is_constant_within(grouping.codes, y, trials, binomial)
+                yield Verdict(Status.DIVERGED, [f"sd(1|{grouping.name})"], is_constant)
+
+
+def settled(found: Iterable[Verdict], names: Collection[str]) -> tuple[np.ndarray, np.ndarray]:
+    """For each response its status, or 0; and which of these parameters are at fault."""
+    status, suspects = np.array(0), np.zeros(len(names), bool)
+    for verdict in reversed(list(found)):
+        status = np.where(verdict.holds, int(verdict.status), status)
+        at_fault = [name in verdict.names for name in names]
+        suspects = np.where(np.expand_dims(verdict.holds, -1), at_fault, suspects)
+    return status, suspects
 
 
 def _has_a_free_scale(predictors: Predictors, family: families.Family, categories: int) -> bool:
@@ -97,9 +118,9 @@ def _has_a_free_scale(predictors: Predictors, family: families.Family, categorie
 
 def _is_constant_within(
     codes: np.ndarray, y: np.ndarray, trials: np.ndarray | int, binomial: bool
-) -> bool:
+) -> np.ndarray:
     """Whether no group has two different outcomes, though most had the chance."""
-    counts = np.bincount(codes, trials + 0.0 * y)
-    means = np.bincount(codes, y) / np.maximum(counts, 1)
-    alike = np.isin(means, (0, 1)).all() if binomial else (y == means[codes]).all()
-    return bool(alike and np.median(counts) > 1 and np.ptp(means) > 0)
+    counts = np.bincount(codes, trials + np.zeros(len(codes)))
+    means = level_sums(y, codes) / np.maximum(counts, 1)
+    alike = (means == 0) | (means == 1) if binomial else y == means[..., codes]
+    return alike.all(-1) & (np.median(counts) > 1) & (np.ptp(means, axis=-1) > 0)

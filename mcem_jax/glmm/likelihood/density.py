@@ -34,6 +34,10 @@ class RowDensity(LinearDensity):
             eta += grouping.contribution(params, u[grouping.key], row)
         return self.given_predictor(params, row, eta)
 
+    @property
+    def is_built_in(self) -> bool:
+        return self.family.is_built_in
+
     def columns(self, rows: Row) -> tuple[Array, Array]:
         ones = jnp.ones((*rows["y"].shape, 1), rows["offset"].dtype)
         x = rows.get("x", ones[..., :0])

@@ -6,6 +6,7 @@ import numpy as np
 
 from mcem_jax.glmm import families
 from mcem_jax.glmm.design.design import Design
+from mcem_jax.glmm.design.matrices import each_times
 from mcem_jax.glmm.formula.formula import DISPERSION, ZEROS
 from mcem_jax.glmm.likelihood import degeneracy
 
@@ -17,10 +18,12 @@ _SHARP = 3e4  # an effect's prior over its posterior variance, from which float3
 
 
 class Guess(NamedTuple):
+    """For one response, or for several on a first axis."""
+
     start: np.ndarray  # in the users' free coordinates
     roots: list[np.ndarray]  # see `Grouping.rough_root`
-    within: float  # see `degeneracy.spread_within`
-    fragile: bool  # float32 is too coarse for these data
+    within: np.ndarray  # see `degeneracy.spread_within`
+    fragile: np.ndarray  # float32 is too coarse for these data
 
 
 def guess(design: Design, response: families.Response) -> Guess:
@@ -28,12 +31,13 @@ def guess(design: Design, response: families.Response) -> Guess:
     main, groupings = predictors.main, predictors.groupings
     working = family.working(response) - main.offset
     betas = [main.least_squares(working)]
-    residuals = working - main.x @ betas[0]
-    spread = float(np.std(residuals)) or 1.0
-    within = np.nan if family.discrete else degeneracy.spread_within(predictors, working)
-    noise = within if within > 0 else _RESIDUAL_SHARE * spread
+    residuals = working - each_times(betas[0], main.x.T)
+    spread = residuals.std(-1)
+    spread = np.where(spread == 0, 1, spread)
+    within = np.nan * spread if family.discrete else degeneracy.spread_within(predictors, working)
+    noise = np.where(within > 0, within, _RESIDUAL_SHARE * spread)
     if response.ends is not None:  # the values that stand for censored rows may be all alike
-        noise = max(noise, spread / 2)
+        noise = np.maximum(noise, spread / 2)
     sd, own = family.start(response, spread, noise)
     if ZEROS in predictors.parts:
         part = predictors.parts[ZEROS]
@@ -44,15 +48,16 @@ def guess(design: Design, response: families.Response) -> Guess:
     if DISPERSION in predictors.parts:
         part = predictors.parts[DISPERSION]
         betas.append(part.least_squares(own.pop(0) - part.offset))
-    start = np.concatenate([*betas, *(grouping.start(sd) for grouping in groupings), own])
+    others = [free for grouping in groupings for free in grouping.start(sd)] + own
+    start = np.concatenate([*betas, *((free + 0 * spread)[..., None] for free in others)], -1)
 
     information = family.information(response, noise)
     if response.counts is not None:
-        information *= response.counts.mean()
+        information = information * response.counts.mean()
     roots = [grouping.rough_root(residuals, information, sd) for grouping in groupings]
-    fewest_levels = min((len(grouping.levels) for grouping in groupings), default=len(working))
-    rows_per_level = len(working) / fewest_levels
-    far_from_0 = (working**2).max() * information > _FRAGILE**2
-    large_counts = family.discrete and response.y.max() > _LARGE_COUNT
+    rows = working.shape[-1]
+    rows_per_level = rows / min((len(grouping.levels) for grouping in groupings), default=rows)
+    far_from_0 = (working**2).max(-1) * information > _FRAGILE**2
+    large_counts = family.discrete & (response.y.max(-1) > _LARGE_COUNT)
     sharp = spread**2 * information * rows_per_level > _SHARP
-    return Guess(start, roots, within, bool(far_from_0 or large_counts or sharp))
+    return Guess(start, roots, within, far_from_0 | large_counts | sharp)

@@ -84,5 +84,5 @@ class FormulaModel(Hierarchical):
         if len(self.formula.response) > 1 or is_ordinal or not frame.complete.all():
             return None
         is_binary = isinstance(self.family, families.Binomial)
-        valid = np.isin(ys, (0, 1)) if is_binary else self.family.takes(ys)
+        valid = (ys == 0) | (ys == 1) if is_binary else self.family.takes(ys)
         return np.where(valid, ys, np.nan)

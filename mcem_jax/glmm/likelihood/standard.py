@@ -13,7 +13,7 @@ import numpy as np
 from mcem_jax.arrays import Array, Columns, ceil_div
 from mcem_jax.glmm.design.groupings import Grouping
 from mcem_jax.glmm.design.loadings import Loadings
-from mcem_jax.glmm.design.matrices import triangle_of
+from mcem_jax.glmm.design.matrices import each_times, triangle_of
 from mcem_jax.glmm.design.predictors import Predictors
 from mcem_jax.glmm.formula.formula import MAIN, ZEROS
 from mcem_jax.glmm.supports import Coefficients, Root
@@ -90,7 +90,7 @@ class Standard:
     """The engine's parameters and columns for one design.
 
     Each grouping's effects are combined by its entry in `roots`, so that they start as independent
-    standard normals.
+    standard normals. For a `start`, the roots of several responses may be on a first axis.
 
     Attributes:
         space: the users' parameters.
@@ -113,8 +113,8 @@ class Standard:
         self.shift = np.concatenate([part.shift for part in parts])
         self.cells = predictors.main.cells if len(parts) == 1 else None
         # A lone effect is on a log scale, and needs a start and no unit.
-        self.roots = [root if len(root) == 1 else np.eye(len(root)) for root in roots]
-        units = [root if len(root) > 1 else np.eye(1) for root in roots]
+        self.roots = [root if root.shape[-1] == 1 else np.eye(root.shape[-1]) for root in roots]
+        units = [root if root.shape[-1] > 1 else np.eye(1) for root in roots]
         self.bases = tuple(g.basis @ unit for g, unit in zip(groupings, units, strict=True))
         self.loadings = tuple(_anonymous(g, index) for index, g in enumerate(groupings))
         edges = np.concatenate([part.edges for part in parts])
@@ -170,31 +170,29 @@ class Standard:
         beta, shift = np.pad(self.basis, extra), np.pad(self.shift, extra)
         return Scaling(self.engine_space, self.loadings, self.lone_edge, beta, shift, self.bases)
 
-    def start(
-        self, plain: np.ndarray, named: Collection[str] = (), roots: list[np.ndarray] | None = None
-    ) -> np.ndarray:
+    def start(self, plain: np.ndarray, named: Collection[str] = ()) -> np.ndarray:
         """Standard coordinates for the users' free ones. A random term keeps its own start, from
-        `roots`, unless one of its parameters is `named`."""
-        count = len(self.predictors.names)
+        the roots, unless one of its parameters is `named`."""
+        count, values = len(self.predictors.names), plain.T
         padding = self.room - count
-        beta = np.linalg.solve(self.basis, plain[:count])
+        beta = each_times(plain[..., :count], np.linalg.inv(self.basis).T).T
         own_size = sum(entry.support.size for entry in self.own)
-        own = plain[len(plain) - own_size :].copy()
+        own = values[len(values) - own_size :].copy()
         if self.own and self.own[0].name == "thresholds":
             own[0] -= self.shift @ beta
         free = [*beta, *np.zeros(padding)]
-        each = zip(self.predictors.groupings, self.bases, roots or self.roots, strict=True)
+        each = zip(self.predictors.groupings, self.bases, self.roots, strict=True)
         for grouping, basis, usual in each:
             for part, entry in zip(grouping.parts, grouping.entries, strict=True):
                 is_named = any(name in named for name in entry.names)
-                block = (self._root(grouping, basis, plain) if is_named else usual)[part, part]
-                if len(block) > 1:
+                block = (self._root(grouping, basis, plain) if is_named else usual)[..., part, part]
+                if block.shape[-1] > 1:
                     free += list(block[np.tril_indices(len(block))])
                 else:
-                    free.append(np.log(abs(block.item())))
+                    free.append(np.log(abs(block[..., 0, 0])))
             first = len(free) - padding
-            free += list(plain[first : first + len(grouping.extras)])
-        return np.array([*free, *own])
+            free += list(values[first : first + len(grouping.extras)])
+        return np.stack(np.broadcast_arrays(*free, *own), -1)
 
     def _root(self, grouping: Grouping, basis: np.ndarray, plain: np.ndarray) -> np.ndarray:
         """The triangular root of a grouping's standard effects, at the users' free coordinates."""

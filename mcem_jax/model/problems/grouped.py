@@ -61,6 +61,10 @@ class LinearDensity:
     """A `log_lik` that sees the coefficients β and standard normal effects u only through
     η = xβ + offset + zΛu. For one grouping, these parts let its derivatives be written out."""
 
+    @property
+    def is_built_in(self) -> bool:
+        raise NotImplementedError
+
     def columns(self, rows: Row) -> tuple[Array, Array]:
         """x and z, each with its columns on a last axis."""
         raise NotImplementedError
@@ -100,6 +104,12 @@ class GroupedProblem(Problem):
     def is_linear(self) -> bool:
         one_predictor = isinstance(self.log_lik, LinearDensity) and len(self.terms) == 1
         return one_predictor and Caution.PLAIN not in self.caution
+
+    @property
+    def is_built_in(self) -> bool:
+        return (
+            self.is_linear and isinstance(self.log_lik, LinearDensity) and self.log_lik.is_built_in
+        )
 
     @property
     def suits_float32(self) -> bool:

@@ -109,6 +109,11 @@ class Problem(Node):
         return False
 
     @property
+    def is_built_in(self) -> bool:
+        """Whether it is linear, and its density has no code of a user's."""
+        return False
+
+    @property
     def suits_float32(self) -> bool:
         """Whether its density comes in sums short enough for float32 to be worth a try."""
         return False
@@ -162,12 +167,17 @@ class Problem(Node):
         """(draws, levels, dim) for each of the model's own groupings, before any rearranging."""
         return [term.T for term in u]
 
+    @property
+    def first_real(self) -> float:
+        """Where a continuous latent begins."""
+        return _OFF_ZERO * (Caution.GUARDED in self.caution)
+
     def first_latents(self, theta: Array) -> Latents:
         """Somewhere to begin: zeros, with integers at the middle or an end if that is possible."""
         tries = []
         for term in self.terms:
             index, low, high = term.space.integers
-            values = np.full((term.space.size, 1, 3), _OFF_ZERO * (Caution.GUARDED in self.caution))
+            values = np.full((term.space.size, 1, 3), self.first_real)
             values[index, 0] = np.column_stack([(low + high) // 2, high, low])
             tries.append(jnp.broadcast_to(values, (term.space.size, term.levels, 3)))
         if not self.has_integers:

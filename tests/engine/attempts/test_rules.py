@@ -23,10 +23,10 @@ def history(plan, *script):
     """The results of attempts that end as the script says, which must be just long enough."""
     results = []
     for row, ending in enumerate(script):
-        attempt = next_attempt(7, plan, results)
-        assert attempt.replicate == 7
+        attempt = next_attempt(plan, results)
+        assert attempt is not None
         results.append(Result(attempt, row=row, **ending))
-    assert next_attempt(7, plan, results) is None
+    assert next_attempt(plan, results) is None
     return results
 
 
@@ -124,7 +124,7 @@ def test_a_published_method_is_assessed_after_its_fallbacks():
 def test_attempts_come_to_an_end_and_lose_no_maximum(plan, data):
     statuses = st.sampled_from([Status.CONVERGED, Status.DIVERGED, Status.NON_FINITE])
     results = []
-    while attempt := next_attempt(0, plan, results):
+    while attempt := next_attempt(plan, results):
         assert attempt not in [result.attempt for result in results]
         results.append(Result(attempt, data.draw(statuses), 10, data.draw(st.integers(0, 3))))
     best = standing(results).result
