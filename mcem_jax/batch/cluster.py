@@ -2,7 +2,7 @@
 
 import pickle
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import lru_cache
 from itertools import islice
@@ -70,7 +70,7 @@ class Job:
         finally:
             client.cancel([survey])
 
-    def fit(self, batches: list[np.ndarray], size: int, watch: Watch) -> Iterator[Record]:
+    def fit(self, batches: Iterable[np.ndarray], size: int, watch: Watch) -> Iterator[Record]:
         """Yield each batch as it ends. Dask runs a batch again if its worker dies."""
         until = time.time() + watch.deadline - time.monotonic()  # by a clock that workers share
         client, waiting = self.client, iter(batches)

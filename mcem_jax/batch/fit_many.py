@@ -14,6 +14,7 @@ from mcem_jax import checks
 from mcem_jax.arrays import Params, ceil_div
 from mcem_jax.batch import cluster, fingerprint, sources, work
 from mcem_jax.batch.checkpoint import Checkpoint
+from mcem_jax.batch.pace import Pace
 from mcem_jax.batch.simulated import Simulated
 from mcem_jax.batch.threads import fit_here
 from mcem_jax.compiling import programs
@@ -69,7 +70,8 @@ def fit_many(
         replicates: how many; needed unless `data` is a list.
         by: a column of the table `data`. Each of its labels' rows are then a data set.
         workers: how many batches run at once; by default one for each core that may be used.
-        checkpoint: a directory that keeps finished batches, so that the same call resumes.
+        checkpoint: a directory that keeps finished batches, so that the same call resumes. They
+            are then sized to take about twenty seconds.
         client: a Dask `distributed.Client` whose workers fit the batches.
         batch_size: the replicates in a batch; by default it follows from the device's memory.
         start: as for `fit`, or a list with a start for each replicate.
@@ -118,7 +120,9 @@ def fit_many(
         size, length = _sizes(careful, source, threads, job)
     else:
         size = length = min(batch_size, source.count)
-    batches = [todo[at : at + length] for at in range(0, len(todo), length)]
+    # A checkpoint is written as each batch ends, so its batches are sized by the clock.
+    first = _first_length(careful, source, size) if store and batch_size is None else length
+    batches = Pace(todo, first, length)
     if job is None:
         results = fit_here(careful, source, batches, size, threads, watch)
     else:
@@ -128,6 +132,7 @@ def fit_many(
         watch.finished = tally.under_way
         provisional = []
         for record, is_whole in results:
+            batches.ended(record)
             _mark_invalid(record, about)
             if store:
                 store.write(record)
@@ -194,6 +199,15 @@ def _sizes(
     # Batches of equal length, as many for each thread, end together.
     batches = shares * ceil_div(count, shares * held)
     return count, max(ceil_div(count, batches), vectorised.FEW + 1)
+
+
+def _first_length(request: Request, source: sources.Source, size: int) -> int:
+    """The fewest replicates that fill a program."""
+    if size == 1:
+        return 1
+    with programs.settings():
+        problem = source.example(request).problem
+        return resources.capacity(request.resolve(problem), problem, size, source.count).width
 
 
 def _missing(count: int, records: list[Record]) -> np.ndarray:

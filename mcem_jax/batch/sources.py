@@ -50,9 +50,14 @@ class Source:
         return self._bind(request, indices).stacks
 
     def _bind(
-        self, request: Request, indices: np.ndarray, known: Mapping[int, Bound] | None = None
+        self,
+        request: Request,
+        indices: np.ndarray,
+        known: Mapping[int, Bound] | None = None,
+        only_checks: bool = False,
     ) -> Binding:
-        options, example = request.options(self.padding), Example(self.first, self.example(request))
+        options = replace(request.options(self.padding), only_checks=only_checks)
+        example = Example(self.first, self.example(request))
         found = request.model.bind(self.datasets(indices), options, example, known)
         stacks = [replace(stack, places=indices[stack.places]) for stack in found.stacks]
         return Binding(stacks, {int(indices[at]): error for at, error in found.refusals.items()})
@@ -127,7 +132,7 @@ class Listed(Source):
         codings = dict.fromkeys(range(self.count), example.coding)
         is_uniform = True
         for indices in _parts(self.count, max(_CHECKED_BYTES // size, 1), watch):
-            stacks, refusals = self._bind(request, indices)
+            stacks, refusals = self._bind(request, indices, only_checks=True)
             for index, error in refusals.items():
                 del codings[index]
                 self._refuse(index, str(error))

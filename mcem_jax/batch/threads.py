@@ -52,7 +52,7 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
 def fit_here(
     request: Request,
     source: Source,
-    batches: list[np.ndarray],
+    batches: Iterable[np.ndarray],
     size: int,
     threads: int,
     watch: Watch,

@@ -165,16 +165,21 @@ def _request(
 
 
 def _repays_new_emitters(function: object, arguments: tuple[object, ...], effort: Effort) -> bool:
-    if hasattr(function, "sums_in_place"):  # which the older emitters do not vectorise
-        return effort == Effort.FULL
+    if hasattr(function, "is_hot"):
+        return bool(function.is_hot) and effort == Effort.FULL
     pooled = hasattr(function, "donated")  # its first axes are replicates
     return any(prod(np.shape(leaf)[pooled:]) >= _LARGE for leaf in jax.tree.leaves(arguments))
 
 
-def sums_in_place(function: T) -> T:
-    """Mark a kernel whose time goes to loops that add to their carry."""
-    vars(function)["sums_in_place"] = True
-    return function
+def of_fixed_size(*, is_hot: bool) -> Callable[[T], T]:
+    """Mark a kernel whose arguments' sizes say nothing of its work. A hot one gets the newer
+    emitters, since the older do not vectorise a loop that adds to its carry."""
+
+    def marked(function: T) -> T:
+        vars(function)["is_hot"] = is_hot
+        return function
+
+    return marked
 
 
 def launch(

@@ -44,7 +44,8 @@ def _floats(*values: ArrayLike) -> list[Array]:
 
 @jax.custom_jvp
 def _sigmoid(x: Array) -> Array:
-    return 1 / (1 + jnp.exp(-x))
+    small = jnp.exp(-jnp.abs(x))  # as in `_softplus`, so that the two share it
+    return jnp.where(x > 0, 1, small) / (1 + small)
 
 
 @_sigmoid.defjvp

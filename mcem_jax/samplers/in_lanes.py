@@ -12,7 +12,9 @@ from mcem_jax.samplers.common import FIRST_ORDER
 from mcem_jax.samplers.importance import Lattice
 from mcem_jax.status import Status
 
-_MOST_LATENTS = 4  # in a level; their matrices are written out
+_POINTS = {1: 8, 2: 34, 3: 89, 4: 151}  # in the first lattice, by the latents in a level
+# Over more levels the noise of the information averages away, and fewer points mostly do.
+_FEW_LEVELS, _POINTS_FOR_MANY = 16, 6
 _LONGEST_LEVELS = 512  # rows on average; longer ones leave too few levels to fill the lanes
 # A row's work grows with the square of the parameters, and slowest for a linear predictor.
 _MOST_PARAMETERS, _MOST_LINEAR = 10, 20
@@ -38,7 +40,7 @@ class LatticeInLanes(Lattice):
         return (
             problem.closed.loglik is None
             and problem.space.size <= most
-            and problem.terms[0].space.size <= _MOST_LATENTS
+            and problem.terms[0].space.size in _POINTS
             and problem.work <= _LONGEST_LEVELS * round_up(problem.units, 0)
         )
 
@@ -48,6 +50,11 @@ class LatticeInLanes(Lattice):
 
     def streams(self, problem: Problem) -> int:
         return STREAMS
+
+    def width(self, problem: Problem) -> int:
+        dim = problem.terms[0].space.size
+        has_many = dim == 1 and round_up(problem.units, 0) > _FEW_LEVELS
+        return STREAMS * (_POINTS_FOR_MANY if has_many else _POINTS[dim])
 
     def steering_nodes(self, problem: Problem) -> int:
         return len(hermite(problem.terms[0].space.size)[1]) if self.steers else 0

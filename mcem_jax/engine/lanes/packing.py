@@ -31,7 +31,8 @@ class Sizes(NamedTuple):
 
 
 NARROW = Sizes(width=16, lanes=2**10, replicates=8, values=2**18)
-WIDE = Sizes(width=248, lanes=64 * 248, replicates=2**9, values=2**22)
+# Whole vectors fill a wide block, whose width is no power of 2 lest its arrays meet in the cache.
+WIDE = Sizes(width=320, lanes=64 * 320, replicates=2**9, values=2**22)
 
 
 def _at_least(needed: int, usual: int) -> int:

@@ -152,7 +152,7 @@ class Kernels:
 
 def run(method: Method, batch: Batch, watch: Watch, is_batch: bool) -> Runs:
     """The method's sampler must be `in_lanes`."""
-    problems, count = batch.problems, len(batch.keys)
+    problems = batch.problems
     assert isinstance(problems, GroupedProblem)
     calls = Kernels(method, batch, watch, is_batch)
     bare = problems.replace(rows={}, used=None, codes=None, counts=None, data=None)
@@ -219,7 +219,7 @@ def _to_the_end(
 
 
 def _stop_at_corners(state: loop.State, calls: Kernels) -> None:
-    """Latents that follow θ across a corner may never settle, so a large sample waits for an audit."""
+    """Latents that follow θ across a corner may never settle, so a large sample is audited."""
     is_large = state.draws >= MANY_BLOCKS * calls.programs.width
     large = np.flatnonzero(is_large & (state.status == Status.RUNNING))
     if len(large):

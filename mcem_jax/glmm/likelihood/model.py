@@ -67,6 +67,8 @@ class FormulaModel(Hierarchical):
         if not isinstance(bound, binding.StandardFormula):
             return None
         ys = self._responses(bound.design.frame, differing)
+        if ys is not None and options.only_checks:
+            return Stack.repeating(bound, np.flatnonzero(np.isfinite(ys).all(1)))
         return None if ys is None else bound.with_responses(ys)
 
     def _responses(self, frame: Frame, differing: Columns) -> np.ndarray | None:

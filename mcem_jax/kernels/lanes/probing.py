@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from mcem_jax.arrays import Array
-from mcem_jax.compiling.programs import sums_in_place
+from mcem_jax.compiling.programs import of_fixed_size
 from mcem_jax.kernels.lanes.blocks import Block, Lanes, Levels, expansion, over_blocks, pick, put
 from mcem_jax.node import Node, static
 
@@ -26,7 +26,7 @@ class Probed(NamedTuple):
     rounded: Array  # the value in the fit's precision; the others are in float64
 
 
-@sums_in_place
+@of_fixed_size(is_hot=False)
 def probe(levels: Levels, lanes: Lanes, line: Line) -> Array:
     """(4, lanes): the fields of `Probed`."""
 

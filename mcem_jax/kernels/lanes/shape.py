@@ -10,7 +10,7 @@ from mcem_jax.compiling.vectorising import repeat
 from mcem_jax.kernels import linalg
 from mcem_jax.kernels.lanes.blocks import Block, expansion, with_slopes
 
-_CLOSE = 0.01  # twice the rise that a step promises, from which it is taken without a look
+_CLOSE = 0.1  # twice the rise that a step promises, from which it is taken without a look
 _MOST_STEPS, _SHORTEST = 40, 1e-12  # of Newton's method, and the least share of one to try
 _SHORTER, _FAR_SHORTER, _RUINOUS = 0.4, 0.05, 1e3  # after a fall; after one of over so much
 _ROUNDING = 8  # units in the last place, by which a value may fall and count as no lower

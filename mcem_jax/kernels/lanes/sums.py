@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, diagonal
-from mcem_jax.compiling.programs import sums_in_place
+from mcem_jax.compiling.programs import of_fixed_size
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import lattices
 from mcem_jax.kernels.lanes import draws, shape
@@ -78,7 +78,7 @@ class _Streams(NamedTuple):
     curvature: Array
 
 
-@sums_in_place
+@of_fixed_size(is_hot=True)
 def measure(levels: Levels, lanes: Lanes, wanted: Wanted) -> Measured:
     def of_block(block: Block) -> tuple[Array, Array, Shape]:
         own = jax.tree.map(lambda array: pick(array, block.lanes.owner), wanted)

@@ -23,6 +23,7 @@ class Options:
         shares_programs: a small problem may be padded further, to the shape of other models.
         any_coordinates: the method does not mind in which coordinates the parameters are.
         any_units: the sampler is yet to be chosen, so independent latents may be taken apart.
+        only_checks: all that is wanted is which data sets are valid, and their codings.
         has_start: the user gave a start.
         fixed: the user's `fixed=`.
         penalised: there is a `log_prior`.
@@ -32,6 +33,7 @@ class Options:
     shares_programs: bool = False
     any_coordinates: bool = False
     any_units: bool = False
+    only_checks: bool = False
     has_start: bool = False
     fixed: Mapping[str, ArrayLike] | None = None
     penalised: bool = False
