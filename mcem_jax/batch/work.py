@@ -15,7 +15,7 @@ from mcem_jax.engine import reporting
 from mcem_jax.engine.attempts.queue import Queue
 from mcem_jax.engine.check import checked
 from mcem_jax.engine.lanes import packing
-from mcem_jax.engine.lanes.running import in_lanes
+from mcem_jax.engine.lanes.choosing import in_lanes
 from mcem_jax.engine.request import Request
 from mcem_jax.engine.runners import resources, vectorised
 from mcem_jax.engine.runners.resources import Capacity
@@ -24,6 +24,7 @@ from mcem_jax.engine.starts import given
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.binding.options import once
 from mcem_jax.model.binding.stack import Stack
+from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.results.record import Record
 from mcem_jax.samplers.in_lanes import LatticeInLanes
@@ -43,10 +44,12 @@ def capacity_for(request: Request, problem: Problem, size: int) -> Capacity:
 
     def find() -> Capacity:
         method = request.resolve(problem)
-        if isinstance(in_lanes(method, problem).sampler, LatticeInLanes):
-            general = resources.capacity(method, problem, size, request.count)
-            return general._replace(held=packing.held(problem))
         estimate = resources.capacity(method, problem, size, request.count)
+        if isinstance(in_lanes(method, problem).sampler, LatticeInLanes):
+            assert isinstance(problem, GroupedProblem)
+            # The width is for the few replicates that may need the general kernels.
+            held = packing.held(problem) // len(resources.devices())
+            return estimate._replace(held=max(held // estimate.width, 2) * estimate.width)
         if resources.devices()[0].platform == "cpu" or estimate.held >= size:
             return estimate
         measured = vectorised.measured_bytes(method, problem, estimate)

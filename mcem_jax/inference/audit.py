@@ -48,8 +48,10 @@ def is_kinked(problem: Problem, theta: Array, geometry: AnyGeometry) -> Array:
         return jnp.array(False)
     keys = split(as_key(np.zeros(2, np.uint32)), len(geometry.mode))
     alone = problem.dimension == problem.units
-    pairs = zip(keys, geometry.mode, strict=True)
-    velocity = [speeds(2 * uniform(key, *mode.shape, 1, float) - 1, alone) for key, mode in pairs]
+    velocity = [
+        speeds(2 * uniform(key, len(mode), mode.shape[1], 1, float) - 1, alone)
+        for key, mode in zip(keys, geometry.mode, strict=True)
+    ]
 
     def along(step: Array) -> Array:
         white = tuple(step * speed for speed in velocity)
@@ -64,9 +66,8 @@ def is_kinked(problem: Problem, theta: Array, geometry: AnyGeometry) -> Array:
 
 def speeds(random: Array, alone: bool) -> Array:
     """From uniforms in (-1, 1). A latent that is `alone` in its unit goes the whole way."""
-    return namespace(random).sign(random) * (
-        1 if alone else _SLOWEST + (1 - _SLOWEST) * abs(random)
-    )
+    xp = namespace(random)
+    return xp.sign(random) * (1 if alone else _SLOWEST + (1 - _SLOWEST) * xp.abs(random))
 
 
 def has_a_corner(value: Array, slope: Array, bend: Array) -> Array:

@@ -159,7 +159,8 @@ class _Steps(NamedTuple):
         return times(self.basis, path), namespace(path).sqrt(dot(path, path))
 
     def allows(self, step: Array, length: Array) -> Array:
-        return (length <= self.radius) & (abs(step * self.bounded).max(0) <= LONGEST_STEP)
+        longest = namespace(step).abs(step * self.bounded).max(0)
+        return (length <= self.radius) & (longest <= LONGEST_STEP)
 
     def least_damping(self) -> Array:
         """For one replicate, by trying all."""

@@ -168,7 +168,7 @@ def _report(
     symptoms = Symptoms(
         finite=new.finite,
         singular=model.null.any(0),
-        unbounded=unbounded.any(0),
+        unbounded=xp.any(unbounded, 0),
         se_growth=xp.stack([growth.max(0), growth.min(0)]),
         share=new.moments.share,
         sharpness=sharpness,

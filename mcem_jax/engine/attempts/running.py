@@ -8,7 +8,7 @@ from mcem_jax.control.precision import Precision, ToPrecision
 from mcem_jax.engine.attempts import figures
 from mcem_jax.engine.iteration import kernels
 from mcem_jax.engine.lanes import running as lanes
-from mcem_jax.engine.lanes.running import in_lanes
+from mcem_jax.engine.lanes.choosing import in_lanes
 from mcem_jax.engine.runners import single, vectorised
 from mcem_jax.engine.runners.outcome import Outcome
 from mcem_jax.engine.runners.resources import Capacity

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from mcem_jax.arrays import Array
 from mcem_jax.engine.lanes.calling import Located, Programs
 from mcem_jax.inference import audit
 
@@ -11,7 +12,7 @@ _CANDIDATES = 2  # for each draw that the check sees
 _DEGREES = 5  # of the Student's t from which they come, which has heavier tails than a posterior
 
 
-def _placed(root: np.ndarray, white: np.ndarray) -> np.ndarray:
+def _placed(root: np.ndarray, white: Array) -> np.ndarray:
     return np.einsum("ij...,j...->i...", root, white)
 
 

@@ -12,7 +12,7 @@ from jax.stages import Compiled
 from mcem_jax.arrays import TINY, Array, PyTree, diagonal
 from mcem_jax.compiling import cache, programs
 from mcem_jax.compiling.programs import Effort
-from mcem_jax.engine.lanes.packing import WIDE, Call, Packed, padded
+from mcem_jax.engine.lanes.packing import Call, Packed, padded
 from mcem_jax.engine.runners import resources
 from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.kernels import lattices
@@ -63,7 +63,7 @@ class Programs:
         # A formula's program serves many fits, and a batch's many replicates.
         self.is_optimised = problems.is_linear or is_batch or usual > _FORESEEN_WORK
         self._request(sums.measure, self.is_optimised)
-        self._request(probing.probe, self.packed.sizes is WIDE)
+        self._request(probing.probe, self.packed.is_wide)
 
     def _request(self, kernel: Callable[..., PyTree], is_optimised: bool) -> None:
         none, theta = np.arange(0), np.zeros((self.size, 0))
@@ -94,12 +94,12 @@ class Programs:
             return call, programs.fetch_soon(result)
         return call, programs.fetch(result, self.watch.abandon_at)
 
-    def _wanted(self, theta: Array, key: Array, iteration: Array, points: np.ndarray) -> Wanted:
+    def _wanted(self, theta: Array, key: Array, iteration: Array, points: Array) -> Wanted:
         spacing = np.zeros((self.dim, len(points)))
         for count in set(points.tolist()) - {0}:
             spacing[:, points == count] = lattices.korobov(count, self.dim)[:, None] / count
-        arrays = theta, key, iteration, points, spacing
-        arrays = (padded(np.asarray(array), self.packed.sizes.replicates) for array in arrays)
+        room = self.packed.sizes.replicates
+        arrays = (padded(array, room) for array in (theta, key, iteration, points, spacing))
         return Wanted(self.sampler.precision, self.sampler.follow, *arrays)
 
     def _line(self, theta: np.ndarray, direction: np.ndarray, velocity: Array) -> Line:
@@ -133,7 +133,7 @@ class Programs:
         totals = Totals.unpacked(packed.T.copy(), self.size)
         # Satterthwaite's degrees of freedom, for the worst parameter.
         unevenness = totals.squared_noise / np.maximum(diagonal(totals.noise) ** 2, TINY)
-        batches = np.moveaxis(totals.batches, 2, 0)
+        batches = np.moveaxis(np.asarray(totals.batches), 2, 0)
         moments = Moments(
             score=totals.score,
             noise=totals.noise,

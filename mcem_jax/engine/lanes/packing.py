@@ -1,12 +1,13 @@
 """Laying out a stack's rows and levels for `kernels.lanes`, in arrays of fixed sizes."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from mcem_jax.arrays import Array, ceil_div, is_shared
+from mcem_jax.engine.runners import resources
 from mcem_jax.kernels.lanes.blocks import Lanes, Levels
 from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.grouped import GroupedProblem
@@ -18,6 +19,7 @@ _WIDE_ROWS = 2**12  # in a level, past which a wide block's rows would take too 
 _MOST_HELD = (
     2**13
 )  # replicates; the last few iterations of a stack then cost little beside the rest
+_MOST_ENTRIES = 2**18  # in one matrix of the controller's, over all those replicates
 _MANY_LEVELS = 2**10  # which fill wide blocks even in a single fit
 
 
@@ -31,25 +33,34 @@ class Sizes(NamedTuple):
 
 
 NARROW = Sizes(width=16, lanes=2**10, replicates=8, values=2**18)
-# Whole vectors fill a wide block, whose width is no power of 2 lest its arrays meet in the cache.
-WIDE = Sizes(width=320, lanes=64 * 320, replicates=2**9, values=2**22)
+# Whole vectors fill this block, whose width is no power of 2 lest its arrays meet in the cache.
+_WIDE = Sizes(width=320, lanes=64 * 320, replicates=2**9, values=2**22)
+ACCELERATED = Sizes(width=2**16, lanes=2**16, replicates=2**13, values=2**24)
+
+
+def _wide() -> Sizes:
+    return _WIDE if resources.devices()[0].platform == "cpu" else ACCELERATED
 
 
 def _at_least(needed: int, usual: int) -> int:
-    return usual * _GROWTH ** max(math.ceil(math.log(needed / usual, _GROWTH)), 0)
+    size = usual
+    while size < needed:
+        size *= _GROWTH
+    return size
 
 
-def table_rows(rows: list[Array], sizes: Sizes) -> int:
+def _table_rows(columns: Iterable[Array], sizes: Sizes) -> int:
     """Those that a table of these sizes has, given one replicate's columns."""
-    values = sum(math.prod(column.shape[2:]) for column in rows)
+    values = sum(math.prod(column.shape[2:]) for column in columns)
     return max(sizes.values // round_up(max(values, 1), 0), 1)
 
 
 def held(problem: GroupedProblem) -> int:
-    """The replicates like this one that a wide table has room for."""
-    columns = list(problem.rows.values())
-    slots = math.prod(columns[0].shape[:2] if columns else problem.used.shape)
-    return int(np.clip(table_rows(columns, WIDE) // slots, 2, _MOST_HELD))
+    """The replicates like this one that run together: as many as a wide table has room for."""
+    laid_out = [*problem.rows.values(), np.asarray(problem.used)]
+    slots = math.prod(laid_out[0].shape[:2])
+    in_the_table = _table_rows(problem.rows.values(), _wide()) // slots
+    return min(in_the_table, _MOST_ENTRIES // problem.space.size**2, _MOST_HELD)
 
 
 class Call(NamedTuple):
@@ -67,13 +78,13 @@ class Packed:
     def __init__(self, problems: GroupedProblem, count: int, is_batch: bool) -> None:
         self.first, self.counts, slots = _spans(problems, count)
         self.longest = longest = int(self.counts.max())
-        is_wide = (is_batch or problems.units >= _MANY_LEVELS) and longest <= _WIDE_ROWS
-        self.sizes = sizes = WIDE if is_wide else NARROW
+        self.is_wide = (is_batch or problems.units >= _MANY_LEVELS) and longest <= _WIDE_ROWS
+        self.sizes = sizes = _wide() if self.is_wide else NARROW
         self.padded_rows = max(problems.work, sizes.width * longest)  # of one replicate, roughly
         self.is_ragged = bool(self.counts[self.counts > 0].min() < longest)
         columns = {name: _once(column) for name, column in problems.rows.items()}
         needed = slots * max(map(len, columns.values()), default=1)
-        room = _at_least(needed, table_rows([column[0] for column in columns.values()], sizes))
+        room = _at_least(needed, _table_rows([column[0] for column in columns.values()], sizes))
         (term,), (effect,) = problems.terms, problems.priors
         self.levels = Levels(
             space=problems.space,
@@ -84,7 +95,7 @@ class Packed:
             width=sizes.width,
             longest=_at_least(longest, _LONGEST),
             table={name: _by_level(column, room) for name, column in columns.items()},
-            strides={name: np.int32(slots * (len(c) > 1)) for name, c in columns.items()},
+            strides={name: np.array(slots * (len(c) > 1), np.int32) for name, c in columns.items()},
         )
 
     def calls(self, homes: np.ndarray, costs: np.ndarray, least: int = 1) -> Iterator[Call]:
@@ -109,19 +120,22 @@ class Packed:
 
     def lanes(self, call: Call, homes: np.ndarray, latents: np.ndarray) -> Lanes:
         home, room = homes[call.members][call.owner], self.sizes.lanes
-        whole = (
-            call.owner,
-            home,
-            call.level,
-            self.first[home, call.level],
-            self.counts[home, call.level],
-        )
+
+        def whole(numbers: np.ndarray) -> np.ndarray:
+            return padded(numbers.astype(np.int32), room)
+
         return Lanes(
-            np.int32(len(home)), *padded(np.array(whole, np.int32), room), padded(latents, room)
+            used=np.array(len(home), np.int32),
+            owner=whole(call.owner),
+            home=whole(home),
+            level=whole(call.level),
+            first=whole(self.first[home, call.level]),
+            rows=whole(self.counts[home, call.level]),
+            latents=padded(latents, room),
         )
 
 
-def padded(array: np.ndarray, length: int) -> np.ndarray:
+def padded(array: Array, length: int) -> np.ndarray:
     """With zeros on the last axis."""
     whole = np.zeros((*array.shape[:-1], length), array.dtype)
     whole[..., : array.shape[-1]] = array
@@ -154,7 +168,7 @@ def _spans(problems: GroupedProblem, count: int) -> tuple[np.ndarray, np.ndarray
 
 
 def _by_level(column: np.ndarray, room: int) -> np.ndarray:
-    """(room, ...) from (replicates, width, tiles, ...): a level's tiles are then one run of rows."""
+    """(room, ...) from (replicates, width, tiles, ...): a level's rows are then in one run."""
     shape = room, *column.shape[3:]
     size = math.prod(shape) * column.itemsize
     memory = np.zeros(size + _ALIGNMENT, np.uint8)  # its pages cost nothing until they are written

@@ -150,18 +150,15 @@ class StandardFormula(BoundFormula):
         for name, column in family.rows(response).items():
             if column.ndim > 1:
                 problems.rows[name] = column[:, self.source]
-        bases = list(problems.scaling.bases)
-        for at, (grouping, basis) in enumerate(
-            zip(predictors.groupings, standard.bases, strict=True)
-        ):
+        scaling = repeated(self.standard.scaling(), len(places))
+        bases = list(scaling.bases)
+        for at, basis in enumerate(standard.bases):
             if basis.ndim > 2:  # several effects, whose coordinates follow the response
-                bases[at] = basis
-                problems.rows[f"z {standard.loadings[at].key}"] = (grouping.z @ basis)[
-                    :, self.source
-                ]
+                bases[at], z = basis, predictors.groupings[at].z @ basis
+                problems.rows[f"z {standard.loadings[at].key}"] = z[:, self.source]
         verdicts = degeneracy.verdicts(predictors, family, response, rough.within)
         statuses, suspects = degeneracy.settled(verdicts, self.space.shapes)
-        scaling = problems.scaling.replace(bases=tuple(bases))
+        scaling = scaling.replace(bases=tuple(bases))
         stack = replace(
             Stack.repeating(self, places),
             problems=problems.replace(known_status=statuses, scaling=scaling),

@@ -47,7 +47,7 @@ def guess(design: Design, response: families.Response) -> Guess:
         betas.append(part.least_squares(np.log(share / (1 - share)) - part.offset))
     if DISPERSION in predictors.parts:
         part = predictors.parts[DISPERSION]
-        betas.append(part.least_squares(own.pop(0) - part.offset))
+        betas.append(part.least_squares(np.asarray(own.pop(0)) - part.offset))
     others = [free for grouping in groupings for free in grouping.start(sd)] + own
     start = np.concatenate([*betas, *((free + 0 * spread)[..., None] for free in others)], -1)
 

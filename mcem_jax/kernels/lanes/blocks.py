@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from mcem_jax.arrays import Array, Function, Params, Row, zeros_like
+from mcem_jax.arrays import Array, Function, Params, Row, ceil_div, zeros_like
 from mcem_jax.fusion import stored
 from mcem_jax.model.problems.problem import over_levels, scalar
 from mcem_jax.model.space import Space, Value
@@ -39,15 +39,14 @@ class Lanes(NamedTuple):
     home: Array  # of that replicate, among those of the table
     level: Array
     first: Array  # of the level's rows, among its replicate's
-    count: Array
+    rows: Array  # how many it has
     latents: Array  # (dim, lanes): where to begin, or to evaluate
 
 
-def pick(array: Array, index: Array) -> Array:
-    """Along the last axis."""
-    return (
-        jnp.asarray(array).at[..., index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-    )
+def pick(array: Array, index: Array, axis: int = -1) -> jax.Array:
+    """Entries that are known to exist, along the first or the last axis."""
+    entries = jnp.asarray(array).at[(..., index) if axis else index]
+    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Block(NamedTuple):
@@ -88,7 +87,7 @@ class Block(NamedTuple):
 
     def over_rows(self, function: Callable[[Row], T], dtype: DTypeLike) -> T:
         """Each lane's sum of a function of its rows, in this precision."""
-        count, function = self.lanes.count, jax.jit(function)  # so that it is traced once
+        count, function = self.lanes.rows, jax.jit(function)  # so that it is traced once
 
         def row_at(rank: Array | int) -> Row:
             return {name: _in(dtype, column[rank]) for name, column in self.rows.items()}
@@ -120,13 +119,11 @@ def over_blocks(
         rows = _gathered(levels, own, both[1])
         return visit(both[0], Block(levels, own, places, unclipped < lanes.used, rows), first), rows
 
-    rows = {
-        name: _in(
-            dtype, jnp.zeros_like(column, shape=(levels.longest, *column.shape[1:], levels.width))
-        )
-        for name, column in levels.table.items()
-    }
-    blocks = (lanes.used + levels.width - 1) // levels.width
+    rows = {}
+    for name, column in levels.table.items():
+        shape = levels.longest, *column.shape[1:], levels.width
+        rows[name] = _in(dtype, jnp.zeros(shape, column.dtype))
+    blocks = ceil_div(lanes.used, levels.width)
     return jax.lax.fori_loop(0, blocks, step, (carry, rows))[0]
 
 
@@ -134,18 +131,14 @@ def _gathered(levels: Levels, lanes: Lanes, rows: Row) -> Row:
     """`rows`, filled with those of these lanes. A short level repeats its last."""
 
     def fill(rank: Array, rows: Row) -> Row:
-        own, filled = lanes.first + jnp.minimum(rank, lanes.count - 1), {}
+        own, filled = lanes.first + jnp.minimum(rank, lanes.rows - 1), {}
         for name, column in levels.table.items():
-            values = jnp.asarray(column).at[own + lanes.home * levels.strides[name]]
-            values = jnp.moveaxis(
-                values.get(mode="promise_in_bounds", wrap_negative_indices=False), 0, -1
-            )
-            filled[name] = jax.lax.dynamic_update_index_in_dim(
-                rows[name], values.astype(rows[name].dtype), rank, 0
-            )
+            values = pick(column, own + lanes.home * levels.strides[name], axis=0)
+            values = jnp.moveaxis(values, 0, -1).astype(rows[name].dtype)
+            filled[name] = jax.lax.dynamic_update_index_in_dim(rows[name], values, rank, 0)
         return filled
 
-    return jax.lax.fori_loop(0, lanes.count.max(), fill, rows)
+    return jax.lax.fori_loop(0, lanes.rows.max(), fill, rows)
 
 
 def put(whole: Array, part: Array, first: Array) -> Array:

@@ -44,6 +44,5 @@ def probe(levels: Levels, lanes: Lanes, line: Line) -> Array:
         rounded = block.log_density(theta, u.astype(line.dtype))[0]
         return put(found, jnp.stack([value, slope[0], -curvature[0, 0], rounded]), first)
 
-    return over_blocks(
-        levels, lanes, "float64", visit, jnp.zeros((len(Probed._fields), len(lanes.owner)))
-    )
+    empty: Array = jnp.zeros((len(Probed._fields), len(lanes.owner)))
+    return over_blocks(levels, lanes, "float64", visit, empty)

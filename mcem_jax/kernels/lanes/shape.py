@@ -81,8 +81,9 @@ def _climb(block: Block, theta: Array, dtype: str) -> Array:
         return carry[0].is_hopeful.any() & (carry[1] < _MOST_STEPS)
 
     start, ones = block.lanes.latents, jnp.ones(block.levels.width)
-    first = _Search(start, -jnp.inf * ones, 0 * start, ones, jnp.inf * ones)
-    last, _ = repeat(unfinished, step, (first, jnp.array(0)))
+    search = _Search(start, -jnp.inf * ones, 0 * start, ones, jnp.inf * ones)
+    first: tuple[_Search, Array] = search, jnp.array(0)
+    last, _ = repeat(unfinished, step, first)
     arrived = (last.gain <= _CLOSE) & (last.length == 1)
     return last.mode + jnp.where(arrived, last.direction, 0)
 

@@ -176,12 +176,12 @@ def _added(sums: _Streams, log_weight: Array, score: Array, curvature: Array) ->
 def _summarised(sums: _Streams, wanted: Wanted, posterior: Shape) -> tuple[Totals, Array]:
     """Each lane's part of the totals, and its share of draws that count."""
     is_random, top = wanted.points > 0, sums.top.max(0)
-    scale = jnp.exp(sums.top - top)
-    weight = (scale * sums.weight).sum(0)
-    scale = scale / weight
+    relative = jnp.exp(sums.top - top)
+    weight = (relative * sums.weight).sum(0)
+    scale = relative / weight
     shares, scores = scale * sums.weight, scale * sums.score
     mean = scores.sum(1, keepdims=True)
-    residuals = scores - shares * mean
+    residuals: Array = scores - shares * mean
     missing = scale * sums.outer - scores * mean[:, None] - residuals[:, None] * mean
     parts = scale * sums.curvature - missing
     information = parts.sum(2, keepdims=True)

@@ -1,0 +1,87 @@
+"""The jobs that `batches` times. It uses only public names, so that it runs on any release.
+
+The arguments are the cores to run on, such as 0,1; and then the jobs, such as "formula poisson".
+It prints each one's seconds, and the share of its fits that end in an estimate.
+"""
+
+import json
+import os
+import sys
+import time
+import warnings
+from collections.abc import Callable
+
+os.sched_setaffinity(0, map(int, sys.argv[1].split(",")))
+warnings.simplefilter("ignore")
+
+import numpy as np  # noqa: E402 - the libraries count the cores as they load
+
+import mcem_jax as mc  # noqa: E402
+
+FORMULA = "y ~ arm + x + w + (1|g)"
+Call = Callable[[], object]
+
+
+def trials(family: str, count: int, groups: int = 40, rows: int = 400) -> list[dict]:
+    random, g = np.random.default_rng(rows), np.arange(rows) % groups
+    design = {
+        "g": g,
+        "arm": g % 2 * 1.0,
+        "x": random.normal(size=rows),
+        "w": random.normal(size=rows),
+    }
+    eta = 0.2 + 0.4 * design["arm"] + 0.3 * design["x"] - 0.2 * design["w"]
+    eta = eta + 0.7 * random.normal(size=(count, groups))[:, g]
+    ys = (
+        random.poisson(np.exp(eta))
+        if family == "poisson"
+        else random.logistic(size=eta.shape) < eta
+    )
+    return [design | {"y": 1.0 * y} for y in ys]
+
+
+def simulated(count: str) -> Call:
+    model, data = mc.examples.logit_normal()
+    simulate = model.simulator(data, {"beta": 5.0, "sigma2": 2.25})
+    return lambda: mc.fit_many(model, simulate, replicates=int(count))
+
+
+def listed(count: str) -> Call:
+    model, data = mc.examples.logit_normal()
+    random, subject = np.random.default_rng(0), np.unique(data["subject"], return_inverse=True)[1]
+    eta = 5 * data["x"] + 1.5 * random.normal(size=(int(count), 10))[:, subject]
+    ys = (random.logistic(size=eta.shape) < eta).astype(data["y"].dtype)
+    datasets = [dict(data) | {"y": y} for y in ys]
+    return lambda: mc.fit_many(model, datasets)
+
+
+def formula(family: str, count: str = "1500") -> Call:
+    model, datasets = mc.glmm(FORMULA, family), trials(family, int(count))
+    return lambda: mc.fit_many(model, datasets)
+
+
+def three_sizes() -> Call:
+    model = mc.glmm(FORMULA, "binomial")
+    studies = [trials("binomial", 500, groups, 10 * groups) for groups in (20, 40, 80)]
+    return lambda: [mc.fit_many(model, datasets) for datasets in studies][-1]
+
+
+def unequal() -> Call:
+    datasets = [trials("binomial", 1, 10 + size, 100 + 11 * size)[0] for size in range(80)]
+    return lambda: mc.fit_many(mc.glmm(FORMULA, "binomial"), datasets)
+
+
+def single() -> Call:
+    model, (data,) = mc.glmm(FORMULA, "binomial"), trials("binomial", 1)
+    return lambda: mc.fit(model, data)
+
+
+if __name__ == "__main__":
+    found = []
+    for job in sys.argv[2:]:
+        name, *arguments = job.split()
+        call = globals()[name](*arguments)
+        began = time.perf_counter()
+        result = call()
+        found.append((time.perf_counter() - began, np.mean(result.converged)))
+    print(json.dumps(found))

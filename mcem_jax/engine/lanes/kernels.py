@@ -1,0 +1,116 @@
+"""The kernels that the loop calls, for replicates on a last axis."""
+
+from collections.abc import Callable
+from functools import cache, cached_property, lru_cache, partial
+from typing import TypeVar, TypeVarTuple
+
+import jax
+import numpy as np
+
+from mcem_jax.arrays import Array, PyTree, take
+from mcem_jax.compiling import programs
+from mcem_jax.compiling.programs import Effort
+from mcem_jax.engine.iteration import kernels
+from mcem_jax.engine.iteration.kernels import EStep
+from mcem_jax.engine.lanes import auditing
+from mcem_jax.engine.lanes.calling import Located, Programs
+from mcem_jax.engine.lanes.packing import NARROW
+from mcem_jax.inference.audit import may_have_corners
+from mcem_jax.kernels.louis import Moments
+from mcem_jax.model.problems.problem import Problem
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+_SEE_THE_DATA = kernels.begin, kernels.prepare, kernels.measure, kernels.audit, kernels.witness
+_MAPPED = 2**10  # replicates of a batch in one call of a small kernel
+
+
+class Kernels:
+    """A `loop.Run`. The kernels that see the data have methods of the same names here, and the small
+    ones that see only θ are mapped over the replicates."""
+
+    def __init__(self, programs: Programs, problems: Problem) -> None:
+        self.programs, self.problems = programs, problems
+
+    def __call__(self, kernel: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        is_special = kernel in _SEE_THE_DATA
+        version = getattr(self, kernel.__name__) if is_special else partial(self._for_each, kernel)
+        return version(*arguments)
+
+    def _for_each(self, kernel: Callable[..., T], *arguments: PyTree) -> T:
+        count, is_batch = jax.tree.leaves(arguments)[-1].shape[-1], self.programs.is_batch
+        width, effort = (_MAPPED, Effort.FULL) if is_batch else (NARROW.replicates, Effort.NONE)
+        parts = []
+        for first in range(0, count, width):
+            own = jax.tree.map(partial(_window, first, width), arguments)
+            parts.append(programs.launch(_mapped(kernel), *own, effort=effort))
+        parts = programs.fetch_soon(parts)
+        return jax.tree.map(lambda *own: np.concatenate(own, -1)[..., :count], *parts)
+
+    def begin(self, e_step: EStep, problem: Problem, theta: Array, key: Array) -> Located:
+        dim, count = problem.terms[0].space.size, theta.shape[-1]
+        mode = np.full((dim, problem.units, count), problem.first_real)
+        return Located(np.arange(count), mode, np.eye(dim)[..., None, None] + 0 * mode)
+
+    def prepare(self, e_step: EStep, problem: Problem, theta: Array, state: Located) -> Located:
+        return state  # `measure` finds the modes, while it has a block's rows at hand
+
+    def measure(
+        self, e_step: EStep, problem: Problem, theta: Array, state: Located, *sample: Array
+    ) -> tuple[tuple[Moments, Array], Located]:
+        return self.programs.measure(theta, state, *sample)
+
+    def audit(
+        self, e_step: EStep, problem: Problem, theta: np.ndarray, state: Located
+    ) -> tuple[Array, ...]:
+        coarse = np.zeros(len(state.home), bool)
+        if e_step.sampler.precision == "float32":
+            coarse = auditing.rounding_matters(self.programs, theta, state)
+        return coarse, self.is_kinked(theta, state), np.full(len(coarse), np.nan)
+
+    def witness(
+        self, e_step: EStep, problem: Problem, theta: np.ndarray, state: Located, *rest: np.ndarray
+    ) -> PyTree:
+        return auditing.witness(self.programs, theta, state, *rest)
+
+    def is_kinked(self, theta: np.ndarray, state: Located) -> np.ndarray:
+        if not (self.programs.sampler.follow and self._may_have_corners):
+            return np.zeros(len(state.home), bool)
+        return auditing.is_kinked(self.programs, theta, state)
+
+    @cached_property
+    def _may_have_corners(self) -> bool:
+        leaves, structure = jax.tree.flatten(take(self.problems, 0))
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+        return _traces_a_corner(structure, shapes)
+
+
+@lru_cache(maxsize=64)
+def _traces_a_corner(
+    structure: jax.tree_util.PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...]
+) -> bool:
+    found = []
+
+    def search(problem: Problem, theta: Array) -> None:
+        found.append(may_have_corners(problem.astype("float64"), theta))
+
+    problem = jax.tree.unflatten(structure, shapes)
+    jax.eval_shape(search, problem, np.zeros(problem.space.size))
+    return found[0]
+
+
+def _window(first: int, width: int, leaf: np.ndarray) -> np.ndarray:
+    """So many replicates from the `first`, or as many copies of the last as that takes."""
+    own = leaf[..., first : first + width]
+    whole = np.empty((*leaf.shape[:-1], width), leaf.dtype)
+    whole[..., : own.shape[-1]], whole[..., own.shape[-1] :] = own, own[..., -1:]
+    return whole
+
+
+@cache
+def _mapped(kernel: Callable[..., T]) -> Callable[..., T]:
+    def over_replicates(*arguments: PyTree) -> T:
+        return jax.vmap(kernel, -1, -1)(*arguments)
+
+    over_replicates.__name__ = over_replicates.__qualname__ = f"each_{kernel.__qualname__}"
+    return over_replicates
