@@ -41,7 +41,7 @@ class Traits(Protocol):
 
     chains: ClassVar[bool]
     stratified: ClassVar[bool]
-    batches_by_stream: ClassVar[bool]
+    refines: ClassVar[bool]
 
 
 class Stream(Protocol):
@@ -65,7 +65,7 @@ class Stream(Protocol):
 
 def batched_blocks(sampler: Traits) -> int:
     """The fewest blocks that give every batch an information of its own."""
-    if sampler.batches_by_stream:
+    if sampler.refines:
         return 1
     return BATCHES * (_THINNING if sampler.chains else 1)
 

@@ -41,7 +41,8 @@ class Sampler(Node, Generic[State]):
     needs_passes: ClassVar[bool] = False  # it needs the sample to be kept
     whole_blocks: ClassVar[bool] = False  # part of a block would be a biased sample
     has_draws: ClassVar[bool] = True
-    batches_by_stream: ClassVar[bool] = False  # one block shows the noise of its information
+    # A larger sample is one finer lattice, whose streams show the noise of its information.
+    refines: ClassVar[bool] = False
 
     def resolve(self, problem: Problem) -> "Sampler":
         """The sampler to use for this problem. Raises `ValueError` if it cannot work."""

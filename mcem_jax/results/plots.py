@@ -146,12 +146,11 @@ def draws(runs: Runs) -> "Figure":
     for fit in _listed(runs):
         trace, steps = fit.trace, np.arange(1, fit.iterations + 1)
         if not trace.draws.any():
-            raise ValueError("exact EM makes no draws")
+            raise ValueError("exact EM makes no draws, nor does a run that stops while it steers")
         final = np.fmax.reduce(fit._record["mcse"][0] / fit._se)
-        mcse = np.where(
-            np.isnan(trace.mcse), final * np.sqrt(trace.draws[-1] / trace.draws), trace.mcse
-        )
-        sizes.plot(steps, trace.draws, marker=".", drawstyle="steps-mid")
+        drawn = np.where(trace.draws > 0, trace.draws, np.nan)  # a step that steers makes none
+        mcse = np.where(np.isnan(trace.mcse), final * np.sqrt(drawn[-1:] / drawn), trace.mcse)
+        sizes.plot(steps, drawn, marker=".", drawstyle="steps-mid")
         errors.plot(steps, np.where(mcse > 0, mcse, np.nan), marker=".")
     for panel, title in ((sizes, "draws"), (errors, "greatest MCSE, in standard errors")):
         panel.set_yscale("log")

@@ -28,7 +28,7 @@ class LatticeInLanes(Lattice):
     """
 
     steers: bool = keyword(default=True)
-    batches_by_stream = True
+    refines = True
 
     @staticmethod
     def can_replace(sampler: Sampler, problem: Problem) -> bool:

@@ -11,8 +11,10 @@ from mcem_jax.arrays import is_shared, stack
 from mcem_jax.batch import work
 from mcem_jax.batch.sources import Source
 from mcem_jax.engine.iteration import loop
+from mcem_jax.engine.lanes import running as lanes
 from mcem_jax.engine.runners import resources, vectorised
 from mcem_jax.results import storage
+from mcem_jax.samplers.in_lanes import LatticeInLanes
 from tests import oracles
 
 MODEL, DATA = mc.examples.logit_normal()
@@ -83,7 +85,28 @@ def test_a_shared_design_is_bound_once_and_held_once(fits, monkeypatch):
         mc.fit_many(MODEL, [*SETS[:70], SETS[0] | {"x": np.full(150, np.nan)}])
 
 
-def test_running_out_of_memory_halves_the_batch(fits, monkeypatch):
+@pytest.fixture
+def general(monkeypatch):
+    """The first fits by the general kernels, which the test then has too."""
+    monkeypatch.setattr(LatticeInLanes, "can_replace", lambda *arguments: False)
+    return mc.fit_many(MODEL, SETS[:128], seed=1, batch_size=64)
+
+
+def test_running_out_of_memory_in_lanes_halves_the_batch(fits, monkeypatch):
+    run, counts = lanes.run, []
+
+    def scarce(method, batch, *arguments, **options):
+        counts.append(len(batch.keys))
+        if counts[-1] > 200:
+            raise MemoryError
+        return run(method, batch, *arguments, **options)
+
+    monkeypatch.setattr(lanes, "run", scarce)
+    assert_same(mc.fit_many(MODEL, SETS, seed=1, workers=1), fits)
+    assert counts[0] == 300 and counts[-3:] == [128, 128, 44]
+
+
+def test_running_out_of_memory_halves_the_batch(general, monkeypatch):
     run, widths = vectorised.run, []
 
     def scarce(*arguments):
@@ -95,17 +118,17 @@ def test_running_out_of_memory_halves_the_batch(fits, monkeypatch):
         )
 
     monkeypatch.setattr(vectorised, "run", scarce)
-    assert_same(mc.fit_many(MODEL, SETS[:64], seed=1, workers=1), fits[:64])
+    assert_same(mc.fit_many(MODEL, SETS[:64], seed=1, workers=1), general[:64])
     assert widths == [64, 32]
 
 
-def test_hard_replicates_wait_and_then_join_their_batch(fits, monkeypatch, tmp_path):
+def test_hard_replicates_wait_and_then_join_their_batch(general, monkeypatch, tmp_path):
     monkeypatch.setattr(vectorised, "_WASTED_WORK", 0)
     alone, hard = work._Fitter.alone, []
     monkeypatch.setattr(work._Fitter, "alone", lambda *a: hard.append(1) or alone(*a))
     again, first = (
         mc.fit_many(MODEL, SETS[:128], seed=1, batch_size=64, checkpoint=tmp_path),
-        fits[:128],
+        general,
     )
     np.testing.assert_array_equal(again.status, first.status)
     for name, values in first.params.items():  # other programs round differently

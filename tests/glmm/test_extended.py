@@ -179,9 +179,18 @@ def test_bad_input_names_its_cause(formula, family, options, words):
         mc.fit(mc.glmm(formula, family, **options), extended.table("zeros"))
 
 
-@pytest.mark.parametrize(("family", "name"), [("poisson", "counts"), ("gaussian", "precisions")])
-def test_responses_on_one_design_are_bound_as_each_is_alone(x64, family, name):
-    model, data = mc.glmm("y ~ x + (1|g)", family), extended.table(name)[["g", "x", "y"]]
+@pytest.mark.parametrize("term", ["(1|g)", "(x|g)"])
+@pytest.mark.parametrize(
+    ("family", "name"),
+    [
+        ("poisson", "counts"),
+        ("negative_binomial_1", "counts"),
+        ("gaussian", "precisions"),
+        ("student_t", "precisions"),
+    ],
+)
+def test_responses_on_one_design_are_bound_as_each_is_alone(x64, family, name, term):
+    model, data = mc.glmm(f"y ~ x + {term}", family), extended.table(name)[["g", "x", "y"]]
     ys = np.array([data.y[::-1], 0 * data.y, np.nan * data.y])
     datasets, options = [data.assign(y=1.0 * y) for y in ys], Options(any_coordinates=True)
     data = data.assign(y=1.0 * data.y)

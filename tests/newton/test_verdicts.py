@@ -59,7 +59,8 @@ def test_the_mcse_is_the_spread_over_seeds():
 
 def test_new_data_and_a_growing_sample_compile_nothing(fit, compilations):
     precise = mc.fit(MODEL, pairs(1), precision=0.0005)
-    assert not compilations and precise.trace.draws.max() > 8 * precise.trace.draws[0]
+    drawn = precise.trace.draws[precise.trace.draws > 0]
+    assert not compilations and drawn.max() > 8 * drawn[0]
     assert precise.mcse["sd"] <= 0.00055 * precise.se["sd"]
 
 

@@ -26,7 +26,7 @@ _MAPPED = 2**10  # replicates of a batch in one call of a small kernel
 
 
 class Kernels:
-    """A `loop.Run`. The kernels that see the data have methods of the same names here, and the small
+    """A `loop.Run`. The kernels that see the data have methods of the same names here. The small
     ones that see only θ are mapped over the replicates."""
 
     def __init__(self, programs: Programs, problems: Problem) -> None:
@@ -37,7 +37,7 @@ class Kernels:
         version = getattr(self, kernel.__name__) if is_special else partial(self._for_each, kernel)
         return version(*arguments)
 
-    def _for_each(self, kernel: Callable[..., T], *arguments: PyTree) -> T:
+    def _for_each(self, kernel: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         count, is_batch = jax.tree.leaves(arguments)[-1].shape[-1], self.programs.is_batch
         width, effort = (_MAPPED, Effort.FULL) if is_batch else (NARROW.replicates, Effort.NONE)
         parts = []

@@ -68,7 +68,8 @@ class Censorable(_Continuous):
 
 def _usual_size(y: np.ndarray) -> np.ndarray:
     """The median, since under a log link a few groups can make up nearly all of the mean."""
-    return np.ma.median(np.ma.masked_equal(np.abs(y), 0), -1, keepdims=True).filled(1.0)
+    sizes = np.ma.masked_equal(np.abs(y), 0)
+    return np.ma.filled(np.ma.median(sizes, -1, keepdims=True), 1.0)
 
 
 class Gaussian(Censorable):

@@ -51,11 +51,11 @@ def guess(design: Design, response: families.Response) -> Guess:
     others = [free for grouping in groupings for free in grouping.start(sd)] + own
     start = np.concatenate([*betas, *((free + 0 * spread)[..., None] for free in others)], -1)
 
-    information = family.information(response, noise)
+    rows, information = working.shape[-1], family.information(response, noise)
+    information = np.where(information == 0, 1 / rows, information)  # as if one row were not 0
     if response.counts is not None:
         information = information * response.counts.mean()
     roots = [grouping.rough_root(residuals, information, sd) for grouping in groupings]
-    rows = working.shape[-1]
     rows_per_level = rows / min((len(grouping.levels) for grouping in groupings), default=rows)
     far_from_0 = (working**2).max(-1) * information > _FRAGILE**2
     large_counts = family.discrete & (response.y.max(-1) > _LARGE_COUNT)

@@ -1,0 +1,149 @@
+"""Models with one grouping, whose levels run side by side."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy.special import expit
+
+import mcem_jax as mc
+from mcem_jax.engine.lanes import calling, packing
+from mcem_jax.engine.runners import watch
+from mcem_jax.samplers.in_lanes import LatticeInLanes
+from tests import oracles
+
+MODEL = mc.glmm("y ~ x + (1|g)", "binomial")
+NAMES = ["Intercept", "x", "sd(1|g)"]
+
+
+def trial(seed, groups=20, most=12, sd=1.0):
+    """Groups of unequal size, in shuffled rows."""
+    random = np.random.default_rng(seed)
+    g = random.permutation(np.repeat(np.arange(groups), random.integers(1, most + 1, groups)))
+    x = random.normal(size=len(g))
+    chances = expit(0.3 + x + sd * random.normal(size=groups)[g])
+    return {"g": g, "x": x, "y": 1.0 * (random.random(len(g)) < chances)}
+
+
+def on_one_design(count, **shape):
+    first, random = trial(0, **shape), np.random.default_rng(1)
+    effects = random.normal(size=(count, first["g"].max() + 1))[:, first["g"]]
+    ys = random.logistic(size=effects.shape) < first["x"] + effects
+    return [first | {"y": 1.0 * y} for y in ys]
+
+
+def loglik(data, nodes=oracles.NODES):
+    log_weights = -(nodes**2) / 2 - np.logaddexp.reduce(-(nodes**2) / 2)
+
+    def at(p):
+        eta = (p[0] + p[1] * data["x"])[:, None] + p[2] * nodes
+        return oracles.marginal(oracles.bernoulli_rows(data["y"], eta), data["g"], log_weights)
+
+    return at
+
+
+def gaps(first, second):
+    """The greatest difference of an estimate, in standard errors."""
+    return max(
+        np.max(abs(first.params[n] - second.params[n]) / np.nan_to_num(first.se[n], nan=1))
+        for n in first.params
+    )
+
+
+UNEQUAL = [trial(seed, 15 + 3 * seed, 4 + seed % 20, 1.5) for seed in range(30)]
+
+
+@pytest.fixture(scope="module")
+def fits():
+    return mc.fit_many(MODEL, UNEQUAL)
+
+
+def test_unequal_data_sets_match_quadrature(fits):
+    assert fits.converged.all()
+    for place in np.flatnonzero(fits.status == "converged")[::4]:
+        oracles.assert_matches(fits[place], NAMES, loglik(UNEQUAL[place]))
+
+
+def test_other_sizes_and_finer_samples_compile_nothing(fits, compilations):
+    for groups, most in (7, 30), (300, 3), (40, 100):
+        assert mc.fit_many(MODEL, on_one_design(30, groups=groups, most=most)).converged.all()
+    precise = mc.fit_many(MODEL, UNEQUAL, precision=2e-4)
+    assert precise.converged.all() and not compilations
+    assert precise[29].trace.draws.max() > 2 * fits[29].trace.draws.max()
+
+
+def test_a_replicate_does_not_depend_on_its_neighbours_or_on_the_calls(fits, monkeypatch):
+    assert gaps(fits[:26], mc.fit_many(MODEL, UNEQUAL[:26], workers=1)) < 1e-4
+    assert gaps(fits[0], mc.fit(MODEL, UNEQUAL[0])) < 1e-4
+    calls = packing.Packed.calls
+    monkeypatch.setattr(packing.Packed, "calls", lambda self, *a: calls(self, *a[:2], least=99))
+    assert gaps(fits, mc.fit_many(MODEL, UNEQUAL)) < 1e-9
+
+
+def test_a_fit_with_more_levels_than_one_call_holds():
+    data = trial(3, groups=packing.NARROW.lanes // 2 - 10, most=4)
+    few = mc.fit_many(MODEL, data, replicates=5, workers=1)  # each call ends inside a replicate
+    for fit in few[2], few[4]:
+        oracles.assert_matches(fit, NAMES, loglik(data))
+
+
+def test_nodes_steer_and_draws_give_the_estimate(fits):
+    for fit in fits[:10]:
+        steering = fit.trace.draws == 0
+        assert steering[0] and not steering[-1] and (np.diff(1 * steering) <= 0).all()
+        assert np.isnan(fit.trace.mcse[steering]).all() and fit.mcse["x"] > 0
+
+
+def test_a_run_that_stops_while_it_steers_claims_no_monte_carlo_error(monkeypatch):
+    ticks = iter(range(10**6))
+    monkeypatch.setattr(watch.Watch, "ended", property(lambda _: 13 if next(ticks) > 2 else None))
+    with pytest.warns(mc.ConvergenceWarning, match="max_seconds"):
+        fit = mc.fit(MODEL, UNEQUAL[9], max_seconds=1000)
+    assert fit.iterations and not fit.trace.draws.any()
+    assert np.isnan([fit.mcse["x"], fit.loglik_mcse]).all() and np.isfinite(fit.params["x"])
+
+
+def test_a_short_budget_of_iterations_draws_in_all():
+    with pytest.warns(mc.ConvergenceWarning, match="max_iterations"):
+        assert mc.fit(MODEL, UNEQUAL[9], max_iterations=2).trace.draws.all()
+
+
+def test_posteriors_that_end_in_a_cliff():
+    """Few groups have both outcomes, so the SD is large and most groups' effects are unbounded."""
+    datasets = [trial(seed, 30, 14, sd=8.0) for seed in range(26)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        fits = mc.fit_many(MODEL, datasets)
+    assert set(fits.counts) <= {"converged", "diverged"} and fits.converged.sum() > 20
+    for place in np.argsort(-fits.params["sd(1|g)"] * fits.converged)[:3]:
+        assert fits.params["sd(1|g)"][place] > 10
+        exact = loglik(datasets[place], np.linspace(-8, 8, 4001))
+        oracles.assert_matches(fits[place], NAMES, exact)
+
+
+def test_fixed_values_and_a_prior_in_a_batch():
+    datasets = on_one_design(26)
+    options = {"fixed": {"x": 0.8}, "log_prior": lambda p: -(p["Intercept"] ** 2)}
+    fits = mc.fit_many(MODEL, datasets, **options)
+    assert (fits.params["x"] == 0.8).all()
+    for place in np.flatnonzero(fits.status == "converged")[-2:]:
+        whole, found = loglik(datasets[place]), fits[place].params
+        exact, se, _ = oracles.maximize(lambda p, f=whole: f([p[0], 0.8, p[1]]) - p[0] ** 2, [0, 1])
+        errors = [found["Intercept"] - exact[0], found["sd(1|g)"] - abs(exact[1])]
+        assert (np.abs(errors) < 0.03 * se).all()
+
+
+@pytest.mark.parametrize("family", ["negative_binomial", "gamma"])
+def test_slopes_and_a_family_s_own_parameter_agree_with_the_general_kernels(family, monkeypatch):
+    data, random = trial(5, groups=40, most=16), np.random.default_rng(2)
+    effects = random.normal(size=(2, 40))[:, data["g"]]
+    data["y"] = random.gamma(3, np.exp(1 + 0.7 * effects[0] + 0.4 * effects[1] * data["x"]) / 3)
+    data["y"] = data["y"] if family == "gamma" else random.poisson(data["y"])
+    model, measure, used = mc.glmm("y ~ x + (x|g)", family), calling.Programs.measure, []
+    monkeypatch.setattr(calling.Programs, "measure", lambda *a: used.append(1) or measure(*a))
+    fit = mc.fit(model, data)
+    monkeypatch.setattr(LatticeInLanes, "can_replace", lambda *a: False)
+    general = mc.fit(model, data)
+    assert len(used) == fit.iterations and gaps(fit, general) < 0.01
+    assert abs(fit.loglik - general.loglik) < 0.01
+    np.testing.assert_allclose([*fit.se.values()], [*general.se.values()], rtol=0.01)
