@@ -1,4 +1,4 @@
-"""One round of 16,384 replicates for each sampler, compiled for an A100 that is not there.
+"""One round of a batch for each sampler, compiled for an A100 that is not there.
 
 Run it by `make gpu-compile`. Arguments, if any, name the samplers. Nothing is timed. The last
 three columns are for one replicate, and the last two count each loop's body once, before fusion.
@@ -7,6 +7,7 @@ three columns are for one replicate, and the last two count each loop's body onc
 import re
 import sys
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -17,7 +18,9 @@ from benchmarks.measure import show
 from mcem_jax import samplers
 from mcem_jax.compiling import programs
 from mcem_jax.engine.iteration import loop
+from mcem_jax.engine.lanes import packing
 from mcem_jax.engine.runners import vectorised
+from mcem_jax.kernels.lanes import sums
 
 WIDTH = 2**14
 A100 = """gpu_device_info {
@@ -34,8 +37,6 @@ device_description_str: "A100 80GB"
 
 
 def job(name: str) -> tuple[Any, Any, mc.Method]:
-    if name == "Lattice":
-        return *mc.examples.logit_normal(), mc.methods.auto()
     if name == "Expectation":
         return *mc.examples.bulls(), mc.methods.em()
     model, data = mc.examples.bulls() if name in ("Exact", "Gibbs") else mc.examples.logit_normal()
@@ -48,44 +49,58 @@ def job(name: str) -> tuple[Any, Any, mc.Method]:
     return model, data, mc.methods.fixed(128, 8).replace(sampler=sampler)
 
 
-def row(name: str, device: Any) -> list[object]:
-    print(f"compiling {name}", file=sys.stderr)
+def shapes(tree: Any, *first: int) -> Any:
+    return jax.tree.map(
+        lambda x: jax.ShapeDtypeStruct((*first, *np.shape(x)), np.result_type(x)), tree
+    )
+
+
+def in_lanes() -> tuple[Any, tuple, int]:
+    """The default method's round, its arguments, and the replicates in it."""
+    model, data = mc.examples.logit_normal()
+    problems = model.bind([data]).only_stack().problems
+    with mock.patch.object(packing, "_WIDE", packing.ACCELERATED):
+        packed = packing.Packed(problems, 1, is_batch=True)
+    none, room = np.arange(0), packed.sizes.replicates
+    lanes = packed.lanes(packing.Call(none, none, none, 0), none, np.zeros((1, 0)))
+    whole, key = np.zeros(room, int), np.zeros((2, room), np.uint32)
+    wanted = sums.Wanted(
+        "float32", True, np.zeros((2, room)), key, whole, whole, np.zeros((1, room))
+    )
+    return jax.jit(sums.measure), shapes((packed.levels, lanes, wanted)), packed.sizes.lanes // 10
+
+
+def vectorised_round(name: str, device: Any) -> tuple[Any, tuple, int]:
     model, data, method = job(name)
-    problem, on = model.bind([data]).only().problem, jax.sharding.SingleDeviceSharding(device)
+    problem = model.bind([data]).only().problem
     method = method.resolve(problem)
     state = jax.eval_shape(
         loop.init, method, problem, np.zeros(problem.space.size), np.zeros(2, "u4")
     )
-
-    def shapes(tree: Any, *first: int) -> Any:
-        return jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((*first, *np.shape(x)), np.result_type(x), sharding=on),
-            tree,
-        )
-
     order = np.zeros((1, WIDTH), int), np.ones(1, int)
     arguments = shapes(method), *shapes((problem, state), WIDTH), *shapes(order)
     function = jax.jit(vectorised.in_chunks(vectorised.advance, (device,)), donate_argnums=2)
-    program = function.lower(*arguments).compile(programs.GPU_OPTIONS)
+    return function, arguments, WIDTH
+
+
+def row(name: str, device: Any) -> list[object]:
+    print(f"compiling {name}", file=sys.stderr)
+    function, arguments, count = in_lanes() if name == "Auto" else vectorised_round(name, device)
+    on = jax.sharding.SingleDeviceSharding(device)
+    there = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=on), arguments)
+    program = function.lower(*there).compile(programs.GPU_OPTIONS)
     # XLA counts no costs for a device that is only described, so these are from before fusion.
-    here = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
-    costs = function.lower(*here).cost_analysis()
+    costs = function.lower(*arguments).cost_analysis()
     text = program.as_text()
-    loops = re.findall(r" while\(.*", text)
-    calls = sorted(set(re.findall(r'custom_call_target="(.*?)"', text)))
-    draws = rf"f64\[{WIDTH},[\d,]*{problem.units},{method.sampler.width(problem)}\]\S* fusion\("
     return [
-        *(
-            name,
-            ", ".join(calls),
-            text.count(" fusion("),
-            sum("known_trip" not in at for at in loops),
-        ),
+        name,
+        ", ".join(sorted(set(re.findall(r'custom_call_target="(.*?)"', text)))),
+        text.count(" fusion("),
+        sum("known_trip" not in at for at in re.findall(r" while\(.*", text)),
         len(re.findall(r" (send|recv|infeed|outfeed)\(|callback", text)),
         len(re.findall(r" scatter\(.*scatter-add", text)),
-        len(re.findall(draws, text)),
-        program.memory_analysis().temp_size_in_bytes // WIDTH,
-        *(costs[cost] / WIDTH for cost in ("flops", "bytes accessed")),
+        program.memory_analysis().temp_size_in_bytes // count,
+        *(costs[cost] / count for cost in ("flops", "bytes accessed")),
     ]
 
 
@@ -93,9 +108,9 @@ if __name__ == "__main__":
     (gpu,) = topologies.get_topology_desc(
         platform="cuda", target_config=A100, topology="1x1x1"
     ).devices
-    names = sys.argv[1:] or sorted(set(samplers.__all__) - {"Auto", "Block", "Classic", "Sampler"})
+    names = sys.argv[1:] or sorted(set(samplers.__all__) - {"Block", "Classic", "Sampler"})
     with programs.settings():
         rows = [row(name, gpu) for name in names]
-    headings = ["kernels", "open loops", "host transfers", "scatter-adds", "float64 draws", "bytes"]
+    headings = ["kernels", "open loops", "host transfers", "scatter-adds", "bytes"]
     headings += ["operations", "bytes moved"]
     show(__doc__.splitlines()[0], ["", "library calls", *headings], rows, left=2)

@@ -42,7 +42,7 @@ class ToPrecision(Draws):
         noisy = report.distance < verdicts.NOISE_SDS * report.distance_noise
         wanted = xp.where(noisy & ~(report.settled & report.definite), 2 * draws, wanted)
         if sample.sampler.refines:  # a second lattice like the last would add little
-            wanted = xp.where(report.settled, xp.maximum(wanted, 2 * draws), wanted)
+            wanted = xp.where(report.settled, xp.maximum(wanted, _GROWTH * draws), wanted)
         wanted = xp.minimum(wanted, min(_MOST_WORK // sample.problem.work, _MOST_DRAWS))
         # Chains that disagree need to be longer, whatever the cost.
         wanted = xp.maximum(wanted, xp.where(report.rhat > verdicts.RHAT, 2 * draws, draws))

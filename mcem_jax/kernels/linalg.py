@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, PyTree, diagonal, namespace
-from mcem_jax.small import eigh
+from mcem_jax.kernels.small import eigh
 
 _WRITTEN_OUT = 4
 

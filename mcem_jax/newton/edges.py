@@ -16,9 +16,9 @@ import numpy as np
 from mcem_jax.arrays import Array, Numbers, diagonal, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.kernels.louis import Moments
+from mcem_jax.kernels.small import for_each, form, trace_of_product
 from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.problem import Problem
-from mcem_jax.small import for_each, form, trace_of_product
 
 LONGEST_STEP = 2.0  # of a coordinate that has an edge: a factor of 7 in a scale
 _MIDDLE = 2.0  # within this of 0, a coordinate with two edges is near neither

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from mcem_jax.arrays import Array, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import louis
+from mcem_jax.kernels.small import dot, form, times, trace_of_product
 from mcem_jax.parts.sample import Sample
-from mcem_jax.small import dot, form, times, trace_of_product
 
 _AGREEMENT = 4.0  # two scores further apart, in their Monte Carlo SDs, do not share a quadratic
 _LATTICE_POWER = 4  # of its points, with which a lattice's variance falls for a smooth posterior

@@ -8,11 +8,7 @@ from mcem_jax.arrays import Array, Numbers, diagonal, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.kernels.linalg import Spectrum
 from mcem_jax.kernels.louis import Moments, batch_error
-from mcem_jax.model.data.layout import round_up
-from mcem_jax.model.problems.problem import Problem
-from mcem_jax.model.structure.locality import MANY
-from mcem_jax.newton.edges import LONGEST_STEP
-from mcem_jax.small import (
+from mcem_jax.kernels.small import (
     dot,
     for_each,
     form,
@@ -22,6 +18,10 @@ from mcem_jax.small import (
     trace_of_product,
     transposed,
 )
+from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.model.structure.locality import MANY
+from mcem_jax.newton.edges import LONGEST_STEP
 
 _DAMPING = np.concatenate([[0.0], np.logspace(-8, 40, 145)])  # Levenberg's, in steps of 2.15
 # Eigenvalues are of the information scaled to a unit diagonal.

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from mcem_jax.arrays import Array, namespace
 from mcem_jax.fusion import stored
+from mcem_jax.kernels.small import dot, form
 from mcem_jax.newton.pooling import Pool
 from mcem_jax.parts.sample import Sample
-from mcem_jax.small import dot, form
 
 # A step is refused if the log-likelihood fell by over so many Monte Carlo SDs, plus a slack. The
 # slack grows with each refusal in a row, in case the point to beat was overrated.

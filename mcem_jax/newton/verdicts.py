@@ -47,10 +47,12 @@ def is_near(report: Report) -> Array:
 
 
 def runs_away(report: Report) -> Array:
-    """On the way to a supremum at infinity the gain vanishes while standard errors keep growing."""
-    noise = report.distance_noise
+    """On the way to a supremum at infinity the gain vanishes while standard errors keep growing.
+    If that way is curved, the steps zigzag along it, and they grow and shrink by turns."""
+    noise, (most, least) = report.distance_noise, report.symptoms.se_growth
     still = (report.distance < _STILL + 2 * noise) & (noise < 2 * _STILL)
-    return is_near(report) & still & report.definite & (report.symptoms.se_growth[0] > SE_GROWTH)
+    swings = (least > 0) & (least < 1 / SE_GROWTH) & (report.se_noise < _SE_ERROR[1])
+    return is_near(report) & still & report.definite & ((most > SE_GROWTH) | swings)
 
 
 def crowding(parameters: int) -> float:

@@ -10,6 +10,7 @@ import numpy as np
 
 from mcem_jax.arrays import Array, choose, diagonal, namespace
 from mcem_jax.fusion import stored
+from mcem_jax.kernels.small import dot, form, forms, times
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.newton import edges
 from mcem_jax.newton.pooling import Pool, merge
@@ -19,7 +20,6 @@ from mcem_jax.newton.verdicts import SE_GROWTH, crowding
 from mcem_jax.parts.method import Step, Update
 from mcem_jax.parts.report import Figures, Report, Symptoms
 from mcem_jax.parts.sample import Sample
-from mcem_jax.small import dot, form, forms, times
 
 _ESCAPES = 3  # steps off a saddle, in one run
 # A scale that starts orders of magnitude off changes by a constant factor in each Newton step.

@@ -11,7 +11,8 @@ import pytest
 import mcem_jax as mc
 from mcem_jax.batch import work
 from mcem_jax.compiling import programs
-from mcem_jax.engine.runners import resources, vectorised
+from mcem_jax.engine.lanes import running as lanes
+from mcem_jax.engine.runners import resources
 
 MODEL, DATA = mc.examples.logit_normal()
 
@@ -49,10 +50,10 @@ def test_the_time_runs_out_while_a_cluster_has_no_worker():
 
 
 def test_a_host_with_no_memory_left_compiles_no_smaller_batch(monkeypatch):
-    def full(*arguments):
+    def full(*arguments, **options):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
 
-    monkeypatch.setattr(vectorised, "run", full)
+    monkeypatch.setattr(lanes, "run", full)
     monkeypatch.setattr(resources, "_COMPILER_BYTES", 2**60)
     with pytest.raises(MemoryError, match="smaller batch_size"):
         mc.fit_many(MODEL, DATA, replicates=100)

@@ -59,8 +59,8 @@ def test_the_mcse_is_the_spread_over_seeds():
 
 def test_new_data_and_a_growing_sample_compile_nothing(fit, compilations):
     precise = mc.fit(MODEL, pairs(1), precision=0.0005)
-    drawn = precise.trace.draws[precise.trace.draws > 0]
-    assert not compilations and drawn.max() > 8 * drawn[0]
+    draws = mc.fit(MODEL, pairs(1), precision=1e-6).trace.draws
+    assert not compilations and draws.max() > 8 * draws[draws > 0][0]
     assert precise.mcse["sd"] <= 0.00055 * precise.se["sd"]
 
 
@@ -130,7 +130,7 @@ def test_a_start_where_rounding_hides_the_slope_is_not_taken_for_the_boundary(fi
 
 def test_each_budget_has_its_status():
     assert failing("max_iterations", "", pairs(), max_iterations=2).iterations == 2
-    assert failing("max_draws", "", pairs(), max_draws=500, precision=1e-5).trace.draws.max() <= 500
+    assert failing("max_draws", "", pairs(), max_draws=100, precision=1e-5).trace.draws.max() <= 100
 
 
 @settings(max_examples=10)

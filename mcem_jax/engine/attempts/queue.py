@@ -17,7 +17,6 @@ from mcem_jax.engine.starts.given import Batch
 from mcem_jax.parts.method import Method
 from mcem_jax.parts.sample import Sampler
 from mcem_jax.results.record import Record
-from mcem_jax.samplers.in_lanes import LatticeInLanes
 from mcem_jax.status import MAXIMA, Status
 from mcem_jax.updates import Newton
 
@@ -87,8 +86,7 @@ class Queue:
     def _must_wait(self, attempt: Attempt, count: int) -> bool:
         if self.capacity is None or attempt.on_excerpt:
             return False
-        is_in_lanes = isinstance(self._samplers.get(attempt.sampler), LatticeInLanes)
-        is_unusual = bool(attempt.sampler and not is_in_lanes) or attempt.start == Start.SEARCHED
+        is_unusual = bool(attempt.sampler) or attempt.start == Start.SEARCHED
         return attempt.alone or (is_unusual and count <= FEW)
 
     def _make(self, attempt: Attempt, replicates: np.ndarray) -> list[int]:

@@ -19,12 +19,12 @@ from mcem_jax.fusion import stored
 from mcem_jax.kernels import constraining
 from mcem_jax.kernels.constraining import Constraints
 from mcem_jax.kernels.louis import Moments
+from mcem_jax.kernels.small import for_each
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.model.supports import EDGE
 from mcem_jax.parts.method import Iteration, Method
 from mcem_jax.parts.report import Report
 from mcem_jax.parts.sample import Sample
-from mcem_jax.small import for_each
 from mcem_jax.status import Status
 
 ROUND = 8  # the most iterations between two returns to the host

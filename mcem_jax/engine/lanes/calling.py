@@ -26,10 +26,9 @@ from mcem_jax.samplers.in_lanes import LatticeInLanes
 
 T = TypeVar("T")
 _SHORT_WORK = 2**21  # rows times points, for which a call takes a few tenths of a second at most
-# Work is rows times draws times the square of the parameters. The optimised program is twenty times
-# as fast, and takes two seconds longer to compile. A fit begins with it if one sample would take a
-# hundredth of a second without, since such fits are mostly repeated, or changes after a second.
-_FORESEEN_WORK, _SPENT_WORK = 2**19, 2**25
+# Rows times draws times the square of the parameters, for which a sample takes a hundredth of a
+# second unoptimised. The optimised program is twenty times as fast, and compiles for two seconds more.
+_REPAID_WORK = 2**19
 _AHEAD = 4  # calls under way on each device, so that it does not wait for the host
 
 
@@ -58,12 +57,13 @@ class Programs:
         self.devices = resources.devices() if is_batch else (cache.device(),)
         self.levels = [jax.device_put(self.packed.levels, device) for device in self.devices]
         self.compiled: dict[object, list[Future[Compiled]]] = {}
-        self.work = 0  # of the unoptimised program, so far
-        usual = self.packed.padded_rows * self.size**2 * self.width
         # A formula's program serves many fits, and a batch's many replicates.
-        self.is_optimised = problems.is_linear or is_batch or usual > _FORESEEN_WORK
+        self.is_optimised = problems.is_linear or is_batch or self._repays_optimising(self.width)
         self._request(sums.measure, self.is_optimised)
         self._request(probing.probe, self.packed.is_wide)
+
+    def _repays_optimising(self, draws: int) -> bool:
+        return self.packed.padded_rows * self.size**2 * draws >= _REPAID_WORK
 
     def _request(self, kernel: Callable[..., PyTree], is_optimised: bool) -> None:
         none, theta = np.arange(0), np.zeros((self.size, 0))
@@ -112,8 +112,7 @@ class Programs:
     ) -> tuple[tuple[Moments, Array], Located]:
         """See `iteration.kernels.measure`."""
         points = np.where(draws < self.width, 0, draws // STREAMS)
-        self.work += self.packed.padded_rows * self.size**2 * int(draws.max())
-        if self.work > _SPENT_WORK and not self.is_optimised:
+        if not self.is_optimised and self._repays_optimising(int(draws.max())):
             self.is_optimised = True
             self._request(sums.measure, self.is_optimised)
 

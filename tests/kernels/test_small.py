@@ -4,7 +4,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mcem_jax import small
+from mcem_jax.kernels import small
 
 
 @given(st.integers(1, 6), st.integers(1, 5), st.integers(0, 2**31))
