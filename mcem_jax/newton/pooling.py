@@ -46,7 +46,7 @@ class Pool(NamedTuple):
 
 def merge(old: Pool, new: Pool, cov: Array, settled: Array, moving: Array) -> Pool:
     """Pool a sample with the earlier ones if they had `settled`, carried along their quadratic."""
-    xp, before, now, moved = namespace(cov), old.moments, new.moments, new.theta - old.theta
+    before, now, moved = old.moments, new.moments, new.theta - old.theta
     score = before.score - times(before.information, moved)
     loglik = before.loglik + dot(before.score + score, moved) / 2
     gap, noise = now.score - score, trace_of_product(cov, before.noise + now.noise)

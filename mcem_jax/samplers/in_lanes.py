@@ -3,7 +3,7 @@
 from mcem_jax.caution import Caution
 from mcem_jax.kernels.lanes.sums import STREAMS
 from mcem_jax.kernels.lattices import hermite
-from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.data.layout import round_up, row_values
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.node import keyword
@@ -17,7 +17,8 @@ _POINTS = {1: 8, 2: 34, 3: 89, 4: 151}  # in the first lattice, by the latents i
 _FEW_LEVELS, _POINTS_FOR_MANY = 16, 6
 _LONGEST_LEVELS = 512  # rows on average; longer ones leave too few levels to fill the lanes
 # A row's work grows with the square of the parameters, and slowest for a linear predictor.
-_MOST_PARAMETERS, _MOST_LINEAR = 10, 20
+_MOST_PARAMETERS, _MOST_LINEAR = 10, 17
+_WIDEST_ROW = 64  # values; a row with long vectors fills the processor's own
 
 
 class LatticeInLanes(Lattice):
@@ -36,10 +37,12 @@ class LatticeInLanes(Lattice):
             return False
         if not isinstance(problem, GroupedProblem) or Caution.PLAIN in problem.caution:
             return False
+        padding = 0 if problem.held is None else int(problem.held.sum())
         most = _MOST_LINEAR if problem.is_linear else _MOST_PARAMETERS
         return (
             problem.closed.loglik is None
-            and problem.space.size <= most
+            and problem.space.size - padding <= most
+            and row_values(problem.rows.values()) <= _WIDEST_ROW
             and problem.terms[0].space.size in _POINTS
             and problem.work <= _LONGEST_LEVELS * round_up(problem.units, 0)
         )

@@ -61,6 +61,8 @@ class Newton(Update):
 
     move: bool = True
     _escapes: int = _ESCAPES
+    # Coordinates that mean nothing while a mixture's classes are together, and are left alone.
+    _idle: Array | None = None
     streams = True
     reports = True
     runs_on_host = True
@@ -78,10 +80,12 @@ class Newton(Update):
         merged = merge(state.pool, new, state.cov, state.settled, moving)
         pool = stored(choose(accepted, merged, state.pool))
         limits = edges.review(problem, state.edges, pool.theta, pool.moments, state.cov)
-        limits = stored(choose(accepted & moving & ~new.steered, limits, state.edges))
+        reviews = accepted & moving & ~new.steered & (self._idle is None)
+        limits = stored(choose(reviews, limits, state.edges))
         free, same_edges = limits.pinned == 0, (limits.pinned == state.edges.pinned).all(0)
         free &= ~problem.space.governed(~free)
         free = free if problem.held is None else free & ~problem.held
+        free = free if self._idle is None else free & ~self._idle
         model = Quadratic(problem, pool.moments, free, moving)
         move = _plan(model, state, accepted & moving, radius, self._escapes)
         step = stored(edges.steer(problem, pool.theta, move.step, state.edges, limits) * moving)
@@ -107,6 +111,8 @@ class Newton(Update):
         report = _report(
             sample, new, after, model, move._replace(step=step), state.cov, growth, accepted
         )
+        if self._idle is not None:  # there is no maximum to wait for
+            report = report._replace(symptoms=report.symptoms._replace(singular=accepted))
         theta = pool.theta + step
         return Step(theta, after, xp.where(after.settled, theta, pool.theta), stored(report))
 

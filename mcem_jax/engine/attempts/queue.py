@@ -108,7 +108,8 @@ class Queue:
     def _method(self, attempt: Attempt) -> Method:
         method = self.method
         if attempt.start == Start.TOGETHER:
-            method = method.replace(update=method.update.replace(_escapes=0))
+            idle = mixtures.weights(self.batch.problems) if attempt.on_excerpt else None
+            method = method.replace(update=method.update.replace(_escapes=0, _idle=idle))
         if attempt.start == Start.ESTIMATE:
             method = running.ASSESSMENT.resolve(self.batch.problems)
         if attempt.sampler:

@@ -31,7 +31,7 @@ def run(
 ) -> tuple[Record, dict[int, Sampler]]:
     """Side by side, given a `capacity`, and otherwise in turn. Beside the record come, by place,
     the samplers that some replicates should fall back on."""
-    problems, method = batch.problems, in_lanes(method, batch.problems)
+    problems, method = batch.problems, in_lanes(method, take(batch.problems, 0))
     if isinstance(method.sampler, LatticeInLanes):
         outcome, paths, evidence = lanes.run(method, batch, watch, is_batch=capacity is not None)
     elif capacity is None:

@@ -27,7 +27,7 @@ from mcem_jax.samplers.in_lanes import LatticeInLanes
 T = TypeVar("T")
 _SHORT_WORK = 2**21  # rows times points, for which a call takes a few tenths of a second at most
 # Rows times draws times the square of the parameters, for which a sample takes a hundredth of a
-# second unoptimised. The optimised program is twenty times as fast, and compiles for two seconds more.
+# second unoptimised. Optimising makes it twenty times as fast, and takes two seconds.
 _REPAID_WORK = 2**19
 _AHEAD = 4  # calls under way on each device, so that it does not wait for the host
 

@@ -15,6 +15,9 @@ def in_lanes(method: Method, problem: Problem) -> Method:
     parts = type(method.update), type(method.draws), type(method.stop)
     if parts != (Newton, ToPrecision, Precision):
         return method
+    assert isinstance(method.update, Newton)
+    if not method.update.move:  # a published method has the general kernels compiled by then
+        return method
     if not LatticeInLanes.can_replace(method.sampler, problem):
         return method
     steers = method.max_iterations >= _ROOM_TO_STEER

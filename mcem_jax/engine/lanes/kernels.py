@@ -33,19 +33,9 @@ class Kernels:
         self.programs, self.problems = programs, problems
 
     def __call__(self, kernel: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
-        is_special = kernel in _SEE_THE_DATA
-        version = getattr(self, kernel.__name__) if is_special else partial(self._for_each, kernel)
-        return version(*arguments)
-
-    def _for_each(self, kernel: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
-        count, is_batch = jax.tree.leaves(arguments)[-1].shape[-1], self.programs.is_batch
-        width, effort = (_MAPPED, Effort.FULL) if is_batch else (NARROW.replicates, Effort.NONE)
-        parts = []
-        for first in range(0, count, width):
-            own = jax.tree.map(partial(_window, first, width), arguments)
-            parts.append(programs.launch(_mapped(kernel), *own, effort=effort))
-        parts = programs.fetch_soon(parts)
-        return jax.tree.map(lambda *own: np.concatenate(own, -1)[..., :count], *parts)
+        if kernel not in _SEE_THE_DATA:
+            return for_each(self.programs.is_batch, kernel, *arguments)
+        return getattr(self, kernel.__name__)(*arguments)
 
     def begin(self, e_step: EStep, problem: Problem, theta: Array, key: Array) -> Located:
         dim, count = problem.terms[0].space.size, theta.shape[-1]
@@ -97,6 +87,18 @@ def _traces_a_corner(
     problem = jax.tree.unflatten(structure, shapes)
     jax.eval_shape(search, problem, np.zeros(problem.space.size))
     return found[0]
+
+
+def for_each(is_batch: bool, kernel: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+    """A small kernel of each replicate."""
+    count = jax.tree.leaves(arguments)[-1].shape[-1]
+    width, effort = (_MAPPED, Effort.FULL) if is_batch else (NARROW.replicates, Effort.NONE)
+    parts = []
+    for first in range(0, count, width):
+        own = jax.tree.map(partial(_window, first, width), arguments)
+        parts.append(programs.launch(_mapped(kernel), *own, effort=effort))
+    parts = programs.fetch_soon(parts)
+    return jax.tree.map(lambda *own: np.concatenate(own, -1)[..., :count], *parts)
 
 
 def _window(first: int, width: int, leaf: np.ndarray) -> np.ndarray:

@@ -9,7 +9,7 @@ import numpy as np
 from mcem_jax.arrays import Array, ceil_div, is_shared
 from mcem_jax.engine.runners import resources
 from mcem_jax.kernels.lanes.blocks import Lanes, Levels
-from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.data.layout import round_up, row_values
 from mcem_jax.model.problems.grouped import GroupedProblem
 
 _ALIGNMENT = 64  # bytes, at which a CPU's programs read an array in place
@@ -51,8 +51,7 @@ def _at_least(needed: int, usual: int) -> int:
 
 def _table_rows(columns: Iterable[Array], sizes: Sizes) -> int:
     """Those that a table of these sizes has, given one replicate's columns."""
-    values = sum(math.prod(column.shape[2:]) for column in columns)
-    return max(sizes.values // round_up(max(values, 1), 0), 1)
+    return sizes.values // round_up(max(row_values(columns), 1), 0)
 
 
 def held(problem: GroupedProblem) -> int:

@@ -9,7 +9,7 @@ from mcem_jax.arrays import Array, take
 from mcem_jax.engine.iteration import kernels, loop
 from mcem_jax.engine.iteration.kernels import EStep
 from mcem_jax.engine.lanes.calling import Located, Programs
-from mcem_jax.engine.lanes.kernels import Kernels
+from mcem_jax.engine.lanes.kernels import Kernels, for_each
 from mcem_jax.engine.runners.outcome import Evidence, Outcome, Paths, Runs, to_check
 from mcem_jax.engine.runners.single import MANY_BLOCKS
 from mcem_jax.engine.runners.watch import Watch
@@ -28,12 +28,12 @@ def run(method: Method, batch: Batch, watch: Watch, is_batch: bool) -> Runs:
     of a single fit."""
     sampler, problems = method.sampler, batch.problems
     assert isinstance(sampler, LatticeInLanes) and isinstance(problems, GroupedProblem)
-    calls = Kernels(Programs(sampler, problems, len(batch.keys), is_batch, watch), problems)
     bare = problems.replace(rows={}, used=None, codes=None, counts=None, data=None)
     problem, theta, keys, constraints = _last((bare, batch.starts, batch.keys, batch.constraints))
-    history = _History(theta, calls(kernels.natural, problem.reporter, theta)[0])
+    history = _History(theta, for_each(is_batch, kernels.natural, problem.reporter, theta)[0])
     with watch.stoppable():
         if not watch.ended:
+            calls = Kernels(Programs(sampler, problems, len(batch.keys), is_batch, watch), problems)
             state = loop.init(method, problem, theta, keys, constraints, calls)
             state = _to_the_end(method, problem, state, calls, history, watch)
             outcome = _first(Outcome.of(state, loop.finish(method, problem, state, calls)))

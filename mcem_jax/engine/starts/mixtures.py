@@ -39,6 +39,14 @@ def classes(problem: Problem) -> list[np.ndarray]:
     return groups
 
 
+def weights(problem: Problem) -> np.ndarray:
+    """(P,): the coordinates of weights and transitions, which `starts` puts back as they began."""
+    found = problem.space.edges.all(1)
+    for group in classes(problem):
+        found[group] = False
+    return found
+
+
 def _describes_a_class(problem: Problem, name: str) -> bool:
     """False for a series' transitions, which have a row for each class too."""
     if not isinstance(problem, SeriesProblem):

@@ -5,11 +5,13 @@ With one grouping, each level's rows are cut into tiles of equal width, so array
 take one tile each and need no scatter. With several groupings the width is 1.
 """
 
+import math
+from collections.abc import Iterable
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from mcem_jax.arrays import ceil_div
+from mcem_jax.arrays import Array, ceil_div
 
 Padding: TypeAlias = Literal["none", "fine", "coarse"]
 _BITS = {"none": 64, "fine": 3, "coarse": 0}  # see `round_up`
@@ -29,6 +31,11 @@ def round_up(count: int, bits: int) -> int:
     """The next number with at most `bits` significant binary digits, or a power of 2 for 0."""
     step = 2 ** max((count - 1).bit_length() - bits, 0)
     return ceil_div(count, step) * step
+
+
+def row_values(columns: Iterable[Array]) -> int:
+    """The numbers in one row of these columns, once they are laid out."""
+    return sum(math.prod(column.shape[2:]) for column in columns)
 
 
 def arrange(codes: list[np.ndarray], counts: list[int], padding: Padding) -> Layout:
