@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS ?= many_fits crossed paper_run compiling compiled startup scaling single_fits rules accuracy calibration \
-	presets rates vectorised formulas awkward stress series mixtures wide throughput \
+	presets rates vectorised formulas awkward stress series mixtures wide batches host \
 	after_fit families zeros twins selfcheck same_fits
 
 .PHONY: demo test lint notebooks package oldest newest gpu-compile bench

@@ -14,7 +14,8 @@ from tests.model.structure import models
 
 CHAINS = {
     "2 states, 500 steps": (2, [500]),
-    "4 states, 10,000 steps": (4, [10_000]),
+    "2 states, 30,000 steps": (2, [30_000]),
+    "4 states, 30,000 steps": (4, [30_000]),
     "4 states, 100,000 steps": (4, [100_000]),
     "200 series": (2, np.random.default_rng(0).integers(20, 200, 200).tolist()),
 }

@@ -14,7 +14,7 @@ from mcem_jax.engine.check import selfcheck
 from mcem_jax.engine.runners import single
 from tests.model.structure import models
 
-ROUNDS = {"a density": 15, "a formula": 15, "a hidden Markov model": 7, "10,000 replicates": 5}
+ROUNDS = {"a density": 7, "a formula": 7, "a hidden Markov model": 7, "10,000 replicates": 5}
 
 
 def run(work: str, checks: bool) -> Measured:

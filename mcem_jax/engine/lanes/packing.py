@@ -38,8 +38,11 @@ _WIDE = Sizes(width=320, lanes=64 * 320, replicates=2**9, values=2**22)
 ACCELERATED = Sizes(width=2**16, lanes=2**16, replicates=2**13, values=2**24)
 
 
-def _wide() -> Sizes:
-    return _WIDE if resources.devices()[0].platform == "cpu" else ACCELERATED
+def _sizes(is_wide: bool) -> Sizes:
+    """An accelerator takes a whole call as one block."""
+    if resources.devices()[0].platform == "cpu":
+        return _WIDE if is_wide else NARROW
+    return ACCELERATED if is_wide else NARROW._replace(width=NARROW.lanes)
 
 
 def _at_least(needed: int, usual: int) -> int:
@@ -58,7 +61,7 @@ def held(problem: GroupedProblem) -> int:
     """The replicates like this one that run together: as many as a wide table has room for."""
     laid_out = [*problem.rows.values(), np.asarray(problem.used)]
     slots = math.prod(laid_out[0].shape[:2])
-    in_the_table = _table_rows(problem.rows.values(), _wide()) // slots
+    in_the_table = _table_rows(problem.rows.values(), _sizes(is_wide=True)) // slots
     return min(in_the_table, _MOST_ENTRIES // problem.space.size**2, _MOST_HELD)
 
 
@@ -78,7 +81,7 @@ class Packed:
         self.first, self.counts, slots = _spans(problems, count)
         self.longest = longest = int(self.counts.max())
         self.is_wide = (is_batch or problems.units >= _MANY_LEVELS) and longest <= _WIDE_ROWS
-        self.sizes = sizes = _wide() if self.is_wide else NARROW
+        self.sizes = sizes = _sizes(self.is_wide)
         self.padded_rows = max(problems.work, sizes.width * longest)  # of one replicate, roughly
         self.is_ragged = bool(self.counts[self.counts > 0].min() < longest)
         columns = {name: _once(column) for name, column in problems.rows.items()}

@@ -41,7 +41,7 @@ def classes(problem: Problem) -> list[np.ndarray]:
 
 def weights(problem: Problem) -> np.ndarray:
     """(P,): the coordinates of weights and transitions, which `starts` puts back as they began."""
-    found = problem.space.edges.all(1)
+    found = np.array(problem.space.edges.all(1))
     for group in classes(problem):
         found[group] = False
     return found

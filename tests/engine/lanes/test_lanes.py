@@ -121,6 +121,16 @@ def test_posteriors_that_end_in_a_cliff():
         oracles.assert_matches(fits[place], NAMES, exact)
 
 
+def test_separated_data_whose_ridge_is_curved_diverge_in_few_draws():
+    """Each subject's responses rise with x, so the likelihood does with β and the SD together."""
+    model, data = mc.examples.logit_normal()
+    zeros = np.array([0, 1, 6, 0, 1, 3, 0, 0, 0, 0])
+    y = 1 * (np.arange(15) >= zeros[:, None]).ravel()
+    with pytest.warns(mc.ConvergenceWarning, match="diverged"):
+        fit = mc.fit(model, dict(data) | {"y": y})
+    assert fit.iterations < 60 and fit.trace.draws.max() < 20_000
+
+
 def test_fixed_values_and_a_prior_in_a_batch():
     datasets = on_one_design(26)
     options = {"fixed": {"x": 0.8}, "log_prior": lambda p: -(p["Intercept"] ** 2)}

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import mcem_jax as mc
+from mcem_jax.engine.attempts import running
+from mcem_jax.engine.starts import mixtures
 from tests import oracles
 from tests.model.structure import models
 
@@ -63,6 +65,16 @@ def test_a_published_method_draws_paths(interleaved):
     for name, value in fit.params.items():
         np.testing.assert_array_less(abs(run.params[name] - value), 4 * run.mcse[name])
         assert (run.mcse[name] < 0.15 * fit.se[name]).all()
+
+
+def test_a_long_series_finds_the_middle_of_its_classes_in_few_steps(monkeypatch):
+    run, pilots = running.run, []
+    monkeypatch.setattr(running, "run", lambda *a: pilots.append(run(*a)) or pilots[-1])
+    y = models.regimes(mixtures._LONG, 3)
+    fit = mc.fit(models.hidden_markov(3), {"y": y})
+    together = pilots[0][0]
+    assert together["iterations"][0] < 30 and np.ptp(together["params"][0, 9:12]) < 0.01
+    np.testing.assert_allclose(np.sort(fit.params["mean"]), [50, 52.5, 55], atol=0.1)
 
 
 def test_a_batch_of_series():
