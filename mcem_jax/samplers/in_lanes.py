@@ -15,7 +15,8 @@ from mcem_jax.status import Status
 _POINTS = {1: 8, 2: 34, 3: 89, 4: 151}  # in the first lattice, by the latents in a level
 # Over more levels the noise of the information averages away, and fewer points mostly do.
 _FEW_LEVELS, _POINTS_FOR_MANY = 16, 6
-_LONGEST_LEVELS = 512  # rows on average; longer ones leave too few levels to fill the lanes
+# Rows in a level, on average and at most. Longer ones would leave most lanes idle.
+_LONGEST_MEAN, LONGEST_LEVEL = 512, 4096
 # A row's work grows with the square of the parameters, and slowest for a linear predictor.
 _MOST_PARAMETERS, _MOST_LINEAR = 10, 17
 _WIDEST_ROW = 64  # values; a row with long vectors fills the processor's own
@@ -44,7 +45,8 @@ class LatticeInLanes(Lattice):
             and problem.space.size - padding <= most
             and row_values(problem.rows.values()) <= _WIDEST_ROW
             and problem.terms[0].space.size in _POINTS
-            and problem.work <= _LONGEST_LEVELS * round_up(problem.units, 0)
+            and problem.work <= _LONGEST_MEAN * round_up(problem.units, 0)
+            and problem.longest_level <= LONGEST_LEVEL
         )
 
     @property

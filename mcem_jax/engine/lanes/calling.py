@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.stages import Compiled
 
-from mcem_jax.arrays import TINY, Array, PyTree, diagonal
+from mcem_jax.arrays import Array, PyTree
 from mcem_jax.compiling import cache, programs
 from mcem_jax.compiling.programs import Effort
 from mcem_jax.engine.lanes.packing import Call, Packed, padded
@@ -59,6 +59,8 @@ class Programs:
         self.compiled: dict[object, list[Future[Compiled]]] = {}
         # A formula's program serves many fits, and a batch's many replicates.
         self.is_optimised = problems.is_linear or is_batch or self._repays_optimising(self.width)
+        # A user's row may take any time, and only a batch has another thread to hear Ctrl-C.
+        self.may_block = problems.is_built_in or is_batch
         self._request(sums.measure, self.is_optimised)
         self._request(probing.probe, self.packed.is_wide)
 
@@ -90,7 +92,7 @@ class Programs:
 
     def _fetched(self, call: Call, result: T) -> tuple[Call, T]:
         programs.check(self.watch.abandon_at)
-        if call.work <= _SHORT_WORK:
+        if self.may_block and call.work <= _SHORT_WORK:
             return call, programs.fetch_soon(result)
         return call, programs.fetch(result, self.watch.abandon_at)
 
@@ -130,21 +132,7 @@ class Programs:
             mode[places], root[places] = found.mode[:, :used], found.root[..., :used]
             shares[places] = found.share[:used]
         totals = Totals.unpacked(packed.T.copy(), self.size)
-        # Satterthwaite's degrees of freedom, for the worst parameter.
-        unevenness = totals.squared_noise / np.maximum(diagonal(totals.noise) ** 2, TINY)
-        batches = np.moveaxis(np.asarray(totals.batches), 2, 0)
-        moments = Moments(
-            score=totals.score,
-            noise=totals.noise,
-            batches=np.ascontiguousarray((batches + batches.swapaxes(1, 2)) / 2),
-            missing=totals.missing,
-            loglik=totals.loglik,
-            loglik_variance=totals.loglik_variance,
-            share=shares.min(0),
-            carried=totals.carried,
-            inverse_df=unevenness.max(0) / (STREAMS - 1),
-        )
-        return (moments, totals.laplace), Located(state.home, mode, root)
+        return (totals.moments(shares.min(0)), totals.laplace), Located(state.home, mode, root)
 
     def probe(
         self,

@@ -11,14 +11,12 @@ from mcem_jax.engine.runners import resources
 from mcem_jax.kernels.lanes.blocks import Lanes, Levels
 from mcem_jax.model.data.layout import round_up, row_values
 from mcem_jax.model.problems.grouped import GroupedProblem
+from mcem_jax.samplers.in_lanes import LONGEST_LEVEL
 
 _ALIGNMENT = 64  # bytes, at which a CPU's programs read an array in place
-_LONGEST = 256  # rows in a level, until one has more
+_USUAL_ROWS = 256  # rows in a level, until one has more
 _GROWTH = 4  # of a size that does not suffice; each is a new program
-_WIDE_ROWS = 2**12  # in a level, past which a wide block's rows would take too much memory
-_MOST_HELD = (
-    2**13
-)  # replicates; the last few iterations of a stack then cost little beside the rest
+_MOST_HELD = 2**13  # replicates, beside which the last few iterations of a stack cost little
 _MOST_ENTRIES = 2**18  # in one matrix of the controller's, over all those replicates
 _MANY_LEVELS = 2**10  # which fill wide blocks even in a single fit
 
@@ -80,7 +78,7 @@ class Packed:
     def __init__(self, problems: GroupedProblem, count: int, is_batch: bool) -> None:
         self.first, self.counts, slots = _spans(problems, count)
         self.longest = longest = int(self.counts.max())
-        self.is_wide = (is_batch or problems.units >= _MANY_LEVELS) and longest <= _WIDE_ROWS
+        self.is_wide = (is_batch or problems.units >= _MANY_LEVELS) and longest <= LONGEST_LEVEL
         self.sizes = sizes = _sizes(self.is_wide)
         self.padded_rows = max(problems.work, sizes.width * longest)  # of one replicate, roughly
         self.is_ragged = bool(self.counts[self.counts > 0].min() < longest)
@@ -95,7 +93,7 @@ class Packed:
             log_lik=problems.log_lik,
             log_prior=effect.log_density,
             width=sizes.width,
-            longest=_at_least(longest, _LONGEST),
+            longest=_at_least(longest, _USUAL_ROWS),
             table={name: _by_level(column, room) for name, column in columns.items()},
             strides={name: np.array(slots * (len(c) > 1), np.int32) for name, c in columns.items()},
         )
@@ -112,9 +110,8 @@ class Packed:
             members = order[ranks[first] : ranks[last - 1] + 1]
             owner, level = ranks[first:last] - ranks[first], levels[first:last]
             if self.is_ragged:
-                alike = np.lexsort(
-                    (self.counts[homes[members][owner], level], costs[members][owner])
-                )
+                rows = self.counts[homes[members][owner], level]
+                alike = np.lexsort((rows, costs[members][owner]))
                 owner, level = owner[alike], level[alike]
             work = max(len(owner), sizes.width) * self.longest * int(costs[members[-1]] + 1)
             yield Call(members, owner, level, work)

@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import Array, diagonal
+from mcem_jax.arrays import TINY, Array, diagonal
 from mcem_jax.compiling.programs import of_fixed_size
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import lattices
 from mcem_jax.kernels.lanes import draws, shape
 from mcem_jax.kernels.lanes.blocks import Block, Lanes, Levels, over_blocks, pick, put
 from mcem_jax.kernels.lanes.shape import Shape
-from mcem_jax.kernels.louis import BATCHES
+from mcem_jax.kernels.louis import BATCHES, Moments
 from mcem_jax.keys import uniform_at
 from mcem_jax.node import Node, static
 
@@ -48,16 +48,32 @@ class Totals(NamedTuple):
     loglik: Array
     loglik_variance: Array
     carried: Array
-    squared_noise: Array  # (P,), for the degrees of freedom
     laplace: Array
+    squared_noise: Array  # (P,): of each level's variance; it is squared as it is added, in float64
 
     @classmethod
     def unpacked(cls, packed: np.ndarray, size: int) -> "Totals":
         """From one array, (entries, replicates), for `size` parameters."""
         vector, matrix = (size,), (size, size)
-        shapes = vector, matrix, (*matrix, BATCHES), matrix, (), (), vector, vector, ()
+        shapes = vector, matrix, (*matrix, BATCHES), matrix, (), (), vector, (), vector
         parts = np.split(packed, np.cumsum([np.prod(s, dtype=int) for s in shapes[:-1]]))
         return cls._make(part.reshape(*s, -1) for part, s in zip(parts, shapes, strict=True))
+
+    def moments(self, share: Array) -> Moments:
+        # Satterthwaite's degrees of freedom, for the worst parameter.
+        unevenness = self.squared_noise / np.maximum(diagonal(self.noise) ** 2, TINY)
+        batches = np.moveaxis(np.asarray(self.batches), 2, 0)
+        return Moments(
+            score=self.score,
+            noise=self.noise,
+            batches=np.ascontiguousarray((batches + batches.swapaxes(1, 2)) / 2),
+            missing=self.missing,
+            loglik=self.loglik,
+            loglik_variance=self.loglik_variance,
+            share=share,
+            carried=self.carried,
+            inverse_df=unevenness.max(0) / (STREAMS - 1),
+        )
 
 
 class Measured(NamedTuple):
@@ -80,34 +96,33 @@ class _Streams(NamedTuple):
 
 @of_fixed_size(is_hot=True)
 def measure(levels: Levels, lanes: Lanes, wanted: Wanted) -> Measured:
-    def of_block(block: Block) -> tuple[Array, Array, Shape]:
+    (size, replicates), (dim, room) = wanted.theta.shape, lanes.latents.shape
+
+    def visit(sums: Measured, block: Block, first: Array) -> Measured:
         own = jax.tree.map(lambda array: pick(array, block.lanes.owner), wanted)
         posterior = shape.at(block, own.theta, own.dtype, own.follows)
         totals, share = _summarised(_sampled(block, own, posterior), own, posterior)
-        packed = jnp.concatenate(
-            [total.reshape(-1, levels.width) for total in totals], dtype=own.dtype
-        )
-        return packed, share, posterior
-
-    def visit(sums: Measured, block: Block, first: Array) -> Measured:
-        packed, share, posterior = of_block(block)
-        totals = jnp.asarray(sums.totals).at[
+        owners = jnp.asarray(sums.totals).at[
             jnp.where(block.is_real, block.lanes.owner, replicates)
         ]
+        packed = _packed(totals, own.dtype)
         return Measured(
-            totals.add(
-                stored(stored(packed).T).astype(float),
-                mode="promise_in_bounds",
-                wrap_negative_indices=False,
-            ),
+            owners.add(packed, mode="promise_in_bounds", wrap_negative_indices=False),
             put(sums.share, share, first),
             put(sums.mode, posterior.mode, first),
             put(sums.root, posterior.root, first),
         )
 
-    (size, replicates), (dim, room) = wanted.theta.shape, lanes.latents.shape
     shapes = (replicates + 1, entries(size)), (room,), (dim, room), (dim, dim, room)
     return over_blocks(levels, lanes, wanted.dtype, visit, Measured._make(map(jnp.zeros, shapes)))
+
+
+def _packed(totals: Totals, dtype: str) -> Array:
+    """(lanes, entries), in float64. They are transposed before that, which takes half as long."""
+    size, lanes = totals.score.shape
+    by_entry = jnp.concatenate([total.reshape(-1, lanes) for total in totals], dtype=dtype)
+    packed = stored(stored(by_entry).T).astype(float)
+    return jnp.where(np.arange(len(by_entry)) < len(by_entry) - size, packed, packed**2)
 
 
 def entries(size: int) -> int:
@@ -200,8 +215,8 @@ def _summarised(sums: _Streams, wanted: Wanted, posterior: Shape) -> tuple[Total
         loglik=log_volume + top + jnp.log(weight) + variance / 2,
         loglik_variance=variance,
         carried=(posterior.shift**2 / (posterior.root**2).sum(1)).sum(1),
-        squared_noise=diagonal(noise) ** 2,
         laplace=posterior.height + log_volume,
+        squared_noise=diagonal(noise),
     )
     effective = 1 / (scale**2 * sums.square).sum(0)
     return totals, jnp.where(is_random, effective / (STREAMS * wanted.points), 1)

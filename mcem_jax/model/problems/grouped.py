@@ -101,6 +101,14 @@ class GroupedProblem(Problem):
         return jnp.arange(self.units) < self.counts[0]
 
     @property
+    def longest_level(self) -> int:
+        """In rows, with one grouping."""
+        if self.used is None:
+            return len(next(iter(self.rows.values())))
+        in_tiles = np.sum(self.used, 0)
+        return int(np.max(in_tiles if self.codes is None else np.bincount(self.codes[0], in_tiles)))
+
+    @property
     def is_linear(self) -> bool:
         one_predictor = isinstance(self.log_lik, LinearDensity) and len(self.terms) == 1
         return one_predictor and Caution.PLAIN not in self.caution

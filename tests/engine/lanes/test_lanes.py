@@ -87,6 +87,15 @@ def test_a_fit_with_more_levels_than_one_call_holds():
         oracles.assert_matches(fit, NAMES, loglik(data))
 
 
+def test_one_very_long_level_is_left_to_the_general_kernels():
+    def can_replace(data):
+        problem = MODEL.bind([data]).only().problem
+        return LatticeInLanes.can_replace(mc.samplers.Lattice(), problem)
+
+    data = trial(0, groups=2000, most=9)
+    assert can_replace(data) and not can_replace(data | {"g": np.minimum(data["g"], 1000)})
+
+
 def test_nodes_steer_and_draws_give_the_estimate(fits):
     for fit in fits[:10]:
         steering = fit.trace.draws == 0
