@@ -67,7 +67,11 @@ def in_lanes() -> tuple[Any, tuple, int]:
     wanted = sums.Wanted(
         "float32", True, np.zeros((2, room)), key, whole, whole, np.zeros((1, room))
     )
-    return jax.jit(sums.measure), shapes((packed.levels, lanes, wanted)), packed.sizes.lanes // 10
+    return (
+        jax.jit(sums.measure),
+        shapes((packed.levels, lanes, (wanted, lanes.latents))),
+        packed.sizes.lanes // 10,
+    )
 
 
 def vectorised_round(name: str, device: Any) -> tuple[Any, tuple, int]:

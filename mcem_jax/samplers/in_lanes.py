@@ -12,9 +12,7 @@ from mcem_jax.samplers.common import FIRST_ORDER
 from mcem_jax.samplers.importance import Lattice
 from mcem_jax.status import Status
 
-_POINTS = {1: 8, 2: 34, 3: 89, 4: 151}  # in the first lattice, by the latents in a level
-# Over more levels the noise of the information averages away, and fewer points mostly do.
-_FEW_LEVELS, _POINTS_FOR_MANY = 16, 6
+_MOST_LATENTS = 4  # in a level; their matrices are written out
 # Rows in a level, on average and at most. Longer ones would leave most lanes idle.
 _LONGEST_MEAN, LONGEST_LEVEL = 512, 4096
 # A row's work grows with the square of the parameters, and slowest for a linear predictor.
@@ -38,13 +36,15 @@ class LatticeInLanes(Lattice):
             return False
         if not isinstance(problem, GroupedProblem) or Caution.PLAIN in problem.caution:
             return False
+        if problem.fragile:  # its posterior is mostly too sharp, so both programs would compile
+            return False
         padding = 0 if problem.held is None else int(problem.held.sum())
         most = _MOST_LINEAR if problem.is_linear else _MOST_PARAMETERS
         return (
             problem.closed.loglik is None
             and problem.space.size - padding <= most
             and row_values(problem.rows.values()) <= _WIDEST_ROW
-            and problem.terms[0].space.size in _POINTS
+            and problem.terms[0].space.size <= _MOST_LATENTS
             and problem.work <= _LONGEST_MEAN * round_up(problem.units, 0)
             and problem.longest_level <= LONGEST_LEVEL
         )
@@ -55,11 +55,6 @@ class LatticeInLanes(Lattice):
 
     def streams(self, problem: Problem) -> int:
         return STREAMS
-
-    def width(self, problem: Problem) -> int:
-        dim = problem.terms[0].space.size
-        has_many = dim == 1 and round_up(problem.units, 0) > _FEW_LEVELS
-        return STREAMS * (_POINTS_FOR_MANY if has_many else _POINTS[dim])
 
     def steering_nodes(self, problem: Problem) -> int:
         return len(hermite(problem.terms[0].space.size)[1]) if self.steers else 0

@@ -38,6 +38,7 @@ class Located(NamedTuple):
     home: np.ndarray
     mode: np.ndarray  # (dim, levels, replicates)
     root: np.ndarray  # (dim, dim, levels, replicates)
+    spread: np.ndarray  # (dim, levels, replicates); see `sums.Measured`
 
 
 class Programs:
@@ -72,7 +73,7 @@ class Programs:
         lanes = self.packed.lanes(Call(none, none, none, 0), none, np.zeros((self.dim, 0)))
         job: PyTree = self._line(theta, theta, lanes.latents)
         if kernel is sums.measure:
-            job = self._wanted(theta, np.zeros((2, 0), np.uint32), none, none)
+            job = self._wanted(theta, np.zeros((2, 0), np.uint32), none, none), lanes.latents
         effort, self.compiled[kernel] = Effort.FULL if is_optimised else Effort.NONE, []
         for device, levels in zip(self.devices, self.levels, strict=True):
             with jax.default_device(device):
@@ -120,19 +121,22 @@ class Programs:
 
         def calls() -> Iterator[tuple[Call, Lanes, PyTree]]:
             for call in self.packed.calls(state.home, points, len(self.devices)):
-                modes = state.mode[:, call.level, call.members[call.owner]]
+                places = ..., call.level, call.members[call.owner]
+                lanes = self.packed.lanes(call, state.home, state.mode[places])
+                spreads = padded(state.spread[places], self.packed.sizes.lanes)
                 own = (array[..., call.members] for array in (theta, key, iteration, points))
-                yield call, self.packed.lanes(call, state.home, modes), self._wanted(*own)
+                yield call, lanes, (self._wanted(*own), spreads)
 
         packed = np.zeros((len(points), sums.entries(self.size)))
-        mode, root, shares = state.mode.copy(), state.root.copy(), np.ones(state.mode.shape[1:])
+        after, shares = Located._make(map(np.copy, state)), np.ones(state.mode.shape[1:])
         for call, found in self._results(sums.measure, calls()):
             packed[call.members] += found.totals[: len(call.members)]
             places, used = (..., call.level, call.members[call.owner]), len(call.owner)
-            mode[places], root[places] = found.mode[:, :used], found.root[..., :used]
+            after.mode[places], after.root[places] = found.mode[:, :used], found.root[..., :used]
+            after.spread[places] = found.spread[:, :used]
             shares[places] = found.share[:used]
         totals = Totals.unpacked(packed.T.copy(), self.size)
-        return (totals.moments(shares.min(0)), totals.laplace), Located(state.home, mode, root)
+        return (totals.moments(shares.min(0)), totals.laplace), after
 
     def probe(
         self,

@@ -40,7 +40,7 @@ class Kernels:
     def begin(self, e_step: EStep, problem: Problem, theta: Array, key: Array) -> Located:
         dim, count = problem.terms[0].space.size, theta.shape[-1]
         mode = np.full((dim, problem.units, count), problem.first_real)
-        return Located(np.arange(count), mode, np.eye(dim)[..., None, None] + 0 * mode)
+        return Located(np.arange(count), mode, np.eye(dim)[..., None, None] + 0 * mode, 0 * mode)
 
     def prepare(self, e_step: EStep, problem: Problem, theta: Array, state: Located) -> Located:
         return state  # `measure` finds the modes, while it has a block's rows at hand

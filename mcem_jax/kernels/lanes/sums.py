@@ -23,6 +23,8 @@ from mcem_jax.node import Node, static
 
 STREAMS = BATCHES
 _UNBIASED = STREAMS / (STREAMS - 1)
+_MISMATCH = 1.5  # between a posterior's spread and its curvature's, from which the first is used
+_NARROWING = 4  # at most, in one iteration, since a few draws may have had all the weight
 _NO_WEIGHT = -1e30  # a log-weight that is finite, so that differences of two are too
 
 
@@ -81,6 +83,7 @@ class Measured(NamedTuple):
     share: Array  # (lanes,): of the draws that count, by Kish's formula
     mode: Array
     root: Array
+    spread: Array  # (dim, lanes): about the mode, where the curvature misstates that; else 0
 
 
 class _Streams(NamedTuple):
@@ -89,19 +92,30 @@ class _Streams(NamedTuple):
     top: Array  # the weights are relative to its exponential
     weight: Array
     square: Array
+    reach: Array  # (dim, ...): of the squares of the whitened draws
     score: Array  # less that at the mode, so that little cancels in a variance
     outer: Array  # of that
     curvature: Array
 
 
 @of_fixed_size(is_hot=True)
-def measure(levels: Levels, lanes: Lanes, wanted: Wanted) -> Measured:
+def measure(levels: Levels, lanes: Lanes, job: tuple[Wanted, Array]) -> Measured:
+    """Beside what is wanted comes each lane's last `spread`. A posterior that ends in a cliff is
+    sharply curved at its mode, and yet as wide as its prior on the other side. One between two
+    cliffs is narrow, and yet hardly curved."""
+    wanted, spreads = job
     (size, replicates), (dim, room) = wanted.theta.shape, lanes.latents.shape
 
     def visit(sums: Measured, block: Block, first: Array) -> Measured:
         own = jax.tree.map(lambda array: pick(array, block.lanes.owner), wanted)
         posterior = shape.at(block, own.theta, own.dtype, own.follows)
-        totals, share = _summarised(_sampled(block, own, posterior), own, posterior)
+        by_curvature, last_spread = diagonal(posterior.root), pick(spreads, block.places)
+        widening = jnp.where(last_spread > 0, last_spread / by_curvature, 1)
+        streams = _sampled(block, own, posterior, widening.astype(own.dtype))
+        totals, share, reach = _summarised(streams, own, posterior)
+        reach = jnp.maximum(reach, widening / _NARROWING)
+        is_misled = (jnp.maximum(reach, 1 / reach) > _MISMATCH) & (own.points > 0)
+        spread = jnp.where(is_misled, reach * by_curvature, 0)
         owners = jnp.asarray(sums.totals).at[
             jnp.where(block.is_real, block.lanes.owner, replicates)
         ]
@@ -111,9 +125,10 @@ def measure(levels: Levels, lanes: Lanes, wanted: Wanted) -> Measured:
             put(sums.share, share, first),
             put(sums.mode, posterior.mode, first),
             put(sums.root, posterior.root, first),
+            put(sums.spread, spread, first),
         )
 
-    shapes = (replicates + 1, entries(size)), (room,), (dim, room), (dim, dim, room)
+    shapes = (replicates + 1, entries(size)), (room,), (dim, room), (dim, dim, room), (dim, room)
     return over_blocks(levels, lanes, wanted.dtype, visit, Measured._make(map(jnp.zeros, shapes)))
 
 
@@ -138,7 +153,7 @@ def _rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, np.pad(log_weights, (0, spare), constant_values=-np.inf).reshape(-1, STREAMS)
 
 
-def _sampled(block: Block, wanted: Wanted, posterior: Shape) -> _Streams:
+def _sampled(block: Block, wanted: Wanted, posterior: Shape, widening: Array) -> _Streams:
     dtype, size, dim = wanted.dtype, len(wanted.theta), len(posterior.mode)
     narrow = Shape._make(array.astype(dtype) for array in posterior)
     nodes, rule_weights = (jnp.asarray(table[..., None], dtype) for table in _rule(dim))
@@ -147,13 +162,13 @@ def _sampled(block: Block, wanted: Wanted, posterior: Shape) -> _Streams:
     level_place = (wanted.iteration.astype(int) << 32) + block.lanes.level
     places = level_place * dim * STREAMS + np.arange(dim * STREAMS).reshape(dim, STREAMS, 1)
     shifts = uniform_at(wanted.key, places, dtype)
-    log_draws = jnp.log(STREAMS * turns.astype(dtype))
+    log_cell = jnp.log(widening).sum(0) - jnp.log(STREAMS * turns.astype(dtype))
 
     def add(turn: Array, sums: _Streams) -> _Streams:
         moved = shifts + _fraction(turn * wanted.spacing).astype(dtype)[:, None]
         white, log_proposal = lattices.flat_topped(_fraction(moved) * (1 - 2 * eps) + eps)
-        white = jnp.where(steers, nodes[turn], white)
-        log_share = jnp.where(steers, rule_weights[turn], -log_proposal.sum(0) - log_draws)
+        white = jnp.where(steers, nodes[turn], white * widening[:, None])
+        log_share = jnp.where(steers, rule_weights[turn], log_cell - log_proposal.sum(0))
         value, score, curvature = draws.expanded(block, wanted.theta, narrow, white)
         # Far in the tails a density may overflow, and such a draw has no weight. A NaN near the
         # mode is the model's.
@@ -161,13 +176,15 @@ def _sampled(block: Block, wanted: Wanted, posterior: Shape) -> _Streams:
         log_weight = jnp.where(is_lost | (turn >= turns), -jnp.inf, value + log_share)
         counts = log_weight > narrow.height - lattices.NEGLIGIBLE
         score = stored(jnp.where(counts, score - narrow.score[:, None], 0))
-        return _added(sums, log_weight, score, stored(jnp.where(counts, curvature, 0)))
+        return _added(sums, log_weight, white, score, stored(jnp.where(counts, curvature, 0)))
 
     def zeros(*sizes: int) -> Array:
         return jnp.zeros((*sizes, STREAMS, block.levels.width), dtype)
 
     matrix = zeros(size, size)
-    empty = _Streams(zeros() + _NO_WEIGHT, zeros(), zeros(), zeros(size), matrix, matrix)
+    empty = _Streams(
+        zeros() + _NO_WEIGHT, zeros(), zeros(), zeros(dim), zeros(size), matrix, matrix
+    )
     return jax.lax.fori_loop(0, turns.max(), add, empty)
 
 
@@ -175,21 +192,25 @@ def _fraction(values: Array) -> Array:
     return values - jnp.floor(values)
 
 
-def _added(sums: _Streams, log_weight: Array, score: Array, curvature: Array) -> _Streams:
+def _added(
+    sums: _Streams, log_weight: Array, white: Array, score: Array, curvature: Array
+) -> _Streams:
     top = jnp.maximum(sums.top, log_weight)
     kept, weight = jnp.exp(sums.top - top), jnp.exp(log_weight - top)
     return _Streams(
         top,
         kept * sums.weight + weight,
         kept**2 * sums.square + weight**2,
+        kept * sums.reach + weight * white**2,
         kept * sums.score + weight * score,
         kept * sums.outer + weight * score * score[:, None],
         kept * sums.curvature + weight * curvature,
     )
 
 
-def _summarised(sums: _Streams, wanted: Wanted, posterior: Shape) -> tuple[Totals, Array]:
-    """Each lane's part of the totals, and its share of draws that count."""
+def _summarised(sums: _Streams, wanted: Wanted, posterior: Shape) -> tuple[Totals, Array, Array]:
+    """Each lane's part of the totals; its share of draws that count; and the root mean square of
+    its whitened draws."""
     is_random, top = wanted.points > 0, sums.top.max(0)
     relative = jnp.exp(sums.top - top)
     weight = (relative * sums.weight).sum(0)
@@ -219,4 +240,5 @@ def _summarised(sums: _Streams, wanted: Wanted, posterior: Shape) -> tuple[Total
         squared_noise=diagonal(noise),
     )
     effective = 1 / (scale**2 * sums.square).sum(0)
-    return totals, jnp.where(is_random, effective / (STREAMS * wanted.points), 1)
+    share = jnp.where(is_random, effective / (STREAMS * wanted.points), 1)
+    return totals, share, jnp.sqrt((scale * sums.reach).sum(1))
