@@ -42,6 +42,12 @@ GPU_OPTIONS: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
 # The newer emitters compile more slowly, and repay that only on arguments of this many values.
 _LARGE, _SMALL_OPTIONS = 2**16, {"xla_cpu_use_fusion_emitters": False}
 _LARGE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+# A kernel of fixed size has operations too short to share out among threads.
+_ONE_THREAD_OPTIONS: dict[str, str | int] = {
+    "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
 # Programs in memory, and how many of them stay once the process has used half of the memory
 # mappings that Linux allows it. Each program takes hundreds, and LLVM aborts if there are none.
 _KEPT, _KEPT_WHEN_CROWDED = 256, 16
@@ -99,6 +105,8 @@ def _compile(
         if entry.device.platform == "cpu":
             options = known_options(_CPU_OPTIONS)
             options |= known_options(_LARGE_OPTIONS if large else _SMALL_OPTIONS)
+            if hasattr(entry.function, "is_hot"):
+                options |= known_options(_ONE_THREAD_OPTIONS)
             if effort < Effort.FULL:
                 options["xla_backend_optimization_level"] = int(effort)
     try:
