@@ -1,25 +1,28 @@
 """Which methods and problems run in lanes."""
 
-from mcem_jax.control.precision import Precision, ToPrecision
+from mcem_jax.control import Fixed, Iterations, Precision, ToPrecision
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.samplers.in_lanes import LatticeInLanes
 from mcem_jax.updates import Newton
 
 _ROOM_TO_STEER = 50  # iterations; a run that may take fewer draws in every one
+# Blocks in a fixed sample. A small one shares the default's programs; for a large one the general
+# kernels do as well, and keep the user's choice of many shifts over one fine lattice.
+_SMALL_SAMPLES = range(1, 9)
 
 
 def in_lanes(method: Method, problem: Problem) -> Method:
     """The resolved method, with its sampler in lanes if that suits both it and the problem."""
     assert method.max_draws is not None and method.max_iterations is not None
-    parts = type(method.update), type(method.draws), type(method.stop)
-    if parts != (Newton, ToPrecision, Precision):
+    update, draws, stop = method.update, method.draws, method.stop
+    if type(update) is not Newton or not LatticeInLanes.can_replace(method.sampler, problem):
         return method
-    assert isinstance(method.update, Newton)
-    if not method.update.move:  # a published method has the general kernels compiled by then
-        return method
-    if not LatticeInLanes.can_replace(method.sampler, problem):
-        return method
-    steers = method.max_iterations >= _ROOM_TO_STEER
+    # A published method's errors come from the general kernels, which compile while it runs.
+    is_default = type(draws) is ToPrecision and type(stop) is Precision and update.move
+    steers = is_default and method.max_iterations >= _ROOM_TO_STEER
     sampler = LatticeInLanes(**vars(method.sampler), steers=steers)
-    return method.replace(sampler=sampler) if method.max_draws >= sampler.width(problem) else method
+    width = sampler.width(problem)
+    is_small = type(draws) is Fixed and draws.draws / width in _SMALL_SAMPLES
+    suits = is_default or (is_small and type(stop) is Iterations)
+    return method.replace(sampler=sampler) if suits and method.max_draws >= width else method

@@ -117,6 +117,15 @@ def test_a_short_budget_of_iterations_draws_in_all():
         assert mc.fit(MODEL, UNEQUAL[9], max_iterations=2).trace.draws.all()
 
 
+@pytest.mark.parametrize("move", [True, False])
+def test_a_small_fixed_sample_in_a_batch(fits, move):
+    parts = mc.updates.Newton(move), mc.control.Fixed(64), mc.control.Iterations(7)
+    method = mc.Method(mc.samplers.Auto(), *parts)
+    found = mc.fit_many(MODEL, UNEQUAL[9], replicates=26, method=method, start=fits[9].params)
+    assert found.counts == {"completed": 26} and (found[3].trace.draws == 64).all()
+    assert gaps(fits[9], found[25]) < 0.01
+
+
 def test_posteriors_that_end_in_a_cliff():
     """Few groups have both outcomes, so the SD is large and most groups' effects are unbounded."""
     datasets = [trial(seed, 30, 14, sd=8.0) for seed in range(26)]
