@@ -28,7 +28,8 @@ T = TypeVar("T")
 _SHORT_WORK = 2**21  # rows times points, for which a call takes a few tenths of a second at most
 # Rows times draws times the square of the parameters, for which a sample takes a hundredth of a
 # second unoptimised. Optimising makes it twenty times as fast, and takes two seconds.
-_REPAID_WORK = 2**19
+# A fit that has begun without it changes only for a far larger sample, which it may draw but once.
+_FORESEEN_WORK, _GROWN_WORK = 2**19, 2**22
 _AHEAD = 4  # calls under way on each device, so that it does not wait for the host
 
 
@@ -59,14 +60,16 @@ class Programs:
         self.levels = [jax.device_put(self.packed.levels, device) for device in self.devices]
         self.compiled: dict[object, list[Future[Compiled]]] = {}
         # A formula's program serves many fits, and a batch's many replicates.
-        self.is_optimised = problems.is_linear or is_batch or self._repays_optimising(self.width)
+        self.is_optimised = (
+            problems.is_linear or is_batch or self._work(self.width) >= _FORESEEN_WORK
+        )
         # A user's row may take any time, and only a batch has another thread to hear Ctrl-C.
         self.may_block = problems.is_built_in or is_batch
         self._request(sums.measure, self.is_optimised)
         self._request(probing.probe, self.packed.is_wide)
 
-    def _repays_optimising(self, draws: int) -> bool:
-        return self.packed.padded_rows * self.size**2 * draws >= _REPAID_WORK
+    def _work(self, draws: int) -> int:
+        return self.packed.padded_rows * self.size**2 * draws
 
     def _request(self, kernel: Callable[..., PyTree], is_optimised: bool) -> None:
         none, theta = np.arange(0), np.zeros((self.size, 0))
@@ -115,7 +118,7 @@ class Programs:
     ) -> tuple[tuple[Moments, Array], Located]:
         """See `iteration.kernels.measure`."""
         points = np.where(draws < self.width, 0, draws // STREAMS)
-        if not self.is_optimised and self._repays_optimising(int(draws.max())):
+        if not self.is_optimised and self._work(int(draws.max())) >= _GROWN_WORK:
             self.is_optimised = True
             self._request(sums.measure, self.is_optimised)
 
