@@ -50,9 +50,8 @@ class ToPrecision(Draws):
         fewer = xp.where(report.distance > _LEFT + _LEFT_SDS * report.distance_noise, least, draws)
         useful = (verdicts.is_near(report) | report.settled) & ~verdicts.runs_away(report)
         wanted = xp.where(useful, wanted, fewer)
-        return Size(
-            xp.where(sample.steers, xp.where(_has_arrived(iteration), least, draws), wanted)
-        )
+        after_steering = xp.where(_has_arrived(iteration), least, draws)
+        return Size(xp.where(sample.steers, after_steering, wanted))
 
 
 def _least(problem: Problem, sampler: Sampler) -> int:

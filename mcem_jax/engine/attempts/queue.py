@@ -47,8 +47,9 @@ class Queue:
         unfinished = np.ones(len(self.plan_of), bool)
         if self.results:
             self._add(queue, list(self.results))
-        for number, plan in enumerate([] if self.results else self.plans):
-            queue[rules.first_attempt(plan)] += np.flatnonzero(self.plan_of == number).tolist()
+        else:
+            for number, plan in enumerate(self.plans):
+                queue[rules.first_attempt(plan)] += np.flatnonzero(self.plan_of == number).tolist()
         with self.watch.stoppable():
             while queue and not self.watch.ended:
                 attempt = next(iter(queue))
@@ -56,7 +57,9 @@ class Queue:
                 if self._must_wait(attempt, len(replicates)):
                     self.waiting += replicates
                     continue
-                unfinished[self._add(queue, self._make(attempt, np.array(replicates)))] = False
+                may_go_on = self._make(attempt, np.array(replicates))
+                ended = self._add(queue, may_go_on)
+                unfinished[ended] = False
         unfinished &= self._only_row < 0
         if unfinished.any() and self.watch.ended:
             return self._cut_short(np.flatnonzero(unfinished).tolist(), self.watch.ended)

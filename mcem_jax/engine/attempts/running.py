@@ -49,9 +49,8 @@ def run(
     for code in np.unique(audited[~is_final]).tolist():
         offer = method.sampler.fallback(problems, Status(code))
         if offer is not None:
-            fallbacks |= dict.fromkeys(
-                np.flatnonzero((audited == code) & ~is_final).tolist(), offer
-            )
+            places = np.flatnonzero((audited == code) & ~is_final)
+            fallbacks |= dict.fromkeys(places.tolist(), offer)
 
     status = np.where(is_final | (audited == Status.ROUNDING), ended, audited)
     # If no other sampler does better, bad weights mean that no number of draws was going to do.

@@ -23,6 +23,6 @@ def in_lanes(method: Method, problem: Problem) -> Method:
     steers = is_default and method.max_iterations >= _ROOM_TO_STEER
     sampler = LatticeInLanes(**vars(method.sampler), steers=steers)
     width = sampler.width(problem)
-    is_small = type(draws) is Fixed and draws.draws / width in _SMALL_SAMPLES
+    is_small = type(draws) is Fixed and draws.draws in [n * width for n in _SMALL_SAMPLES]
     suits = is_default or (is_small and type(stop) is Iterations)
     return method.replace(sampler=sampler) if suits and method.max_draws >= width else method

@@ -69,9 +69,8 @@ class Block(NamedTuple):
             value = levels.log_prior(params, levels.latent.constrain(free))
             return scalar(value, name) + levels.latent.log_jacobian(free)
 
-        return jax.vmap(jax.vmap(one, -1), (None, -2))(self.params(theta, u.dtype), u).astype(
-            u.dtype
-        )
+        of_each_draw = jax.vmap(jax.vmap(one, -1), (None, -2))
+        return of_each_draw(self.params(theta, u.dtype), u).astype(u.dtype)
 
     def log_density(self, theta: Array, u: Array) -> Array:
         """That, and the rows' log-likelihood."""
@@ -96,9 +95,8 @@ class Block(NamedTuple):
             row, is_there = stored((row_at(rank), rank < count))
             return jax.tree.map(lambda a, b: a + jnp.where(is_there, b, 0), sums, function(row))
 
-        return jax.lax.fori_loop(
-            0, count.max(), add_row, zeros_like(jax.eval_shape(function, row_at(0)))
-        )
+        zeros = zeros_like(jax.eval_shape(function, row_at(0)))
+        return jax.lax.fori_loop(0, count.max(), add_row, zeros)
 
 
 def _in(dtype: DTypeLike, column: Array) -> Array:
@@ -117,7 +115,8 @@ def over_blocks(
         places = jnp.minimum(unclipped, lanes.used - 1)
         own = Lanes(lanes.used, *(pick(array, places) for array in lanes[1:]))
         rows = _gathered(levels, own, both[1])
-        return visit(both[0], Block(levels, own, places, unclipped < lanes.used, rows), first), rows
+        block = Block(levels, own, places, unclipped < lanes.used, rows)
+        return visit(both[0], block, first), rows
 
     rows = {}
     for name, column in levels.table.items():

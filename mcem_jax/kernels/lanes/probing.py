@@ -31,10 +31,8 @@ def probe(levels: Levels, lanes: Lanes, line: Line) -> Array:
     """(4, lanes): the fields of `Probed`."""
 
     def visit(found: Array, block: Block, first: Array) -> Array:
-        theta, direction = (
-            pick(line.theta, block.lanes.owner),
-            pick(line.direction, block.lanes.owner),
-        )
+        theta = pick(line.theta, block.lanes.owner)
+        direction = pick(line.direction, block.lanes.owner)
         u, velocity = block.lanes.latents[:, None], pick(line.velocity, block.places)[:, None]
 
         def along(step: Array) -> Array:

@@ -116,9 +116,8 @@ def measure(levels: Levels, lanes: Lanes, job: tuple[Wanted, Array]) -> Measured
         reach = jnp.maximum(reach, widening / _NARROWING)
         is_misled = (jnp.maximum(reach, 1 / reach) > _MISMATCH) & (own.points > 0)
         spread = jnp.where(is_misled, reach * by_curvature, 0)
-        owners = jnp.asarray(sums.totals).at[
-            jnp.where(block.is_real, block.lanes.owner, replicates)
-        ]
+        owner_or_spare = jnp.where(block.is_real, block.lanes.owner, replicates)
+        owners = jnp.asarray(sums.totals).at[owner_or_spare]
         packed = _packed(totals, own.dtype)
         return Measured(
             owners.add(packed, mode="promise_in_bounds", wrap_negative_indices=False),
