@@ -15,7 +15,7 @@ from mcem_jax.engine import reporting
 from mcem_jax.engine.attempts.queue import Queue
 from mcem_jax.engine.check import checked
 from mcem_jax.engine.lanes import packing
-from mcem_jax.engine.lanes.choosing import in_lanes
+from mcem_jax.engine.lanes.choosing import runs_in_lanes
 from mcem_jax.engine.request import Request
 from mcem_jax.engine.runners import resources, vectorised
 from mcem_jax.engine.runners.resources import Capacity
@@ -27,7 +27,6 @@ from mcem_jax.model.binding.stack import Stack
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.results.record import Record
-from mcem_jax.samplers.in_lanes import LatticeInLanes
 from mcem_jax.status import Status
 from mcem_jax.tracing import signature
 
@@ -45,7 +44,7 @@ def capacity_for(request: Request, problem: Problem, size: int) -> Capacity:
     def find() -> Capacity:
         method = request.resolve(problem)
         estimate = resources.capacity(method, problem, size, request.count)
-        if isinstance(in_lanes(method, problem).sampler, LatticeInLanes):
+        if runs_in_lanes(method, problem):
             assert isinstance(problem, GroupedProblem)
             # The width is for the few replicates that may need the general kernels.
             held = packing.held(problem) // len(resources.devices())

@@ -1,6 +1,7 @@
 """Compiling functions on threads, and calling them under the package's own JAX settings."""
 
 import gc
+import os
 import threading
 import time
 from collections import OrderedDict
@@ -107,6 +108,8 @@ def _compile(
             options |= known_options(_LARGE_OPTIONS if large else _SMALL_OPTIONS)
             if hasattr(entry.function, "is_hot"):
                 options |= known_options(_ONE_THREAD_OPTIONS)
+            # Each part costs time of its own, so more than one for each core only slow it.
+            options |= known_options({"xla_cpu_parallel_codegen_split_count": _cores()})
             if effort < Effort.FULL:
                 options["xla_backend_optimization_level"] = int(effort)
     try:
@@ -116,6 +119,10 @@ def _compile(
         if options.pop("xla_disable_hlo_passes", None) is None:
             raise
         return entry.compile(lowered, options)
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _make_room() -> None:

@@ -12,13 +12,10 @@ _MARGIN = 1.15  # on the draws that seem needed, so that one more iteration usua
 _GROWTH = 4  # of the draws in one iteration at most, since the need is itself an estimate
 _MOST_WORK, _MOST_DRAWS = 2**26, 2**16  # rows times draws, and draws: iterations stay short
 _LEFT, _LEFT_SDS = 0.5, 20  # a step of over so many SEs and Monte Carlo SDs has left a plateau
-_STEERED = 0.15  # a step of fewer SEs leaves so little undone that one sample may be enough
-_MISLED = 1.0  # within so many SEs, a refused step shows the error of the quadrature rule
-_LONGEST_STEERING = 12  # iterations
 
 
 class ToPrecision(Draws):
-    """A few nodes or draws while steps are long, then as many draws as `Precision` will need."""
+    """A few draws while steps are long, then as many draws as `Precision` will need."""
 
     precision: float = 0.01
     needs_report = True
@@ -28,7 +25,7 @@ class ToPrecision(Draws):
         checks.between("precision", self.precision)
 
     def first(self, problem: Problem, sampler: Sampler) -> int:
-        return sampler.steering_nodes(problem) or _least(problem, sampler)
+        return _least(problem, sampler)
 
     def next(self, iteration: Iteration, state: Stateless) -> Size:
         report, sample, draws = iteration.report, iteration.sample, iteration.draws
@@ -41,28 +38,27 @@ class ToPrecision(Draws):
         wanted = xp.where(xp.isnan(shortfall), xp.where(hopeful, least, unit), wanted)
         noisy = report.distance < verdicts.NOISE_SDS * report.distance_noise
         wanted = xp.where(noisy & ~(report.settled & report.definite), 2 * draws, wanted)
-        if sample.sampler.refines:  # a second lattice like the last would add little
-            wanted = xp.where(report.settled, xp.maximum(wanted, _GROWTH * draws), wanted)
+        if sample.sampler.refines:
+            wanted = _refined(draws, least, wanted, report.settled)
         wanted = xp.minimum(wanted, min(_MOST_WORK // sample.problem.work, _MOST_DRAWS))
         # Chains that disagree need to be longer, whatever the cost.
         wanted = xp.maximum(wanted, xp.where(report.rhat > verdicts.RHAT, 2 * draws, draws))
         wanted = xp.where(wanted > least, xp.ceil(wanted / unit).astype(int) * unit, least)
         fewer = xp.where(report.distance > _LEFT + _LEFT_SDS * report.distance_noise, least, draws)
         useful = (verdicts.is_near(report) | report.settled) & ~verdicts.runs_away(report)
-        wanted = xp.where(useful, wanted, fewer)
-        after_steering = xp.where(_has_arrived(iteration), least, draws)
-        return Size(xp.where(sample.steers, after_steering, wanted))
+        return Size(xp.where(useful, wanted, fewer))
 
 
 def _least(problem: Problem, sampler: Sampler) -> int:
     return sampler.least_blocks(problem) * sampler.width(problem)
 
 
-def _has_arrived(iteration: Iteration) -> Array:
-    """Whether a quadrature rule has steered as near the maximum as it can."""
-    report = iteration.report
-    misled = ~report.accepted & (report.distance < _MISLED)
-    return (report.distance < _STEERED) | misled | (iteration.index + 1 >= _LONGEST_STEERING)
+def _refined(draws: Array, least: int, wanted: Array, is_settled: Array) -> Array:
+    """A second lattice like the last would add little, and one twice as fine has a quarter of the
+    error or far less. With so few sizes, a batch's hard replicates also share their calls."""
+    xp = namespace(draws)
+    finer = draws * xp.where(is_settled & (draws == least), _GROWTH, 2)
+    return xp.where(is_settled | (wanted > draws), finer, draws)
 
 
 class Precision(Stop):

@@ -23,6 +23,10 @@ class Trust(NamedTuple):
     length: Array  # of the step under trial
     refusals: Array  # in a row
 
+    def after(self, accepted: Array, radius: Array, length: Array) -> "Trust":
+        """Once its step has been judged, and the next one planned."""
+        return Trust(radius, length, namespace(radius).where(accepted, 0, self.refusals + 1))
+
 
 def judge(sample: Sample, old: Pool, new: Pool, trust: Trust) -> tuple[Array, Array]:
     """Whether the step to `new` ascended, as far as noise can tell, and the next radius."""

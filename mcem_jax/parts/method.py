@@ -23,6 +23,7 @@ class Step(NamedTuple):
     estimate: Array | None = None  # the estimate so far, if that is not `theta`
     report: Report | None = None
     restarted: Array | bool = False
+    refused: Array | bool = False  # the step to this sample's θ went downhill, and is taken back
 
 
 class Update(Node, Generic[State]):

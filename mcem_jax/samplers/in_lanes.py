@@ -1,7 +1,7 @@
 """The default sampler as `kernels.lanes` runs it."""
 
 from mcem_jax.caution import Caution
-from mcem_jax.kernels.lanes.sums import STREAMS
+from mcem_jax.kernels.lanes.streams import STREAMS
 from mcem_jax.kernels.lattices import hermite
 from mcem_jax.model.data.layout import round_up, row_values
 from mcem_jax.model.problems.grouped import GroupedProblem

@@ -13,6 +13,7 @@ from mcem_jax.fusion import stored
 from mcem_jax.kernels.small import dot, form, forms, times
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.newton import edges
+from mcem_jax.newton.moves import Move, plan
 from mcem_jax.newton.pooling import Pool, merge
 from mcem_jax.newton.quadratic import Quadratic
 from mcem_jax.newton.trust import Trust, judge
@@ -22,9 +23,6 @@ from mcem_jax.parts.report import Figures, Report, Symptoms
 from mcem_jax.parts.sample import Sample
 
 _ESCAPES = 3  # steps off a saddle, in one run
-# A scale that starts orders of magnitude off changes by a constant factor in each Newton step.
-# Such steps are lengthened if they are over this long and the maximum is this many SEs away.
-_STRIDE, _FAR = 0.35, 3.0
 _LEVEL = 0.3  # standard errors: a step this short gains nothing that could explain growing SEs
 _UNBOUNDED_RUN = 12  # iterations of linear rise, over which a scale shrinks by e²⁴
 _WELL_CONDITIONED = 0.05  # a least eigenvalue that one block's noise cannot fake
@@ -33,7 +31,7 @@ _BLUNT, _REPEATED = 30.0, 0.01
 _NEAR_AN_EDGE = 5.0  # how many times more precise an estimate may have to be, for its SE's sake
 
 
-class _State(NamedTuple):
+class NewtonState(NamedTuple):
     pool: Pool  # at the last point accepted
     edges: edges.Edges
     trust: Trust
@@ -42,14 +40,6 @@ class _State(NamedTuple):
     se_growths: Array  # iterations in which standard errors grew while steps gained nothing
     escapes: Array
     stride: Array  # (P,): the last step of the coordinates that are being extrapolated
-
-
-class _Move(NamedTuple):
-    step: Array
-    length: Array  # before any extrapolation or escape
-    whole: Array  # the trust radius did not shorten it
-    escaped: Array
-    stride: Array
 
 
 class Newton(Update):
@@ -67,72 +57,61 @@ class Newton(Update):
     reports = True
     runs_on_host = True
 
-    def init(self, problem: Problem, theta: Array) -> _State:
+    def init(self, problem: Problem, theta: Array) -> NewtonState:
         xp = namespace(theta)
         zero, cov = xp.zeros(theta.shape[1:]), xp.zeros((len(theta), *theta.shape))
         pool, trust = Pool.empty(theta), Trust(zero + np.inf, zero, zero)
-        return _State(pool, edges.Edges.none(theta), trust, cov, zero > 0, zero, zero, cov[0])
+        return NewtonState(pool, edges.Edges.none(theta), trust, cov, zero > 0, zero, zero, cov[0])
 
-    def step(self, sample: Sample, state: _State, iteration: Array) -> Step:
+    def step(self, sample: Sample, state: NewtonState, iteration: Array) -> Step:
         xp, problem, new = namespace(sample.theta), sample.problem, Pool.of(sample)
         moving = xp.asarray(self.move)
         accepted, radius = judge(sample, state.pool, new, state.trust)
         merged = merge(state.pool, new, state.cov, state.settled, moving)
         pool = stored(choose(accepted, merged, state.pool))
         limits = edges.review(problem, state.edges, pool.theta, pool.moments, state.cov)
-        reviews = accepted & moving & ~new.steered & (self._idle is None)
+        reviews = accepted & moving & (self._idle is None)
         limits = stored(choose(reviews, limits, state.edges))
         free, same_edges = limits.pinned == 0, (limits.pinned == state.edges.pinned).all(0)
         free &= ~problem.space.governed(~free)
         free = free if problem.held is None else free & ~problem.held
         free = free if self._idle is None else free & ~self._idle
         model = Quadratic(problem, pool.moments, free, moving)
-        move = _plan(model, state, accepted & moving, radius, self._escapes)
+        move = plan(model, radius, state.stride, accepted & moving, self._escapes - state.escapes)
         step = stored(edges.steer(problem, pool.theta, move.step, state.edges, limits) * moving)
+        move = move._replace(step=step)
 
         before = diagonal(state.cov)
         growth = xp.sqrt(xp.where(free & (before > 0), diagonal(model.cov) / before, 1.0 * ~free))
         # That marks a run toward infinity. After it, convergence is believed only on an information
         # whose noise has been measured.
         se_growing = accepted & (model.distance < _LEVEL) & (growth.max(0) > SE_GROWTH)
-        steady = same_edges & ~limits.retreat.any(0) & ~se_growing & move.whole & ~move.escaped
-        steady &= ~pool.steered
-        trial = xp.where(move.escaped, xp.sqrt(dot(step**2, model.sizes)), move.length)
-        after = _State(
+        retreats = limits.retreat.any(0)
+        steady = same_edges & ~retreats & ~se_growing & move.whole & ~move.escaped
+        after = NewtonState(
             pool=pool,
             edges=limits,
-            trust=Trust(radius, trial, xp.where(accepted, 0, state.trust.refusals + 1)),
+            trust=state.trust.after(accepted, radius, move.tried_length(model, retreats)),
             cov=model.cov,
             settled=stored(accepted & ((steady & model.is_exact_over(step)) | ~moving)),
             se_growths=xp.where(same_edges, state.se_growths + se_growing, 0),
             escapes=state.escapes + move.escaped,
             stride=move.stride,
         )
-        report = _report(
-            sample, new, after, model, move._replace(step=step), state.cov, growth, accepted
-        )
+        report = _report(sample, new, after, model, move, state.cov, growth, accepted)
         if self._idle is not None:  # there is no maximum to wait for
             report = report._replace(symptoms=report.symptoms._replace(singular=accepted))
         theta = pool.theta + step
-        return Step(theta, after, xp.where(after.settled, theta, pool.theta), stored(report))
-
-
-def _plan(model: Quadratic, state: _State, accepted: Array, radius: Array, escapes: int) -> _Move:
-    xp, (step, length, whole) = model.xp, model.step(radius)
-    striding = (xp.abs(step) > _STRIDE) & model.bounded & (model.distance > _FAR) & accepted
-    longer = xp.clip(step + state.stride, -edges.LONGEST_STEP, edges.LONGEST_STEP)
-    step = xp.where(striding & (step * state.stride > 0), longer, step)
-    saddle, escape = model.escape()
-    escaped = stored(saddle & accepted & (state.escapes < escapes))
-    return _Move(step + xp.where(escaped, escape, 0), length, whole, escaped, step * striding)
+        estimate = xp.where(after.settled, theta, pool.theta)
+        return Step(theta, after, estimate, stored(report), refused=~accepted)
 
 
 def _report(
     sample: Sample,
     new: Pool,
-    state: _State,
+    state: NewtonState,
     model: Quadratic,
-    move: _Move,
+    move: Move,
     before: Array,
     growth: Array,
     accepted: Array,

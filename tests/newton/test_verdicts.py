@@ -59,7 +59,7 @@ def test_the_mcse_is_the_spread_over_seeds():
 
 def test_new_data_and_a_growing_sample_compile_nothing(fit, compilations):
     precise = mc.fit(MODEL, pairs(1), precision=0.0005)
-    draws = mc.fit(MODEL, pairs(1), precision=1e-6).trace.draws
+    draws = mc.fit(MODEL, pairs(1), precision=2e-7).trace.draws
     assert not compilations and draws.max() > 8 * draws[draws > 0][0]
     assert precise.mcse["sd"] <= 0.00055 * precise.se["sd"]
 

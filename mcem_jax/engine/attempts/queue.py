@@ -9,6 +9,7 @@ from mcem_jax.arrays import take
 from mcem_jax.compiling import programs
 from mcem_jax.engine.attempts import figures, rules, running
 from mcem_jax.engine.attempts.rules import Attempt, Plan, Result, Start
+from mcem_jax.engine.lanes.choosing import runs_in_lanes
 from mcem_jax.engine.runners.resources import Capacity
 from mcem_jax.engine.runners.vectorised import FEW
 from mcem_jax.engine.runners.watch import Watch
@@ -90,6 +91,8 @@ class Queue:
         if self.capacity is None or attempt.on_excerpt:
             return False
         is_unusual = bool(attempt.sampler) or attempt.start == Start.SEARCHED
+        if is_unusual and not attempt.sampler:  # in lanes, any number share the batch's programs
+            is_unusual = not runs_in_lanes(self.method, take(self.batch.problems, 0))
         return attempt.alone or (is_unusual and count <= FEW)
 
     def _make(self, attempt: Attempt, replicates: np.ndarray) -> list[int]:

@@ -91,7 +91,7 @@ def next_attempt(plan: Plan, results: Sequence[Result]) -> Attempt | None:
         return None
     if last.status == Status.RUNNING:
         return attempt._replace(alone=True)
-    if last.fallback:
+    if last.fallback and not _repeats_a_divergence(results):
         return attempt._replace(sampler=last.fallback)
     if plan.needs_assessment:
         has_estimate = attempt.start != Start.ESTIMATE and last.status != Status.BAD_START
@@ -144,6 +144,15 @@ def _last_from_each_start(results: Sequence[Result]) -> Iterator[Result]:
         *earlier, last = runs
         knows_less = earlier and last.iterations < earlier[-1].iterations
         yield earlier[-1] if last.status in CUT_SHORT and knows_less else last
+
+
+def _repeats_a_divergence(results: Sequence[Result]) -> bool:
+    """Whether a restart has only come to the ridge up which the run before it diverged."""
+    if len(results) < 2 or results[-1].attempt.start != Start.SEARCHED:
+        return False
+    before, restart = results[-2:]
+    is_as_high = abs(restart.height - before.height) < _LEAST_GAIN
+    return before.status == Status.DIVERGED and restart.status in _STUCK and is_as_high
 
 
 def _is_stuck(result: Result) -> bool:

@@ -45,6 +45,9 @@ def run(
     is_final = problems.confirms(ended)
     kinked = (audited == Status.KINKED) & moves & ~is_final
     is_final |= kinked
+    if isinstance(method.sampler, LatticeInLanes) and outcome.report is not None:
+        # An information that is clear of its noise, and passes the audit, is no fault of float32.
+        is_final |= (audited == Status.DIVERGED) & outcome.report.definite
     fallbacks: dict[int, Sampler] = {}
     for code in np.unique(audited[~is_final]).tolist():
         offer = method.sampler.fallback(problems, Status(code))

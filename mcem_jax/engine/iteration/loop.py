@@ -65,12 +65,18 @@ class State(NamedTuple):
 class TraceRow(NamedTuple):
     """One iteration in the trace."""
 
-    params: Array
+    params: Array  # from `step`, in free coordinates; see `natural`
     draws: Array
     mcse: Array
     refused: Array  # it found the iteration before it to have gone downhill
     restarted: Array
     reused: Array
+
+    @classmethod
+    def of_starts(cls, params: Array, count: int) -> "TraceRow":
+        """The row before the first iteration, for so many replicates."""
+        no = np.zeros(count, bool)
+        return cls(params, np.zeros(count, int), np.full(count, np.nan), no, no, no)
 
 
 class _Summed(Sample):
@@ -115,6 +121,15 @@ def _settled(problem: Problem, state: State, theta: Array, run: Run) -> Array:
     if state.constraints is None:
         return theta
     return run(constraining.settle, state.constraints, problem.reporter, theta)
+
+
+def natural(
+    problem: Problem, constraints: Constraints | None, theta: Array, run: Run = inline
+) -> Array:
+    """θ as a trace shows it."""
+    if constraints is None:
+        return run(kernels.natural, problem.reporter, theta)[0]
+    return run(constraining.natural, constraints, problem.reporter, theta)[0]
 
 
 def init(
@@ -174,7 +189,7 @@ def step(
     status = stored(xp.where(finite, status, int(Status.NON_FINITE)).astype(int))
     estimate = update.theta if update.estimate is None else update.estimate
     estimate = xp.where(finite, estimate, state.estimate)
-    refused = xp.array(False) if report is None else ~report.accepted
+    refused = xp.asarray(update.refused)
     advanced = state._replace(
         theta=update.theta,
         estimate=estimate,
@@ -188,14 +203,15 @@ def step(
     # With the same iteration number and sampler state, a larger sample extends the same draws.
     after = choose(size.repeat & (status == Status.RUNNING), state, advanced)
     row = TraceRow(
-        params=sample.natural(estimate if report is None else update.theta)[0],
+        params=update.theta if method.update.streams else estimate,
         draws=xp.where(sample.steers, 0, draws),
         mcse=xp.array(np.nan) if report is None else report.mcse,
         refused=refused,
         restarted=xp.asarray(update.restarted),
         reused=xp.asarray(sampler.reuses(sample.start)),
     )
-    return after._replace(status=status, draws=xp.minimum(size.draws, room)), row
+    next_draws = xp.minimum(size.draws, room) + xp.zeros_like(draws)
+    return after._replace(status=status, draws=next_draws), row
 
 
 def _budget(
@@ -224,6 +240,7 @@ def advance(method: Method, problem: Problem, state: State) -> tuple[State, Trac
         state, rows, work = carry
         slot = jnp.arange(ROUND) == state.iteration - first
         after, row = step(method, problem, state)
+        row = row._replace(params=natural(problem, state.constraints, row.params))
         rows = jax.tree.map(lambda old, new: jnp.where(slot, new[..., None], old), rows, row)
         return after, rows, work + 1 + state.draws * problem.work
 

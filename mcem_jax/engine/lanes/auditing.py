@@ -6,6 +6,7 @@ import numpy as np
 
 from mcem_jax.arrays import Array
 from mcem_jax.engine.lanes.calling import Located, Programs
+from mcem_jax.engine.lanes.packing import of_homes
 from mcem_jax.inference import audit
 
 _CANDIDATES = 2  # for each draw that the check sees
@@ -20,7 +21,7 @@ def rounding_matters(programs: Programs, theta: np.ndarray, state: Located) -> n
     """See `audit.rounding_matters`."""
     u = state.mode + state.root.sum(1)
     found = programs.probe(state.home, theta, 0 * theta, u, 0 * u)
-    levels = (programs.packed.counts[state.home] > 0).sum(1)
+    levels = (of_homes(programs.packed.counts, state.home) > 0).sum(0)
     return ~(((found.rounded - found.value) ** 2).sum(0) / levels < audit.COARSE**2)
 
 
@@ -46,7 +47,7 @@ def witness(
 ) -> tuple[tuple[np.ndarray], np.ndarray, np.ndarray]:
     """Of one replicate, whose `state` has no last axis. Its candidates stand in for replicates."""
     (dim, levels), count = state.mode.shape, _CANDIDATES * quantiles.shape[1]
-    is_real = programs.packed.counts[state.home, :, None] > 0
+    is_real = of_homes(programs.packed.counts, state.home[None]) > 0
     white = np.random.default_rng(key).standard_t(_DEGREES, (levels, dim, count)).swapaxes(0, 1)
     white[..., 0] = 0  # the mode is possible, if nothing else is
     u = is_real * (state.mode[..., None] + _placed(state.root[..., None], white))
@@ -59,4 +60,5 @@ def witness(
     totals = np.cumsum(np.exp(log_weights - log_weights.max(1, keepdims=True)), 1)
     picks = (totals[:, None, :-1] < (quantiles * totals[:, -1:])[..., None]).sum(-1)
     values, slopes = (np.take_along_axis(each, picks, 1) for each in (values, found.slope))
-    return (np.take_along_axis(u, picks[None], 2),), values, slopes
+    ranks = np.argsort(of_homes(programs.packed.order, state.home))  # of each level
+    return (np.take_along_axis(u, picks[None], 2)[:, ranks],), values[ranks], slopes[ranks]

@@ -26,3 +26,7 @@ def in_lanes(method: Method, problem: Problem) -> Method:
     is_small = type(draws) is Fixed and draws.draws in [n * width for n in _SMALL_SAMPLES]
     suits = is_default or (is_small and type(stop) is Iterations)
     return method.replace(sampler=sampler) if suits and method.max_draws >= width else method
+
+
+def runs_in_lanes(method: Method, problem: Problem) -> bool:
+    return isinstance(in_lanes(method, problem).sampler, LatticeInLanes)

@@ -14,7 +14,6 @@ from mcem_jax.engine.iteration import kernels
 from mcem_jax.engine.iteration.kernels import EStep
 from mcem_jax.engine.lanes import auditing
 from mcem_jax.engine.lanes.calling import Located, Programs
-from mcem_jax.engine.lanes.packing import NARROW
 from mcem_jax.inference.audit import may_have_corners
 from mcem_jax.kernels.louis import Moments
 from mcem_jax.model.problems.problem import Problem
@@ -22,7 +21,7 @@ from mcem_jax.model.problems.problem import Problem
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 _SEE_THE_DATA = kernels.begin, kernels.prepare, kernels.measure, kernels.audit, kernels.witness
-_MAPPED = 2**10  # replicates of a batch in one call of a small kernel
+_MAPPED, _FEW_MAPPED = 2**10, 8  # replicates in one call of a small kernel: of a batch, or not
 
 
 class Kernels:
@@ -34,7 +33,7 @@ class Kernels:
 
     def __call__(self, kernel: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
         if kernel not in _SEE_THE_DATA:
-            return for_each(self.programs.is_batch, kernel, *arguments)
+            return Mapped(self.programs.is_batch)(kernel, *arguments)
         return getattr(self, kernel.__name__)(*arguments)
 
     def begin(self, e_step: EStep, problem: Problem, theta: Array, key: Array) -> Located:
@@ -89,16 +88,19 @@ def _traces_a_corner(
     return found[0]
 
 
-def for_each(is_batch: bool, kernel: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
-    """A small kernel of each replicate."""
-    count = jax.tree.leaves(arguments)[-1].shape[-1]
-    width, effort = (_MAPPED, Effort.FULL) if is_batch else (NARROW.replicates, Effort.NONE)
-    parts = []
-    for first in range(0, count, width):
-        own = jax.tree.map(partial(_window, first, width), arguments)
-        parts.append(programs.launch(_mapped(kernel), *own, effort=effort))
-    parts = programs.fetch_soon(parts)
-    return jax.tree.map(lambda *own: np.concatenate(own, -1)[..., :count], *parts)
+class Mapped:
+    """A `loop.Run` for a small kernel, which runs for each replicate."""
+
+    def __init__(self, is_batch: bool) -> None:
+        self.width, self.effort = (_MAPPED, Effort.FULL) if is_batch else (_FEW_MAPPED, Effort.NONE)
+
+    def __call__(self, kernel: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        count, parts = jax.tree.leaves(arguments)[-1].shape[-1], []
+        for first in range(0, count, self.width):
+            own = jax.tree.map(partial(_window, first, self.width), arguments)
+            parts.append(programs.launch(_mapped(kernel), *own, effort=self.effort))
+        parts = programs.fetch_soon(parts)
+        return jax.tree.map(lambda *own: np.concatenate(own, -1)[..., :count], *parts)
 
 
 def _window(first: int, width: int, leaf: np.ndarray) -> np.ndarray:

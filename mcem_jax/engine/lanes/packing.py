@@ -1,14 +1,14 @@
-"""Laying out a stack's rows and levels for `kernels.lanes`, in arrays of fixed sizes."""
+"""Laying out a stack's rows for `kernels.lanes`, in arrays of fixed sizes."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
 from mcem_jax.arrays import Array, ceil_div, is_shared
 from mcem_jax.engine.runners import resources
-from mcem_jax.kernels.lanes.blocks import Lanes, Levels
+from mcem_jax.kernels.lanes.blocks import Levels
 from mcem_jax.model.data.layout import round_up, row_values
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.samplers.in_lanes import LONGEST_LEVEL
@@ -24,23 +24,24 @@ _MANY_LEVELS = 2**10  # which fill wide blocks even in a single fit
 class Sizes(NamedTuple):
     """Of a program's arrays."""
 
-    width: int  # lanes in a block
-    lanes: int  # in a call
-    replicates: int  # in a call
+    lanes: int
+    blocks: int  # in a call
     values: int  # in the table of rows
 
 
-NARROW = Sizes(width=16, lanes=2**10, replicates=8, values=2**18)
-# Whole vectors fill this block, whose width is no power of 2 lest its arrays meet in the cache.
-_WIDE = Sizes(width=320, lanes=64 * 320, replicates=2**9, values=2**22)
-ACCELERATED = Sizes(width=2**16, lanes=2**16, replicates=2**13, values=2**24)
+NARROW = Sizes(lanes=32, blocks=32, values=2**18)
+# Whole vectors fill these lanes, whose number is no power of 2 lest their arrays meet in the cache.
+_WIDE = Sizes(lanes=320, blocks=40, values=2**23)
+_FEW_PARAMETERS = 3  # whose sums stay in the cache for twice as many lanes
+ACCELERATED = Sizes(lanes=2**14, blocks=16, values=2**24)
 
 
-def _sizes(is_wide: bool) -> Sizes:
-    """An accelerator takes a whole call as one block."""
-    if resources.devices()[0].platform == "cpu":
-        return _WIDE if is_wide else NARROW
-    return ACCELERATED if is_wide else NARROW._replace(width=NARROW.lanes)
+def _sizes(problem: GroupedProblem, is_wide: bool) -> Sizes:
+    if resources.devices()[0].platform != "cpu":
+        return ACCELERATED if is_wide else NARROW._replace(lanes=_MANY_LEVELS)
+    if is_wide and problem.space.size <= _FEW_PARAMETERS:
+        return _WIDE._replace(lanes=2 * _WIDE.lanes, blocks=_WIDE.blocks // 2)
+    return _WIDE if is_wide else NARROW
 
 
 def _at_least(needed: int, usual: int) -> int:
@@ -59,29 +60,31 @@ def held(problem: GroupedProblem) -> int:
     """The replicates like this one that run together: as many as a wide table has room for."""
     laid_out = [*problem.rows.values(), np.asarray(problem.used)]
     slots = math.prod(laid_out[0].shape[:2])
-    in_the_table = _table_rows(problem.rows.values(), _sizes(is_wide=True)) // slots
+    in_the_table = _table_rows(problem.rows.values(), _sizes(problem, is_wide=True)) // slots
     return min(in_the_table, _MOST_ENTRIES // problem.space.size**2, _MOST_HELD)
 
 
-class Call(NamedTuple):
-    """Some levels of some of the replicates that were asked for."""
-
-    members: np.ndarray  # among those replicates
-    owner: np.ndarray  # of each lane, among the members
-    level: np.ndarray
-    work: int  # at most, in rows times costs
-
-
 class Packed:
-    """The rows of a stack of problems. A replicate's `home` is its place in the stack."""
+    """The rows of a stack of problems. A replicate's `home` is its place in the stack.
 
-    def __init__(self, problems: GroupedProblem, count: int, is_batch: bool) -> None:
-        self.first, self.counts, slots = _spans(problems, count)
-        self.longest = longest = int(self.counts.max())
+    A block takes as long as its longest level, so each replicate's are ranked by their lengths.
+
+    Attributes:
+        order: (ranks, replicates): the level of each rank. These three arrays have one column if
+            the replicates share their groups; read them with `of_homes`.
+        first, counts: the first of that level's rows, and their number. Padding has none.
+    """
+
+    def __init__(self, problems: GroupedProblem, is_batch: bool) -> None:
+        first, counts, slots = _spans(problems)
+        order = np.argsort(-counts, axis=1, kind="stable")
+        self.order = order.T
+        self.first = np.take_along_axis(first, order, 1).T.astype(np.int32)
+        self.counts = np.take_along_axis(counts, order, 1).T.astype(np.int32)
+        self.longest = longest = int(counts.max())
         self.is_wide = (is_batch or problems.units >= _MANY_LEVELS) and longest <= LONGEST_LEVEL
-        self.sizes = sizes = _sizes(self.is_wide)
-        self.padded_rows = max(problems.work, sizes.width * longest)  # of one replicate, roughly
-        self.is_ragged = bool(self.counts[self.counts > 0].min() < longest)
+        self.sizes = sizes = _sizes(problems, self.is_wide)
+        self.padded_rows = max(problems.work, sizes.lanes * longest)  # of one replicate, roughly
         columns = {name: _once(column) for name, column in problems.rows.items()}
         needed = slots * max(map(len, columns.values()), default=1)
         room = _at_least(needed, _table_rows([column[0] for column in columns.values()], sizes))
@@ -92,62 +95,24 @@ class Packed:
             latent=term.space,
             log_lik=problems.log_lik,
             log_prior=effect.log_density,
-            width=sizes.width,
             longest=_at_least(longest, _USUAL_ROWS),
             table={name: _by_level(column, room) for name, column in columns.items()},
             strides={name: np.array(slots * (len(c) > 1), np.int32) for name, c in columns.items()},
         )
 
-    def calls(self, homes: np.ndarray, costs: np.ndarray, least: int = 1) -> Iterator[Call]:
-        """The levels of these replicates, in at `least` so many calls if they are enough. A block
-        takes as long as its slowest lane, so lanes of like cost and length go together."""
-        order, sizes = np.argsort(costs, kind="stable"), self.sizes
-        ranks, levels = np.nonzero(self.counts[homes[order]])
-        most = min(sizes.lanes, sizes.width * ceil_div(len(ranks), least * sizes.width))
-        first = 0
-        while first < len(ranks):
-            last = min(first + most, int(np.searchsorted(ranks, ranks[first] + sizes.replicates)))
-            members = order[ranks[first] : ranks[last - 1] + 1]
-            owner, level = ranks[first:last] - ranks[first], levels[first:last]
-            if self.is_ragged:
-                rows = self.counts[homes[members][owner], level]
-                alike = np.lexsort((rows, costs[members][owner]))
-                owner, level = owner[alike], level[alike]
-            work = max(len(owner), sizes.width) * self.longest * int(costs[members[-1]] + 1)
-            yield Call(members, owner, level, work)
-            first = last
 
-    def lanes(self, call: Call, homes: np.ndarray, latents: np.ndarray) -> Lanes:
-        home, room = homes[call.members][call.owner], self.sizes.lanes
-
-        def whole(numbers: np.ndarray) -> np.ndarray:
-            return padded(numbers.astype(np.int32), room)
-
-        return Lanes(
-            used=np.array(len(home), np.int32),
-            owner=whole(call.owner),
-            home=whole(home),
-            level=whole(call.level),
-            first=whole(self.first[home, call.level]),
-            rows=whole(self.counts[home, call.level]),
-            latents=padded(latents, room),
-        )
-
-
-def padded(array: Array, length: int) -> np.ndarray:
-    """With zeros on the last axis."""
-    whole = np.zeros((*array.shape[:-1], length), array.dtype)
-    whole[..., : array.shape[-1]] = array
-    return whole
+def of_homes(array: np.ndarray, homes: np.ndarray) -> np.ndarray:
+    """The columns of these replicates, even if they all share one."""
+    return array.take(homes, 1, mode="clip")
 
 
 def _once(leaf: Array) -> np.ndarray:
     return np.asarray(leaf[:1] if is_shared(leaf) else leaf)
 
 
-def _spans(problems: GroupedProblem, count: int) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each level's first slot and its number of rows, (replicates, levels); and a replicate's
-    slots. A padding level has no rows."""
+def _spans(problems: GroupedProblem) -> tuple[np.ndarray, np.ndarray, int]:
+    """Each level's first slot and its number of rows, (replicates or 1, levels); and a replicate's
+    slots."""
     levels = problems.units
     if problems.used is None:
         width = next(iter(problems.rows.values())).shape[1]
@@ -162,7 +127,6 @@ def _spans(problems: GroupedProblem, count: int) -> tuple[np.ndarray, np.ndarray
         rows = rows.astype(int).reshape(-1, levels)
     slots = width * (np.ones_like(rows) if problems.codes is None else ceil_div(rows, width))
     first = np.cumsum(slots, 1) - slots
-    first, rows = (np.broadcast_to(array, (count, levels)) for array in (first, rows))
     return first, rows, width * in_tiles.shape[1]
 
 
@@ -170,7 +134,7 @@ def _by_level(column: np.ndarray, room: int) -> np.ndarray:
     """(room, ...) from (replicates, width, tiles, ...): a level's rows are then in one run."""
     shape = room, *column.shape[3:]
     size = math.prod(shape) * column.itemsize
-    memory = np.zeros(size + _ALIGNMENT, np.uint8)  # its pages cost nothing until they are written
+    memory = np.empty(size + _ALIGNMENT, np.uint8)  # its pages cost nothing until they are written
     start = -memory.ctypes.data % _ALIGNMENT
     table = memory[start : start + size].view(column.dtype).reshape(shape)
     by_tile = column.swapaxes(1, 2)

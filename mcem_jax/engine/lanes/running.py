@@ -1,24 +1,28 @@
 """The loop in NumPy, for all the replicates of a stack at once. A single fit is a stack of one."""
 
+from functools import partial
 from typing import TypeVar
 
 import jax
 import numpy as np
 
 from mcem_jax.arrays import Array, take
-from mcem_jax.engine.iteration import kernels, loop
+from mcem_jax.engine.iteration import loop
 from mcem_jax.engine.iteration.kernels import EStep
-from mcem_jax.engine.lanes.calling import Located, Programs
-from mcem_jax.engine.lanes.kernels import Kernels, for_each
+from mcem_jax.engine.lanes import steering
+from mcem_jax.engine.lanes.calling import Located, Programs, among, merged
+from mcem_jax.engine.lanes.kernels import Kernels, Mapped
 from mcem_jax.engine.runners.outcome import Evidence, Outcome, Paths, Runs, to_check
 from mcem_jax.engine.runners.single import MANY_BLOCKS
 from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.engine.starts.given import Batch
+from mcem_jax.kernels.constraining import Constraints
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.samplers.in_lanes import LatticeInLanes
 from mcem_jax.status import MAXIMA, Status
+from mcem_jax.updates.newton import NewtonState
 
 T = TypeVar("T")
 
@@ -30,65 +34,102 @@ def run(method: Method, batch: Batch, watch: Watch, is_batch: bool) -> Runs:
     assert isinstance(sampler, LatticeInLanes) and isinstance(problems, GroupedProblem)
     bare = problems.replace(rows={}, used=None, codes=None, counts=None, data=None)
     problem, theta, keys, constraints = _last((bare, batch.starts, batch.keys, batch.constraints))
-    history = _History(theta, for_each(is_batch, kernels.natural, problem.reporter, theta)[0])
+    history = _History(problem, constraints, theta, Mapped(is_batch))
     with watch.stoppable():
         if not watch.ended:
-            calls = Kernels(Programs(sampler, problems, len(batch.keys), is_batch, watch), problems)
+            calls = Kernels(Programs(sampler, problems, is_batch, watch), problems)
+            to_the_end = partial(_to_the_end, problem, calls, history, watch)
             state = loop.init(method, problem, theta, keys, constraints, calls)
-            state = _to_the_end(method, problem, state, calls, history, watch)
+            if sampler.steers:
+                steers = steering.before(method, problem)
+                begun = loop.init(steers, problem, theta, keys, constraints, calls)
+                state = _taking_over(state, to_the_end(steers, begun))
+            state = to_the_end(method, state)
             outcome = _first(Outcome.of(state, loop.finish(method, problem, state, calls)))
-            return Runs(outcome, history.paths, _evidence(method, batch, state, outcome, calls))
-    status = watch.ended or Status.MAX_SECONDS
-    last_known = history.estimates, history.params, history.iterations
-    return Runs(_first(Outcome.unfinished(method, *last_known, status)), history.paths, {})
+            return Runs(
+                outcome, history.paths()[0], _evidence(method, batch, state, outcome, calls)
+            )
+    status, (paths, params) = watch.ended or Status.MAX_SECONDS, history.paths()
+    outcome = Outcome.unfinished(method, history.estimates, params, history.iterations, status)
+    return Runs(_first(outcome), paths, {})
+
+
+def _taking_over(fresh: loop.State, steered: loop.State) -> loop.State:
+    """A method's first state, at the place to which another has steered."""
+    assert isinstance(steered.update, steering.Course) and isinstance(fresh.update, NewtonState)
+    return fresh._replace(
+        theta=steered.theta,
+        estimate=steered.estimate,
+        iteration=steered.iteration,
+        status=np.where(steered.status == Status.COMPLETED, int(Status.RUNNING), steered.status),
+        sampler=steered.sampler,
+        update=steered.update.handed_over(fresh.update),
+    )
 
 
 class _History:
-    """Every replicate's trace, and the last estimate that stood."""
+    """Every replicate's trace and last estimate, in free coordinates until the run has ended."""
 
-    def __init__(self, theta: Array, params: Array) -> None:
-        self.estimates, self.params = np.array(theta), np.array(params)
-        self.iterations, self.paths = np.zeros(theta.shape[-1], int), Paths()
-        self.paths.begin(np.arange(theta.shape[-1]), self.params.T.copy())
+    def __init__(
+        self, problem: Problem, constraints: Constraints | None, theta: Array, run: loop.Run
+    ) -> None:
+        self.reporter, self.run = (problem, constraints), run
+        self.estimates, self.iterations = np.array(theta), np.zeros(theta.shape[-1], int)
+        everyone = np.arange(theta.shape[-1])
+        self.homes, self.rows = (
+            [everyone],
+            [loop.TraceRow.of_starts(np.array(theta), len(everyone))],
+        )
 
     def add(self, state: loop.State, row: loop.TraceRow) -> None:
-        homes, stood = _located(state).home, ~row.refused
+        homes = _located(state).home
         self.estimates[:, homes], self.iterations[homes] = state.estimate, state.iteration
-        self.params[:, homes[stood]] = row.params[:, stood]
-        others = (np.broadcast_to(column, homes.shape) for column in row[1:])
-        self.paths.add(homes, loop.TraceRow(row.params.T, *others))
+        self.homes.append(homes)
+        self.rows.append(loop.TraceRow(row.params, *(np.full(len(homes), one) for one in row[1:])))
+
+    def paths(self) -> tuple[Paths, Array]:
+        """On the natural scale, and the estimates there."""
+        homes = np.concatenate(self.homes)
+        rows = loop.TraceRow._make(
+            np.concatenate(parts, -1) for parts in zip(*self.rows, strict=True)
+        )
+        thetas = np.concatenate([rows.params, self.estimates], -1)
+        owners = np.concatenate([homes, self.homes[0]])
+        params = loop.natural(*among(self.reporter, owners), thetas, self.run)
+        paths = Paths()
+        paths.add(homes, rows._replace(params=params[:, : len(homes)].T))
+        return paths, params[:, len(homes) :]
 
 
 def _to_the_end(
-    method: Method,
     problem: Problem,
-    state: loop.State,
     calls: Kernels,
     history: _History,
     watch: Watch,
+    method: Method,
+    state: loop.State,
 ) -> loop.State:
     """Each replicate as it ended, or as it was when the `watch` did. Those that end leave."""
     ended, count = [], len(state.status)
-    while not watch.ended:
+
+    def remains(state: loop.State) -> loop.State:
+        """A report has all that a result needs of the update's state."""
+        return state if state.report is None else state._replace(update=None)
+
+    while not watch.ended and (is_running := np.asarray(state.status == Status.RUNNING)).any():
+        if not is_running.all():
+            ended.append(among(remains(state), np.flatnonzero(~is_running)))
+            problem, state = among((problem, state), np.flatnonzero(is_running))
         state, row = loop.step(method, problem, state, calls)
         history.add(state, row)
         state = _stopped_at_corners(state, calls)
-        is_running = np.asarray(state.status == Status.RUNNING)
-        if calls.programs.is_batch:
-            watch.finished(count - int(is_running.sum()))
-        else:
-            watch.iterated(_among(state._replace(update=None, sampler=None), 0))
-        if not is_running.any():
-            break
-        if not is_running.all():
-            ended.append(_among(state._replace(update=None), np.flatnonzero(~is_running)))
-            problem, state = _among((problem, state), np.flatnonzero(is_running))
+        if not calls.programs.is_batch:
+            watch.iterated(among(state._replace(update=None, sampler=None), 0))
+        elif method.update.reports:
+            watch.finished(count - int(np.sum(state.status == Status.RUNNING)))
     status = np.where(state.status == Status.RUNNING, int(watch.ended or 0), state.status)
-    ended.append(state._replace(update=None, status=status))
-    if len(ended) == 1:
-        return ended[0]
-    whole = jax.tree.map(lambda *parts: np.concatenate(parts, -1), *ended)
-    return _among(whole, np.argsort(_located(whole).home))
+    ended.append(remains(state)._replace(status=status))
+    return merged(ended, [_located(part).home for part in ended])
 
 
 def _stopped_at_corners(state: loop.State, calls: Kernels) -> loop.State:
@@ -99,7 +140,7 @@ def _stopped_at_corners(state: loop.State, calls: Kernels) -> loop.State:
         np.array(state.status),
     )
     if len(large):
-        kinked = calls.is_kinked(*_among((np.asarray(state.estimate), _located(state)), large))
+        kinked = calls.is_kinked(*among((np.asarray(state.estimate), _located(state)), large))
         status[large[kinked]] = Status.KINKED
     return state._replace(status=status)
 
@@ -116,7 +157,7 @@ def _evidence(
         index: Evidence(
             e_step=EStep.of(method),
             problem=take(batch.problems, index),
-            state=_among(state.sampler, index),
+            state=among(state.sampler, index),
             key=batch.keys[index],
             cov=np.asarray(outcome.report.figures.cov[index]),
             is_kinked=bool(is_kinked[index]),
@@ -138,8 +179,3 @@ def _last(tree: T) -> T:
 
 def _first(tree: T) -> T:
     return jax.tree.map(lambda leaf: leaf.transpose(-1, *range(leaf.ndim - 1)), tree)
-
-
-def _among(tree: T, index: np.ndarray | int) -> T:
-    """Some of the replicates on the last axis."""
-    return jax.tree.map(lambda leaf: leaf.take(index, -1), tree)

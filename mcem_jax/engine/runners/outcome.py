@@ -59,8 +59,7 @@ class Paths:
         self.rows: list[TraceRow] = []
 
     def begin(self, index: np.ndarray, starts: Array) -> None:
-        no = np.zeros(len(index), bool)
-        self.add(index, TraceRow(starts, 0 * index, np.full(len(index), np.nan), no, no, no))
+        self.add(index, TraceRow.of_starts(starts, len(index)))
 
     def add(self, index: np.ndarray, rows: TraceRow) -> None:
         """A row for each entry of `index`."""

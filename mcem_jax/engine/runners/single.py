@@ -193,4 +193,7 @@ class Single:
         if not self.on_host:
             return self.run(loop.advance, self.method, self.problem, state)
         after, row = loop.step(self.method, self.problem, state, self.run)
+        row = row._replace(
+            params=loop.natural(self.problem, state.constraints, row.params, self.run)
+        )
         return after, jax.tree.map(lambda value: np.asarray(value)[None], row)

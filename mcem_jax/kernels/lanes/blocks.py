@@ -8,13 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 
-from mcem_jax.arrays import Array, Function, Params, Row, ceil_div, zeros_like
+from mcem_jax.arrays import Array, Function, Params, Row, total
 from mcem_jax.fusion import stored
 from mcem_jax.model.problems.problem import over_levels, scalar
 from mcem_jax.model.space import Space, Value
 from mcem_jax.node import Node, static
 
 T = TypeVar("T")
+_AT_ONCE = 2  # rows in a turn of a loop, which reads and writes its sums once for all of them
+_slice = partial(jax.lax.dynamic_slice_in_dim, allow_negative_indices=False)
+_update = partial(jax.lax.dynamic_update_index_in_dim, allow_negative_indices=False)
 
 
 class Levels(Node):
@@ -25,36 +28,50 @@ class Levels(Node):
     latent: Space = static()
     log_lik: Function = static()
     log_prior: Function = static()
-    width: int = static()  # the lanes in a block
     longest: int = static()  # no level has more rows
     table: Row  # (room, ...): each replicate's rows after those of the one before, level by level
     strides: Row  # from one replicate's rows to the next's; 0 in a column that they share
 
 
 class Lanes(NamedTuple):
-    """The levels of one call. The arrays have a fixed length, of which `used` count."""
+    """The levels of one call. A lane has some levels of one replicate, one for each block."""
 
-    used: Array
-    owner: Array  # among the replicates of this call
-    home: Array  # of that replicate, among those of the table
-    level: Array
-    first: Array  # of the level's rows, among its replicate's
-    rows: Array  # how many it has
-    latents: Array  # (dim, lanes): where to begin, or to evaluate
+    blocks: Array  # that count; the arrays have room for a fixed number
+    home: Array  # (lanes,): the replicate, among those of the table
+    longest: Array  # (blocks,): the most rows of a level in each
+    first: Array  # (blocks, lanes): of the level's rows, among its replicate's
+    rows: Array  # how many it has; 0 where a lane has no level
+    latents: Array  # (dim, blocks, lanes): where to begin, or to evaluate
 
 
-def pick(array: Array, index: Array, axis: int = -1) -> jax.Array:
-    """Entries that are known to exist, along the first or the last axis."""
-    entries = jnp.asarray(array).at[(..., index) if axis else index]
-    return entries.get(mode="promise_in_bounds", wrap_negative_indices=False)
+def of_block(array: Array, number: Array) -> Array:
+    """From (..., blocks, lanes)."""
+    return _slice(array, number, 1, max(array.ndim - 2, 0)).squeeze(max(array.ndim - 2, 0))
+
+
+def put(whole: Array, part: Array, number: Array) -> Array:
+    """A block's results among those of its call."""
+    return _update(whole, part.astype(whole.dtype), number, whole.ndim - 2)
+
+
+def pick(array: Array, index: Array) -> jax.Array:
+    """Entries of the first axis that are known to exist."""
+    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Block(NamedTuple):
+    """One level in each lane."""
+
     levels: Levels
-    lanes: Lanes  # its own
-    places: Array  # of those in the call; a block that is not full repeats its last
-    is_real: Array  # and not such a repeat
+    number: Array
+    longest: Array
+    length: Array  # (lanes,): in rows
     rows: Row  # (longest, ..., lanes)
+    latents: Array  # (dim, lanes)
+
+    @property
+    def is_real(self) -> Array:
+        return self.length > 0
 
     def params(self, theta: Array, dtype: DTypeLike) -> Params:
         """With lanes last, as `theta` has them."""
@@ -86,17 +103,33 @@ class Block(NamedTuple):
 
     def over_rows(self, function: Callable[[Row], T], dtype: DTypeLike) -> T:
         """Each lane's sum of a function of its rows, in this precision."""
-        count, function = self.lanes.rows, jax.jit(function)  # so that it is traced once
+        of_some = jax.jit(jax.vmap(function))  # so that it is traced once
 
-        def row_at(rank: Array | int) -> Row:
-            return {name: _in(dtype, column[rank]) for name, column in self.rows.items()}
+        def rows_from(first: Array | int) -> Row:
+            return {
+                name: _in(dtype, _slice(own, first, _AT_ONCE)) for name, own in self.rows.items()
+            }
 
-        def add_row(rank: Array, sums: T) -> T:
-            row, is_there = stored((row_at(rank), rank < count))
-            return jax.tree.map(lambda a, b: a + jnp.where(is_there, b, 0), sums, function(row))
+        def add_rows(first: Array, sums: T) -> T:
+            rows, left = stored(rows_from(first)), self.length - first
 
-        zeros = zeros_like(jax.eval_shape(function, row_at(0)))
-        return jax.lax.fori_loop(0, count.max(), add_row, zeros)
+            def added(before: Array, terms: Array) -> Array:
+                return before + total(jnp.where(k < left, terms[k], 0) for k in range(_AT_ONCE))
+
+            return jax.tree.map(added, sums, of_some(rows))
+
+        shapes = jax.eval_shape(of_some, rows_from(0))
+        zeros = jax.tree.map(lambda terms: jnp.zeros(terms.shape[1:], terms.dtype), shapes)
+        return _counting(self.longest, _AT_ONCE, add_rows, zeros)
+
+
+def _counting(end: Array, stride: int, step: Callable[[Array, T], T], carry: T) -> T:
+    """`fori_loop` in strides."""
+
+    def advance(both: tuple[Array, T]) -> tuple[Array, T]:
+        return both[0] + stride, step(*both)
+
+    return jax.lax.while_loop(lambda both: both[0] < end, advance, (0 * end, carry))[1]
 
 
 def _in(dtype: DTypeLike, column: Array) -> Array:
@@ -105,44 +138,35 @@ def _in(dtype: DTypeLike, column: Array) -> Array:
 
 
 def over_blocks(
-    levels: Levels, lanes: Lanes, dtype: str, visit: Callable[[T, Block, Array], T], carry: T
+    levels: Levels, lanes: Lanes, dtype: str, visit: Callable[[T, Block], T], carry: T
 ) -> T:
-    """Fold `visit(carry, block, first)` over the blocks; `first` is the place of its first lane."""
+    """Fold `visit(carry, block)` over the blocks."""
 
     def step(number: Array, both: tuple[T, Row]) -> tuple[T, Row]:
-        first = number * levels.width
-        unclipped = first + jnp.arange(levels.width)
-        places = jnp.minimum(unclipped, lanes.used - 1)
-        own = Lanes(lanes.used, *(pick(array, places) for array in lanes[1:]))
-        rows = _gathered(levels, own, both[1])
-        block = Block(levels, own, places, unclipped < lanes.used, rows)
-        return visit(both[0], block, first), rows
+        longest, first, length, latents = (of_block(array, number) for array in lanes[2:])
+        block = _filled(Block(levels, number, longest, length, both[1], latents), lanes.home, first)
+        return visit(both[0], block), block.rows
 
     rows = {}
     for name, column in levels.table.items():
-        shape = levels.longest, *column.shape[1:], levels.width
+        shape = levels.longest, *column.shape[1:], len(lanes.home)
         rows[name] = _in(dtype, jnp.zeros(shape, column.dtype))
-    blocks = ceil_div(lanes.used, levels.width)
-    return jax.lax.fori_loop(0, blocks, step, (carry, rows))[0]
+    return jax.lax.fori_loop(0, lanes.blocks, step, (carry, rows))[0]
 
 
-def _gathered(levels: Levels, lanes: Lanes, rows: Row) -> Row:
-    """`rows`, filled with those of these lanes. A short level repeats its last."""
+def _filled(block: Block, home: Array, first: Array) -> Block:
+    """With its own rows in place of the last block's. A short level repeats its last."""
+    levels = block.levels
 
     def fill(rank: Array, rows: Row) -> Row:
-        own, filled = lanes.first + jnp.minimum(rank, lanes.rows - 1), {}
+        own, filled = first + jnp.maximum(jnp.minimum(rank, block.length - 1), 0), {}
         for name, column in levels.table.items():
-            values = pick(column, own + lanes.home * levels.strides[name], axis=0)
+            values = pick(column, own + home * levels.strides[name])
             values = jnp.moveaxis(values, 0, -1).astype(rows[name].dtype)
-            filled[name] = jax.lax.dynamic_update_index_in_dim(rows[name], values, rank, 0)
+            filled[name] = _update(rows[name], values, rank, 0)
         return filled
 
-    return jax.lax.fori_loop(0, lanes.rows.max(), fill, rows)
-
-
-def put(whole: Array, part: Array, first: Array) -> Array:
-    """A block's results among those of its call."""
-    return jax.lax.dynamic_update_slice_in_dim(whole, part.astype(whole.dtype), first, -1)
+    return block._replace(rows=jax.lax.fori_loop(0, block.longest, fill, block.rows))
 
 
 def with_slopes(function: Callable[[Array], T]) -> Callable[[Array], tuple[T, T]]:

@@ -3,7 +3,7 @@
 Arrays end in (draws, lanes).
 """
 
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,8 @@ import numpy as np
 
 from mcem_jax.arrays import Array, Row, diagonal, total
 from mcem_jax.fusion import stored
-from mcem_jax.kernels.lanes.blocks import Block, expansion
+from mcem_jax.kernels.lanes import pairs
+from mcem_jax.kernels.lanes.blocks import Block, expansion, pick
 from mcem_jax.kernels.lanes.shape import Shape
 from mcem_jax.model.problems.grouped import LinearDensity
 
@@ -29,7 +30,7 @@ def _applied(matrices: Array, vectors: Array) -> Array:
 
 
 def expanded(block: Block, theta: Array, posterior: Shape, white: Array) -> Expansion:
-    """At the whitened draws `white`. Only the symmetric part of the Hessian counts."""
+    """At the whitened draws `white`. The Hessian is in `pairs`."""
     away, density = stored(_applied(posterior.root, white)), block.levels.log_lik
     if isinstance(density, LinearDensity):
         return _through_a_predictor(block, density, theta, posterior, away)
@@ -42,7 +43,8 @@ def expanded(block: Block, theta: Array, posterior: Shape, white: Array) -> Expa
         u = (posterior.mode + shift)[:, None] + stretched
         return block.log_density(theta + change[:, None], u) + diagonal(stretch).sum(0)
 
-    return expansion(log_density, len(theta))
+    value, score, curvature = expansion(log_density, len(theta))
+    return value, score, pairs.of_matrix(stored(curvature))
 
 
 def _through_a_predictor(
@@ -55,31 +57,44 @@ def _through_a_predictor(
     def root_near(change: Array) -> Array:
         return jax.vmap(density.root, -1, -1)(block.params(theta + change[:, None], u.dtype))
 
-    root, root_rates, root_bends = jax.tree.map(
-        lambda a: a.astype(u.dtype), expansion(root_near, size)
-    )
-    value, gradient, curvature = _row_sums(block, density, theta, stored(_applied(root, u)))
-    in_b = gradient[size:]
-    in_u = _applied(root.swapaxes(0, 1), in_b) - u
+    root, root_rates, root_bends = (a.astype(u.dtype) for a in expansion(root_near, size))
+    rows = _row_sums(block, density, theta, stored(_applied(root, u)))
+    in_u = _applied(root.swapaxes(0, 1), rows.in_b) - u
     # How fast each coordinate of θ moves u and b: (P, dim, draws, lanes).
     stretching = _applied(stretch, away)
     of_u = posterior.shift[:, :, None] + stretching
     of_b = stored(_applied(root, of_u) + _applied(root_rates, u))
     log_jacobian_slope = jnp.trace(stretch, axis1=1, axis2=2)[:, None]
-    score = gradient[:size] + _dot(of_b, in_b) - _dot(of_u, u) + log_jacobian_slope
+    score = rows.in_theta + _dot(of_b, rows.in_b) - _dot(of_u, u) + log_jacobian_slope
 
-    by_b = 2 * curvature[:size, size:] + _dot(of_b[:, None], curvature[size:, size:])
-    by_u = of_u - 2 * _applied(root_rates.swapaxes(1, 2), in_b)
-    by_stretching = -_applied(stretch.swapaxes(1, 2), in_u)
-    pairs = stored(((of_b, by_b), (of_u, by_u), (stretching, by_stretching)))
-    through_motion = total(_dot(left[:, None], right) for left, right in pairs)
-    through_root = _dot(_applied(root_bends, u), stored(in_b))
-    value += block.log_prior(theta, u)
-    return value, score, curvature[:size, :size] + through_motion + through_root
+    # Each term of the Hessian is one of those rates times a partner, and its transpose.
+    with_b = rows.crossed + _dot(of_b[:, None], rows.twice_in_b) / 2
+    with_u = of_u / 2 - _applied(root_rates.swapaxes(1, 2), rows.in_b)
+    with_stretching = -_applied(stretch.swapaxes(1, 2), in_u) / 2
+    partners = stored(((of_b, with_b), (of_u, with_u), (stretching, with_stretching)))
+    through_motion = total(
+        pairs.both_ways(rate[:, k], partner[:, k])
+        for rate, partner in partners
+        for k in range(len(u))
+    )
+    through_root = _dot(_applied(stored(pairs.of_matrix(root_bends)), u), rows.in_b)
+    curvature = rows.twice_in_theta + through_motion + through_root
+    return rows.value + block.log_prior(theta, u), score, curvature
 
 
-def _row_sums(block: Block, density: LinearDensity, theta: Array, b: Array) -> Expansion:
-    """In θ and then b. A row sees them only through η and the family's own parameters."""
+class _RowSums(NamedTuple):
+    """A level's log-likelihood, with its slopes and negative curvatures in θ and b."""
+
+    value: Array
+    in_theta: Array
+    in_b: Array
+    twice_in_theta: Array  # in `pairs`
+    crossed: Array  # (P, dim, ...)
+    twice_in_b: Array
+
+
+def _row_sums(block: Block, density: LinearDensity, theta: Array, b: Array) -> _RowSums:
+    """A row sees θ and b only through η and the family's own parameters."""
     size, own = len(theta), density.own_size(block.levels.space)
     params = block.params(theta, b.dtype)
 
@@ -94,22 +109,31 @@ def _row_sums(block: Block, density: LinearDensity, theta: Array, b: Array) -> E
             return given(block.params(moved, b.dtype), row, eta + step[0].astype(b.dtype))
 
         value, gradient, curvature = expansion(near, 1 + own)
-        gradient, curvature = stored((gradient, curvature))
+        gradient, curvature = stored((gradient, curvature[0] if not own else curvature))
         # Each coordinate that a row sees moves one of those, at this rate.
         rates = stored(jnp.concatenate([x, jnp.ones((own, z.shape[1]), b.dtype), z]))[:, None]
         if own:
-            inner = np.concatenate(
-                [np.zeros(len(x), int), 1 + np.arange(own), np.zeros(len(z), int)]
-            )
-            gradient, curvature = gradient[inner], curvature[inner][:, inner]
-        return value, gradient * rates, curvature * rates * rates[:, None]
+            inner = np.r_[np.zeros(len(x), int), 1 + np.arange(own), np.zeros(len(z), int)]
+            gradient, curvature = gradient[inner], pairs.of_matrix(curvature[inner][:, inner])
+        return value, gradient * rates, curvature * stored(pairs.outer(rates, rates))
 
     value, gradient, curvature = block.over_rows(of_a_row, b.dtype)
-    roots = size + len(b) - len(gradient)  # Λ's coordinates, which come after the coefficients
+    # Rows do not see Λ's coordinates, which come after the coefficients.
+    seen = len(gradient)
+    coefficients = seen - own - len(b)
+    roots = size - own - coefficients
+    place = np.insert(np.arange(seen), [coefficients] * roots, -1)
+    is_seen = place >= 0
+    place_of_pair = np.where(is_seen & is_seen[:, None], pairs.places(seen)[place][:, place], -1)
 
-    def with_roots(array: Array, axis: int) -> Array:
-        before, after = jnp.split(array, [size - own - roots], axis)
-        zeros = jnp.zeros_like(array, shape=(*array.shape[:axis], roots, *array.shape[axis + 1 :]))
-        return jnp.concatenate([before, zeros, after], axis)
+    def entries(sums: Array, index: np.ndarray) -> Array:
+        return jnp.where(index[..., None, None] < 0, 0, pick(sums, index.clip(0)))
 
-    return stored((value, with_roots(gradient, 0), with_roots(with_roots(curvature, 0), 1)))
+    return _RowSums(
+        value=value,
+        in_theta=entries(gradient, place[:size]),
+        in_b=gradient[seen - len(b) :],
+        twice_in_theta=entries(curvature, place_of_pair[np.triu_indices(size)]),
+        crossed=entries(curvature, place_of_pair[:size, size:]),
+        twice_in_b=entries(curvature, place_of_pair[size:, size:]),
+    )

@@ -6,17 +6,25 @@ import jax.numpy as jnp
 
 from mcem_jax.arrays import Array
 from mcem_jax.compiling.programs import of_fixed_size
-from mcem_jax.kernels.lanes.blocks import Block, Lanes, Levels, expansion, over_blocks, pick, put
+from mcem_jax.kernels.lanes.blocks import (
+    Block,
+    Lanes,
+    Levels,
+    expansion,
+    of_block,
+    over_blocks,
+    put,
+)
 from mcem_jax.node import Node, static
 
 
 class Line(Node):
-    """Through each replicate's θ and each lane's `latents`."""
+    """Through each lane's θ and each level's `latents`."""
 
     dtype: str = static()  # of the fit
-    theta: Array  # (P, replicates)
+    theta: Array  # (P, lanes)
     direction: Array  # of θ
-    velocity: Array  # (dim, lanes): of the latents
+    velocity: Array  # (dim, blocks, lanes): of the latents
 
 
 class Probed(NamedTuple):
@@ -28,19 +36,19 @@ class Probed(NamedTuple):
 
 @of_fixed_size(is_hot=False)
 def probe(levels: Levels, lanes: Lanes, line: Line) -> Array:
-    """(4, lanes): the fields of `Probed`."""
+    """(4, blocks, lanes): the fields of `Probed`, which are 0 where a lane has no level."""
 
-    def visit(found: Array, block: Block, first: Array) -> Array:
-        theta = pick(line.theta, block.lanes.owner)
-        direction = pick(line.direction, block.lanes.owner)
-        u, velocity = block.lanes.latents[:, None], pick(line.velocity, block.places)[:, None]
+    def visit(found: Array, block: Block) -> Array:
+        u, velocity = block.latents[:, None], of_block(line.velocity, block.number)[:, None]
 
         def along(step: Array) -> Array:
-            return block.log_density(theta + step[0] * direction, u + step[0] * velocity)[0]
+            theta = line.theta + step[0] * line.direction
+            return block.log_density(theta, u + step[0] * velocity)[0]
 
         value, slope, curvature = expansion(along, 1)
-        rounded = block.log_density(theta, u.astype(line.dtype))[0]
-        return put(found, jnp.stack([value, slope[0], -curvature[0, 0], rounded]), first)
+        rounded = block.log_density(line.theta, u.astype(line.dtype))[0]
+        own = jnp.stack([value, slope[0], -curvature[0, 0], rounded])
+        return put(found, jnp.where(block.is_real, own, 0), block.number)
 
-    empty: Array = jnp.zeros((len(Probed._fields), len(lanes.owner)))
+    empty: Array = jnp.zeros((len(Probed._fields), *lanes.rows.shape))
     return over_blocks(levels, lanes, "float64", visit, empty)

@@ -80,8 +80,8 @@ def _climb(block: Block, theta: Array, dtype: str) -> Array:
     def unfinished(carry: tuple[_Search, Array]) -> Array:
         return carry[0].is_hopeful.any() & (carry[1] < _MOST_STEPS)
 
-    start, ones = block.lanes.latents, jnp.ones(block.levels.width)
-    search = _Search(start, -jnp.inf * ones, 0 * start, ones, jnp.inf * ones)
+    start, infinite = block.latents, jnp.full(block.length.shape, jnp.inf)
+    search = _Search(start, -infinite, 0 * start, jnp.where(block.is_real, 1.0, 0.0), infinite)
     first: tuple[_Search, Array] = search, jnp.array(0)
     last, _ = repeat(unfinished, step, first)
     arrived = (last.gain <= _CLOSE) & (last.length == 1)

@@ -7,7 +7,7 @@ import pytest
 from scipy.special import expit
 
 import mcem_jax as mc
-from mcem_jax.engine.lanes import calling, packing
+from mcem_jax.engine.lanes import calling, dealing, packing
 from mcem_jax.engine.runners import watch
 from mcem_jax.samplers.in_lanes import LatticeInLanes
 from tests import oracles
@@ -76,13 +76,13 @@ def test_other_sizes_and_finer_samples_compile_nothing(fits, compilations):
 def test_a_replicate_does_not_depend_on_its_neighbours_or_on_the_calls(fits, monkeypatch):
     assert gaps(fits[:26], mc.fit_many(MODEL, UNEQUAL[:26], workers=1)) < 1e-4
     assert gaps(fits[0], mc.fit(MODEL, UNEQUAL[0])) < 1e-4
-    calls = packing.Packed.calls
-    monkeypatch.setattr(packing.Packed, "calls", lambda self, *a: calls(self, *a[:2], least=99))
-    assert gaps(fits, mc.fit_many(MODEL, UNEQUAL)) < 1e-9
+    for folds in 6, 17:
+        monkeypatch.setattr(dealing, "_best_folds", lambda *a, folds=folds: folds)
+        assert gaps(fits, mc.fit_many(MODEL, UNEQUAL)) < 1e-9
 
 
 def test_a_fit_with_more_levels_than_one_call_holds():
-    data = trial(3, groups=packing.NARROW.lanes // 2 - 10, most=4)
+    data = trial(3, groups=packing.NARROW.lanes * packing.NARROW.blocks // 2 - 10, most=4)
     few = mc.fit_many(MODEL, data, replicates=5, workers=1)  # each call ends inside a replicate
     for fit in few[2], few[4]:
         oracles.assert_matches(fit, NAMES, loglik(data))
