@@ -19,8 +19,11 @@ from mcem_jax import samplers
 from mcem_jax.compiling import programs
 from mcem_jax.engine.iteration import loop
 from mcem_jax.engine.lanes import packing
+from mcem_jax.engine.lanes.calling import Programs
 from mcem_jax.engine.runners import vectorised
+from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.kernels.lanes import sums
+from mcem_jax.samplers.in_lanes import LatticeInLanes
 
 WIDTH = 2**14
 A100 = """gpu_device_info {
@@ -59,19 +62,13 @@ def in_lanes() -> tuple[Any, tuple, int]:
     """The default method's round, its arguments, and the replicates in it."""
     model, data = mc.examples.logit_normal()
     problems = model.bind([data]).only_stack().problems
-    with mock.patch.object(packing, "_WIDE", packing.ACCELERATED):
-        packed = packing.Packed(problems, 1, is_batch=True)
-    none, room = np.arange(0), packed.sizes.replicates
-    lanes = packed.lanes(packing.Call(none, none, none, 0), none, np.zeros((1, 0)))
-    whole, key = np.zeros(room, int), np.zeros((2, room), np.uint32)
-    wanted = sums.Wanted(
-        "float32", True, np.zeros((2, room)), key, whole, whole, np.zeros((1, room))
-    )
-    return (
-        jax.jit(sums.measure),
-        shapes((packed.levels, lanes, (wanted, lanes.latents))),
-        packed.sizes.lanes // 10,
-    )
+    with (
+        mock.patch.object(packing, "_sizes", return_value=packing.ACCELERATED),
+        mock.patch.object(Programs, "_request"),
+    ):
+        found = Programs(LatticeInLanes(dtype="float32"), problems, True, Watch())
+    arguments = found.packed.levels, *found.blank_arguments(sums.measure)
+    return jax.jit(sums.measure), shapes(arguments), packing.ACCELERATED.lanes
 
 
 def vectorised_round(name: str, device: Any) -> tuple[Any, tuple, int]:

@@ -39,7 +39,9 @@ class ToPrecision(Draws):
         noisy = report.distance < verdicts.NOISE_SDS * report.distance_noise
         wanted = xp.where(noisy & ~(report.settled & report.definite), 2 * draws, wanted)
         if sample.sampler.refines:
-            wanted = _refined(draws, least, wanted, report.settled)
+            # A second lattice like the last would add little, and one twice as fine has a quarter
+            # of the error or far less. With so few sizes, hard replicates also share their calls.
+            wanted = draws * xp.where(report.settled | (wanted > draws), 2, 1)
         wanted = xp.minimum(wanted, min(_MOST_WORK // sample.problem.work, _MOST_DRAWS))
         # Chains that disagree need to be longer, whatever the cost.
         wanted = xp.maximum(wanted, xp.where(report.rhat > verdicts.RHAT, 2 * draws, draws))
@@ -51,14 +53,6 @@ class ToPrecision(Draws):
 
 def _least(problem: Problem, sampler: Sampler) -> int:
     return sampler.least_blocks(problem) * sampler.width(problem)
-
-
-def _refined(draws: Array, least: int, wanted: Array, is_settled: Array) -> Array:
-    """A second lattice like the last would add little, and one twice as fine has a quarter of the
-    error or far less. With so few sizes, a batch's hard replicates also share their calls."""
-    xp = namespace(draws)
-    finer = draws * xp.where(is_settled & (draws == least), _GROWTH, 2)
-    return xp.where(is_settled | (wanted > draws), finer, draws)
 
 
 class Precision(Stop):

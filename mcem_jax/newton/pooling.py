@@ -9,7 +9,6 @@ from mcem_jax.kernels.small import dot, form, times, trace_of_product
 from mcem_jax.parts.sample import Sample
 
 _AGREEMENT = 4.0  # two scores further apart, in their Monte Carlo SDs, do not share a quadratic
-_LATTICE_POWER = 4  # of its points, with which a lattice's variance falls for a smooth posterior
 _ROUNDING = 1e-8  # of that squared distance in standard errors, where there is no noise
 
 
@@ -20,21 +19,18 @@ class Pool(NamedTuple):
     moments: louis.Moments
     laplace: Array  # the sampler's rough log-likelihood
     draws: Array
-    worth: Array  # its weight in a mean of samples
     batched: Array  # the batches of the information are distinct, so its noise is known
     steered: Array  # it is from a quadrature rule, and not from draws
 
     @classmethod
     def empty(cls, theta: Array) -> "Pool":
         zero = namespace(theta).zeros(theta.shape[1:])
-        return cls(theta, louis.Moments.zeros(theta), zero, zero, zero, zero > 0, zero > 0)
+        return cls(theta, louis.Moments.zeros(theta), zero, zero, zero > 0, zero > 0)
 
     @classmethod
     def of(cls, sample: Sample) -> "Pool":
         batched = sample.blocks >= louis.batched_blocks(sample.sampler)
-        draws = sample.draws * 1.0
-        worth = draws**_LATTICE_POWER if sample.sampler.refines else draws
-        return cls(sample.theta, *sample.sums(), draws, worth, batched, sample.steers)
+        return cls(sample.theta, *sample.sums(), sample.draws * 1.0, batched, sample.steers)
 
     @property
     def finite(self) -> Array:
@@ -52,8 +48,8 @@ def merge(old: Pool, new: Pool, cov: Array, settled: Array, moving: Array) -> Po
     gap, noise = now.score - score, trace_of_product(cov, before.noise + now.noise)
     agree = form(cov, gap) <= _AGREEMENT**2 * noise + _ROUNDING
     pools = stored(settled & (agree | ~moving))
-    draws, worth = new.draws + pools * old.draws, new.worth + pools * old.worth
-    weight = new.worth / worth
+    draws = new.draws + pools * old.draws
+    weight = new.draws / draws
 
     def mean(earlier: Array, latest: Array, power: int = 1) -> Array:
         return (1 - weight) ** power * earlier + weight**power * latest
@@ -69,4 +65,4 @@ def merge(old: Pool, new: Pool, cov: Array, settled: Array, moving: Array) -> Po
         carried=now.carried,
         inverse_df=mean(before.inverse_df, now.inverse_df, 2),
     )
-    return new._replace(moments=moments, draws=draws, worth=worth)
+    return new._replace(moments=moments, draws=draws)

@@ -67,7 +67,10 @@ class Newton(Update):
         xp, problem, new = namespace(sample.theta), sample.problem, Pool.of(sample)
         moving = xp.asarray(self.move)
         accepted, radius = judge(sample, state.pool, new, state.trust)
-        merged = merge(state.pool, new, state.cov, state.settled, moving)
+        may_pool = state.settled
+        if sample.sampler.refines:  # a coarser lattice would only add its far greater error
+            may_pool = may_pool & (new.draws <= state.pool.draws)
+        merged = merge(state.pool, new, state.cov, may_pool, moving)
         pool = stored(choose(accepted, merged, state.pool))
         limits = edges.review(problem, state.edges, pool.theta, pool.moments, state.cov)
         reviews = accepted & moving & (self._idle is None)
@@ -86,7 +89,7 @@ class Newton(Update):
         # That marks a run toward infinity. After it, convergence is believed only on an information
         # whose noise has been measured.
         se_growing = accepted & (model.distance < _LEVEL) & (growth.max(0) > SE_GROWTH)
-        retreats = limits.retreat.any(0)
+        retreats = xp.any(limits.retreat, 0)
         steady = same_edges & ~retreats & ~se_growing & move.whole & ~move.escaped
         after = NewtonState(
             pool=pool,
@@ -99,8 +102,6 @@ class Newton(Update):
             stride=move.stride,
         )
         report = _report(sample, new, after, model, move, state.cov, growth, accepted)
-        if self._idle is not None:  # there is no maximum to wait for
-            report = report._replace(symptoms=report.symptoms._replace(singular=accepted))
         theta = pool.theta + step
         estimate = xp.where(after.settled, theta, pool.theta)
         return Step(theta, after, estimate, stored(report), refused=~accepted)

@@ -97,47 +97,52 @@ class Density:
             self.traces[key] = jax.make_jaxpr(lambda *a: term.function(*a))(*examples)
         return self.traces[key]  # type: ignore[return-value]
 
-    def summed(self, thetas: np.ndarray, **mode: bool) -> np.ndarray:
-        """(points,): the log-likelihood of a chain of integer states, by the forward algorithm."""
+    def tables(self, thetas: np.ndarray, **mode: bool) -> tuple[np.ndarray, ...]:
+        """A chain's initial, transition and emission terms, each as (points, values, rows). A
+        transition's values are the pairs of states."""
         states, (initial, transition, emission) = self.written.states, self.written.terms
         assert states is not None
-        count, (times,) = len(states), self.written.levels
 
         def table(term: Term, *values: np.ndarray) -> np.ndarray:
-            """(points, rows, values): with every row's states set to each of these in turn."""
             rows = np.zeros(len(term.places[0][1]), int)
             everywhere = term._replace(places=[(group, rows) for group in range(len(values))])
             latents = [value[None, :, None] for value in values]
             empty = np.zeros((len(thetas), len(values[0]), 0))
-            chunks = [empty, *self._chunks(everywhere, thetas, latents, mode)]
-            return np.concatenate(chunks, -1).swapaxes(1, 2)
+            return np.concatenate([empty, *self._chunks(everywhere, thetas, latents, mode)], -1)
 
-        pairs = table(transition, states.repeat(count, 0), np.tile(states, (count, 1)))
-        steps = np.empty((len(thetas), times, count, count))
-        steps[:, initial.places[0][1]] = table(initial, states)[:, :, None]
-        steps[:, transition.places[1][1]] = pairs.reshape(len(thetas), -1, count, count)
-        steps[:, emission.places[0][1]] += table(emission, states)[:, :, None]
+        pairs = states.repeat(len(states), 0), np.tile(states, (len(states), 1))
+        return table(initial, states), table(transition, *pairs), table(emission, states)
+
+    def summed(self, thetas: np.ndarray, **mode: bool) -> np.ndarray:
+        """(points,): the log-likelihood of a chain of integer states, by the forward algorithm."""
+        first, pairs, seen = self.tables(thetas, **mode)
+        (points, count, _), (initial, transition, emission) = first.shape, self.written.terms
+        firsts = np.repeat(first[:, None], count, 1)  # whatever the previous state
+        steps = np.concatenate([firsts, pairs.reshape(points, count, count, -1)], -1)
+        times = np.concatenate([initial.places[0][1], transition.places[1][1]])
+        steps, observed = steps.take(np.argsort(times), -1), emission.places[0][1]
+        emitted = np.zeros((points, count, len(times)))
+        emitted[..., observed] = seen
         with np.errstate(all="ignore"):
-            return _forward(steps)
+            return _forward(steps + emitted[:, None])
 
 
 _FEW_STATES = 6  # up to which multiplying neighbouring steps in pairs beats a loop over time
 
 
 def _forward(steps: np.ndarray) -> np.ndarray:
-    """The log of the sum over paths, for log-weights (points, times, previous, state)."""
-    while steps.shape[1] > 1 and steps.shape[2] <= _FEW_STATES:
-        paired = steps.shape[1] // 2 * 2
-        through = steps[:, :paired:2, :, :, None] + steps[:, 1:paired:2, None]
-        steps = np.concatenate([_log_sum(through, 3), steps[:, paired:]], 1)
-    forward = steps[:, 0, 0]
-    for time in range(1, steps.shape[1]):
-        forward = _log_sum(forward[..., None] + steps[:, time], 1)
+    """The log of the sum over paths, for log-weights (points, previous, state, times)."""
+    while steps.shape[-1] > 1 and steps.shape[1] <= _FEW_STATES:
+        paired = steps.shape[-1] // 2 * 2
+        through = steps[:, :, :, None, :paired:2] + steps[:, None, :, :, 1:paired:2]
+        steps = np.concatenate([_log_sum(through, 2), steps[..., paired:]], -1)
+    forward = steps[:, 0, :, 0]
+    for step in np.moveaxis(steps, -1, 0)[1:].copy():
+        forward = _log_sum(forward[..., None] + step, 1)
     return _log_sum(forward, 1)
 
 
 def _log_sum(values: np.ndarray, axis: int) -> np.ndarray:
-    values = np.moveaxis(values, axis, 0).copy()  # NumPy is slow to reduce a short inner axis
-    top = values.max(0)
+    top = values.max(axis)
     top[np.isinf(top)] = 0
-    return top + np.log(np.exp(values - top).sum(0))
+    return top + np.log(np.exp(values - np.expand_dims(top, axis)).sum(axis))

@@ -35,7 +35,8 @@ class Findings:
     dropped: set[str] = field(default_factory=set)  # or written to
     filled: set[str] = field(default_factory=set)  # or read as NaN
     singular: set[str] = field(default_factory=set)  # a slope is NaN or infinite, if only unused
-    switched: set[str] = field(default_factory=set)  # a branch on the latents differs by point
+    branched: set[str] = field(default_factory=set)  # it has a branch on the latents
+    switched: set[str] = field(default_factory=set)  # and that differs by point
     ruled: set[str] = field(default_factory=set)  # its derivative is not plain autodiff's
 
 
@@ -175,6 +176,7 @@ class Interpreter:
         return np.where(self._choice(takes_left), left, right)
 
     def _choice(self, taken: np.ndarray) -> np.ndarray:
+        self.findings.branched.add(self.name)
         if (taken != taken[:1]).any():
             self.findings.switched.add(self.name)
         return taken[:1] if self.frozen else taken

@@ -15,7 +15,7 @@ from mcem_jax.results.record import Record
 from mcem_jax.status import Status
 
 # The share of a standard error below which rounding, not sampling, sets the error.
-_ROUNDING = {"float32": 2e-5, "float64": 1e-7}
+_ROUNDING = {"float32": 1e-5, "float64": 1e-7}
 _ON_THE_RIDGE = 0.1  # of the greatest part in a direction with no information
 _LAST_STEPS = 3  # over which an element's pace is taken, as a share of its longest step
 _SLOWED = 0.5  # an element with under this share of the greatest pace is not the one that runs off

@@ -114,8 +114,10 @@ class Queue:
     def _method(self, attempt: Attempt) -> Method:
         method = self.method
         if attempt.start == Start.TOGETHER:
-            idle = mixtures.weights(self.batch.problems) if attempt.on_excerpt else None
-            method = method.replace(update=method.update.replace(_escapes=0, _idle=idle))
+            method = method.replace(update=method.update.replace(_escapes=0))
+        if attempt.start == Start.TOGETHER and attempt.on_excerpt:
+            update = method.update.replace(_idle=mixtures.weights(self.batch.problems))
+            method = method.replace(update=update, stop=mixtures.AtTheMiddle())
         if attempt.start == Start.ESTIMATE:
             method = running.ASSESSMENT.resolve(self.batch.problems)
         if attempt.sampler:

@@ -67,11 +67,15 @@ def foresee(bound: Bound, theta: np.ndarray, traces: Traces, notes: dict[str, No
             return density.summed(thetas, **mode)[None]
         return np.array([*density.by_term(thetas, latents, **mode).values()])
 
-    values, findings = terms(wary=True), density.findings
+    if bound.written.states is None:
+        density.by_term(thetas, latents, wary=True)
+    else:
+        density.tables(thetas, wary=True)
+    findings = density.findings
     # Where the posterior never goes, an index may be anything; but not at every draw.
-    if findings.clamped and _differs(terms(altered=True), values).any(0).all():
+    if findings.clamped and _differs(terms(altered=True), terms()).any(0).all():
         raise _out_of_range(findings.clamped, "the last")
-    if findings.filled and np.isnan(values).any(0).all():
+    if findings.filled and np.isnan(terms()).any(0).all():
         raise _out_of_range(findings.filled, "NaN")
     for term in bound.written.terms:
         if term.name in findings.ruled:
@@ -157,7 +161,8 @@ def examine(
     values = about_the_estimate(_SHORT_STEP)
     if density.findings.clamped and _differs(evaluate(theta[None], altered=True), values[:1]).any():
         raise _out_of_range(density.findings.clamped, "the last")
-    may_have_corners = bound.written.states is None and not bound.written.is_ours
+    is_a_users = bound.written.states is None and not bound.written.is_ours
+    may_have_corners = is_a_users and bool(density.findings.branched)
     if may_have_corners and (evidence.is_kinked or not has_failed):
         _refuse_moving_corners(density, theta, directions, latents)
     if has_failed:
@@ -171,7 +176,7 @@ def examine(
         or _has_slope(about_the_estimate(_LONG_STEP), slopes, _LONG_STEP)
     ):
         cause = "its derivative is not the slope of its values"
-    elif may_have_corners and isinstance(problem, JointProblem) and problem.separable:
+    elif is_a_users and isinstance(problem, JointProblem) and problem.separable:
         cause = None if _is_separable(density, theta, latents[0], random) else "they interact"
     if cause and Caution.PLAIN in problem.caution:
         evaluate(np.stack([theta, theta]), wary=True)

@@ -18,6 +18,7 @@ from mcem_jax.engine.starts.given import Batch
 from mcem_jax.kernels.constraining import Constraints
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
+from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers.forward_backward import ForwardBackward
 from mcem_jax.status import Status
 
@@ -89,6 +90,8 @@ class Single:
         return Outcome.unfinished(method, theta, self.params, iterations, status)
 
     def run(self, kernel: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
+        if kernel is kernels.prepare and type(self.method.sampler).prepare is Sampler.prepare:
+            return kernel(*arguments)  # it computes nothing
         # What is too small to be slow also keeps no deadline, so that a result can always be made.
         if kernel is kernels.natural or kernel.__module__ == Constraints.__module__:
             return programs.call(kernel, *arguments, effort=Effort.NONE)

@@ -6,19 +6,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import Array
+from mcem_jax.arrays import Array, namespace
 from mcem_jax.compiling import programs
+from mcem_jax.control import Precision
 from mcem_jax.engine.starts.restart import MOST_CLASSES, random_latents
 from mcem_jax.model.problems.problem import Problem, Term
 from mcem_jax.model.problems.series import SeriesProblem
 from mcem_jax.model.space import Space
 from mcem_jax.model.supports import Interval, Simplex, Support, integer
+from mcem_jax.newton.verdicts import Counts
+from mcem_jax.parts.method import Iteration
+from mcem_jax.status import Status
 
 _LONG = 2**13  # times, from which several starts on the whole series would be slow
 _STRETCHES, _STRETCH = 32, 64  # of an excerpt: how many, and the times in each
 _SITES = 64  # integer latents that are looked at; the later ones of a long vector are like them
 _RARE = 7.0  # the logit of a step that comes about twice in an excerpt
+_NEAR_THE_MIDDLE = 1.0  # standard errors; the starts lie many more from it
 _BOUNDED_SPREAD = 1.0  # at most, on a log or logit scale
+
+
+class AtTheMiddle(Precision):
+    """The stop of a run whose classes stay together. It has no maximum to wait for."""
+
+    def check(self, iteration: Iteration, state: Counts) -> tuple[Array, Counts]:
+        status, counts = super().check(iteration, state)
+        is_near = iteration.report.accepted & (iteration.report.distance < _NEAR_THE_MIDDLE)
+        return namespace(status).where(is_near, int(Status.UNIDENTIFIED), status), counts
 
 
 def classes(problem: Problem) -> list[np.ndarray]:
