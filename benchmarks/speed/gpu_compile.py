@@ -20,6 +20,7 @@ from mcem_jax.compiling import programs
 from mcem_jax.engine.iteration import loop
 from mcem_jax.engine.lanes import packing
 from mcem_jax.engine.lanes.calling import Programs
+from mcem_jax.engine.lanes.launching import Launcher
 from mcem_jax.engine.runners import vectorised
 from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.kernels.lanes import sums
@@ -64,10 +65,10 @@ def in_lanes() -> tuple[Any, tuple, int]:
     problems = model.bind([data]).only_stack().problems
     with (
         mock.patch.object(packing, "_sizes", return_value=packing.ACCELERATED),
-        mock.patch.object(Programs, "_request"),
+        mock.patch.object(Launcher, "request"),
     ):
         found = Programs(LatticeInLanes(dtype="float32"), problems, True, Watch())
-    arguments = found.packed.levels, *found.blank_arguments(sums.measure)
+    arguments = found.packed.levels, *found.blank_arguments()[:2]
     return jax.jit(sums.measure), shapes(arguments), packing.ACCELERATED.lanes
 
 

@@ -1,20 +1,15 @@
-"""Calling the programs of `kernels.lanes`, over every local device."""
+"""The kernels of `kernels.lanes` as functions of arrays with replicates last."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import Future
-from itertools import cycle
+from collections.abc import Sequence
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.stages import Compiled
 
-from mcem_jax.arrays import Array, PyTree
-from mcem_jax.compiling import cache, programs
-from mcem_jax.compiling.programs import Effort
+from mcem_jax.arrays import Array
 from mcem_jax.engine.lanes.dealing import Deal
+from mcem_jax.engine.lanes.launching import Launcher
 from mcem_jax.engine.lanes.packing import Packed, of_homes
-from mcem_jax.engine.runners import resources
 from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.kernels import lattices
 from mcem_jax.kernels.lanes import probing, sums
@@ -31,7 +26,6 @@ _SHORT_WORK = 2**21  # rows times points, for which a call takes a few tenths of
 # second unoptimised. Optimising makes it twenty times as fast, and takes two seconds.
 # A fit that has begun without it changes only for a far larger sample, which it may draw but once.
 _FORESEEN_WORK, _GROWN_WORK = 2**19, 2**22
-_AHEAD = 4  # calls under way on each device, so that it does not wait for the host
 
 
 class Located(NamedTuple):
@@ -62,43 +56,33 @@ class Programs:
     def __init__(
         self, sampler: LatticeInLanes, problems: GroupedProblem, is_batch: bool, watch: Watch
     ) -> None:
-        self.sampler, self.watch, self.width = sampler, watch, sampler.width(problems)
+        self.sampler, self.width = sampler, sampler.width(problems)
         self.size, self.dim = problems.space.size, problems.terms[0].space.size
         self.packed, self.is_batch = Packed(problems, is_batch), is_batch
-        self.devices = resources.devices() if is_batch else (cache.device(),)
-        self.levels = [jax.device_put(self.packed.levels, device) for device in self.devices]
-        self.compiled: dict[object, list[Future[Compiled]]] = {}
+        self.launcher = Launcher(self.packed.levels, is_batch, watch)
         # A formula's program serves many fits, and a batch's many replicates.
         self.is_optimised = (
             problems.is_linear or is_batch or self._work(self.width) >= _FORESEEN_WORK
         )
         # A user's row may take any time, and only a batch has another thread to hear Ctrl-C.
         self.may_block = problems.is_built_in or is_batch
-        self._request(sums.measure, self.is_optimised)
-        self._request(probing.probe, self.packed.is_wide)
+        lanes, wanted, line = self.blank_arguments()
+        self.launcher.request(sums.measure, lanes, wanted, self.is_optimised)
+        self.launcher.request(probing.probe, lanes, line, self.packed.is_wide)
 
     def _work(self, draws: int) -> int:
         return self.packed.padded_rows * self.size**2 * draws
 
-    def blank_arguments(self, kernel: Callable[..., PyTree]) -> tuple[Lanes, PyTree]:
-        """Of the shapes and types that its calls have."""
-        sizes = self.packed.sizes
-        theta, rows = np.empty((self.size, sizes.lanes)), np.empty(sizes[1::-1], np.int32)
-        latents = np.empty((self.dim, *rows.shape))
-        lanes = Lanes(np.array(0, np.int32), rows[0], rows[:, 0], rows, rows, latents)
-        if kernel is probing.probe:
-            return lanes, Line(self.sampler.precision, theta, theta, latents)
-        keys, places = np.empty((2, sizes.lanes), np.uint32), np.empty(rows.shape, int)
-        return lanes, self._wanted(0, theta, keys, places, latents)
-
-    def _request(self, kernel: Callable[..., PyTree], is_optimised: bool) -> None:
-        effort, self.compiled[kernel] = Effort.FULL if is_optimised else Effort.NONE, []
-        for device, levels in zip(self.devices, self.levels, strict=True):
-            with jax.default_device(device):
-                program = programs.request(
-                    kernel, levels, *self.blank_arguments(kernel), effort=effort
-                )
-            self.compiled[kernel].append(program)
+    def blank_arguments(self) -> tuple[Lanes, Wanted, Line]:
+        """Of the shapes and types that the calls have."""
+        width, blocks, _ = self.packed.sizes
+        theta, keys = np.empty((self.size, width)), np.empty((2, width), np.uint32)
+        rows, latents = np.empty((blocks, width), np.int32), np.empty((self.dim, blocks, width))
+        return (
+            Lanes(np.array(0, np.int32), rows[0], rows[:, 0], rows, rows, latents),
+            self._wanted(0, theta, keys, np.empty(rows.shape, int), latents),
+            Line(self.sampler.precision, theta, theta, latents),
+        )
 
     def _wanted(self, points: int, *arrays: Array) -> Wanted:
         spacing = lattices.korobov(points, self.dim) / points if points else np.zeros(self.dim)
@@ -107,10 +91,9 @@ class Programs:
 
     def _dealt(self, homes: np.ndarray, u: np.ndarray, points: int) -> tuple[Deal, list[Lanes]]:
         """The lanes of each call."""
-        packed = self.packed
-        first, counts = of_homes(packed.first, homes), of_homes(packed.counts, homes)
-        levels = int(counts.any(1).sum())
-        deal = Deal(levels, len(homes), packed.sizes, points, len(self.devices))
+        first, counts = of_homes(self.packed.first, homes), of_homes(self.packed.counts, homes)
+        real_levels, devices = int(counts.any(1).sum()), len(self.launcher.devices)
+        deal = Deal(real_levels, len(homes), self.packed.sizes, points, devices)
         first, counts, u = map(deal.of_levels, (first, counts, u))
         longest = np.zeros(counts.shape[:2], np.int32)
         longest[:, : deal.blocks] = counts[:, : deal.blocks].max(-1)
@@ -118,24 +101,9 @@ class Programs:
         blocks = np.array(deal.blocks, np.int32)
         return deal, [Lanes(blocks, *own) for own in zip(*arrays, strict=True)]
 
-    def _results(
-        self, kernel: Callable[..., T], lanes: list[Lanes], jobs: list[PyTree], points: int
-    ) -> Iterator[T]:
-        deadline, running = self.watch.abandon_at, []
-        work = int(lanes[0].blocks) * len(lanes[0].home) * self.packed.longest * (points + 1)
-
-        def fetched(result: T) -> T:
-            programs.check(self.watch.abandon_at)
-            if self.may_block and work <= _SHORT_WORK:
-                return programs.fetch_soon(result)
-            return programs.fetch(result, self.watch.abandon_at)
-
-        on_devices = cycle(zip(self.compiled[kernel], self.levels, strict=True))
-        for own, job, (program, levels) in zip(lanes, jobs, on_devices, strict=False):
-            running.append(programs.awaited(program, deadline)(levels, own, job))
-            if len(running) == _AHEAD * len(self.devices):
-                yield fetched(running.pop(0))
-        yield from map(fetched, running)
+    def _is_short(self, deal: Deal, points: int) -> bool:
+        rows = deal.blocks * deal.sizes.lanes * self.packed.longest
+        return self.may_block and rows * (points + 1) <= _SHORT_WORK
 
     def measure(
         self, theta: Array, state: Located, key: Array, iteration: Array, draws: Array
@@ -143,15 +111,14 @@ class Programs:
         """See `iteration.kernels.measure`. The lanes of a call have one size of sample."""
         if not self.is_optimised and self._work(int(draws.max())) >= _GROWN_WORK:
             self.is_optimised = True
-            self._request(sums.measure, self.is_optimised)
-        points, where = (
-            np.where(draws < self.width, 0, draws // STREAMS),
-            (theta, state, key, iteration),
-        )
-        if (points == points[0]).all():
-            return self._measure(int(points[0]), *where)
-        groups = [np.flatnonzero(points == count) for count in np.unique(points)]
-        return merged([self._measure(int(points[g[0]]), *among(where, g)) for g in groups], groups)
+            self.launcher.request(sums.measure, *self.blank_arguments()[:2], is_optimised=True)
+        points = np.where(draws < self.width, 0, draws // STREAMS)
+        sizes, where = sorted(set(points.tolist())), (theta, state, key, iteration)
+        if len(sizes) == 1:
+            return self._measure(*sizes, *where)
+        groups = {size: np.flatnonzero(points == size) for size in sizes}
+        parts = [self._measure(size, *among(where, group)) for size, group in groups.items()]
+        return merged(parts, list(groups.values()))
 
     def _measure(
         self, points: int, theta: Array, state: Located, key: Array, iteration: Array
@@ -159,24 +126,25 @@ class Programs:
         deal, lanes = self._dealt(state.home, state.mode, points)
         place = (iteration << 32) + np.arange(deal.levels)[:, None]
         arrays = *map(deal.of_replicates, (theta, key)), *map(deal.of_levels, (place, state.spread))
-        jobs: list[PyTree] = [self._wanted(points, *own) for own in zip(*arrays, strict=True)]
-        found = jax.tree.map(
-            lambda *parts: [*parts], *self._results(sums.measure, lanes, jobs, points)
-        )
+        jobs = [self._wanted(points, *own) for own in zip(*arrays, strict=True)]
+        results = self.launcher.results(sums.measure, lanes, jobs, self._is_short(deal, points))
+        found = jax.tree.map(lambda *parts: parts, *results)  # each array, from every call
 
-        def summed(parts: list[np.ndarray]) -> np.ndarray:
+        def summed(parts: Sequence[Array]) -> np.ndarray:
             return deal.by_fold(parts).sum(-2)
 
-        def renewed(before: np.ndarray, parts: list[np.ndarray]) -> np.ndarray:
+        def renewed(before: np.ndarray, parts: Sequence[Array]) -> np.ndarray:
             """Levels beyond the last that is real stay as they were."""
             return np.concatenate([deal.by_level(parts), before[..., deal.levels :, :]], -2)
 
-        totals, errors = (
-            sums.Totals(*map(summed, found.totals)),
-            sums.Errors(*map(summed, found.errors)),
+        totals = sums.Totals._make(map(summed, found.totals))
+        errors = sums.Errors._make(map(summed, found.errors))
+        moments = sums.moments(totals, errors, share=deal.by_fold(found.share).min(0))
+        after = state._replace(
+            mode=renewed(state.mode, found.mode),
+            root=renewed(state.root, found.root),
+            spread=renewed(state.spread, found.spread),
         )
-        moments = sums.moments(totals, errors, deal.by_fold(found.share).min(0))
-        after = Located(state.home, *map(renewed, state[1:], found[3:]))
         return (moments, totals.laplace), after
 
     def probe(
@@ -190,9 +158,8 @@ class Programs:
         """(levels, replicates), with 0 at padding levels, along lines through θ and u."""
         deal, lanes = self._dealt(homes, u, points=0)
         arrays = *map(deal.of_replicates, (theta, direction)), deal.of_levels(velocity)
-        lines: list[PyTree] = [
-            Line(self.sampler.precision, *own) for own in zip(*arrays, strict=True)
-        ]
+        lines = [Line(self.sampler.precision, *own) for own in zip(*arrays, strict=True)]
+        results = self.launcher.results(probing.probe, lanes, lines, self._is_short(deal, 0))
         whole = np.zeros((len(Probed._fields), *u.shape[1:]))
-        whole[:, : deal.levels] = deal.by_level(list(self._results(probing.probe, lanes, lines, 0)))
+        whole[:, : deal.levels] = deal.by_level(list(results))
         return Probed(*whole)

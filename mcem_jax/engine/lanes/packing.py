@@ -126,7 +126,7 @@ def _spans(problems: GroupedProblem) -> tuple[np.ndarray, np.ndarray, int]:
         rows = np.bincount(places.ravel(), in_tiles.ravel(), len(codes) * levels)
         rows = rows.astype(int).reshape(-1, levels)
     slots = width * (np.ones_like(rows) if problems.codes is None else ceil_div(rows, width))
-    first = np.cumsum(slots, 1) - slots
+    first = np.where(rows > 0, np.cumsum(slots, 1) - slots, 0)
     return first, rows, width * in_tiles.shape[1]
 
 

@@ -6,17 +6,17 @@ from typing import TypeVar
 import jax
 import numpy as np
 
-from mcem_jax.arrays import Array, take
+from mcem_jax.arrays import take
 from mcem_jax.engine.iteration import loop
 from mcem_jax.engine.iteration.kernels import EStep
 from mcem_jax.engine.lanes import steering
 from mcem_jax.engine.lanes.calling import Located, Programs, among, merged
+from mcem_jax.engine.lanes.history import History
 from mcem_jax.engine.lanes.kernels import Kernels, Mapped
-from mcem_jax.engine.runners.outcome import Evidence, Outcome, Paths, Runs, to_check
+from mcem_jax.engine.runners.outcome import Evidence, Outcome, Runs, to_check
 from mcem_jax.engine.runners.single import MANY_BLOCKS
 from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.engine.starts.given import Batch
-from mcem_jax.kernels.constraining import Constraints
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
@@ -34,7 +34,7 @@ def run(method: Method, batch: Batch, watch: Watch, is_batch: bool) -> Runs:
     assert isinstance(sampler, LatticeInLanes) and isinstance(problems, GroupedProblem)
     bare = problems.replace(rows={}, used=None, codes=None, counts=None, data=None)
     problem, theta, keys, constraints = _last((bare, batch.starts, batch.keys, batch.constraints))
-    history = _History(problem, constraints, theta, Mapped(is_batch))
+    history = History(problem, constraints, theta, Mapped(is_batch))
     with watch.stoppable():
         if not watch.ended:
             calls = Kernels(Programs(sampler, problems, is_batch, watch), problems)
@@ -46,10 +46,10 @@ def run(method: Method, batch: Batch, watch: Watch, is_batch: bool) -> Runs:
                 state = _taking_over(state, to_the_end(steers, begun))
             state = to_the_end(method, state)
             outcome = _first(Outcome.of(state, loop.finish(method, problem, state, calls)))
-            return Runs(
-                outcome, history.paths()[0], _evidence(method, batch, state, outcome, calls)
-            )
-    status, (paths, params) = watch.ended or Status.MAX_SECONDS, history.paths()
+            paths, _ = history.reported()
+            return Runs(outcome, paths, _evidence(method, batch, state, outcome, calls))
+    paths, params = history.reported()
+    status = watch.ended or Status.MAX_SECONDS
     outcome = Outcome.unfinished(method, history.estimates, params, history.iterations, status)
     return Runs(_first(outcome), paths, {})
 
@@ -67,44 +67,10 @@ def _taking_over(fresh: loop.State, steered: loop.State) -> loop.State:
     )
 
 
-class _History:
-    """Every replicate's trace and last estimate, in free coordinates until the run has ended."""
-
-    def __init__(
-        self, problem: Problem, constraints: Constraints | None, theta: Array, run: loop.Run
-    ) -> None:
-        self.reporter, self.run = (problem, constraints), run
-        self.estimates, self.iterations = np.array(theta), np.zeros(theta.shape[-1], int)
-        everyone = np.arange(theta.shape[-1])
-        self.homes, self.rows = (
-            [everyone],
-            [loop.TraceRow.of_starts(np.array(theta), len(everyone))],
-        )
-
-    def add(self, state: loop.State, row: loop.TraceRow) -> None:
-        homes = _located(state).home
-        self.estimates[:, homes], self.iterations[homes] = state.estimate, state.iteration
-        self.homes.append(homes)
-        self.rows.append(loop.TraceRow(row.params, *(np.full(len(homes), one) for one in row[1:])))
-
-    def paths(self) -> tuple[Paths, Array]:
-        """On the natural scale, and the estimates there."""
-        homes = np.concatenate(self.homes)
-        rows = loop.TraceRow._make(
-            np.concatenate(parts, -1) for parts in zip(*self.rows, strict=True)
-        )
-        thetas = np.concatenate([rows.params, self.estimates], -1)
-        owners = np.concatenate([homes, self.homes[0]])
-        params = loop.natural(*among(self.reporter, owners), thetas, self.run)
-        paths = Paths()
-        paths.add(homes, rows._replace(params=params[:, : len(homes)].T))
-        return paths, params[:, len(homes) :]
-
-
 def _to_the_end(
     problem: Problem,
     calls: Kernels,
-    history: _History,
+    history: History,
     watch: Watch,
     method: Method,
     state: loop.State,
@@ -121,7 +87,7 @@ def _to_the_end(
             ended.append(among(remains(state), np.flatnonzero(~is_running)))
             problem, state = among((problem, state), np.flatnonzero(is_running))
         state, row = loop.step(method, problem, state, calls)
-        history.add(state, row)
+        history.add(_located(state).home, state, row)
         state = _stopped_at_corners(state, calls)
         if not calls.programs.is_batch:
             watch.iterated(among(state._replace(update=None, sampler=None), 0))
@@ -135,10 +101,8 @@ def _to_the_end(
 def _stopped_at_corners(state: loop.State, calls: Kernels) -> loop.State:
     """Latents that follow θ across a corner may never settle, so a large sample is audited."""
     is_large = state.draws >= MANY_BLOCKS * calls.programs.width
-    large, status = (
-        np.flatnonzero(is_large & (state.status == Status.RUNNING)),
-        np.array(state.status),
-    )
+    large = np.flatnonzero(is_large & (state.status == Status.RUNNING))
+    status = np.array(state.status)
     if len(large):
         kinked = calls.is_kinked(*among((np.asarray(state.estimate), _located(state)), large))
         status[large[kinked]] = Status.KINKED

@@ -1,6 +1,7 @@
 """The default method's kernels for one grouping, with the levels of all replicates side by side.
 
-Each level has a *lane* on the last axis of every array, and its own replicate's θ. A level's rows
-and its draws are loops, whose lengths are data. So no program depends on the number of replicates,
-levels, rows or draws, and each operation is elementwise over a block of lanes that fits the cache.
+The last axis of every array has *lanes*. Each has its own replicate's θ, and takes some of that
+replicate's levels in turn. Those levels, their rows and their draws are loops, whose lengths are
+data. So no program depends on a size, and each operation is elementwise over lanes that fit the
+cache.
 """

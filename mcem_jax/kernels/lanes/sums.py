@@ -97,7 +97,8 @@ def measure(levels: Levels, lanes: Lanes, wanted: Wanted) -> Measured:
 
         def with_errors(errors: Errors, share: Array, spread: Array) -> tuple[Errors, Array, Array]:
             reach = jnp.maximum(sample.reach(), widening / _NARROWING)
-            is_misled = jnp.maximum(reach, 1 / reach) > _MISMATCH
+            # Near a cliff the curvature may be right at one mode, and far off at the next.
+            is_misled = (jnp.maximum(reach, 1 / reach) > _MISMATCH) | (last_spread > 0)
             own_share = jnp.where(block.is_real, sample.effective() / (STREAMS * wanted.points), 1)
             return (
                 _added(errors, sample.errors(), block),

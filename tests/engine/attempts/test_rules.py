@@ -132,3 +132,10 @@ def test_attempts_come_to_an_end_and_lose_no_maximum(plan, data):
     rivals = [r for r in rivals if r.attempt.start != Start.SEARCHED]
     assert not best.attempt.on_excerpt and len(results) <= 10
     assert all(best.status in MAXIMA and best.height >= rival.height for rival in rivals)
+
+
+def test_a_restart_that_fails_on_the_same_ridge_gets_no_fallback():
+    diverged, stuck = ends(Status.DIVERGED), {"status": Status.UNIDENTIFIED, "fallback": "wider"}
+    assert standing(history(PLAIN, diverged, ends(**stuck))).result.status == Status.DIVERGED
+    elsewhere = history(PLAIN, diverged, ends(height=2.0, **stuck), ends(height=2.0))
+    assert standing(elsewhere).result.attempt.sampler == "wider"

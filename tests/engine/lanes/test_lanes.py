@@ -150,6 +150,15 @@ def test_separated_data_whose_ridge_is_curved_diverge_in_few_draws():
     assert fit.iterations < 60 and fit.trace.draws.max() < 20_000
 
 
+def test_a_refused_retreat_from_an_edge_leaves_room_for_the_next_steps():
+    """The variance's maximum is at about 0.01, where the likelihood is all but flat."""
+    model, data = mc.examples.logit_normal()
+    as_bits = np.array([15359, 7935, 28671, 20479, 24575, 32767, 32767, 32767, 24063, 15871])
+    y = (as_bits[:, None] >> np.arange(14, -1, -1) & 1).ravel()
+    fit = mc.fit(model, dict(data) | {"y": y})
+    assert fit.converged and fit.iterations < 22
+
+
 def test_fixed_values_and_a_prior_in_a_batch():
     datasets = on_one_design(26)
     options = {"fixed": {"x": 0.8}, "log_prior": lambda p: -(p["Intercept"] ** 2)}
