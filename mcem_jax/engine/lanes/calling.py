@@ -1,6 +1,7 @@
 """The kernels of `kernels.lanes` as functions of arrays with replicates last."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -66,6 +67,8 @@ class Programs:
         )
         # A user's row may take any time, and only a batch has another thread to hear Ctrl-C.
         self.may_block = problems.is_built_in or is_batch
+        # Only the search for corners needs a second derivative, and built-in families have none.
+        self._line = partial(Line, sampler.precision, not problems.is_built_in)
         lanes, wanted, line = self.blank_arguments()
         self.launcher.request(sums.measure, lanes, wanted, self.is_optimised)
         self.launcher.request(probing.probe, lanes, line, self.packed.is_wide)
@@ -81,7 +84,7 @@ class Programs:
         return (
             Lanes(np.array(0, np.int32), rows[0], rows[:, 0], rows, rows, latents),
             self._wanted(0, theta, keys, np.empty(rows.shape, int), latents),
-            Line(self.sampler.precision, theta, theta, latents),
+            self._line(theta, theta, latents),
         )
 
     def _wanted(self, points: int, *arrays: Array) -> Wanted:
@@ -158,7 +161,7 @@ class Programs:
         """(levels, replicates), with 0 at padding levels, along lines through θ and u."""
         deal, lanes = self._dealt(homes, u, points=0)
         arrays = *map(deal.of_replicates, (theta, direction)), deal.of_levels(velocity)
-        lines = [Line(self.sampler.precision, *own) for own in zip(*arrays, strict=True)]
+        lines = [self._line(*own) for own in zip(*arrays, strict=True)]
         results = self.launcher.results(probing.probe, lanes, lines, self._is_short(deal, 0))
         whole = np.zeros((len(Probed._fields), *u.shape[1:]))
         whole[:, : deal.levels] = deal.by_level(list(results))

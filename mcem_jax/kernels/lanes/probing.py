@@ -14,6 +14,7 @@ from mcem_jax.kernels.lanes.blocks import (
     of_block,
     over_blocks,
     put,
+    with_slopes,
 )
 from mcem_jax.node import Node, static
 
@@ -22,6 +23,7 @@ class Line(Node):
     """Through each lane's θ and each level's `latents`."""
 
     dtype: str = static()  # of the fit
+    bends: bool = static()  # whether to find the second derivative, which otherwise is NaN
     theta: Array  # (P, lanes)
     direction: Array  # of θ
     velocity: Array  # (dim, blocks, lanes): of the latents
@@ -45,7 +47,11 @@ def probe(levels: Levels, lanes: Lanes, line: Line) -> Array:
             theta = line.theta + step[0] * line.direction
             return block.log_density(theta, u + step[0] * velocity)[0]
 
-        value, slope, curvature = expansion(along, 1)
+        if line.bends:
+            value, slope, curvature = expansion(along, 1)
+        else:
+            value, slope = with_slopes(along)(jnp.zeros(1))
+            curvature = jnp.full((1, 1, len(value)), jnp.nan)
         rounded = block.log_density(line.theta, u.astype(line.dtype))[0]
         own = jnp.stack([value, slope[0], -curvature[0, 0], rounded])
         return put(found, jnp.where(block.is_real, own, 0), block.number)
