@@ -8,7 +8,7 @@ from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.node import keyword
 from mcem_jax.parts.sample import Sampler
-from mcem_jax.samplers.common import FIRST_ORDER
+from mcem_jax.samplers.common import FIRST_ORDER, Tunable
 from mcem_jax.samplers.importance import Lattice
 from mcem_jax.status import Status
 
@@ -36,7 +36,7 @@ class LatticeInLanes(Lattice):
             return False
         if not isinstance(problem, GroupedProblem) or Caution.PLAIN in problem.caution:
             return False
-        if problem.fragile:  # its posterior is mostly too sharp, so both programs would compile
+        if problem.fragile and not problem.is_linear:  # see `sharpest`; it would soon give up
             return False
         padding = 0 if problem.held is None else int(problem.held.sum())
         most = _MOST_LINEAR if problem.is_linear else _MOST_PARAMETERS
@@ -60,11 +60,12 @@ class LatticeInLanes(Lattice):
         return len(hermite(problem.terms[0].space.size)[1]) if self.steers else 0
 
     def sharpest(self, problem: Problem) -> float:
-        return FIRST_ORDER
+        """Latents follow θ to second order only for a linear predictor."""
+        return Tunable.sharpest(self, problem) if problem.is_linear else FIRST_ORDER
 
     def fallback(self, problem: Problem, status: Status) -> Sampler | None:
-        """The general kernels have what a sharp posterior needs."""
-        if status == Status.SHARP:
+        """The general kernels have what any other sharp posterior needs."""
+        if status == Status.SHARP and not problem.is_linear:
             fields = {name: value for name, value in vars(self).items() if name != "steers"}
             general = Lattice(**fields).replace(_any_kernel=False)
             return general.fallback(problem, status) or general

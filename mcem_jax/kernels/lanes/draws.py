@@ -11,11 +11,13 @@ import numpy as np
 
 from mcem_jax.arrays import Array, Row, diagonal, total
 from mcem_jax.fusion import stored
+from mcem_jax.kernels import linalg
 from mcem_jax.kernels.lanes import pairs
 from mcem_jax.kernels.lanes.blocks import Block, expansion, pick
 from mcem_jax.kernels.lanes.shape import Shape
 from mcem_jax.model.problems.grouped import LinearDensity
 
+_RIDGE = 100  # units in the last place, on the effects' covariance, which is singular at an edge
 Expansion: TypeAlias = tuple[Array, Array, Array]  # a value, a gradient and a negative Hessian
 
 
@@ -78,8 +80,30 @@ def _through_a_predictor(
         for k in range(len(u))
     )
     through_root = _dot(_applied(stored(pairs.of_matrix(root_bends)), u), rows.in_b)
-    curvature = rows.twice_in_theta + through_motion + through_root
+    through_mode = _dot(stored(_bend_of_the_mode(posterior, root, root_rates, root_bends)), in_u)
+    curvature = rows.twice_in_theta + through_motion + through_root + through_mode
     return rows.value + block.log_prior(theta, u), score, curvature
+
+
+def _bend_of_the_mode(posterior: Shape, root: Array, root_rates: Array, root_bends: Array) -> Array:
+    """(pairs, dim, 1, lanes): roughly the negative Hessian of the mode in θ.
+
+    The data hold b still, so as far as they outweigh the prior, u must undo the bend of Λu. Any
+    value gives the same expected information, and this one takes most of the noise out of it.
+    """
+    mode, shift = posterior.mode[:, None], posterior.shift[:, :, None]
+    crossed = _applied(root_rates[:, None], shift)
+    bend = pairs.of_matrix(crossed + crossed.swapaxes(0, 1) - _applied(root_bends, mode))
+    variance = linalg.multiply(root, root.swapaxes(0, 1))
+    ridge = _RIDGE * np.finfo(root.dtype).eps * diagonal(variance).sum(0)
+    factor = linalg.inverse_root(variance + ridge * np.eye(len(root), dtype=root.dtype)[..., None])
+    undone = _applied(root.swapaxes(0, 1), _squared(factor, bend))
+    return (undone - _squared(posterior.root, undone)).astype(root.dtype)
+
+
+def _squared(root: Array, vectors: Array) -> Array:
+    """A root times its transpose, into the vectors."""
+    return _applied(root, _applied(root.swapaxes(0, 1), vectors))
 
 
 class _RowSums(NamedTuple):

@@ -8,7 +8,7 @@ from scipy.special import expit
 
 import mcem_jax as mc
 from mcem_jax.engine.lanes import calling, dealing, packing
-from mcem_jax.engine.runners import watch
+from mcem_jax.engine.runners import single, watch
 from mcem_jax.samplers.in_lanes import LatticeInLanes
 from tests import oracles
 
@@ -157,6 +157,22 @@ def test_a_refused_retreat_from_an_edge_leaves_room_for_the_next_steps():
     y = (as_bits[:, None] >> np.arange(14, -1, -1) & 1).ravel()
     fit = mc.fit(model, dict(data) | {"y": y})
     assert fit.converged and fit.iterations < 22
+
+
+@pytest.mark.parametrize("sigma", [0.02, 1e-4])
+def test_a_sharp_posterior_stays_in_lanes_and_gives_the_closed_form(sigma, monkeypatch):
+    """With equal groups, the maximum and its errors follow from the two mean squares."""
+    random, (groups, rows) = np.random.default_rng(0), (25, 6)
+    y = 3 + random.normal(size=(groups, 1)) + sigma * random.normal(size=(groups, rows))
+    monkeypatch.setattr(single, "in_turn", None)
+    fit = mc.fit(mc.glmm("y ~ 1 + (1|g)"), {"y": y.ravel(), "g": np.arange(y.size) // rows})
+    within, between = y.var(1, ddof=1).mean(), y.mean(1).var()
+    sd = np.sqrt(between - within / rows)
+    variances = between / groups, between**2 / (2 * groups * sd**2)
+    errors = np.sqrt([*variances, within / (2 * (y.size - groups))])
+    found = np.array([*fit.params.values()])
+    assert fit.converged and (abs(found - [y.mean(), sd, np.sqrt(within)]) < 0.01 * errors).all()
+    np.testing.assert_allclose([*fit.se.values()], errors, rtol=0.003)
 
 
 def test_fixed_values_and_a_prior_in_a_batch():
