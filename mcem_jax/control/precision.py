@@ -12,6 +12,9 @@ _MARGIN = 1.15  # on the draws that seem needed, so that one more iteration usua
 _GROWTH = 4  # of the draws in one iteration at most, since the need is itself an estimate
 _MOST_WORK, _MOST_DRAWS = 2**26, 2**16  # rows times draws, and draws: iterations stay short
 _LEFT, _LEFT_SDS = 0.5, 20  # a step of over so many SEs and Monte Carlo SDs has left a plateau
+# After a step of fewer SEs the next sample may be the last. A lattice that was too coarse must not
+# get a second chance then, since its few shifts may happen to agree.
+_NEXT_TO_LAST = 0.3
 
 
 class ToPrecision(Draws):
@@ -47,7 +50,10 @@ class ToPrecision(Draws):
         wanted = xp.maximum(wanted, xp.where(report.rhat > verdicts.RHAT, 2 * draws, draws))
         wanted = xp.where(wanted > least, xp.ceil(wanted / unit).astype(int) * unit, least)
         fewer = xp.where(report.distance > _LEFT + _LEFT_SDS * report.distance_noise, least, draws)
-        useful = (verdicts.is_near(report) | report.settled) & ~verdicts.runs_away(report)
+        is_near = verdicts.is_near(report) | report.settled
+        if sample.sampler.refines:
+            is_near |= report.accepted & (report.distance < _NEXT_TO_LAST)
+        useful = is_near & ~verdicts.runs_away(report)
         return Size(xp.where(useful, wanted, fewer))
 
 
