@@ -118,7 +118,7 @@ class Programs:
         points = np.where(draws < self.width, 0, draws // STREAMS)
         sizes, where = sorted(set(points.tolist())), (theta, state, key, iteration)
         if len(sizes) == 1:
-            return self._measure(*sizes, *where)
+            return self._measure(sizes[0], *where)
         groups = {size: np.flatnonzero(points == size) for size in sizes}
         parts = [self._measure(size, *among(where, group)) for size, group in groups.items()]
         return merged(parts, list(groups.values()))
