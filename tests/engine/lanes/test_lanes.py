@@ -67,7 +67,7 @@ def test_unequal_data_sets_match_quadrature(fits):
 def test_other_sizes_and_finer_samples_compile_nothing(fits, compilations):
     for groups, most in (7, 30), (300, 3), (40, 100):
         assert mc.fit_many(MODEL, on_one_design(30, groups=groups, most=most)).converged.all()
-    precise = mc.fit_many(MODEL, UNEQUAL, precision=2e-5)
+    precise = mc.fit_many(MODEL, UNEQUAL, precision=5e-7)
     assert precise.converged.all() and not compilations
     finer, usual = ([fit.trace.draws.max() for fit in batch] for batch in (precise, fits))
     assert np.median(finer) > 2 * np.median(usual)
