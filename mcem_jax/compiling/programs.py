@@ -109,7 +109,7 @@ def _compile(
             if hasattr(entry.function, "is_hot"):
                 options |= known_options(_ONE_THREAD_OPTIONS)
             # Each part costs time of its own, so more than one for each core only slow it.
-            options |= known_options({"xla_cpu_parallel_codegen_split_count": _cores()})
+            options |= known_options({"xla_cpu_parallel_codegen_split_count": allowed_cores()})
             if effort < Effort.FULL:
                 options["xla_backend_optimization_level"] = int(effort)
     try:
@@ -121,8 +121,11 @@ def _compile(
         return entry.compile(lowered, options)
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def allowed_cores() -> int:
+    """By the process's affinity, where the system has one."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
 
 
 def _make_room() -> None:

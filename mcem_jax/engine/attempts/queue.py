@@ -90,10 +90,10 @@ class Queue:
     def _must_wait(self, attempt: Attempt, count: int) -> bool:
         if self.capacity is None or attempt.on_excerpt:
             return False
-        is_unusual = bool(attempt.sampler) or attempt.start == Start.SEARCHED
-        if is_unusual and not attempt.sampler:  # in lanes, any number share the batch's programs
-            is_unusual = not runs_in_lanes(self.method, take(self.batch.problems, 0))
-        return attempt.alone or (is_unusual and count <= FEW)
+        needs_a_program = bool(attempt.sampler)
+        if attempt.start == Start.SEARCHED:  # in lanes, any number share the batch's programs
+            needs_a_program |= not runs_in_lanes(self.method, take(self.batch.problems, 0))
+        return attempt.alone or (needs_a_program and count <= FEW)
 
     def _make(self, attempt: Attempt, replicates: np.ndarray) -> list[int]:
         """Run it for these replicates. The result lists those that may need another."""

@@ -116,7 +116,8 @@ class Programs:
             self.is_optimised = True
             self.launcher.request(sums.measure, *self.blank_arguments()[:2], is_optimised=True)
         points = np.where(draws < self.width, 0, draws // STREAMS)
-        sizes, where = sorted(set(points.tolist())), (theta, state, key, iteration)
+        sizes = sorted(set(points.tolist()))
+        where = theta, state, key, iteration
         if len(sizes) == 1:
             return self._measure(sizes[0], *where)
         groups = {size: np.flatnonzero(points == size) for size in sizes}
@@ -128,8 +129,11 @@ class Programs:
     ) -> tuple[tuple[Moments, Array], Located]:
         deal, lanes = self._dealt(state.home, state.mode, points)
         place = (iteration << 32) + np.arange(deal.levels)[:, None]
-        arrays = *map(deal.of_replicates, (theta, key)), *map(deal.of_levels, (place, state.spread))
-        jobs = [self._wanted(points, *own) for own in zip(*arrays, strict=True)]
+        thetas, keys = deal.of_replicates(theta), deal.of_replicates(key)
+        places, spreads = deal.of_levels(place), deal.of_levels(state.spread)
+        jobs = [
+            self._wanted(points, *own) for own in zip(thetas, keys, places, spreads, strict=True)
+        ]
         results = self.launcher.results(sums.measure, lanes, jobs, self._is_short(deal, points))
         found = jax.tree.map(lambda *parts: parts, *results)  # each array, from every call
 
@@ -160,8 +164,9 @@ class Programs:
     ) -> Probed:
         """(levels, replicates), with 0 at padding levels, along lines through θ and u."""
         deal, lanes = self._dealt(homes, u, points=0)
-        arrays = *map(deal.of_replicates, (theta, direction)), deal.of_levels(velocity)
-        lines = [self._line(*own) for own in zip(*arrays, strict=True)]
+        thetas, directions = deal.of_replicates(theta), deal.of_replicates(direction)
+        velocities = deal.of_levels(velocity)
+        lines = [self._line(*own) for own in zip(thetas, directions, velocities, strict=True)]
         results = self.launcher.results(probing.probe, lanes, lines, self._is_short(deal, 0))
         whole = np.zeros((len(Probed._fields), *u.shape[1:]))
         whole[:, : deal.levels] = deal.by_level(list(results))

@@ -62,5 +62,5 @@ class Deal:
 
 
 def _calls_first(lanes: np.ndarray, calls: int) -> np.ndarray:
-    split, last = lanes.reshape(*lanes.shape[:-1], calls, -1), lanes.ndim
-    return split.transpose(last - 1, *range(last - 1), last)
+    by_call = lanes.reshape(*lanes.shape[:-1], calls, -1)
+    return np.moveaxis(by_call, -2, 0)

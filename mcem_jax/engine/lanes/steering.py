@@ -37,8 +37,9 @@ class Course(NamedTuple):
     distance: Array
 
     def handed_over(self, fresh: NewtonState) -> NewtonState:
-        own = {name: getattr(self, name) for name in self._fields if name in fresh._fields}
-        return fresh._replace(**own)
+        return fresh._replace(
+            pool=self.pool, trust=self.trust, cov=self.cov, escapes=self.escapes, stride=self.stride
+        )
 
 
 class _Steer(Update):

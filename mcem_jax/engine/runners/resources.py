@@ -11,7 +11,7 @@ import jax
 import numpy as np
 
 from mcem_jax.arrays import ceil_div
-from mcem_jax.compiling import cache
+from mcem_jax.compiling import cache, programs
 from mcem_jax.compiling.programs import Effort
 from mcem_jax.control import Precision
 from mcem_jax.model.data.layout import round_up
@@ -69,9 +69,8 @@ def _limit(controller: str, *files: str) -> float:
 
 
 def cores() -> int:
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     quota = min(_limit("", "cpu.max"), _limit("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"))
-    return math.ceil(min(allowed or 1, quota))
+    return math.ceil(min(programs.allowed_cores(), quota))
 
 
 def devices() -> tuple[jax.Device, ...]:

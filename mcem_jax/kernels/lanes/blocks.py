@@ -45,8 +45,9 @@ class Lanes(NamedTuple):
 
 
 def of_block(array: Array, number: Array) -> Array:
-    """From (..., blocks, lanes)."""
-    return _slice(array, number, 1, max(array.ndim - 2, 0)).squeeze(max(array.ndim - 2, 0))
+    """From (..., blocks, lanes), or from (blocks,)."""
+    axis = max(array.ndim - 2, 0)
+    return _slice(array, number, 1, axis).squeeze(axis)
 
 
 def put(whole: Array, part: Array, number: Array) -> Array:
@@ -159,7 +160,8 @@ def _filled(block: Block, home: Array, first: Array) -> Block:
     levels = block.levels
 
     def fill(rank: Array, rows: Row) -> Row:
-        own, filled = first + jnp.maximum(jnp.minimum(rank, block.length - 1), 0), {}
+        in_level = jnp.maximum(jnp.minimum(rank, block.length - 1), 0)
+        own, filled = first + in_level, {}
         for name, column in levels.table.items():
             values = pick(column, own + home * levels.strides[name])
             values = jnp.moveaxis(values, 0, -1).astype(rows[name].dtype)

@@ -88,8 +88,8 @@ def _through_a_predictor(
 def _bend_of_the_mode(posterior: Shape, root: Array, root_rates: Array, root_bends: Array) -> Array:
     """(pairs, dim, 1, lanes): roughly the negative Hessian of the mode in θ.
 
-    The data hold b still, so as far as they outweigh the prior, u must undo the bend of Λu. Any
-    value gives the same expected information, and this one takes most of the noise out of it.
+    The data hold b still, so as far as they outweigh the prior, u must undo the bend of Λu. All
+    values give the same expected information, and this one takes most of the noise out of it.
     """
     mode, shift = posterior.mode[:, None], posterior.shift[:, :, None]
     crossed = _applied(root_rates[:, None], shift)

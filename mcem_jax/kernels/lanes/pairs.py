@@ -15,7 +15,8 @@ def count(size: int) -> int:
 @cache
 def places(size: int) -> np.ndarray:
     """(size, size): where each entry is among the pairs."""
-    found, (first, second) = np.zeros((size, size), int), np.triu_indices(size)
+    first, second = np.triu_indices(size)
+    found = np.zeros((size, size), int)
     found[first, second] = found[second, first] = np.arange(count(size))
     return found
 

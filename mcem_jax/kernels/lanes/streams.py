@@ -53,7 +53,8 @@ def sampled(
     block: Block, wanted: Wanted, posterior: Shape, place: Array, widening: Array
 ) -> Streams:
     """The proposal is so many times as wide as the curvature would have it."""
-    dtype, size, (dim, lanes) = wanted.dtype, len(wanted.theta), posterior.mode.shape
+    dtype, size = wanted.dtype, len(wanted.theta)
+    dim, lanes = posterior.mode.shape
     narrow = Shape._make(array.astype(dtype) for array in posterior)
     nodes, rule_weights = (jnp.asarray(table[..., None], dtype) for table in _rule(dim))
     steers, eps = wanted.points == 0, np.finfo(dtype).eps

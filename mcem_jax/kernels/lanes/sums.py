@@ -60,7 +60,8 @@ class Measured(NamedTuple):
 def moments(totals: Totals, errors: Errors, share: Array) -> Moments:
     """On the host, from the sums over each replicate's levels."""
     places = pairs.places(len(totals.score))
-    noise, batches = errors.noise[places], totals.information[:, None] + errors.deviations
+    noise = errors.noise[places]
+    batches = totals.information[:, None] + errors.deviations
     # Satterthwaite's degrees of freedom, for the worst parameter.
     unevenness = errors.squared_noise / np.maximum(diagonal(noise) ** 2, TINY)
     return Moments(
@@ -78,7 +79,8 @@ def moments(totals: Totals, errors: Errors, share: Array) -> Moments:
 
 def nothing(size: int, lanes: int) -> tuple[Totals, Errors]:
     """The sums over no level, for `size` parameters."""
-    number, vector, matrix = (np.zeros((*s, lanes)) for s in ((), (size,), (pairs.count(size),)))
+    number, vector = np.zeros(lanes), np.zeros((size, lanes))
+    matrix = np.zeros((pairs.count(size), lanes))
     deviations = np.zeros((len(matrix), STREAMS, lanes))
     totals = Totals(vector, matrix, matrix, number, vector, number)
     return totals, Errors(vector, matrix, vector, deviations, number)
@@ -117,7 +119,8 @@ def measure(levels: Levels, lanes: Lanes, wanted: Wanted) -> Measured:
             spread=spread,
         )
 
-    mode, (size, width) = jnp.zeros(lanes.latents.shape), wanted.theta.shape
+    size, width = wanted.theta.shape
+    mode = jnp.zeros(lanes.latents.shape)
     totals, errors = jax.tree.map(jnp.zeros_like, nothing(size, width))
     root = jnp.zeros((len(mode), *mode.shape))
     empty = Measured(totals, errors, jnp.ones(width), mode, root, mode)
@@ -139,7 +142,8 @@ class _Sample:
         self.sums, top = sums, sums.top.max(0)
         relative = jnp.exp(sums.top - top)
         weight = _over_streams(relative * sums.weight)
-        self.log_weight, self.scale = top + jnp.log(weight), stored(relative / weight)
+        self.log_weight = top + jnp.log(weight)
+        self.scale = stored(relative / weight)
         self.score = stored(self._mean(sums.score))
         self.missing = stored(self._mean(sums.outer) - pairs.outer(self.score, self.score))
         self.information = stored(self._mean(sums.curvature) - self.missing)
@@ -160,7 +164,8 @@ class _Sample:
 
     def errors(self) -> Errors:
         """From each stream's residuals, which are its weighted sums about the lane's means."""
-        sums, score, shares = self.sums, self.score[:, None], self.scale * self.sums.weight
+        sums, score = self.sums, self.score[:, None]
+        shares = self.scale * sums.weight
         residuals = stored(self.scale * sums.score - shares * score)
         about_the_mean = self.information - pairs.outer(self.score, self.score)
         deviations = self.scale * (sums.curvature - sums.outer) - shares * about_the_mean[:, None]
