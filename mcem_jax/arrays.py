@@ -42,6 +42,13 @@ def choose(condition: Array | bool, yes: T, no: T) -> T:
     return jax.tree.map(lambda a, b: a if a is b else xp.where(condition, a, b), yes, no)
 
 
+def only_if(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
+    """`choose`, which in NumPy does not compute what no replicate needs."""
+    if namespace(condition) is np and not condition.any():
+        return otherwise
+    return choose(condition, compute(), otherwise)
+
+
 def diagonal(matrix: Array) -> Array:
     """The diagonal of the first two axes; unlike `jnp.diagonal`, it fuses with what follows."""
     size = len(matrix)

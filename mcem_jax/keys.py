@@ -30,6 +30,7 @@ class Purpose(IntEnum):
     DRAWN_EFFECTS = 6
     PLAUSIBLE = 7
     RESPONSES = 8
+    TESTS = 9
 
 
 def as_key(words: Array) -> jax.Array:

@@ -33,6 +33,7 @@ def load(path: storage.PathLike) -> Fit | Fits:
         from mcem_jax.glmm.design.design import Design
 
         design = Design.restore(about["formula"], arrays, list(header.shapes))
+        about.pop("digests", None)  # the design gives them, and earlier releases stored fewer
         return Fit.restore(about, arrays, partial(MixedFit, design))
     except (LookupError, TypeError, AttributeError, OverflowError) as error:
         raise ValueError(f"{str(path)!r} is damaged: it lacks or mistypes {error}") from error

@@ -39,7 +39,7 @@ ADVICE = {
     ),
     "max_draws": (
         "the budget of draws ran out before {name} was precise enough; "
-        "raise max_draws or ask for less precision"
+        "raise max_draws, or accept a larger Monte Carlo error, as with precision=0.05"
     ),
     "max_seconds": "the time ran out, and the last good estimate is kept; raise max_seconds",
     "interrupted": "the fit was interrupted, and the last good estimate is kept",

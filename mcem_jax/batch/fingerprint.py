@@ -8,6 +8,7 @@ import dataclasses
 import hashlib
 from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ import numpy as np
 
 from mcem_jax import __version__
 from mcem_jax.arrays import Array, PyTree
+from mcem_jax.batch.responses import Responses
 from mcem_jax.batch.simulated import Simulated
 from mcem_jax.batch.sources import Listed, Repeated, Source
 from mcem_jax.compiling import programs
@@ -36,6 +38,7 @@ from mcem_jax.written.density import Density
 
 _ALWAYS = ("seed", "number of replicates", "method", "start", "data", "model")
 _CONSTRAINTS = "fixed values or prior"
+_REML = "use of reml"
 _OWN = "own parts' code"
 _SIMULATED = 256  # data sets by which a simulator is known
 _PROBED = 16  # data sets on which the model is evaluated
@@ -61,6 +64,7 @@ def describe(request: Request, source: Source) -> Json:
         "closed forms or samplers": _given_functions(request.method, problem),
         "schedule or optimiser": list(_settings(request.method)),
         _CONSTRAINTS: [_plain(dict(request.fixed or {})), _prior(request, source)],
+        _REML: bool(request.reml),
         _OWN: [f"{__version__} {jax.__version__}", request.resolve(problem)._identity * own],
     }
 
@@ -72,6 +76,8 @@ def _as_stated(request: Request) -> Options:
 
 
 def _data(source: Source) -> list[float] | str:
+    if isinstance(source, Responses):
+        return _digest(chain([source.table], map(source.matrix.dense, source.blocks())))
     if isinstance(source, Simulated):
         datasets = source.datasets(np.arange(min(source.count, _SIMULATED)))
         weighted = [_signature(data) * (1 + np.sin(i)) for i, data in enumerate(datasets)]
@@ -82,7 +88,8 @@ def _data(source: Source) -> list[float] | str:
 def difference(job: Json, stored: Json) -> str | None:
     """The first thing in which two jobs differ. An older description says less, and only that
     is compared; the programs of users' own parts compare only under the same versions."""
-    stored = {_CONSTRAINTS: [{}, []]} | stored
+    unstated: Json = {_CONSTRAINTS: [{}, []], _REML: False}
+    stored = unstated | stored
     for name, value in job.items():
         if name not in stored and name not in _ALWAYS:
             continue

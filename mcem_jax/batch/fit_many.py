@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike
 
 from mcem_jax import checks
 from mcem_jax.arrays import Params, ceil_div
-from mcem_jax.batch import cluster, fingerprint, sources, work
+from mcem_jax.batch import cluster, fingerprint, sources, testing, work
 from mcem_jax.batch.checkpoint import Checkpoint
 from mcem_jax.batch.pace import Pace
+from mcem_jax.batch.responses import Responses
 from mcem_jax.batch.simulated import Simulated
 from mcem_jax.batch.threads import fit_here
 from mcem_jax.compiling import programs
@@ -47,6 +48,7 @@ def fit_many(
     *,
     replicates: int | None = None,
     by: str | None = None,
+    responses: object = None,
     workers: int | None = None,
     checkpoint: PathLike | None = None,
     client: "Client | None" = None,
@@ -57,6 +59,7 @@ def fit_many(
     start: Mapping[str, ArrayLike] | Sequence[Mapping[str, ArrayLike]] | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
     log_prior: Callable[[Params], ArrayLike] | None = None,
+    reml: bool = False,
     max_iterations: int | None = None,
     max_draws: int | None = None,
     max_seconds: float | None = None,
@@ -69,6 +72,8 @@ def fit_many(
             from a random key to a data set, for a simulation study.
         replicates: how many; needed unless `data` is a list.
         by: a column of the table `data`. Each of its labels' rows are then a data set.
+        responses: for a formula, a column for each fit, in place of the response in the table
+            `data`: an array, a sparse array, a data frame, an AnnData, or a list of column names.
         workers: how many batches run at once; by default one for each core that may be used.
         checkpoint: a directory that keeps finished batches, so that the same call resumes. They
             are then sized to take about twenty seconds.
@@ -94,6 +99,7 @@ def fit_many(
         precision,
         fixed,
         log_prior,
+        reml,
         max_iterations=max_iterations,
         max_draws=max_draws,
     )
@@ -105,7 +111,8 @@ def fit_many(
     threads = (workers or resources.threads()) if client is None else cluster.threads(client)
     with programs.settings():
         # A checkpoint must describe the whole job, so for one the data are checked to their end.
-        source = source_of(request, data, replicates, by, Watch() if checkpoint else watch)
+        checking = Watch() if checkpoint else watch
+        source = source_of(request, data, replicates, by, checking, responses)
         careful, about = _prepared(request, source)
         job = None if client is None else cluster.Job(client, careful, source, watch)
         if job is not None:
@@ -148,8 +155,17 @@ def fit_many(
 
 
 def source_of(
-    request: Request, data: Any, replicates: int | None, by: str | None, watch: Watch
+    request: Request,
+    data: Any,
+    replicates: int | None,
+    by: str | None,
+    watch: Watch,
+    responses: object = None,
 ) -> sources.Source:
+    if responses is not None:
+        if replicates is not None or by is not None:
+            raise ValueError("responses does not go with replicates or by; each is fitted once")
+        return Responses(request, data, responses, watch)
     if replicates is not None:
         checks.whole("replicates", replicates)
     if by is not None:
@@ -182,7 +198,7 @@ def _prepared(request: Request, source: sources.Source) -> tuple[Request, Header
     start = given.start_of(request, first, 0)
     careful = request.careful(checked.at_the_start(request, first, start.theta))
     about = reporting.header(careful, first, start.constraints)
-    if isinstance(source, sources.Parts):
+    if isinstance(source, sources.Parts | Responses):
         about = replace(about, by=source.by, labels=source.labels, reasons=source.reasons)
     return careful, about
 
@@ -258,7 +274,7 @@ def _gathered(
         with programs.settings():
             return request.model.result(about, record, deferred, deferred.bound)
 
-    return Fits(about, whole, member)
+    return Fits(about, whole, member, partial(testing.sensitivity_of, request, source))
 
 
 def _warn_of_failures(fits: Fits) -> None:

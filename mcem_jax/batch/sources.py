@@ -3,8 +3,9 @@
 import copy
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from itertools import groupby
 from typing import Any
 
 import jax
@@ -95,7 +96,7 @@ class Listed(Source):
         self._kept: dict[int, Bound] = {}  # as they were bound for that check
         self.first = datasets[self._first_valid(request)]
         codings = self._survey(request, watch)
-        counts = Counter(codings.values())
+        counts = _counted(codings.values())
         if len(counts) == 1:
             return
         agreed = Agreed(counts)
@@ -166,6 +167,15 @@ class Listed(Source):
         part.reasons = {i: reason for i, reason in self.reasons.items() if i in part.listed}
         part._kept = {}
         return part
+
+
+def _counted(codings: Iterable[Coding]) -> Counter[Coding]:
+    """Neighbours mostly share one object, which then need not be hashed for each."""
+    counts: Counter[Coding] = Counter()
+    for _, run in groupby(codings, id):
+        first, *others = run
+        counts[first] += 1 + len(others)
+    return counts
 
 
 def _parts(count: int, longest: int, watch: Watch) -> Iterator[np.ndarray]:

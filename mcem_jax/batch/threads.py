@@ -12,8 +12,9 @@ import numpy as np
 
 from mcem_jax.batch import work
 from mcem_jax.batch.sources import Source
-from mcem_jax.compiling import cache, programs
+from mcem_jax.compiling import cache, programs, solo
 from mcem_jax.engine.request import Request
+from mcem_jax.engine.runners import resources
 from mcem_jax.engine.runners.watch import POLL, Watch
 from mcem_jax.results.record import Record
 
@@ -32,7 +33,10 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
         with jax.default_device(device):
             return call()
 
-    pool, running = ThreadPoolExecutor(threads, "mcem-jax-batch"), set[Future[T]]()
+    platforms = [one.platform for one in resources.devices()]
+    borrowed = solo.borrow(threads) if platforms == ["cpu"] and resources.cores() > 1 else []
+    pool = ThreadPoolExecutor(threads, "mcem-jax-batch", solo.take_one, (borrowed.copy(),))
+    running = set[Future[T]]()
     try:
         while time.monotonic() < watch.give_up_at:
             if not watch.ended:
@@ -47,6 +51,7 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
         if running and not watch.ended:  # an error or Ctrl-C, so the others should stop too
             watch.interrupt = KeyboardInterrupt()
         pool.shutdown(wait=False)
+        solo.give_back(borrowed)
 
 
 def fit_here(

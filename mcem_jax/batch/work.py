@@ -14,7 +14,7 @@ from mcem_jax.compiling import programs
 from mcem_jax.engine import reporting
 from mcem_jax.engine.attempts.queue import Queue
 from mcem_jax.engine.check import checked
-from mcem_jax.engine.lanes import packing
+from mcem_jax.engine.lanes import exact, packing
 from mcem_jax.engine.lanes.choosing import runs_in_lanes
 from mcem_jax.engine.request import Request
 from mcem_jax.engine.runners import resources, vectorised
@@ -27,6 +27,7 @@ from mcem_jax.model.binding.stack import Stack
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.results.record import Record
+from mcem_jax.samplers.normal import NormalPosterior
 from mcem_jax.status import Status
 from mcem_jax.tracing import signature
 
@@ -43,11 +44,14 @@ def capacity_for(request: Request, problem: Problem, size: int) -> Capacity:
 
     def find() -> Capacity:
         method = request.resolve(problem)
-        estimate = resources.capacity(method, problem, size, request.count)
+        drawing, held_by = method, packing.held
+        if isinstance(method.sampler, NormalPosterior):
+            drawing, held_by = method.replace(sampler=method.sampler.drawing(problem)), exact.held
+        estimate = resources.capacity(drawing, problem, size, request.count)
         if runs_in_lanes(method, problem):
             assert isinstance(problem, GroupedProblem)
             # The width is for the few replicates that may need the general kernels.
-            held = packing.held(problem) // len(resources.devices())
+            held = held_by(problem) // len(resources.devices())
             return estimate._replace(held=max(held // estimate.width, 2) * estimate.width)
         if resources.devices()[0].platform == "cpu" or estimate.held >= size:
             return estimate
@@ -160,4 +164,6 @@ def whole(done: Done) -> Record:
 def in_order(records: list[Record]) -> Record:
     """By replicate. Of two records of one replicate, the first counts."""
     joined = Record.join(records)
+    if (np.diff(joined["replicate"]) > 0).all():
+        return joined
     return joined.take(np.unique(joined["replicate"], return_index=True)[1])

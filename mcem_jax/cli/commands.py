@@ -1,7 +1,6 @@
 """What each command does. Each returns its exit code."""
 
 import json
-import math
 import os
 import sys
 import warnings
@@ -18,6 +17,7 @@ from mcem_jax.compiling import cache
 from mcem_jax.extras import require
 from mcem_jax.glmm.analysis.mixed_fit import MixedFit
 from mcem_jax.glmm.formula.formula import Formula
+from mcem_jax.glmm.model import MixedModel
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
 from mcem_jax.results.storage import labels_to_json
@@ -40,28 +40,43 @@ def check(options: Namespace) -> int:
     return selfcheck.run(options.replicates)
 
 
-def fit(options: Namespace) -> int:
-    _check_outputs(options)
-    parts = {name: getattr(options, name) for name in ("weights", "zero_inflation", "dispersion")}
-    model = mc.glmm(options.formula, options.family, options.link, **parts)
-    _check_analyses(options, options.by is None and options.replicates is None, model.formula)
-    data = reading.read(options, model.formula, labelled_response=model.family.name == "binomial")
+def _model(options: Namespace) -> MixedModel:
     if options.no_cache:
         cache.disable()
-    names = "seed method precision max_iterations max_draws max_seconds replicates by workers"
+    parts = {name: getattr(options, name) for name in ("weights", "zero_inflation", "dispersion")}
+    return mc.glmm(options.formula, options.family, options.link, **parts)
+
+
+def power(options: Namespace) -> int:
+    from mcem_jax.cli import planning
+
+    _check_outputs(options)
+    return planning.run(_model(options), options)
+
+
+def fit(options: Namespace) -> int:
+    _check_outputs(options)
+    model = _model(options)
+    many = any(getattr(options, name) is not None for name in ("replicates", "by", "responses"))
+    _check_analyses(options, not many, model.formula)
+    if not many and options.workers is not None:
+        raise ValueError("--workers needs --by, --replicates or --responses")
+    data = reading.read(options, model.formula, labelled_response=model.family.name == "binomial")
+    names = "seed method precision max_iterations max_draws max_seconds replicates by workers reml"
     given = {name: value for name in names.split() if (value := getattr(options, name)) is not None}
-    if not (many := bool(given.keys() & {"replicates", "by"})) and "workers" in given:
-        raise ValueError("--workers needs --by or --replicates")
+    if options.responses:
+        given["responses"] = data.iloc[:, len(reading.needed(options, model.formula)) :]
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default", UserWarning)
         result = (mc.fit_many if many else mc.fit)(model, data, **given)
     for warning in caught:
         print(f"mcem-jax: warning: {inert(warning.message)}", file=sys.stderr)
     used = result._record["observations"]
-    dropped = len(data) - int(used[0] if options.by is None else used.sum())
+    dropped = len(data) - int(used.max() if options.by is None else used.sum())
     if dropped and (options.json or many):
         print(f"mcem-jax: {dropped:,} rows dropped", file=sys.stderr)
-    for note in result.notes if options.json else ():
+    has_a_summary = not options.json and getattr(result, "labels", None) is None
+    for note in () if has_a_summary else result.notes:
         print(f"mcem-jax: note: {inert(note)}", file=sys.stderr)
     return _report(result, options)
 
@@ -97,6 +112,9 @@ def _analyses(fit: Fit, options: Namespace) -> dict[str, Table]:
             fit.names,
             {"lower": ends[:, 0], "upper": ends[:, 1]},
         )
+    if options.tests:
+        found["tests"] = fit.tests()
+        found |= {f"tests {term}": fit.tests(term) for term, own in fit._terms if len(own) > 1}
     if not isinstance(fit, MixedFit):
         return found
     if options.drop1:
@@ -120,7 +138,7 @@ def _check_outputs(options: Namespace) -> None:
         taken.append(path)
     if options.table is not None and Path(options.table).suffix.lower() not in tables.SUFFIXES:
         raise ValueError(f"--table {options.table}: the name must end in .csv, .tsv or .xlsx")
-    if options.report is not None:
+    if getattr(options, "report", None) is not None:
         if Path(options.report).suffix.lower() not in (".html", ".htm"):
             raise ValueError(f"--report {options.report}: the name must end in .html")
         require("matplotlib", "plot")
@@ -137,7 +155,9 @@ def _report(result: Fit | Fits, options: Namespace) -> int:
     if getattr(options, "save", None):
         result.save(options.save)
     analyses = _analyses(result, options) if isinstance(result, Fit) and result.converged else {}
-    if not analyses and (options.confint or options.drop1 or options.means):
+    if isinstance(result, Fits) and options.tests:
+        analyses = {f"tests {term}": result.tests(term) for term, _ in result._terms}
+    if not analyses and (options.confint or options.tests or options.drop1 or options.means):
         print("mcem-jax: with no maximum there are no intervals, tests or means", file=sys.stderr)
     if options.json:
         print(json.dumps(_as_json(result, analyses), allow_nan=False), flush=True)
@@ -154,23 +174,15 @@ def _report(result: Fit | Fits, options: Namespace) -> int:
 
 def _as_json(result: Fit | Fits, analyses: dict[str, Table]) -> dict[str, Any]:
     """For replicates, each value is a list with an entry for each."""
-
-    def strict(value: Any) -> Any:
-        if isinstance(value, np.ndarray):
-            return strict(value.tolist())
-        if isinstance(value, dict):
-            return {name: strict(item) for name, item in value.items()}
-        if isinstance(value, list):
-            return [strict(item) for item in value]
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
     names = ("status", "converged", "params", "se", "mcse", "loglik", "loglik_mcse")
     fields = {name: getattr(result, name) for name in names}
+    if result.reml:
+        fields["reml"] = True
     fields |= {name: {"rows": labels_to_json(t.index)} | t.columns for name, t in analyses.items()}
     rows = result._record["observations"]
     if isinstance(result, Fit) or result.labels is None:
-        return strict(fields) | {"rows_used": int(rows[0])}
-    return strict(
+        return tables.strict(fields) | {"rows_used": int(rows[0])}
+    return tables.strict(
         fields
         | {"labels": labels_to_json(result.labels), "messages": result.messages, "rows_used": rows}
     )

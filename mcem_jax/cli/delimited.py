@@ -4,7 +4,7 @@ import contextlib
 import csv
 import io
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 
 from mcem_jax.cli import grids
 from mcem_jax.cli.grids import Grid, Row, tidy
@@ -17,13 +17,20 @@ class _Unclosed(str):
     """A cell that begins with a quote which quotes nothing."""
 
 
-def read(text: str, names: list[str], delimiter: str | None, header_row: int | None) -> Grid:
+def read(
+    text: str,
+    names: list[str],
+    delimiter: str | None,
+    header_row: int | None,
+    patterns: Sequence[str] = (),
+) -> Grid:
     lines = io.StringIO(text, newline=None).readlines()
     limit = csv.field_size_limit(2**31 - 1)
     try:
         delimiter = _delimiter(lines, names, delimiter, header_row)
         header, body = grids.split(_records(lines, delimiter), names, header_row)
-        last = max(grids.place(name, header) for name in names)
+        names = grids.with_chosen(names, header, patterns)
+        last = max(grids.places(names, header))
         grid = grids.collect(header, _aligned(header, body, last), names)
     finally:
         csv.field_size_limit(limit)

@@ -1,7 +1,10 @@
 """Finding a table among rows of cells: its header, and the cells below it."""
 
+import re
 import unicodedata
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatchcase
 from itertools import chain, islice
 from typing import Any, NamedTuple
 
@@ -51,6 +54,40 @@ def place(name: str, header: list[str]) -> int:
     return found[0]
 
 
+def places(names: list[str], header: list[str]) -> list[int]:
+    """`place` of each, which a wide file cannot afford to search for."""
+    counts = Counter(header)
+    unique = {cell: at for at, cell in enumerate(header) if counts[cell] == 1}
+    return [unique[name] if name in unique else place(name, header) for name in names]
+
+
+def _matches(pattern: str, header: list[str]) -> list[int]:
+    """Ignoring case, if no heading matches otherwise."""
+    form = re.sub(r"[?[]", r"[\g<0>]", pattern)
+    exact = [at for at, cell in enumerate(header) if fnmatchcase(cell, form)]
+    folded = (cell.casefold() for cell in header)
+    return exact or [at for at, cell in enumerate(folded) if fnmatchcase(cell, form.casefold())]
+
+
+def with_chosen(names: list[str], header: list[str], patterns: Sequence[str]) -> list[str]:
+    """The names, and then the other columns that these choose. A pattern is a heading, two with a
+    colon for all from the one to the other, or a heading with * for any text."""
+    found, taken = [], set(places(names, header))
+    for pattern in patterns:
+        first, colon, last = pattern.partition(":")
+        if _places(pattern, header) or not (colon or "*" in pattern):
+            chosen = [place(pattern, header)]
+        elif colon:
+            chosen = list(range(place(first, header), place(last, header) + 1))
+        else:
+            chosen = _matches(pattern, header)
+        chosen = [at for at in chosen if header[at] and at not in taken]
+        if not chosen:
+            raise ValueError(f"--responses {pattern}: no column beside the formula's matches that")
+        found += [header[at] for at in chosen]
+    return list(dict.fromkeys([*names, *found]))
+
+
 def top(rows: Iterable[Row], header_row: int | None) -> list[Row]:
     """The rows that could be the header."""
     return list(islice(rows, SEARCHED + min(header_row or 0, 2**24)))
@@ -84,11 +121,11 @@ def split(
 
 
 def collect(header: list[str], body: Iterable[Row], names: list[str]) -> Grid:
-    places = [place(name, header) for name in names]
+    wanted = places(names, header)
     grid = Grid({name: [] for name in names}, [])
     for number, cells in body:
-        picked = [cells[at] if at < len(cells) else None for at in places]
-        if picked[0] == header[places[0]] and list(map(tidy, cells)) == header:
+        picked = [cells[at] if at < len(cells) else None for at in wanted]
+        if picked[0] == header[wanted[0]] and list(map(tidy, cells)) == header:
             continue  # the header again, where files were joined
         for column, cell in zip(grid.cells.values(), picked, strict=True):
             column.append(cell)

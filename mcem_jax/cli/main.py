@@ -15,6 +15,49 @@ class _Parser(argparse.ArgumentParser):
         raise ValueError(f"{message} (see {self.prog} --help)")
 
 
+def _add_the_model(command: argparse.ArgumentParser) -> None:
+    kinds = "CSV, TSV, xlsx, xls, ods, Parquet, Stata, SPSS or SAS; - for standard input"
+    command.add_argument("file", help=kinds)
+    command.add_argument("formula", help='such as "y ~ x + (1|g)"')
+    families = (
+        "gaussian (default), student_t, lognormal, gamma, weibull, beta, binomial, beta_binomial, "
+        "ordinal, poisson, negative_binomial, negative_binomial_1, truncated_poisson or "
+        "truncated_negative_binomial"
+    )
+    add = command.add_argument
+    add("--family", default="gaussian", help=families)
+    add("--link", help="such as probit or cloglog; by default the family's usual one")
+    add("--weights", metavar="COLUMN", help="trials, precisions or counts of rows")
+    add("--zero-inflation", metavar="FORMULA", help='for extra zeros, such as "~ 1"')
+    add("--dispersion", metavar="FORMULA", help='for the log dispersion, as "~ x"')
+    add("--reml", action=argparse.BooleanOptionalAction, help="maximise the restricted likelihood")
+    reading = command.add_argument_group("reading the file (each replaces a guess)")
+    reading.add_argument("--encoding", help="such as utf-8 or cp1250; also for Stata, SPSS and SAS")
+    reading.add_argument("--delimiter", help="one character, or 'tab' or 'space'")
+    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
+    reading.add_argument("--header-row", type=int, metavar="N", help="the header's row, from 1")
+    reading.add_argument("--sheet", help="the name of a workbook's sheet")
+    reading.add_argument(
+        "--na", action="append", metavar="TEXT", help="a missing value, in place of NA and the like"
+    )
+
+
+def _add_the_study(power: argparse.ArgumentParser) -> None:
+    add = power.add_argument
+    add("--test", required=True, metavar="TERM", help="the fixed term to test")
+    add("--param", action="append", default=[], metavar="NAME=VALUE", help="one true value")
+    add("--pilot", metavar="FILE", help="a saved fit, for the values that --param leaves out")
+    add("--along", metavar="COLUMN", help="the grouping whose number of groups is the size")
+    add("--sizes", nargs="+", type=int, metavar="N", help="multiples of the groups in the file")
+    add("--target", type=float, help="the power to find the size for (default 0.8)")
+    add("--replicates", type=int, default=1000, metavar="N", help="for each size (default 1000)")
+    add("--alpha", type=float, default=0.05, help="the test's level (default 0.05)")
+    add("--statistic", choices=["wald", "lr"], default="wald", help="the test (default wald)")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--table", metavar="FILE", help="the power by size: .csv, .tsv or .xlsx")
+    add("--plot", metavar="FILE", help="draw the curve: .png, .pdf or .svg")
+
+
 def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="mcem-jax",
@@ -26,20 +69,9 @@ def parser() -> argparse.ArgumentParser:
 
     demo = commands.add_parser("demo", help="fit the two examples of Neath's paper")
     fit = commands.add_parser("fit", help="fit an lme4 formula to a table")
-    fit.add_argument(
-        "file", help="CSV, TSV, xlsx, xls, ods, Parquet, Stata, SPSS or SAS; - for standard input"
-    )
-    fit.add_argument("formula", help='such as "y ~ x + (1|g)"')
-    families = (
-        "gaussian (default), student_t, lognormal, gamma, weibull, beta, binomial, beta_binomial, "
-        "ordinal, poisson, negative_binomial, negative_binomial_1, truncated_poisson or "
-        "truncated_negative_binomial"
-    )
-    fit.add_argument("--family", default="gaussian", help=families)
-    fit.add_argument("--link", help="such as probit or cloglog; by default the family's usual one")
-    fit.add_argument("--weights", metavar="COLUMN", help="trials, precisions or counts of rows")
-    fit.add_argument("--zero-inflation", metavar="FORMULA", help='for extra zeros, such as "~ 1"')
-    fit.add_argument("--dispersion", metavar="FORMULA", help='for the log dispersion, as "~ x"')
+    power = commands.add_parser("power", help="simulate a test's power on a design in a table")
+    for command in (fit, power):
+        _add_the_model(command)
     fit.add_argument("--method", help="a preset, such as ascent or saem; by default auto")
     fit.add_argument("--precision", type=float, help="the MCSE to reach, in SEs (default 0.01)")
     fit.add_argument("--max-iterations", type=int, metavar="N", help="the budget of iterations")
@@ -47,17 +79,15 @@ def parser() -> argparse.ArgumentParser:
     fit.add_argument("--max-seconds", type=float, metavar="S", help="the budget of time")
     fit.add_argument("--replicates", type=int, metavar="N", help="independent runs on the data")
     fit.add_argument("--by", metavar="COLUMN", help="fit each label's rows, and print a table")
-    fit.add_argument("--workers", type=int, metavar="N", help="cores for --by or --replicates")
+    fit.add_argument("--workers", type=int, metavar="N", help="cores for many fits")
     fit.add_argument("--save", metavar="FILE", help="keep the fit, for `show` or mc.load")
-    reading = fit.add_argument_group("reading the file (each replaces a guess)")
-    reading.add_argument("--encoding", help="such as utf-8 or cp1250; also for Stata, SPSS and SAS")
-    reading.add_argument("--delimiter", help="one character, or 'tab' or 'space'")
-    reading.add_argument("--decimal", choices=[".", ","], metavar="MARK", help=". or ,")
-    reading.add_argument("--header-row", type=int, metavar="N", help="the header's row, from 1")
-    reading.add_argument("--sheet", help="the name of a workbook's sheet")
-    reading.add_argument(
-        "--na", action="append", metavar="TEXT", help="a missing value, in place of NA and the like"
+    fit.add_argument(
+        "--responses",
+        nargs="+",
+        metavar="COLUMN",
+        help="fit each in the response's place; FIRST:LAST is a range, and * is any text",
     )
+    _add_the_study(power)
 
     check = commands.add_parser("check", help="test this machine's device against exact answers")
     check.add_argument("--replicates", type=int, default=4096, metavar="N", help="in its batch")
@@ -67,6 +97,7 @@ def parser() -> argparse.ArgumentParser:
     for command in (fit, show):
         command.add_argument("--json", action="store_true", help="print one JSON object")
         command.add_argument("--confint", choices=["wald", "profile"], help="add 95%% intervals")
+        command.add_argument("--tests", action="store_true", help="t and F tests of each term")
         command.add_argument("--drop1", action="store_true", help="test each fixed term")
         command.add_argument(
             "--means",
@@ -77,7 +108,7 @@ def parser() -> argparse.ArgumentParser:
         command.add_argument("--report", metavar="FILE.html", help="one page with plots and checks")
         command.add_argument("--table", metavar="FILE", help="the estimates: .csv, .tsv or .xlsx")
         command.add_argument("--plot", metavar="FILE", help="draw the paths: .png, .pdf or .svg")
-    for command in (demo, fit):
+    for command in (demo, fit, power):
         command.add_argument("--seed", type=int, default=0, help="the random seed (default 0)")
         command.add_argument("--no-cache", action="store_true", help="keep no compiled programs")
     return top

@@ -5,9 +5,12 @@ import sys
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from mcem_jax.cli import cells, decoding, delimited, typed, workbooks
 from mcem_jax.glmm.formula import expressions
 from mcem_jax.glmm.formula.formula import Formula
+from mcem_jax.results.text import inert
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -20,8 +23,17 @@ _FLAGS = {
 }
 
 
+def needed(options: Namespace, formula: Formula) -> list[str]:
+    """The formula's columns, but for a response that is simulated or comes from other columns."""
+    if not getattr(options, "responses", None) and getattr(options, "command", "") != "power":
+        return formula.columns
+    response = expressions.names_in(formula.response)[0]
+    return [name for name in formula.columns if name != response]
+
+
 def read(options: Namespace, formula: Formula, labelled_response: bool) -> "DataFrame":
-    """A pandas frame whose index is each row's number in the file."""
+    """A pandas frame whose index is each row's number in the file. Any columns of `--responses`
+    follow those that are `needed`."""
     source = "standard input" if options.file == "-" else options.file
     try:
         return _frame(_content(options.file), options, formula, labelled_response)
@@ -50,36 +62,53 @@ def _frame(
     import pandas as pd
 
     by = [] if getattr(options, "by", None) is None else [options.by]
-    names, labels = list(dict.fromkeys(formula.columns + by)), formula.labels | {*by}
+    names, labels = list(dict.fromkeys(needed(options, formula) + by)), formula.labels | {*by}
+    patterns = getattr(options, "responses", None) or []
     zipped = content.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0"))
     kind = typed.kind_of(content) or ("spreadsheet" if zipped else "text")
     for flag in sorted({*_FLAGS["text"], *_FLAGS["spreadsheet"]} - set(_FLAGS.get(kind, ()))):
         if getattr(options, flag) is not None:
             raise ValueError(f"--{flag.replace('_', '-')} does not apply to a {kind} file")
     if kind not in ("text", "spreadsheet"):
-        return typed.read(content, kind, names, options.encoding)
+        return typed.read(content, kind, names, options.encoding, patterns)
     guess = None
     if kind == "spreadsheet":
-        grid = workbooks.read(content, names, options.sheet, options.header_row)
+        grid = workbooks.read(content, names, options.sheet, options.header_row, patterns)
     else:
         text, guess = decoding.decode(content, options.encoding, names)
-        grid = delimited.read(text, names, options.delimiter, options.header_row)
+        grid = delimited.read(text, names, options.delimiter, options.header_row, patterns)
     if not grid.rows:
         raise ValueError("there are no rows below the header")
 
     # A label such as NA is a group like any other, unless --na says that it is missing.
     only_by = {*by} - {*formula.columns}
-    missing = {name: (options.na or []) if name in only_by else options.na for name in names}
-    columns = [cells.Column(name, grid, missing[name]) for name in names]
+    missing = {name: (options.na or []) if name in only_by else options.na for name in grid.cells}
+    columns = [cells.Column(name, grid, missing[name]) for name in grid.cells]
     if guess and not all(str(cell).isascii() for column in columns for cell in column.cells):
         print(f"mcem-jax: labels were read as {guess}; --encoding names another", file=sys.stderr)
     measured = [column for column in columns if column.name not in labels]
     decimal = options.decimal or cells.decimal_mark(measured, grid.delimiter)
     pairs = expressions.names_in(formula.response) if labelled_response else []
-    values = {
-        column.name: column.exact_labels()
-        if column.name in only_by
-        else column.values(decimal, column.name in labels, column.name in pairs)
-        for column in columns
-    }
+    values = {}
+    for column in columns:
+        name = column.name
+        if name in only_by:
+            values[name] = column.exact_labels()
+        elif name in names:
+            values[name] = column.values(decimal, name in labels, name in pairs)
+        else:
+            values[name] = _as_a_response(column, decimal)
     return pd.DataFrame({name: pd.Series(v, grid.rows, v.dtype) for name, v in values.items()})
+
+
+def _as_a_response(column: cells.Column, decimal: str) -> np.ndarray:
+    """One that cannot be read keeps its words, for which it alone is refused."""
+    import pandas as pd
+
+    try:
+        return column.values(decimal, False, False)
+    except ValueError as error:
+        print(f"mcem-jax: warning: {inert(error)}", file=sys.stderr)
+    texts = pd.Series(column.cells, dtype=object)
+    numbers = pd.to_numeric(texts.astype(str).str.replace(decimal, "."), errors="coerce")
+    return np.where(numbers.isna(), texts, numbers)[column.codes]

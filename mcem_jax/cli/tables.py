@@ -7,6 +7,8 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
 
+import numpy as np
+
 from mcem_jax.results.storage import write_atomically
 from mcem_jax.results.text import inert, number, table
 
@@ -26,6 +28,17 @@ def _plain(cell: object) -> float | str | None:
     if isinstance(cell, int) and not isinstance(cell, bool) and abs(cell) < _MOST_DIGITS:
         return cell
     return _CONTROLS.sub(lambda match: inert(match[0]), str(cell))
+
+
+def strict(value: Any) -> Any:
+    """As JSON can hold it, with None for what is not finite."""
+    if isinstance(value, np.ndarray):
+        return strict(value.tolist())
+    if isinstance(value, dict):
+        return {name: strict(item) for name, item in value.items()}
+    if isinstance(value, list):
+        return [strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _rows(frame: "DataFrame") -> list[list[Any]]:

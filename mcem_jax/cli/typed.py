@@ -5,16 +5,19 @@ import datetime
 import io
 import re
 from collections import Counter
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, TypeAlias
 
 from mcem_jax.cli.durations import as_duration
-from mcem_jax.cli.grids import place
+from mcem_jax.cli.grids import places, with_chosen
 from mcem_jax.extras import require
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
     from pyreadstat import metadata_container
 
+_Choice: TypeAlias = Callable[[list[str], int | None], list[str]]  # of headings, given the rows
 MOST_ROWS = 50_000_000  # a compressed file can be far smaller than its table
 _SAS = bytes.fromhex("c2ea8160b31411cfbd92080009c7318c181f1011")
 _READERS = {"Stata": "dta", "SPSS": "sav", "SAS": "sas7bdat", "SAS transport": "xport"}
@@ -39,23 +42,29 @@ def kind_of(content: bytes) -> str | None:
     return next((kind for kind, found in marks.items() if found and is_binary), None)
 
 
-def read(content: bytes, kind: str, names: list[str], encoding: str | None) -> "DataFrame":
+def read(
+    content: bytes, kind: str, names: list[str], encoding: str | None, patterns: Sequence[str] = ()
+) -> "DataFrame":
+    choose = partial(_wanted, names, patterns)
     if kind == "Parquet":
-        frame = _parquet(content, names)
+        frame = _parquet(content, choose)
     else:
-        frame = _statistical(content, kind, names, encoding)
-    return frame.set_axis(names, axis=1).set_axis(range(1, len(frame) + 1))
+        frame = _statistical(content, kind, choose, encoding)
+    headings = [*names, *frame.columns[len(names) :]]
+    return frame.set_axis(headings, axis=1).set_axis(range(1, len(frame) + 1))
 
 
-def _wanted(names: list[str], stored: list[str], rows: int | None) -> list[str]:
+def _wanted(
+    names: list[str], patterns: Sequence[str], stored: list[str], rows: int | None
+) -> list[str]:
     if (rows or 0) > MOST_ROWS:
         raise ValueError(f"it has more than the limit of {MOST_ROWS:,} rows")
-    return [stored[place(name, stored)] for name in names]
+    return [stored[at] for at in places(with_chosen(names, stored, patterns), stored)]
 
 
-def _parquet(content: bytes, names: list[str]) -> "DataFrame":
+def _parquet(content: bytes, choose: _Choice) -> "DataFrame":
     file = require("pyarrow.parquet", "parquet").ParquetFile(io.BytesIO(content))
-    wanted = _wanted(names, file.schema_arrow.names, file.metadata.num_rows)
+    wanted = choose(file.schema_arrow.names, file.metadata.num_rows)
     frame = file.read(wanted).to_pandas(ignore_metadata=True, integer_object_nulls=True)
     for name in filter(lambda name: _holds_times(frame[name]), wanted):
         frame[name] = frame[name].map(as_duration, na_action="ignore")
@@ -67,7 +76,7 @@ def _holds_times(column: "Series") -> bool:
     return len(present) > 0 and isinstance(present.iloc[0], datetime.time)
 
 
-def _statistical(content: bytes, kind: str, names: list[str], encoding: str | None) -> "DataFrame":
+def _statistical(content: bytes, kind: str, choose: _Choice, encoding: str | None) -> "DataFrame":
     import pandas as pd
     import pyreadstat
 
@@ -83,7 +92,7 @@ def _statistical(content: bytes, kind: str, names: list[str], encoding: str | No
             raise ValueError(f"it is not a whole {kind} file ({error})") from None
 
     about = load(metadataonly=True)[1]
-    wanted = _wanted(names, about.column_names, about.number_rows)
+    wanted = choose(about.column_names, about.number_rows)
     frame, about = load(usecols=wanted, disable_datetime_conversion=True)
     for name in wanted:
         form = about.original_variable_types.get(name) or ""

@@ -10,7 +10,7 @@ import warnings
 import zipfile
 import zlib
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 from xml.etree.ElementTree import iterparse
@@ -45,7 +45,13 @@ class _Extras(NamedTuple):
     uncalculated: list[Place]
 
 
-def read(content: bytes, names: list[str], sheet: str | None, header_row: int | None) -> Grid:
+def read(
+    content: bytes,
+    names: list[str],
+    sheet: str | None,
+    header_row: int | None,
+    patterns: Sequence[str] = (),
+) -> Grid:
     from python_calamine import CalamineError
 
     try:
@@ -54,7 +60,8 @@ def read(content: bytes, names: list[str], sheet: str | None, header_row: int | 
             book = _open(content)
             sheet = _choose(book, names, sheet, header_row)
             header, body = grids.split(book.rows(sheet), names, header_row)
-            places = {grids.place(name, header) for name in names}
+            names = grids.with_chosen(names, header, patterns)
+            places = set(grids.places(names, header))
             for row, column in book.uncalculated(sheet):
                 if column in places:
                     raise ValueError(

@@ -19,6 +19,7 @@ from functools import cache, cached_property
 from pathlib import Path
 from types import NoneType
 from typing import Any, TypeAlias
+from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
@@ -33,6 +34,9 @@ Options: TypeAlias = Mapping[str, Any]  # XLA's
 
 _chosen: tuple[Path | None, int] | None = None  # what `enable_cache` or `disable` asked for
 _this_thread = threading.local()
+# The bytes of programs that may be `copied`. One that was loaded cannot give them again.
+_serialised: WeakKeyDictionary[jax.stages.Compiled, bytes] = WeakKeyDictionary()
+_copies = WeakKeyDictionary[jax.stages.Compiled, dict[jax.Device, jax.stages.Compiled]]()
 
 
 def enable_cache(
@@ -98,6 +102,7 @@ class Entry:
         self.function, self.arguments = function, arguments
         self.structure = jax.tree.structure((arguments, {}))
         self.device = device()  # a thread that compiles has a default device of its own
+        self.is_copied = hasattr(function, "fixed_size")
         self.path, self.room = _place()
         if self.path is not None and _is_described([function, self.structure]) and is_unchanged():
             name = f"{function.__module__}.{function.__qualname__}"
@@ -133,34 +138,40 @@ class Entry:
                 backend=self.device.platform,
                 execution_devices=[by_id[number] for number in ids],
             )
+            if self.is_copied:
+                _serialised[program] = executable
             with contextlib.suppress(OSError):
                 os.utime(self.path)
             return program
         return None
 
     def compile(self, lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
+        from jax.experimental.serialize_executable import serialize
+
         _listen_to_jax()
         _this_thread.from_jax = False
         program = lowered.compile(dict(options))
         # One that came from JAX's cache would be stored without its code.
-        if self.path is not None and not _this_thread.from_jax and is_unchanged():
-            with contextlib.suppress(Exception):  # a callback, a full disk, a read-only home
-                self._write(self.path, program)
+        if _this_thread.from_jax or not (self.path or self.is_copied):
+            return program
+        with contextlib.suppress(Exception):  # a callback, a full disk, a read-only home
+            executable = serialize(program)[0]
+            if self.is_copied:
+                _serialised[program] = executable
+            if self.path is not None and is_unchanged():
+                self._write(self.path, program, executable)
         return program
 
     def _digest(self, content: bytes) -> bytes:
         return hashlib.sha256(Path(str(self.path)).name.encode() + content).digest()
 
-    def _write(self, path: Path, program: jax.stages.Compiled) -> None:
-        from jax.experimental.serialize_executable import serialize
-
+    def _write(self, path: Path, program: jax.stages.Compiled, executable: bytes) -> None:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not _is_private(path.parent.stat()):
             return
-        executable, _, outputs = serialize(program)
         runtime: Any = program.runtime_executable()
         ids = [one.id for one in runtime.local_devices()]
-        content = pickle.dumps((executable, outputs, ids))
+        content = pickle.dumps((executable, program.out_tree, ids))
         partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
         try:
             partial.touch(0o600, exist_ok=False)
@@ -169,6 +180,17 @@ class Entry:
         finally:
             partial.unlink(missing_ok=True)
         _evict(path.parent, self.room)
+
+
+def copied(program: jax.stages.Compiled, device: jax.Device) -> jax.stages.Compiled | None:
+    """A kernel of fixed size on the device of another client, if it can be loaded there."""
+    from jax.experimental.serialize_executable import deserialize_and_load
+
+    copies = _copies.setdefault(program, {})
+    if device not in copies and program in _serialised:
+        trees = program.in_tree, program.out_tree
+        copies[device] = deserialize_and_load(_serialised[program], *trees, device.client)
+    return copies.get(device)
 
 
 def _is_private(status: os.stat_result) -> bool:

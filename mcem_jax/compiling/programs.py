@@ -26,11 +26,13 @@ Arguments = TypeVarTuple("Arguments")
 
 
 class Effort(IntEnum):
-    """LLVM's level of optimisation. Levels round differently, so the choice must follow from the
-    job alone and never from a clock or a cache: the same seed has to give the same result."""
+    """How hard a program is optimised. Levels round differently, so the choice must follow from
+    the job alone and never from a clock or a cache: the same seed has to give the same result."""
 
     NONE = 0
-    FULL = 2
+    LIGHT = 1
+    VECTORISED = 2  # as light for LLVM, but a kernel of fixed size gets the newer emitters
+    FULL = 3
 
 
 _CPU_OPTIONS: dict[str, str | int] = {
@@ -106,12 +108,12 @@ def _compile(
         if entry.device.platform == "cpu":
             options = known_options(_CPU_OPTIONS)
             options |= known_options(_LARGE_OPTIONS if large else _SMALL_OPTIONS)
-            if hasattr(entry.function, "is_hot"):
+            if hasattr(entry.function, "fixed_size"):
                 options |= known_options(_ONE_THREAD_OPTIONS)
             # Each part costs time of its own, so more than one for each core only slow it.
             options |= known_options({"xla_cpu_parallel_codegen_split_count": allowed_cores()})
             if effort < Effort.FULL:
-                options["xla_backend_optimization_level"] = int(effort)
+                options["xla_backend_optimization_level"] = int(min(effort, Effort.LIGHT))
     try:
         return entry.compile(lowered, options)
     except jax.errors.JaxRuntimeError:
@@ -183,21 +185,17 @@ def _request(
 
 
 def _repays_new_emitters(function: object, arguments: tuple[object, ...], effort: Effort) -> bool:
-    if hasattr(function, "is_hot"):
-        return bool(function.is_hot) and effort == Effort.FULL
+    if hasattr(function, "fixed_size"):
+        return effort >= Effort.VECTORISED
     pooled = hasattr(function, "donated")  # its first axes are replicates
     return any(prod(np.shape(leaf)[pooled:]) >= _LARGE for leaf in jax.tree.leaves(arguments))
 
 
-def of_fixed_size(*, is_hot: bool) -> Callable[[T], T]:
-    """Mark a kernel whose arguments' sizes say nothing of its work. A hot one gets the newer
-    emitters, since the older do not vectorise a loop that adds to its carry."""
-
-    def marked(function: T) -> T:
-        vars(function)["is_hot"] = is_hot
-        return function
-
-    return marked
+def of_fixed_size(function: T) -> T:
+    """Mark a kernel whose arguments' sizes say nothing of its work. Above light effort it gets the
+    newer emitters, since the older do not vectorise a loop that adds to its carry."""
+    vars(function)["fixed_size"] = True
+    return function
 
 
 def launch(

@@ -36,6 +36,7 @@ def fit(
     start: Mapping[str, ArrayLike] | None = None,
     fixed: Mapping[str, ArrayLike] | None = None,
     log_prior: Callable[[Params], ArrayLike] | None = None,
+    reml: bool = False,
     max_iterations: int | None = None,
     max_draws: int | None = None,
     max_seconds: float | None = None,
@@ -47,11 +48,13 @@ def fit(
         model: from `Model`, `Hierarchical`, `StateSpace`, `glmm` or `from_numpyro`.
         data: any pytree of arrays for a `Model`; otherwise a dict of columns or a data frame.
         seed: the same seed gives the same result.
-        precision: the default method runs until each MCSE is at most this many standard errors.
+        precision: the greatest Monte Carlo error to accept, in standard errors. A smaller number
+            is more precise, and slower.
         method: a `Method`, or the name of a preset in `methods`.
         start: values on the natural scale for some or all of the parameters.
         fixed: values at which to hold parameters. In an array, NaN leaves an element free.
         log_prior: a function of the parameters, added to the log-likelihood with no Jacobian.
+        reml: for a formula, whether to maximise the restricted likelihood.
         max_iterations: replaces the method's budget of iterations.
         max_draws: replaces the method's budget of draws behind one estimate.
         max_seconds: a budget of time, compiling included. The last good estimate is kept.
@@ -78,6 +81,7 @@ def fit(
         precision,
         fixed,
         log_prior,
+        reml,
         max_iterations=max_iterations,
         max_draws=max_draws,
     )

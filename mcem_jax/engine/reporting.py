@@ -47,6 +47,8 @@ def header(request: Request, bound: Bound, constraints: Constraints | None) -> H
         notes=(*bound.notes(), *request.notes),
         fixed=fixed,
         penalised=request.log_prior is not None,
+        reml=bool(request.reml),
+        terms=bound.terms(),
     )
 
 

@@ -12,13 +12,14 @@ from mcem_jax import checks, methods
 from mcem_jax.arrays import Params
 from mcem_jax.caution import Caution
 from mcem_jax.control import Precision, ToPrecision
-from mcem_jax.engine.identity import has_users_code, identified
+from mcem_jax.engine.identity import has_users_code, identified, runs_on_host
 from mcem_jax.model.binding.options import Options, Traces, once
 from mcem_jax.model.data.layout import Padding
 from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.samplers import Auto
+from mcem_jax.samplers.normal import NormalPosterior
 from mcem_jax.tracing import signature
 from mcem_jax.updates import Newton
 
@@ -43,6 +44,7 @@ class Request:
     wide: bool  # whether the caller has 64-bit JAX on
     fixed: Mapping[str, ArrayLike] | None = None
     log_prior: Callable[[Params], ArrayLike] | None = None
+    reml: bool = False
     traces: Traces = field(default_factory=dict)
     notes: dict[str, None] = field(default_factory=dict)
     count: int = 1  # of the replicates
@@ -62,6 +64,7 @@ class Request:
         precision: float,
         fixed: Mapping[str, ArrayLike] | None = None,
         log_prior: Callable[[Params], ArrayLike] | None = None,
+        reml: bool = False,
         **budgets: int | None,
     ) -> "Request":
         if not isinstance(model, BaseModel):
@@ -80,13 +83,24 @@ class Request:
         if not (fixed is None or isinstance(fixed, Mapping)):
             raise ValueError(f"fixed must be a dict of parameter values, not {fixed!r}")
         wide = jax.dtypes.canonicalize_dtype(float) == np.float64
-        request = cls(model, method, int(seed), start, wide, fixed, log_prior)
+        request = cls(model, method, int(seed), start, wide, fixed, log_prior, reml)
+        request._check_reml()
         if request.is_constrained and not isinstance(method.update, Newton):
             raise ValueError(
                 "fixed and log_prior belong to the default method; for another, write the value "
                 "or the penalty into the model's density"
             )
         return request
+
+    def _check_reml(self) -> None:
+        if not isinstance(self.reml, bool | np.bool_):
+            raise ValueError(f"reml must be True or False, not {self.reml!r}")
+        if self.reml and not self.model.has_coefficients:
+            raise ValueError("reml=True needs a formula, which says what the coefficients are")
+        if self.reml and not _takes_sums(self.method):
+            raise ValueError("reml=True belongs to the default method, with no part of your own")
+        if self.reml and self.log_prior is not None:
+            raise ValueError("reml=True does not go with log_prior; use one or the other")
 
     @property
     def is_constrained(self) -> bool:
@@ -123,6 +137,7 @@ class Request:
             has_start=self.start is not None,
             fixed=self.fixed,
             penalised=self.log_prior is not None,
+            reml=self.reml,
             caution=self.caution,
             traces=self.traces,
         )
@@ -132,9 +147,18 @@ class Request:
 
         def make() -> Method:
             _check_size(problem)
-            return identified(self.method.resolve(problem), problem)
+            method = self.method
+            may_choose = type(method.sampler) is Auto and _takes_sums(method)
+            if may_choose and NormalPosterior.suits(problem):
+                method = method.replace(sampler=NormalPosterior())
+            return identified(method.resolve(problem), problem)
 
         return once(self.traces, ("method", signature(problem)), make)
+
+
+def _takes_sums(method: Method) -> bool:
+    """Whether it takes Newton steps on the host, and so needs no draw itself."""
+    return isinstance(method.update, Newton) and runs_on_host(method) and not has_users_code(method)
 
 
 def _over(usual: Mapping[str, ArrayLike], start: Any) -> Any:

@@ -64,6 +64,7 @@ class Frame:
     emptiest: str | None = None  # the column with the most missing values
     weights: np.ndarray | None = None
     in_seconds: bool = False  # whatever its own dates are, since another data set has times of day
+    with_gaps: tuple[str, ...] = ()  # the columns that have a missing value
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -75,14 +76,16 @@ class Frame:
         wanted: list[str],
         weights: str | None = None,
         open_ends: Collection[str] = (),
+        among: np.ndarray | bool = True,
     ) -> "Frame":
-        """A row is also left out for a weight of 0. It may lack some of the `open_ends`."""
+        """A row is also left out for a weight of 0, or if it is not `among` those marked. It may
+        lack some of the `open_ends`."""
         names = columns.names_of(data)
         for name in wanted:
             if name not in names:
                 raise columns.missing_column(name, names)
         raw = {name: columns.read(data, name) for name in wanted or names[:1]}
-        complete, gaps = np.ones(columns.common_length(raw), bool), {}
+        complete, gaps = np.full(columns.common_length(raw), among), {}
         for name in wanted:
             if raw[name].ndim != 1:
                 raise ValueError(f"column {name!r} must have one value in each row")
@@ -102,7 +105,8 @@ class Frame:
         index = getattr(data, "index", None)
         rows = np.flatnonzero(complete) if index is None else np.asarray(index[complete])
         typed = {name: _typed(raw[name][complete], data[name], name) for name in wanted}
-        frame = cls(typed, complete, rows, emptiest)
+        with_gaps = tuple(name for name, count in gaps.items() if count)
+        frame = cls(typed, complete, rows, emptiest, with_gaps=with_gaps)
         if weights is None:
             return frame
         values, what = frame.numbers(weights), f"the column of weights {weights!r}"

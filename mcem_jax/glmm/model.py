@@ -1,5 +1,6 @@
 """`glmm`: a hierarchical model from a formula."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -7,17 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcem_jax.arrays import Array, PyTree
+from mcem_jax.arrays import Array, Columns, PyTree
 from mcem_jax.glmm import families
-from mcem_jax.glmm.analysis import simulation
 from mcem_jax.glmm.analysis.mixed_fit import MixedFit
 from mcem_jax.glmm.design.design import SIMULATED, Design
-from mcem_jax.glmm.formula.formula import Formula
+from mcem_jax.glmm.formula.formula import MAIN, ZEROS, Formula
 from mcem_jax.glmm.likelihood import binding
 from mcem_jax.glmm.likelihood.model import FormulaModel
+from mcem_jax.glmm.rows import planning, simulation
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.data import columns
 from mcem_jax.model.kinds.base import Simulator
+from mcem_jax.model.kinds.planned import Plan
 from mcem_jax.results.fit import AfterFit
 from mcem_jax.results.record import Header, Record
 
@@ -45,9 +47,8 @@ class MixedModel(FormulaModel):
         names = [name for name in columns.names_of(data) if isinstance(name, str)]
         complete, counts = np.flatnonzero(design.frame.complete), design.response.counts
         if counts is not None and (counts != 1).any():
-            rows = complete[simulation.each_row(design.response)]
-            singly = {name: columns.sliceable(data, name)[rows] for name in names}
-            return self.simulator(singly | {str(self.formula.weights): np.ones(len(rows))}, params)
+            table = {name: columns.sliceable(data, name) for name in names}
+            return self.simulator(planning.written_out(design, table), params)
         values = {name: np.asarray(value, float) for name, value in params.items()}
         draw = simulation.response_sampler(design, values)
         kept = {name: data[name] for name in names}
@@ -57,6 +58,56 @@ class MixedModel(FormulaModel):
             return kept | {SIMULATED: jnp.asarray(absent).at[complete].set(draw(key))}
 
         return Simulator(simulate)
+
+    # The rest is `kinds.planned.Planned`.
+
+    @property
+    def is_normal(self) -> bool:
+        return self.family == families.Gaussian("identity")
+
+    def planned(
+        self, design: object, params: Mapping[str, ArrayLike], replicates: int, seed: int
+    ) -> tuple[Columns, np.ndarray]:
+        table = planning.completed(self.formula, self.family, design, params)
+        given = Design.of(self.formula, self.family, table)
+        if dropped := int((~given.frame.complete).sum()):
+            cause = "a missing value or a weight of 0"
+            warnings.warn(f"the design loses {dropped:,} of its rows, for {cause}", stacklevel=3)
+        table = planning.written_out(given, table)
+        whole = Design.of(self.formula, self.family, table)
+        return table, planning.responses(whole, planning.checked(whole, params), replicates, seed)
+
+    def for_planned(self, plan: Plan) -> Plan:
+        source = plan.model
+        assert isinstance(source, MixedModel)
+        table = planning.completed(self.formula, self.family, plan.table, plan.params)
+        fills_a_column = planning.fills_a_column(source.formula)
+        if not fills_a_column and self._response != source._response:
+            raise ValueError(
+                "the analysis must have the response of the model that is simulated, unless that "
+                "is a plain column or cbind(y, n - y)"
+            )
+        if not fills_a_column or self.formula.censored or self._reading == source._reading:
+            return plan._replace(model=self._with(_responses_as=SIMULATED), table=table)
+        # Another response or family transforms and checks the values, as it would real data.
+        design = Design.of(source.formula, source.family, plan.table)
+        return Plan(self, table, plan.params, planning.as_a_column(design, plan.responses))
+
+    @property
+    def _response(self) -> tuple[bool, list[str]]:
+        return self.formula.censored, list(map(self.formula.show, self.formula.response))
+
+    @property
+    def _reading(self) -> tuple[object, ...]:
+        """All that decides what the model makes of a column of responses."""
+        return self._response, self.family, self.formula.weights, ZEROS in self.formula.fixed
+
+    def without(self, term: str) -> "MixedModel | None":
+        terms = self.formula.fixed[MAIN].terms
+        holding = [other for other in terms if set(term.split(":")) <= set(other)]
+        if [":".join(other) for other in holding] != [term]:
+            return None
+        return self._with(formula=self.formula.without(MAIN, holding[0]))
 
 
 def glmm(

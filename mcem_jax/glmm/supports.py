@@ -6,7 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array
-from mcem_jax.model.supports import Covariance, Interval, Support
+from mcem_jax.model.supports import Covariance, Interval, Support, signed_power
+
+_AS_IF_INFINITE = 50.0  # a log, beyond every family's own limit and within float32's
 
 
 @dataclass(frozen=True)
@@ -84,8 +86,43 @@ class Root(Spread):
 class ToInfinity(Interval):
     """A positive number whose edge is infinity: the negative binomial's θ at the Poisson limit."""
 
+    def constrain(self, free: Array) -> Array:
+        """A density has no slopes at infinity itself."""
+        return super().constrain(jnp.minimum(free, _AS_IF_INFINITE))
+
+    def report(self, free: Array) -> Array:
+        return super().constrain(free)
+
     def edges(self) -> np.ndarray:
         return np.array([[False, True]])
+
+
+@dataclass(frozen=True)
+class Autocorrelation(Interval):
+    """Of a series whose times are multiples of a `step` apart. A density receives the correlation
+    over one step, and a user reads it over one unit of time, with the same sign.
+
+    The likelihood is all but flat in the second around 0, so the coordinate is the first's. But a
+    value can be held only in a coordinate of its own.
+    """
+
+    step: int
+    is_held: bool = False
+
+    @property
+    def power(self) -> int:
+        return self.step
+
+    def constrain(self, free: Array) -> Array:
+        value = super().constrain(free)
+        return signed_power(value, self.step) if self.is_held else value
+
+    def report(self, free: Array) -> Array:
+        value = super().constrain(free)
+        return value if self.is_held else signed_power(value, 1 / self.step)
+
+    def unconstrain(self, value: Array) -> Array:
+        return super().unconstrain(value if self.is_held else signed_power(value, self.step))
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,6 @@
 """Checks, at the end of a run, of the two assumptions that buy its speed."""
 
+from functools import lru_cache
 from itertools import compress
 
 import jax
@@ -89,6 +90,29 @@ def may_have_corners(problem: Problem, theta: Array) -> bool:
     u = tuple(jnp.zeros((term.space.size, term.levels, 1)) for term in problem.terms)
     jaxpr = jax.make_jaxpr(lambda u: problem.log_density(theta, u))(u).jaxpr
     return _search(jaxpr, set(jaxpr.invars))
+
+
+def may_have_corners_by_shape(problem: Problem) -> bool:
+    """The same outside a trace, with the answer kept for problems like this one."""
+    if problem.is_built_in:
+        return False
+    leaves, structure = jax.tree.flatten(problem)
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
+    return _traces_a_corner(structure, shapes)
+
+
+@lru_cache(maxsize=64)
+def _traces_a_corner(
+    structure: jax.tree_util.PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...]
+) -> bool:
+    found = []
+
+    def search(problem: Problem, theta: Array) -> None:
+        found.append(may_have_corners(problem.astype("float64"), theta))
+
+    problem = jax.tree.unflatten(structure, shapes)
+    jax.eval_shape(search, problem, np.zeros(problem.space.size))
+    return found[0]
 
 
 def _search(jaxpr: Jaxpr, latent: set[Variable]) -> bool:

@@ -15,14 +15,16 @@ from mcem_jax.model.space import Space, Value
 from mcem_jax.parts.sample import Sample, Sampler
 
 _WORK = 2**26  # rows times draws
+_MOST_DRAWS = 2**13
 _KEPT = 2**22  # latents times draws, from one call
+_MOST_KEPT, _MOST_OF_CHAINS = 256, 4096  # draws from one call; chains warm up anew in each
 _BURN_IN, _THINNING = 16, 4  # sweeps of a chain, beyond its warm-up and between kept draws
 
 _Named = dict[str, Value]  # as `Problem.effects` gives them
 _Sums = tuple[Array, _Named, _Named, _Named]  # the log of their scale, and each power's
 
 
-def _sample(
+def sample_at(
     problem: Problem, sampler: Sampler, theta: Array, key: Array, draws: Array | int
 ) -> Sample:
     problem = problem.astype(sampler.precision)
@@ -34,7 +36,7 @@ def _sample(
 def _moments(
     problem: Problem, sampler: Sampler, theta: Array, key: Array, draws: Array
 ) -> tuple[_Named, _Named]:
-    sample = _sample(problem, sampler, theta, key, draws)
+    sample = sample_at(problem, sampler, theta, key, draws)
     by_level = problem.units > 1
 
     def per_unit(values: Array, like: Array) -> Array:
@@ -72,20 +74,30 @@ def posterior(
     problem: Problem, sampler: Sampler, theta: Array, key: Array
 ) -> tuple[_Named, _Named]:
     """The means and the standard deviations of `problem.effects`."""
+    return call(_moments, problem, sampler, theta, key, ample_draws(problem, sampler))
+
+
+def ample_draws(problem: Problem, sampler: Sampler, most: int = _MOST_DRAWS) -> np.ndarray:
+    """For a figure that is found once, after the fit."""
     width = sampler.width(problem)
-    blocks = np.clip(
-        _WORK // problem.work // width, sampler.least_blocks(problem), 8192 // width + 1
-    )
-    return call(_moments, problem, sampler, theta, key, np.array(int(blocks) * width))
+    least_blocks, most_blocks = sampler.least_blocks(problem), most // width + 1
+    return np.array(int(np.clip(_WORK // problem.work // width, least_blocks, most_blocks)) * width)
 
 
-def _drawn(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> _Named:
-    """Some draws of `problem.effects`. Weights pick one from each block, for each unit."""
-    each, (first, second) = 1 if sampler.weighted else sampler.width(problem), split(as_key(key), 2)
-    kept = int(np.clip(_KEPT // problem.dimension, 1, 256) + each - 1) // each
+def _room(problem: Problem, sampler: Sampler) -> tuple[int, int]:
+    """The blocks that one call keeps draws from, and the draws from each."""
+    each = 1 if sampler.weighted else sampler.width(problem)
+    most = _MOST_OF_CHAINS if sampler.chains else _MOST_KEPT
+    return ceil_div(int(np.clip(_KEPT // problem.dimension, 1, most)), each), each
+
+
+def _drawn(problem: Problem, sampler: Sampler, theta: Array, key: Array, wanted: Array) -> _Named:
+    """Draws of `problem.effects` from the first `wanted` blocks of the `_room`. Weights pick one
+    from each block, for each unit."""
+    (kept, each), (first, second) = _room(problem, sampler), split(as_key(key), 2)
     burn, thin = (_BURN_IN, _THINNING) if sampler.chains else (0, 1)
-    blocks = burn + kept * thin
-    sample = _sample(
+    blocks = burn + wanted * thin
+    sample = sample_at(
         problem, sampler, theta, jax.random.key_data(first), blocks * sampler.width(problem)
     )
 
@@ -108,11 +120,11 @@ def _drawn(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> _Nam
 def draws(problem: Problem, sampler: Sampler, theta: np.ndarray, seed: int, count: int) -> _Named:
     """`count` equally weighted draws, on a first axis."""
     parts: list[_Named] = []
-    made = 0
-    while made < count:
+    kept, each = _room(problem, sampler)
+    for made in range(0, count, kept * each):
         (key,) = for_replicates(seed, [len(parts)], Purpose.DRAWN_EFFECTS)
-        parts.append(call(_drawn, problem, sampler, theta, key))
-        made += len(jax.tree.leaves(parts[-1])[0])
+        wanted = min(kept, ceil_div(count - made, each))
+        parts.append(call(_drawn, problem, sampler, theta, key, np.array(wanted)))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *parts)
 
 
@@ -137,7 +149,7 @@ def _pareto(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> Arr
     def visit(stack: jax.Array, block: Block, index: Array, state: PyTree) -> jax.Array:
         return stack.at[:, index].set(block.log_weights.astype(float))
 
-    sample = _sample(problem, sampler, theta, key, blocks * width)
+    sample = sample_at(problem, sampler, theta, key, blocks * width)
     log_weights = sample.stream(visit, jnp.zeros((problem.units, blocks, width)))
     shapes = jax.vmap(lambda unit: psis_weights(unit.ravel())[1])(log_weights)
     # Equal weights have no tail to fit.

@@ -24,7 +24,7 @@ class Constraints(Node):
     visible: Array
     targets: Array  # (elements,): NaN for one that is free
     sets: Array  # (P,): the element of which a coordinate is the pivot, or -1
-    held: Array  # (P,): the pivots, and coordinates that are fixed at an edge
+    held: Array  # (P,): the pivots, coordinates that are fixed at an edge, and those they govern
 
     def _values(self, reporter: Reporter, theta: Array) -> Array:
         """θ, with each pivot's element in its place."""
@@ -76,13 +76,21 @@ def natural(
     )
 
 
+def turned_scores(
+    constraints: Constraints, reporter: Reporter, theta: Array, scores: Array
+) -> Array:
+    """(..., P), from the problem's coordinates to those in which a pivot is its element."""
+    moving = ~constraints.held | (constraints.sets >= 0)
+    return jnp.where(moving, scores, 0) @ constraints._chart(reporter, theta)
+
+
 def adjusted(
     constraints: Constraints, reporter: Reporter, theta: Array, moments: Moments, laplace: Array
 ) -> tuple[Moments, Array]:
     """`Sample.sums` at a settled θ, with the prior and in the turned coordinates."""
     moving, chart = ~constraints.held | (constraints.sets >= 0), constraints._chart(reporter, theta)
     penalty, pull = jax.value_and_grad(constraints._penalty, 1)(reporter, theta)
-    score = jnp.where(moving, moments.score + pull, 0) @ chart
+    score = turned_scores(constraints, reporter, theta, moments.score + pull)
 
     def lagrangian(theta: Array) -> Array:
         return score @ constraints._values(reporter, theta) - constraints._penalty(reporter, theta)

@@ -112,7 +112,7 @@ class Moments(NamedTuple):
 
     @property
     def information(self) -> Array:
-        return self.batches.mean(0)
+        return self.batches.sum(0) / len(self.batches)
 
 
 class _Sums(NamedTuple):

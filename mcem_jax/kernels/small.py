@@ -4,12 +4,16 @@ A number is then () or (replicates,), a vector (P,) or (P, replicates), and so o
 last, every operation is elementwise along one long axis, however few the parameters.
 """
 
+from typing import TypeVar
+
 import numpy as np
 
 from mcem_jax.arrays import Array, namespace
 
+Constant = TypeVar("Constant", np.ndarray, Array)
 
-def for_each(constant: np.ndarray, vector: Array) -> np.ndarray:
+
+def for_each(constant: Constant, vector: Array) -> Constant:
     """What all replicates share, made to broadcast over those that a `vector` has."""
     return constant.reshape(constant.shape + (1,) * (vector.ndim - 1))
 

@@ -3,9 +3,10 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
@@ -46,7 +47,8 @@ class Space:
 
     entries: tuple[Entry, ...]
     bare: bool = False
-    needs: tuple[tuple[int, int], ...] = ()  # (i, j): j has no effect while i is at its edge
+    # Pairs of some coordinates, and one that has no effect while they are all at their edges.
+    needs: tuple[tuple[tuple[int, ...], int], ...] = ()
 
     @classmethod
     def of(cls, supports: "Supports", argument: str) -> "Space":
@@ -79,6 +81,11 @@ class Space:
         """What a density receives."""
         values = self.named(free)
         return values[self.entries[0].name] if self.bare else values
+
+    @partial(jax.jit, static_argnums=0, inline=True)
+    def constrain_in_a_trace(self, free: Array) -> Value:
+        """`constrain`, from operations that are recorded once for all fits."""
+        return self.constrain(free)
 
     def unconstrain(self, values: Any) -> Array:
         """The inverse of `constrain`, for traced values."""
@@ -137,15 +144,28 @@ class Space:
         return whole
 
     @cached_property
-    def governs(self) -> np.ndarray:
-        """(size, size): `needs` as a matrix."""
-        matrix = np.zeros((self.size, self.size), bool)
-        matrix[tuple(np.array(self.needs, int).reshape(-1, 2).T)] = True
-        return matrix
+    def _needs(self) -> tuple[np.ndarray, np.ndarray]:
+        """(needs, size) for each side of them."""
+        places = np.arange(self.size)
+        governing, governed = zip(*self.needs, strict=True)
+        is_governing = np.array([np.isin(places, own) for own in governing])
+        is_governed = np.array([places == own for own in governed])
+        return is_governing, is_governed
 
     def governed(self, at_edge: Array) -> Array:
         """The coordinates that have no effect while these are at their edges."""
-        return self.governs.T @ at_edge if self.needs else at_edge & False
+        if not self.needs:
+            return at_edge & False
+        governing, governed = self._needs
+        is_in_use = governing @ ~at_edge
+        return governed.T @ ~is_in_use
+
+    @cached_property
+    def powers(self) -> np.ndarray:
+        """(elements,): see `Support.power`."""
+        return np.concatenate(
+            [[e.support.power] * e.support.bounds()[0].size for e in self.entries]
+        )
 
     @cached_property
     def linear_edges(self) -> np.ndarray:
@@ -171,21 +191,21 @@ class Space:
     def owns_edge(self) -> np.ndarray:
         """(size,): whether pinning a coordinate takes the standard error from its owner.
 
-        In a simplex it may not: the owner can be a weight that takes all the rest.
+        In a simplex it may not: the owner can be a weight that takes all the rest. And at a linear
+        edge the Jacobian tells which elements go.
         """
         flags = [[not isinstance(e.support, Simplex)] * e.support.size for e in self.entries]
-        return np.concatenate(flags)
+        return np.concatenate(flags) & ~self.linear_edges
 
     @cached_property
     def integers(self) -> np.ndarray:
         """(3, sites): the coordinate, least value and greatest value of each integer element."""
-        sites = [
-            (index, entry.support.low, entry.support.high)
-            for entry, part in self.slices()
-            if isinstance(entry.support, Integer)
-            for index in range(part.start, part.stop)
-        ]
-        return np.array(sites, int).reshape(-1, 3).T
+        sites = [np.zeros((3, 0), int)]
+        for entry, part in self.slices():
+            if isinstance(support := entry.support, Integer):
+                index = np.arange(part.start, part.stop)
+                sites.append(np.array(np.broadcast_arrays(index, support.low, support.high), int))
+        return np.concatenate(sites, 1)
 
     @cached_property
     def combinations(self) -> int:

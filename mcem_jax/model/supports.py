@@ -9,10 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax import checks
-from mcem_jax.arrays import Array, namespace
+from mcem_jax.arrays import Array, Numbers, namespace
 
 EDGE = 800.0  # a free coordinate at which every support gives its edge exactly
 _WHOLE = 1e-12  # weights that fall this little short of 1 sum to it, but for rounding
+
+
+def signed_power(value: Numbers, power: float) -> Array:
+    xp = namespace(value)
+    return xp.sign(value) * xp.abs(value) ** power
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,11 @@ class Support:
     def size(self) -> int:
         """The number of free coordinates."""
         return math.prod(self.shape)
+
+    @property
+    def power(self) -> int:
+        """The `signed_power` of the value in which a likelihood is well shaped."""
+        return 1
 
     def constrain(self, free: Array) -> Array:
         """The value that a density receives, from `size` free coordinates."""

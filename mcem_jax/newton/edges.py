@@ -16,7 +16,7 @@ import numpy as np
 from mcem_jax.arrays import Array, Numbers, diagonal, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.kernels.louis import Moments
-from mcem_jax.kernels.small import for_each, form, trace_of_product
+from mcem_jax.kernels.small import for_each, form, forms, trace_of_product
 from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.problem import Problem
 
@@ -29,6 +29,7 @@ _CLEAR, _LIKELY = 4.0, 2.0  # a slope's sign, in Monte Carlo SDs
 _IN_PLACE, _EXACTLY_IN_PLACE = 0.1, 1e-4  # twice the gain left to the other coordinates
 _RELEASES, _NEARER = 3, 0.03  # at most; and the factor on `_FLAT` after each, as slopes can turn
 _PUSH, _NUDGE = 1.0, 0.5  # steps toward an edge on pinning, and away from it when lost in noise
+_HIDDEN = 1e-7  # a curvature of exact sums, at which a slope near their rounding is no surprise
 _NUDGES = 8  # after so many, the slope is taken to be 0
 _SEARCH_BUDGET, _SEARCH_COST = 60, 10  # steps of retreat for want of proof, and to begin one
 # A slope above this that hardly bends is a likelihood that rises without limit.
@@ -82,21 +83,29 @@ class _Slopes(NamedTuple):
         return (self.side != 0) & (size < limit) & (self.curvature < limit)
 
 
-def review(problem: Problem, edges: Edges, theta: Array, moments: Moments, cov: Array) -> Edges:
+def review(
+    problem: Problem, edges: Edges, theta: Array, moments: Moments, cov: Array, is_exact: bool
+) -> Edges:
     """Pin and release coordinates in the light of new moments; `cov` is the last iteration's."""
     xp, slopes = namespace(theta), _Slopes.of(problem, theta, moments, cov)
     proven, free = stored(_proven(slopes, edges)), edges.pinned == 0
     flat = free & slopes.within(_FLAT * _NEARER**edges.releases) & (slopes.curvature > 0)
     flat &= slopes.gain < _IN_PLACE
     search = stored(flat & ~proven & ~slopes.clear & (edges.searches < _SEARCH_BUDGET))
+    if is_exact:  # then a slope of 0 is a maximum, unless rounding hides the curvature too
+        search &= slopes.curvature < _HIDDEN
     lost = stored(flat & ~search & _lost_in_noise(slopes))
     rising = slopes.outward > _LIKELY * slopes.error
     pin = stored(flat & ~search & (rising | (lost & (edges.nudges >= _NUDGES))))
     for_good = stored(free & _is_all_but_on_the_edge(slopes))
+    if is_exact:  # then a maximum can be told from the edge, however near it is
+        pin, for_good = (own & _rises_to_the_end(slopes) for own in (pin, for_good))
     release = ~free & slopes.clear & (slopes.outward < 0) & (edges.releases < _RELEASES)
     pinned = xp.where(pin | for_good, slopes.side, xp.where(release, 0, edges.pinned))
     if problem.space.mirrored.any():
         at_zero = _at_zero(problem, theta, moments, slopes)
+        if is_exact:
+            at_zero &= _falls_from_zero(problem, theta, moments)
         pinned = xp.where(for_each(problem.space.mirrored, theta), -1 * at_zero, pinned)
     return Edges(
         pinned=pinned,
@@ -127,6 +136,11 @@ def _is_all_but_on_the_edge(slopes: _Slopes) -> Array:
     return slopes.clear & (slopes.outward > 0) & slopes.within(_ALL_BUT_ON_IT) & in_place
 
 
+def _rises_to_the_end(slopes: _Slopes) -> Array:
+    """For the log of an SD: whether the likelihood, as a parabola in the variance, falls at 0."""
+    return slopes.outward > slopes.curvature / 4
+
+
 def _is_unbounded(slopes: _Slopes) -> Array:
     straight = slopes.curvature < _UNBOUNDED_BEND * slopes.outward
     return (slopes.outward > _UNBOUNDED_SLOPE) & straight
@@ -138,6 +152,13 @@ def _at_zero(problem: Problem, theta: Array, moments: Moments, slopes: _Slopes) 
     xp = namespace(theta)
     near = (theta**2 * slopes.curvature < _FLAT) & (xp.abs(theta * moments.score) < _FLAT) & concave
     return ~(for_each(problem.space.outranks, theta) & ~near).any(1) & (slopes.gain < _IN_PLACE)
+
+
+def _falls_from_zero(problem: Problem, theta: Array, moments: Moments) -> Array:
+    """`_rises_to_the_end` for mirrored coordinates, on the ray from 0 to those that each outranks.
+    There the likelihood is at² + bt⁴, and at t = 1 thrice its slope less its bend is 4a."""
+    rays = for_each(problem.space.outranks, theta) * theta
+    return 3 * (rays * moments.score).sum(1) + forms(moments.information, rays) <= 0
 
 
 def steer(problem: Problem, theta: Array, step: Array, before: Edges, after: Edges) -> Array:

@@ -40,14 +40,14 @@ class Pool(NamedTuple):
         return stored(namespace(total).isfinite(total))
 
 
-def merge(old: Pool, new: Pool, cov: Array, settled: Array, moving: Array) -> Pool:
-    """Pool a sample with the earlier ones if they had `settled`, carried along their quadratic."""
+def merge(old: Pool, new: Pool, cov: Array, moving: Array) -> Pool:
+    """Pool a sample with earlier ones that had settled, carried along their quadratic."""
     before, now, moved = old.moments, new.moments, new.theta - old.theta
     score = before.score - times(before.information, moved)
     loglik = before.loglik + dot(before.score + score, moved) / 2
     gap, noise = now.score - score, trace_of_product(cov, before.noise + now.noise)
     agree = form(cov, gap) <= _AGREEMENT**2 * noise + _ROUNDING
-    pools = stored(settled & (agree | ~moving))
+    pools = stored(agree | ~moving)
     draws = new.draws + pools * old.draws
     weight = new.draws / draws
 

@@ -1,5 +1,6 @@
 """The quadratic that pooled moments make of the log-likelihood: its steps and its errors."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,6 @@ class Quadratic:
 
     Attributes:
         cov: the inverse of the information.
-        noise: the Monte Carlo covariance of a full step.
         distance: the length of a full step, in standard errors.
         distance_noise: what Monte Carlo error alone would make it.
         value_noise: the Monte Carlo error of each eigenvalue.
@@ -68,11 +68,15 @@ class Quadratic:
         self.null = xp.abs(self.spectrum.values) < _NULL[problem.dtype]
         self.values = xp.maximum(xp.abs(self.spectrum.values), 2 * self.value_noise)
         self.cov = cov = product(basis * xp.where(self.null, 0, 1 / self.values), transposed(basis))
-        self.noise = product(product(cov, moments.noise), cov)
         self.distance = xp.sqrt(xp.maximum(form(cov, score), 0))
         self.distance_noise = xp.sqrt(xp.maximum(trace_of_product(cov, moments.noise), 0))
 
-    @property
+    @cached_property
+    def noise(self) -> Array:
+        """The Monte Carlo covariance of a full step."""
+        return product(product(self.cov, self.moments.noise), self.cov)
+
+    @cached_property
     def definite(self) -> Array:
         """Whether the information is positive definite beyond its noise."""
         return ((self.spectrum.values > _DEFINITE * self.value_noise) & ~self.null).all(0)
@@ -174,8 +178,9 @@ class _Steps(NamedTuple):
         """For replicates on a last axis, in NumPy. Most of them need none."""
         damping = np.zeros(self.radius.shape)
         rest = np.flatnonzero(~self.allows(*self.damped(0.0)))
-        bounded = self.bounded
-        own = _Steps._make(part if part is bounded else part[..., rest] for part in self)
+        if not len(rest):
+            return damping
+        own = _Steps._make(part if part is self.bounded else part.take(rest, -1) for part in self)
         too_little, enough = 0 * rest, 0 * rest + len(_DAMPING) - 1
         while (enough - too_little > 1).any():
             middle = (too_little + enough + 1) // 2

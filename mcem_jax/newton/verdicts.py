@@ -11,6 +11,9 @@ from mcem_jax.status import Status
 
 RHAT = 1.1  # Gelman and Rubin's usual limit
 SE_GROWTH = 1.25  # in one iteration; a run toward infinity gives √e
+# Far out on a ridge one step may leave the standard errors as they were. So unsteady ones must
+# repeat within this factor so many times in a row, before they are believed.
+_SAME_SE, _REPEATS = 1.05, 3
 NOISE_SDS = 3.0  # a step of fewer Monte Carlo SDs could be noise alone
 _NEAR, _STILL, _CLOSE = 0.05, 0.01, 3.0  # Newton steps, in standard errors
 _SE_ERROR = 0.01, 0.03  # the Monte Carlo error of an SE follows `precision` within these
@@ -35,6 +38,7 @@ class Counts(NamedTuple):
     refused: Array  # in a row
     sharp: Array  # in a row, weighted
     rough: Array  # in a row
+    repeated: Array  # in a row
     stalled: Array
     non_finite: Array
     unsure: Array
@@ -53,6 +57,11 @@ def runs_away(report: Report) -> Array:
     still = (report.distance < _STILL + 2 * noise) & (noise < 2 * _STILL)
     swings = (least > 0) & (least < 1 / SE_GROWTH) & (report.se_noise < _SE_ERROR[1])
     return is_near(report) & still & report.definite & ((most > SE_GROWTH) | swings)
+
+
+def _repeats_its_errors(report: Report, factor: float) -> Array:
+    most, least = report.symptoms.se_growth
+    return (most < factor) & (least > 1 / factor)
 
 
 def crowding(parameters: int) -> float:
@@ -76,26 +85,32 @@ def shortfall(iteration: Iteration, precision: Numbers) -> Array:
 
 def _is_stalled(report: Report) -> Array:
     """Short steps that neither noise nor a changing curvature explains are rounding's, and so is
-    the refusal of a step too short to have lowered the likelihood."""
+    the refusal of a step too short to have lowered the likelihood. On a ridge both are usual."""
     symptoms = report.symptoms
     short = (report.distance < 2 * _NEAR) & (
         report.distance > 2 * NOISE_SDS * report.distance_noise
     )
     misjudged = ~report.accepted & symptoms.finite & (symptoms.length < _STILL)
-    return misjudged | (short & ~report.settled & (symptoms.se_growth[0] < 1 + _NEAR))
+    is_unexplained = ~report.settled & (symptoms.se_growth[0] < _SAME_SE)
+    return (misjudged | (short & is_unexplained)) & ~symptoms.swollen
 
 
 def _counted(iteration: Iteration, counts: Counts) -> Counts:
     xp, report = namespace(iteration.old), iteration.report
     symptoms, near, accepted = report.symptoms, is_near(report), report.accepted
-    runaway = (2 * runs_away(report) - 1) * (accepted & ~symptoms.singular)
     sampler, problem = iteration.sample.sampler, iteration.sample.problem
+    # A normal likelihood has no supremum at infinity. Its errors grow so only beside an edge.
+    runaway = (2 * runs_away(report) - 1) * (
+        accepted & ~symptoms.singular & (not sampler._is_exact)
+    )
     degenerate = symptoms.share < sampler.least_share
     sharp = symptoms.sharpness > sampler.sharpest(problem)
     # At a saddle the information is near 0, which looks the same.
     evidence = xp.where(report.definite, _SHARP_RUN // 2, 1)
     refinable = sampler.fallback(problem, Status.ROUGH) is not None
     rough = (symptoms.block_noise > _ROUGH) & (report.distance < _CLOSE) & refinable
+    # The audit alone knows when exact sums are too coarse.
+    may_be_rounding = not (sampler._is_exact or sampler.fallback(problem, Status.ROUNDING) is None)
     return Counts(
         runaway=xp.maximum(counts.runaway + runaway, 0),
         singular=(counts.singular + 1) * (near & symptoms.singular),
@@ -103,8 +118,8 @@ def _counted(iteration: Iteration, counts: Counts) -> Counts:
         refused=(counts.refused + 1) * ~accepted,
         sharp=xp.where(accepted, (counts.sharp + evidence) * sharp, counts.sharp),
         rough=xp.where(accepted, (counts.rough + 1) * rough, counts.rough),
-        stalled=counts.stalled
-        + _is_stalled(report) * (sampler.fallback(problem, Status.ROUNDING) is not None),
+        repeated=(counts.repeated + 1) * (accepted & _repeats_its_errors(report, _SAME_SE)),
+        stalled=counts.stalled + _is_stalled(report) * may_be_rounding,
         non_finite=counts.non_finite + ~symptoms.finite,
         unsure=counts.unsure + (near & ~report.definite & (report.distance_noise < _NEAR)),
     )
@@ -113,9 +128,11 @@ def _counted(iteration: Iteration, counts: Counts) -> Counts:
 def decide(iteration: Iteration, counts: Counts, precision: Numbers) -> tuple[Array, Counts]:
     xp, report, counts = namespace(iteration.old), iteration.report, _counted(iteration, counts)
     symptoms, patience = report.symptoms, _UNSURE[iteration.sample.problem.dtype]
-    stable = (symptoms.se_growth[0] < SE_GROWTH) & (symptoms.se_growth[1] > 1 / SE_GROWTH)
+    stable = _repeats_its_errors(report, SE_GROWTH)
+    stable &= ~symptoms.unsteady | (counts.repeated >= _REPEATS)
+    stable |= iteration.sample.sampler._is_exact  # and so at rest, if it has settled
     sound = (counts.degenerate + counts.sharp + counts.rough == 0) & ~(report.rhat > RHAT)
-    precise = report.settled & report.definite & stable & sound
+    precise = report.settled & report.definite & stable & sound & ~symptoms.singular
     precise &= shortfall(iteration, precision) <= 1
     singular = counts.singular >= _SINGULAR
     cornered = (report.draws == 0) | (symptoms.length < _SMALLEST_STEP)
@@ -125,7 +142,7 @@ def decide(iteration: Iteration, counts: Counts, precision: Numbers) -> tuple[Ar
         Status.CONVERGED: precise,
         Status.DIVERGED: symptoms.unbounded
         | (counts.runaway >= _RUNAWAY)
-        | (singular & (counts.runaway > 0)),
+        | (singular & ((counts.runaway > 0) | symptoms.swollen)),
         Status.NON_FINITE: ~symptoms.finite & (cornered | (counts.non_finite >= _NON_FINITE)),
         Status.SHARP: counts.sharp >= _SHARP_RUN,
         Status.ROUNDING: counts.stalled >= _STALLED_RUN,

@@ -24,9 +24,11 @@ class Symptoms(NamedTuple):
     """For the verdict."""
 
     finite: Array  # the last sample gave finite sums
-    singular: Array  # the information is singular to within rounding
+    singular: Array  # the information is singular to within rounding, or at the end of a ridge
     unbounded: Array  # the likelihood rises without limit toward an edge
     se_growth: Array  # the greatest and least ratio of a standard error to its last value
+    unsteady: Array  # one has grown threefold over steps that gained nothing
+    swollen: Array  # and tenfold, beyond any noise
     share: Array  # see `Moments.share`
     sharpness: Array  # the greatest ratio of `Moments.carried` to the information
     block_noise: Array  # the MCSE that one block alone would give, in standard errors
@@ -57,5 +59,5 @@ class Report(NamedTuple):
         figures = Figures(
             matrix, matrix, matrix, zero, zero, zero, pinned, vector, vector, fault_shares
         )
-        symptoms = Symptoms(no, no, no, xp.zeros((2, *replicates)), zero, zero, zero, zero)
+        symptoms = Symptoms(no, no, no, xp.zeros((2, *replicates)), no, no, zero, zero, zero, zero)
         return cls(zero, zero, zero, zero, zero, zero, no, no, no, figures, symptoms)

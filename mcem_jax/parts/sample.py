@@ -43,6 +43,7 @@ class Sampler(Node, Generic[State]):
     has_draws: ClassVar[bool] = True
     # A larger sample is one finer lattice, whose streams show the noise of its information.
     refines: ClassVar[bool] = False
+    _is_exact: ClassVar[bool] = False  # its sums are in closed form, so it has no Monte Carlo error
 
     def resolve(self, problem: Problem) -> "Sampler":
         """The sampler to use for this problem. Raises `ValueError` if it cannot work."""

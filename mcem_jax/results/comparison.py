@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.tables import Table
+
+REFITTED = "Refitted by ML, since REML cannot compare fixed terms."
 
 
 @dataclass(frozen=True)
@@ -17,13 +19,14 @@ class LikelihoodRatio:
     mcse: float
     df: int
     p_value: float
+    note: str = field(default="", compare=False)  # on REML, or on why there is no p-value
 
 
 def lr_test(first: Fit, second: Fit) -> LikelihoodRatio:
     """Compare two fits, in either order, of nested models on the same data.
 
-    The χ² p-value is conservative if the smaller model puts a variance at 0;
-    `study.bootstrap_test` needs no such approximation.
+    Two formulas that are not nested get no p-value. The χ² p-value is conservative if the smaller
+    model puts a variance at 0; `study.bootstrap_test` needs no such approximation.
 
     Example:
         >>> model, data = mc.examples.logit_normal()
@@ -35,7 +38,25 @@ def lr_test(first: Fit, second: Fit) -> LikelihoodRatio:
     small, large = sorted((first, second), key=lambda fit: fit.n_params)
     if small.n_params == large.n_params:
         raise ValueError(f"both fits have {small.n_params} parameters, so neither is nested")
-    return ratio(small, large)
+    (small, large), note = comparable([small, large])
+    test = _if_nested(small, large)
+    return replace(test, note=f"{note} {test.note}".strip())
+
+
+def _if_nested(small: Fit, large: Fit) -> LikelihoodRatio:
+    test = ratio(small, large)
+    if not (test.df and small._is_within(large)):
+        return replace(test, p_value=math.nan, note="A model that is not nested has no test.")
+    return replace(test, note=small._unchecked or large._unchecked)
+
+
+def comparable(fits: Sequence[Fit]) -> tuple[list[Fit], str]:
+    """The fits, or fits by ML in place of restricted ones that cannot be compared; and a note."""
+    if not any(fit.reml for fit in fits):
+        return list(fits), ""
+    if all(fit.reml and fit._has_the_coefficients_of(fits[0]) for fit in fits):
+        return list(fits), "The likelihoods are restricted (REML), with the same fixed terms."
+    return [fit._by_ml() for fit in fits], REFITTED
 
 
 def ratio(small: Fit, large: Fit) -> LikelihoodRatio:
@@ -68,7 +89,7 @@ def test_columns(
 def anova(*fits: Fit) -> Table:
     """Each fit against the one with the next fewer parameters, by likelihood ratio and AIC.
 
-    Two formulas that are plainly not nested get no p-value.
+    Two formulas that are not nested get no p-value.
 
     Example:
         >>> model, data = mc.examples.logit_normal()
@@ -80,12 +101,8 @@ def anova(*fits: Fit) -> Table:
         raise ValueError("anova compares two or more fits; for the terms of one, use fit.drop1()")
     order = sorted(range(len(fits)), key=lambda place: fits[place].n_params)
     names = [fits[place]._title or f"model {place + 1}" for place in order]
-    fits = tuple(fits[place] for place in order)
-    tests: list[LikelihoodRatio | None] = [None]
-    note = ""
-    for small, large in pairwise(fits):
-        test = ratio(small, large)
-        if not (test.df and small._is_within(large)):
-            test, note = replace(test, p_value=math.nan), "A model that is not nested has no test."
-        tests.append(test)
-    return Table("Likelihood-ratio tests", names, test_columns(fits, tests), note, "model")
+    ranked, of_reml = comparable([fits[place] for place in order])
+    found = [_if_nested(small, large) for small, large in pairwise(ranked)]
+    tests = [None, *found]
+    note = " ".join(filter(None, dict.fromkeys([of_reml, *(test.note for test in found)])))
+    return Table("Likelihood-ratio tests", names, test_columns(ranked, tests), note, "model")

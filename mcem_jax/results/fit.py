@@ -1,31 +1,33 @@
 """The result of one fit."""
 
-import copy
 import math
 import warnings
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol, Self
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mcem_jax import checks, labels
 from mcem_jax.arrays import Columns, Params
-from mcem_jax.caution import Caution
-from mcem_jax.results import intervals, storage, summary
-from mcem_jax.results.derived import Derived
+from mcem_jax.results import storage, summary
+from mcem_jax.results.estimates import MOST_NAMED, Estimates
+from mcem_jax.results.papers import ForPapers
 from mcem_jax.results.profile import Profile
 from mcem_jax.results.record import Header, Record
+from mcem_jax.results.tables import Table
 from mcem_jax.results.text import Text, inert
+from mcem_jax.results.wald import intervals, testing
+from mcem_jax.results.wald.derived import Derived
+from mcem_jax.results.wald.testing import Df
 from mcem_jax.status import ADVICE, SUCCESSES, ConvergenceWarning, Status
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _NO_ESTIMATE = ("non_finite", "diverged", "max_seconds", "interrupted", "invalid")
-_MOST_NAMED = 8  # parameters in a message
 
 
 @dataclass(frozen=True)
@@ -94,117 +96,18 @@ class AfterFit(Protocol):
 
     def effects(self) -> dict[str, Effects]: ...
 
-    def sample_effects(self, count: int, seed: int) -> Columns: ...
+    def sample_effects(self, count: int, seed: int, params: Columns | None = None) -> Columns: ...
+
+    def cov_on_edges(self) -> np.ndarray: ...
 
     def profiles(self, params: Columns, elements: list[int], level: float) -> list[Profile]: ...
 
+    def sensitivity(self) -> Columns: ...
 
-class Estimates:
-    """What `Fit` and `Fits` share: `Fits` has a leading axis of replicates."""
-
-    _header: Header
-    _record: Record
-    _rows: int | slice
-
-    @cached_property
-    def _se(self) -> np.ndarray:
-        return np.sqrt(np.diagonal(self.cov, axis1=-2, axis2=-1))
-
-    @cached_property
-    def params(self) -> Columns:
-        """The estimates, on the natural scale."""
-        return self._header.split(self._record["params"][self._rows].copy())
-
-    @cached_property
-    def se(self) -> Columns:
-        """Standard errors from the observed information; NaN for an estimate on an edge."""
-        return self._header.split(self._se.copy())
-
-    @cached_property
-    def mcse(self) -> Columns:
-        """Monte Carlo standard errors: how much the estimates vary from seed to seed."""
-        return self._header.split(self._record["mcse"][self._rows].copy())
-
-    @property
-    def cov(self) -> np.ndarray:
-        """The covariance of the estimates, in the order of `names`."""
-        return self._record["cov"][self._rows].copy()
-
-    @property
-    def names(self) -> list[str]:
-        """A name for each scalar in `params`."""
-        return list(self._header.elements)
-
-    @property
-    def n_params(self) -> int:
-        return self._header.free
-
-    @property
-    def notes(self) -> list[str]:
-        """What was made of the data that a reader might not expect, such as a dropped column."""
-        notes = list(self._header.notes)
-        count = np.count_nonzero(self._record["starts_disagree"])
-        if count:
-            which = "the starts" if self._rows == 0 else f"in {count:,} fits the starts"
-            notes.append(
-                f"{which} led to different maxima; the highest is kept, and study.multi_start "
-                "tries more"
-            )
-        if (self._record["caution"] & Caution.PLAIN).any():
-            notes.append("a shortcut disagreed with the density as written, so the fit takes none")
-        if fixed := list(self._header.fixed):
-            more = f" and {len(fixed) - _MOST_NAMED} more" * (len(fixed) > _MOST_NAMED)
-            notes.append(f"held fixed: {', '.join(fixed[:_MOST_NAMED])}{more}")
-        if self._header.penalised:
-            notes.append("the fit is penalised by log_prior, which the log-likelihood leaves out")
-        return notes
-
-    def confint(
-        self, level: float = 0.95, method: str = "wald", *, names: Sequence[str] | None = None
-    ) -> Columns:
-        """Intervals that stay inside the supports; the last axis is (lower, upper).
-
-        Args:
-            method: "wald", or "profile" for the profile likelihood, which takes several fits for
-                each limit and also holds at a `boundary`.
-            names: the keys of `params` to find intervals for; all by default.
-        """
-        checks.one_of("method", method, ("wald", "profile"))
-        header = self._header
-        names = [names] if isinstance(names, str) else list(names or self.params)
-        for name in names:
-            checks.one_of("parameter", name, header.shapes)
-        ends = intervals.wald(self._record["params"][self._rows], self._se, header.bounds, level)
-        if method == "profile":
-            places = header.split(np.arange(len(header.elements)))
-            elements = [int(at) for name in names for at in places[name].ravel()]
-            ends[..., elements, :] = self._profile_limits(elements, level)
-        split = header.split(np.moveaxis(ends, -1, 0))
-        return {name: np.moveaxis(split[name], 0, -1) for name in names}
-
-    def _profile_limits(self, elements: list[int], level: float) -> np.ndarray:
-        raise NotImplementedError
-
-    def summary(self) -> Text:
-        raise NotImplementedError
-
-    def __copy__(self) -> Self:
-        """Unlike a pickle, a copy keeps the model."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
-
-    def __deepcopy__(self, memo: dict[int, object]) -> Self:
-        twin = self.__copy__()
-        for name in vars(self).keys() - {"_deferred", "_member", "_engine", "_design"}:
-            vars(twin)[name] = copy.deepcopy(vars(self)[name], memo)
-        return twin
-
-    def _repr_html_(self) -> str:
-        return self.summary()._repr_html_()
+    def robust_cov(self) -> tuple[np.ndarray, int]: ...
 
 
-class Fit(Estimates):
+class Fit(Estimates, ForPapers):
     """An estimate with its standard errors, Monte Carlo errors and verdict.
 
     Example:
@@ -215,6 +118,7 @@ class Fit(Estimates):
 
     _rows = 0
     _title = ""
+    _unchecked = ""  # what a likelihood-ratio test with it has to take on trust
 
     def __init__(self, header: Header, record: Record, deferred: AfterFit | None = None) -> None:
         self._header, self._record, self._deferred = header, record, deferred
@@ -239,7 +143,7 @@ class Fit(Estimates):
             return inert(self._header.reasons[self._record["replicate"][0]])
         name = self._header.elements[self._record["suspect"][0]]
         on_ridge = np.array(self.names)[self._record["ridge"][0]].tolist()
-        names = on_ridge[:_MOST_NAMED] if self.status == "unidentified" and on_ridge else [name]
+        names = on_ridge[:MOST_NAMED] if self.status == "unidentified" and on_ridge else [name]
         return ADVICE.get(self.status, "").format(name=", ".join(repr(inert(n)) for n in names))
 
     @property
@@ -256,8 +160,11 @@ class Fit(Estimates):
         record = self._record
         usable = self.status not in _NO_ESTIMATE
         if np.isnan(record["loglik"][0]) and usable and self._deferred is not None:
-            record["loglik"][0], record["loglik_mcse"][0] = self._deferred.loglik()
+            record["loglik"][0], record["loglik_mcse"][0] = self._estimated_loglik(self._deferred)
         return float(record["loglik"][0]), float(record["loglik_mcse"][0])
+
+    def _estimated_loglik(self, engine: AfterFit) -> tuple[float, float]:
+        return engine.loglik()
 
     @property
     def loglik(self) -> float:
@@ -275,7 +182,12 @@ class Fit(Estimates):
 
     @property
     def bic(self) -> float:
-        return self.n_params * math.log(self.n_obs or math.nan) - 2 * self.loglik
+        return self.n_params * math.log(self._observations or math.nan) - 2 * self.loglik
+
+    @property
+    def _observations(self) -> float:
+        """With each row as many times as it counts."""
+        return self.n_obs
 
     @cached_property
     def trace(self) -> Trace:
@@ -295,6 +207,7 @@ class Fit(Estimates):
     @cached_property
     def effects(self) -> dict[str, Effects]:
         """The latents' posterior means and SDs, by grouping or by name; computed on first use."""
+        self._check_estimate()
         if self._deferred is None:
             raise ValueError("a saved batch holds no effects; save a single replicate to keep them")
         return self._deferred.effects()
@@ -303,7 +216,22 @@ class Fit(Estimates):
     def pareto_k(self) -> float:
         """The heaviest tail among the units' importance weights; above 0.7 is unreliable. NaN for
         chains. Computed on first use."""
-        return math.nan if self._deferred is None else self._deferred.pareto_k()
+        if self._deferred is None or not self._has_estimate:
+            return math.nan
+        return self._deferred.pareto_k()
+
+    @property
+    def _has_estimate(self) -> bool:
+        """False for a replicate that was never run."""
+        return not np.isnan(self._record["params"]).all()
+
+    def _check_estimate(self) -> None:
+        if not self._has_estimate:
+            raise ValueError(f"a fit with status {self.status!r} has no estimate: {self.message}")
+
+    @property
+    def _has_effects(self) -> bool:
+        return "effects" in vars(self) or (self._deferred is not None and self._has_estimate)
 
     def _check_maximum(self, purpose: str) -> None:
         if self._header.penalised and purpose == "compare":
@@ -314,6 +242,15 @@ class Fit(Estimates):
     def _is_within(self, other: "Fit") -> bool:
         """Whether its model may be a special case of the other's."""
         return True
+
+    def _has_the_coefficients_of(self, other: "Fit") -> bool:
+        """Whether their restricted likelihoods are known to be comparable."""
+        return False
+
+    def _by_ml(self) -> "Fit":
+        if self.reml:
+            raise ValueError("this needs a fit by ML, and a saved batch holds no data; fit again")
+        return self
 
     @property
     def _engine(self) -> AfterFit:
@@ -340,6 +277,46 @@ class Fit(Estimates):
         checks.one_of("parameter", name, self.names)
         return self._profiles([self.names.index(name)], level)[0]
 
+    def _find_sensitivity(self) -> Columns:
+        return self._engine.sensitivity()
+
+    def _find_robust(self) -> tuple[np.ndarray, np.ndarray]:
+        self._check_maximum("take robust errors at")
+        cov, clusters = self._engine.robust_cov()
+        return (cov + 0 * self.cov)[None], np.array([clusters])  # an edge has none here either
+
+    @cached_property
+    def robust_se(self) -> Columns:
+        """As `se`, from the sandwich over G independent clusters, times √(G / (G - 1))."""
+        return self._header.split(np.sqrt(np.diag(self._cov_for_tests(robust=True)[0])))
+
+    def tests(self, term: str | None = None, *, df: Df = "auto", robust: bool = False) -> Table:
+        """A t test of each coefficient; or of one term, by F if it has several columns.
+
+        Args:
+            df: "auto", "satterthwaite", "normal" or a number.
+            robust: whether to use `robust_se`.
+        """
+        self._check_maximum("test at")
+        testing.check_df(df)
+        places = None if term is None else testing.places_of(term, self._terms, self._header)
+        cov, estimates = self._cov_for_tests(robust), self._record["params"]
+        reference = self._reference(df, robust)
+        if places is None:
+            places = sorted(at for _, own in self._terms for at in own)
+            names, test = [self.names[at] for at in places], testing.t_tests
+        else:
+            names, test = [str(term)], testing.of_term
+        columns = {name: own[0] for name, own in test(estimates, cov, places, reference).items()}
+        note = reference.note + " The standard errors are robust." * robust
+        return Table("Wald tests", names, columns, note, "term")
+
+    def _statistics(self) -> dict[str, float | str]:
+        """For a table in a paper."""
+        found: dict[str, float | str] = {"N": self.n_obs} if self.n_obs else {}
+        found |= {"ll": self.loglik, "aic": self.aic, "bic": self.bic}
+        return found | {"estimator": "REML" if self.reml else "ML", "se_type": "model-based"}
+
     def derive(self, function: Callable[[Params], ArrayLike]) -> Derived:
         """A JAX function of `params`, with its standard error and MCSE by the delta method."""
         estimates, mc_cov = self._record["params"][0], self._record["mc_cov"][0]
@@ -350,6 +327,7 @@ class Fit(Estimates):
         `effects`. Draws are on the first axis, and levels on the second."""
         checks.whole("draws", draws)
         checks.whole("seed", seed, 0)
+        self._check_estimate()
         return self._engine.sample_effects(draws, seed)
 
     def summary(self) -> Text:
@@ -361,8 +339,8 @@ class Fit(Estimates):
     def __repr__(self) -> str:
         pairs = zip(self.names, self._record["params"][0], strict=True)
         shown = [f"{inert(name)}={value:.5g}" for name, value in pairs]
-        if len(shown) > 2 * _MOST_NAMED:
-            shown[_MOST_NAMED:] = [f"and {len(shown) - _MOST_NAMED:,} more"]
+        if len(shown) > 2 * MOST_NAMED:
+            shown[MOST_NAMED:] = [f"and {len(shown) - MOST_NAMED:,} more"]
         return f"<Fit {self.status}: {', '.join(shown)}>"
 
     def to_frame(self) -> "DataFrame":
@@ -378,19 +356,25 @@ class Fit(Estimates):
         """What a subclass adds to the stored description and arrays."""
         return {}, {}
 
+    def _fill_the_record(self) -> None:
+        """With what a summary needs of the model."""
+        self._likelihood  # noqa: B018
+        if self.reml and self.converged and self._deferred is not None:
+            self._reference("auto")
+
     def __getstate__(self) -> dict[str, object]:
         """What `save` keeps. A model's functions may not pickle, so they stay behind."""
-        self._likelihood  # noqa: B018 - it fills the record
+        self._fill_the_record()
         names = ["_header", "_record", "_digests", "pareto_k"]
-        if self._deferred is not None or "effects" in vars(self):
+        if self._has_effects:
             names.append("effects")
         return {name: getattr(self, name) for name in names} | {"_deferred": None}
 
     def save(self, path: storage.PathLike) -> None:
         """Write the fit to one file, with its log-likelihood and effects; `mc.load` reads it."""
-        self._likelihood  # noqa: B018 - it fills the record
+        self._fill_the_record()
         arrays, effects = dict(self._record), []
-        if self._deferred is not None or "effects" in vars(self):
+        if self._has_effects:
             for index, (name, effect) in enumerate(self.effects.items()):
                 arrays |= {f"effect{index}_mean": effect.mean, f"effect{index}_sd": effect.sd}
                 for part in ("probabilities", "path"):

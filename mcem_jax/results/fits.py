@@ -9,10 +9,17 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcem_jax.results import intervals, storage
-from mcem_jax.results.fit import Estimates, Fit, Trace
+from mcem_jax import checks
+from mcem_jax.arrays import Columns
+from mcem_jax.results import storage
+from mcem_jax.results.estimates import Estimates
+from mcem_jax.results.fit import Fit, Trace
 from mcem_jax.results.record import Header, Record
+from mcem_jax.results.saved import Saved
+from mcem_jax.results.tables import Table
 from mcem_jax.results.text import Text, abridged, inert, number, table
+from mcem_jax.results.wald import intervals, testing
+from mcem_jax.results.wald.testing import Df
 from mcem_jax.status import SUCCESSES, Status
 
 if TYPE_CHECKING:
@@ -31,30 +38,48 @@ class Fits(Estimates):
     """
 
     _rows = slice(None)
+    _sensitivity_of: Callable[[Record], Columns] | None = None
 
     def __init__(
-        self, header: Header, record: Record, member: Callable[[Record], Fit] | None = None
+        self,
+        header: Header,
+        record: Record,
+        member: Callable[[Record], Fit] | None = None,
+        sensitivity_of: Callable[[Record], Columns] | None = None,
     ) -> None:
-        """`member` makes the `Fit` of one replicate's record, while the model is at hand."""
-        self._header, self._record, self._member = header, record, member
+        """While the model is at hand, `member` makes the `Fit` of one replicate's record, and
+        `sensitivity_of` finds what the tests of many need."""
+        self._header, self._record = header, record
+        self._member, self._sensitivity_of = member, sensitivity_of
 
     def __len__(self) -> int:
         return self._record.count
 
     @overload
-    def __getitem__(self, index: int | np.integer) -> Fit: ...
+    def __getitem__(self, index: int | np.integer | str) -> Fit: ...
 
     @overload
     def __getitem__(self, index: slice | np.ndarray | list[int]) -> "Fits": ...
 
     def __getitem__(self, index: Any) -> "Fit | Fits":
-        """One `Fit`, or `Fits` for a slice, an array of positions or a mask."""
+        """One `Fit`, by its position or by a label that is text; or `Fits` for a slice, an array of
+        positions or a mask."""
+        if isinstance(index, str):
+            return self[self._place_of(index)]
         if isinstance(index, slice) or np.ndim(index):
             places = np.arange(len(self))[index]
-            return Fits(self._header, self._record.take(places), self._member)
+            return Fits(self._header, self._record.take(places), self._member, self._sensitivity_of)
         place = range(len(self))[operator.index(index)]
         record = self._record.take([place])
-        return Fit(self._header, record) if self._member is None else self._member(record)
+        return Saved(self._header, record) if self._member is None else self._member(record)
+
+    def _place_of(self, label: str) -> int:
+        known = [] if self.labels is None else self.labels.tolist()
+        if label not in known:
+            raise KeyError(f"no fit is labelled {label!r}; {checks.suggestion(label, known)}")
+        if known.count(label) > 1:
+            raise KeyError(f"several fits are labelled {label!r}; give the position of one")
+        return known.index(label)
 
     def __iter__(self) -> Iterator[Fit]:
         return (self[index] for index in range(len(self)))
@@ -74,7 +99,7 @@ class Fits(Estimates):
 
     @property
     def labels(self) -> np.ndarray | None:
-        """With `by`, each replicate's group."""
+        """With `by` or `responses`, each replicate's name."""
         labels = self._header.labels
         return None if labels is None else labels[self._record["replicate"]]
 
@@ -125,6 +150,47 @@ class Fits(Estimates):
             limits[index] = self[index]._profile_limits(elements, level)
         return limits
 
+    def _find_sensitivity(self) -> Columns:
+        if not self.usable.any():
+            return {"cov_slopes": self.cov[:, None], "drifts": self.cov[:, :0]}
+        if self._sensitivity_of is None:
+            raise ValueError(
+                "Satterthwaite's df need the model, which a saved batch does not hold; call "
+                'tests() before saving, or give df="normal"'
+            )
+        found = self._sensitivity_of(self._record.take(np.flatnonzero(self.usable)))
+        whole = {name: np.full((len(self), *own.shape[1:]), np.nan) for name, own in found.items()}
+        for name, own in found.items():
+            whole[name][self.usable] = own
+        return whole
+
+    def _find_robust(self) -> tuple[np.ndarray, np.ndarray]:
+        covs, clusters = np.nan * self._record["cov"], np.zeros(len(self), int)
+        for index in np.flatnonzero(self.usable):
+            (covs[index],), (clusters[index],) = self[index]._find_robust()
+        return covs, clusters
+
+    def tests(self, term: str, *, df: Df = "auto", robust: bool = False) -> Table:
+        """`Fit.tests` of one term, with a row for each replicate. `p_adjusted` is Benjamini and
+        Hochberg's; a fit that failed has NaN, and does not count in it."""
+        testing.check_df(df)
+        places = testing.places_of(term, self._terms, self._header)
+        cov, reference = self._cov_for_tests(robust), self._reference(df, robust)
+        estimates = np.where(self.usable[:, None], self._record["params"], np.nan)
+        cov = np.where(self.usable[:, None, None], cov, np.nan)
+        found = testing.of_term(estimates, cov, places, reference)
+        columns = {name: column[:, 0] for name, column in found.items()}
+        columns |= {"p_adjusted": testing.adjusted(columns["p_value"]), "status": self.status}
+        index, by = self._index
+        return Table(f"Wald tests of {term}", index.tolist(), columns, reference.note, by)
+
+    @property
+    def _index(self) -> tuple[np.ndarray, str]:
+        """Of a table with a row for each replicate, and its name."""
+        if self.labels is None:
+            return self._record["replicate"], "replicate"
+        return self.labels, self._header.by
+
     def to_frame(self) -> "DataFrame":
         """A pandas frame with a row for each replicate."""
         import pandas as pd
@@ -137,10 +203,10 @@ class Fits(Estimates):
             ("mcse({})", record["mcse"]),
         ):
             columns |= {form.format(name): values[:, j] for j, name in enumerate(self.names)}
-        index = pd.Index(record["replicate"], name="replicate")
+        labels, by = self._index
+        index = pd.Index(labels, name=by, tupleize_cols=False)
         about = {"status": self.status, "iterations": self.iterations, "loglik": self.loglik}
         if self.labels is not None:
-            index = pd.Index(self.labels, name=self._header.by, tupleize_cols=False)
             columns["message"] = self.messages
         return pd.concat([pd.DataFrame(about, index), pd.DataFrame(columns, index)], axis=1)
 
@@ -210,14 +276,20 @@ class Fits(Estimates):
     def __repr__(self) -> str:
         return f"<Fits {self.counts}>"
 
+    def _fill_the_record(self) -> None:
+        """With what needs the model. A batch by REML is there for its tests."""
+        self._likelihood  # noqa: B018
+        if self.reml and self._sensitivity_of is not None:
+            self._reference("auto")
+
     def __getstate__(self) -> dict[str, object]:
         """What `save` keeps."""
-        self._likelihood  # noqa: B018 - it fills the record
+        self._fill_the_record()
         return {"_header": self._header, "_record": self._record, "_member": None}
 
     def save(self, path: storage.PathLike) -> None:
         """Write every replicate to one file; `mc.load` reads it."""
-        self._likelihood  # noqa: B018 - it fills the record
+        self._fill_the_record()
         storage.write(path, "fits", {"header": self._header.to_json()}, self._record)
 
 

@@ -14,13 +14,25 @@ from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
 from mcem_jax.results.panels import as_text, new_figure
 from mcem_jax.results.profile import profile
+from mcem_jax.results.testing_plots import p_values, volcano
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
     from pandas import DataFrame
 
-__all__ = ["check", "contours", "cost", "draws", "effects", "paths", "profile", "study"]
+__all__ = [
+    "check",
+    "contours",
+    "cost",
+    "draws",
+    "effects",
+    "p_values",
+    "paths",
+    "profile",
+    "study",
+    "volcano",
+]
 
 Runs = Fit | Fits | Sequence[Fit]
 _Style = dict[str, Any]  # Matplotlib's keywords
@@ -145,6 +157,9 @@ def draws(runs: Runs) -> "Figure":
     figure, (sizes, errors) = new_figure(2, (4.2, 3.0))
     for fit in _listed(runs):
         trace, steps = fit.trace, np.arange(1, fit.iterations + 1)
+        if fit.diagnostics.sampler == "NormalPosterior":
+            figure.suptitle("a fit of a normal response makes no draws", fontsize=10)
+            continue
         if not trace.draws.any():
             raise ValueError("exact EM makes no draws, nor does a run that stops while it steers")
         final = np.fmax.reduce(fit._record["mcse"][0] / fit._se)

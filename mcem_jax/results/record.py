@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +13,7 @@ from mcem_jax.arrays import Array, Columns
 from mcem_jax.results import storage
 
 Values = TypeVar("Values", np.ndarray, Array)
+Terms: TypeAlias = tuple[tuple[str, tuple[int, ...]], ...]  # a formula's, each with its elements
 
 
 class Record(dict[str, np.ndarray]):
@@ -64,7 +65,8 @@ class Record(dict[str, np.ndarray]):
         fields = {
             name: self[name][:, elements] for name in ("params", "mcse", "ridge", "trace_params")
         }
-        fields |= {name: self[name][:, elements][..., elements] for name in ("cov", "mc_cov")}
+        for name in self.keys() & {"cov", "mc_cov", "cov_on_edges"}:
+            fields[name] = self[name][:, elements][..., elements]
         fields["suspect"] = np.minimum(
             np.searchsorted(elements, self["suspect"]), len(elements) - 1
         )
@@ -74,14 +76,16 @@ class Record(dict[str, np.ndarray]):
     def stored(cls, arrays: Columns) -> "Record":
         """From a file's arrays, of which earlier releases wrote fewer."""
         count, shape = len(arrays["status"]), arrays["params"].shape
-        flags = dict.fromkeys(("standardised", "starts_disagree"), np.zeros(count, bool))
+        flags = dict.fromkeys(("standardised", "current", "starts_disagree"), np.zeros(count, bool))
         flags["caution"] = np.zeros(count, np.int8)
         independent = arrays["mcse"][..., None] ** 2 * np.eye(shape[1])
         return cls(flags | {"ridge": np.zeros(shape, bool), "mc_cov": independent} | arrays)
 
     @staticmethod
     def join(records: "list[Record]") -> "Record":
-        return Record({name: np.concatenate([r[name] for r in records]) for name in records[0]})
+        """A field that only some have is left out, and found again when it is needed."""
+        names = [name for name in records[0] if all(name in record for record in records)]
+        return Record({name: np.concatenate([r[name] for r in records]) for name in names})
 
     def padded(self, name: str) -> np.ndarray:
         """(replicates, iterations, ...): a trace without its start, zero after a replicate ends."""
@@ -123,6 +127,8 @@ class Header:
     notes: tuple[str, ...] = ()  # what was made of the data that a reader might not expect
     fixed: dict[str, float] = field(default_factory=dict)  # by element
     penalised: bool = False
+    reml: bool = False
+    terms: Terms = ()
     by: str = ""  # the column that split a table into replicates, with each one's label
     labels: np.ndarray | None = None
     reasons: dict[int, str] = field(default_factory=dict)  # why a replicate's data were refused
@@ -152,6 +158,8 @@ class Header:
         about |= {
             "fixed": {name: repr(v) for name, v in self.fixed.items()},
             "penalised": self.penalised,
+            "reml": self.reml,
+            "terms": self.terms,
         }
         if self.labels is not None:
             labels, reasons = storage.labels_to_json(self.labels), list(self.reasons.items())
@@ -171,5 +179,6 @@ class Header:
                 "labels": storage.labels_from_json(stored["labels"]),
                 "reasons": dict(stored["reasons"]),
             }
+        fields["terms"] = tuple((name, tuple(own)) for name, own in stored.get("terms", ()))
         fields["notes"] = tuple(stored.get("notes", ()))
         return cls(**fields)

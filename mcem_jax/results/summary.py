@@ -3,8 +3,8 @@
 import math
 from typing import Any
 
-from mcem_jax.results import intervals
 from mcem_jax.results.text import abridged, inert, number, table
+from mcem_jax.results.wald import intervals
 
 FAR = 0.3  # standard errors
 _MOST_NAMED = 12
@@ -12,6 +12,7 @@ _MOST_NAMED = 12
 
 def heading(fit: Any) -> str:
     header = fit._header
+    likelihood = "Restricted log-likelihood" if header.reml else "Log-likelihood"
     return "\n".join(
         [
             f"Status: {fit.status}, after {fit.iterations} iterations and "
@@ -20,7 +21,7 @@ def heading(fit: Any) -> str:
                 f"Method: {fit.diagnostics.sampler}, {header.method}; "
                 f"seed {header.seed}; device {header.device}"
             ),
-            f"Log-likelihood {fit.loglik:.3f} (MCSE {number(fit.loglik_mcse, 2)}), "
+            f"{likelihood} {fit.loglik:.3f} (MCSE {number(fit.loglik_mcse, 2)}), "
             f"AIC {fit.aic:.2f}, BIC {fit.bic:.2f}",
         ]
     )

@@ -1,11 +1,12 @@
 """The integer states of a `StateSpace`: exact sums over their paths, or exact draws of them."""
 
-import math
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from mcem_jax.arrays import Array, ceil_div
+from mcem_jax.arrays import Array, total
+from mcem_jax.fusion import stored
 from mcem_jax.kernels import linalg
 from mcem_jax.kernels.louis import BATCHES, Block, Moments
 from mcem_jax.keys import uniform
@@ -14,9 +15,8 @@ from mcem_jax.model.problems.series import SeriesProblem
 from mcem_jax.parts.sample import Sample, Sampler, Stateless
 from mcem_jax.samplers.common import unweighted
 
-# Up to so many states, stretches of time run side by side, each from every possible start. That is
-# more work, but in vectors and in far fewer turns of a loop.
-_FEW_STATES = 8
+_FEW_STATES = 8  # up to which a sum over them is written out, so that it fuses with its neighbours
+_ARRAYS = 4  # like the table, that each parameter takes
 
 
 def _filtered(table: Array) -> Array:
@@ -35,45 +35,53 @@ def _certain_start(table: Array) -> jax.Array:
     return jnp.log(jnp.eye(len(table))[0])
 
 
-def _log_total(table: Array) -> Array:
-    """The log of the sum over all paths, for a table (previous, state, times) of log-weights.
+class _Posterior(NamedTuple):
+    """Of the paths, for a table (previous, state, times) of log-weights."""
 
-    The value comes from `_filtered`. That also scales each weight to the chance of the previous
-    state given this one, and the derivatives are those of a plain product of such chances.
-    """
-    now = _filtered(jax.lax.stop_gradient(table))
-    tops = now.max(0)
-    before = jnp.column_stack([_certain_start(table), (now - tops)[:, :-1]])
-    possible = (table > -jnp.inf) & (before[:, None] > -jnp.inf)
-    chances = possible * jnp.exp(jnp.where(possible, table + (before[:, None] - now), 0))
-    return tops.sum() + jnp.log(_column_sums(chances) @ jnp.exp(now[:, -1] - tops[-1]))
+    loglik: Array
+    back: Array  # like the table: the chance of the previous state, given this one
+    pairs: Array  # and of both
+
+    @classmethod
+    def of(cls, table: Array) -> "_Posterior":
+        now = _filtered(table)
+        tops = now.max(0)
+        before = jnp.column_stack([_certain_start(table), (now - tops)[:, :-1]])
+        possible = (table > -jnp.inf) & (before[:, None] > -jnp.inf)
+        back = stored(jnp.where(possible, jnp.exp(table + (before[:, None] - now)), 0))
+        last = jnp.exp(now[:, -1] - tops[-1])
+
+        def earlier(chances: jax.Array, matrix: jax.Array) -> tuple[jax.Array, jax.Array]:
+            return (matrix * chances).sum(1), chances
+
+        in_turn = jnp.moveaxis(back, -1, 0)
+        states = jax.lax.scan(earlier, last / last.sum(), in_turn, reverse=True)[1]
+        return cls(tops.sum() + jnp.log(last.sum()), back, stored(back * states.T))
+
+    def half_covariances(self, terms: Array) -> Array:
+        """Of two tables, each summed along a path, the covariance is the sum of one weighted by
+        these for the other, and the reverse. They count earlier `terms` and half the present."""
+        terms = jnp.where(self.back > 0, terms, 0)
+        terms -= stored(_over_states(_over_states(self.pairs * terms)))
+
+        def later(sums: jax.Array, step: tuple[Array, Array]) -> tuple[jax.Array, jax.Array]:
+            matrix, own = step
+            return jnp.add(_over_states(matrix * sums[:, None]), own), sums
+
+        steps = jnp.moveaxis(self.back, -1, 0), _over_states(self.back * terms).T
+        so_far = jax.lax.scan(later, jnp.zeros(len(terms)), steps)[1]  # given the previous state
+        return self.pairs * (so_far.T[:, None] + terms / 2)
 
 
-def _column_sums(matrices: Array) -> Array:
-    """Of the product of the matrices (states, states, times)."""
-    states, _, times = matrices.shape
-    stretches = math.isqrt(times) if states <= _FEW_STATES else 1
-    length, identity = ceil_div(times, stretches), jnp.eye(states)[..., None]
-    filler = jnp.broadcast_to(identity, (states, states, length * stretches - times))
-    steps = jnp.concatenate([matrices, filler], -1).reshape(states, states, stretches, length)
-
-    def step(product: jax.Array, matrix: jax.Array) -> tuple[jax.Array, None]:
-        return (product[:, :, None] * matrix).sum(1), None
-
-    starts = identity if stretches > 1 else jnp.ones((1, states, 1))
-    starts = jnp.broadcast_to(starts, (len(starts), states, stretches))
-    products = jax.lax.scan(step, starts, jnp.moveaxis(steps, -1, 0))[0]
-    if stretches == 1:
-        return products[0, :, 0]
-    in_turn = jnp.moveaxis(products, -1, 0)
-    return jax.lax.scan(lambda sums, matrix: (sums @ matrix, None), jnp.ones(states), in_turn)[0]
+def _over_states(values: Array) -> Array:
+    return total(values) if len(values) <= _FEW_STATES else values.sum(0)
 
 
 def smoothed(problem: SeriesProblem, theta: Array) -> tuple[Array, Array]:
-    """Given all the data: each row's chances of the states, which are the slopes of the
-    log-likelihood in the log-weights, and its state in the most probable path."""
+    """Given all the data: each row's chances of the states, and its state in the most probable
+    path."""
     table = problem.table(theta)
-    return jax.grad(_log_total)(table).sum(0).T[problem.places], _viterbi(table)[problem.places]
+    return _Posterior.of(table).pairs.sum(0).T[problem.places], _viterbi(table)[problem.places]
 
 
 def _viterbi(table: Array) -> Array:
@@ -100,11 +108,20 @@ class ForwardBackward(Sampler):
     def moments(self, sample: Sample) -> Moments:
         problem, theta = sample.problem, sample.theta
         assert isinstance(problem, SeriesProblem)
-        both = jax.value_and_grad(lambda theta: _log_total(problem.table(theta)))
-        (loglik, score), linear = jax.linearize(both, theta)
-        work = problem.work * problem.state.combinations**2
-        hessian = linalg.over_parameters(lambda unit: linear(unit)[1], len(theta), 8 * work)
-        batches = jnp.broadcast_to(-(hessian + hessian.T) / 2, (BATCHES, *hessian.shape))
+        table, change_of_table = jax.linearize(problem.table, theta)
+        posterior = _Posterior.of(stored(table))
+
+        def slope(theta: Array, weights: Array) -> Array:
+            return jax.vjp(problem.table, theta)[1](weights)[0]
+
+        def half_of_hessian(unit: Array) -> Array:
+            """Louis's formula: with its transpose, the mean curvature and the score's variance."""
+            covariances = posterior.half_covariances(change_of_table(unit))
+            return jax.jvp(slope, (theta, posterior.pairs / 2), (unit, covariances))[1]
+
+        half = linalg.over_parameters(half_of_hessian, len(theta), _ARRAYS * table.size)
+        score, loglik = slope(theta, posterior.pairs), posterior.loglik
+        batches = jnp.broadcast_to(-(half + half.T), (BATCHES, *half.shape))
         return Moments.zeros(theta)._replace(
             score=score, batches=batches, loglik=loglik, share=jnp.ones(())
         )

@@ -1,4 +1,4 @@
-"""Studies built on many fits: the bootstrap, global search, and convergence experiments."""
+"""Studies built on many fits: power, the bootstrap, global search, and convergence experiments."""
 
 from mcem_jax.study.bootstrap import Bootstrap, BootstrapTest, bootstrap, bootstrap_test
 from mcem_jax.study.convergence import (
@@ -10,13 +10,17 @@ from mcem_jax.study.convergence import (
     loglik_at,
     near_exact,
 )
+from mcem_jax.study.curve import Power, Size
+from mcem_jax.study.planning import power
 from mcem_jax.study.search import Maximum, Search, cross_entropy, genetic, multi_start
 
 __all__ = [
     "Bootstrap",
     "BootstrapTest",
     "Maximum",
+    "Power",
     "Search",
+    "Size",
     "ascent",
     "bootstrap",
     "bootstrap_test",
@@ -29,4 +33,5 @@ __all__ = [
     "loglik_at",
     "multi_start",
     "near_exact",
+    "power",
 ]

@@ -132,6 +132,8 @@ def bootstrap_test(
     small, large = (_original(model, data, seed, options) for model in models.values())
     if small.n_params >= large.n_params:
         raise ValueError("the null model must have fewer parameters than the alternative")
+    if small.reml and not small._has_the_coefficients_of(large):
+        raise ValueError("reml=True cannot compare models with different fixed terms; leave it out")
     observed, simulator = lr_test(small, large).statistic, null.simulator(data, small.params)
     fits = {}
     for name, model in models.items():

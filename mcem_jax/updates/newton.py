@@ -4,18 +4,20 @@ Far from the maximum this is a trust-region method that refuses a step which low
 likelihood. Near it, successive samples are pooled, so no draw is wasted.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from mcem_jax.arrays import Array, choose, diagonal, namespace
+from mcem_jax.arrays import Array, choose, diagonal, namespace, only_if
 from mcem_jax.fusion import stored
-from mcem_jax.kernels.small import dot, form, forms, times
+from mcem_jax.kernels.small import dot, for_each, form, forms, times
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.newton import edges
 from mcem_jax.newton.moves import Move, plan
 from mcem_jax.newton.pooling import Pool, merge
 from mcem_jax.newton.quadratic import Quadratic
+from mcem_jax.newton.swelling import LEVEL, Swelling
 from mcem_jax.newton.trust import Trust, judge
 from mcem_jax.newton.verdicts import SE_GROWTH, crowding
 from mcem_jax.parts.method import Step, Update
@@ -23,12 +25,13 @@ from mcem_jax.parts.report import Figures, Report, Symptoms
 from mcem_jax.parts.sample import Sample
 
 _ESCAPES = 3  # steps off a saddle, in one run
-_LEVEL = 0.3  # standard errors: a step this short gains nothing that could explain growing SEs
 _UNBOUNDED_RUN = 12  # iterations of linear rise, over which a scale shrinks by e²⁴
 _WELL_CONDITIONED = 0.05  # a least eigenvalue that one block's noise cannot fake
 # In a sharper posterior one block's standard errors count only if the last block's were the same.
 _BLUNT, _REPEATED = 30.0, 0.01
 _NEAR_AN_EDGE = 5.0  # how many times more precise an estimate may have to be, for its SE's sake
+
+_LAST_SHARE, _LAST_STEP = 1e-4, 1e-8  # with exact sums: of an SD, or else in standard errors
 
 
 class NewtonState(NamedTuple):
@@ -38,6 +41,7 @@ class NewtonState(NamedTuple):
     cov: Array
     settled: Array
     se_growths: Array  # iterations in which standard errors grew while steps gained nothing
+    swelling: Swelling
     escapes: Array
     stride: Array  # (P,): the last step of the coordinates that are being extrapolated
 
@@ -51,7 +55,7 @@ class Newton(Update):
 
     move: bool = True
     _escapes: int = _ESCAPES
-    # Coordinates that mean nothing while a mixture's classes are together, and are left alone.
+    # Coordinates to leave alone, such as a mixture's weights while its classes are together.
     _idle: Array | None = None
     streams = True
     reports = True
@@ -60,8 +64,17 @@ class Newton(Update):
     def init(self, problem: Problem, theta: Array) -> NewtonState:
         xp = namespace(theta)
         zero, cov = xp.zeros(theta.shape[1:]), xp.zeros((len(theta), *theta.shape))
-        pool, trust = Pool.empty(theta), Trust(zero + np.inf, zero, zero)
-        return NewtonState(pool, edges.Edges.none(theta), trust, cov, zero > 0, zero, zero, cov[0])
+        return NewtonState(
+            pool=Pool.empty(theta),
+            edges=edges.Edges.none(theta),
+            trust=Trust(zero + np.inf, zero, zero),
+            cov=cov,
+            settled=zero > 0,
+            se_growths=zero,
+            swelling=Swelling.none(theta),
+            escapes=zero,
+            stride=cov[0],
+        )
 
     def step(self, sample: Sample, state: NewtonState, iteration: Array) -> Step:
         xp, problem, new = namespace(sample.theta), sample.problem, Pool.of(sample)
@@ -70,15 +83,18 @@ class Newton(Update):
         may_pool = state.settled
         if sample.sampler.refines:  # a coarser lattice would only add its far greater error
             may_pool = may_pool & (new.draws <= state.pool.draws)
-        merged = merge(state.pool, new, state.cov, may_pool, moving)
+        merged = only_if(may_pool, partial(merge, state.pool, new, state.cov, moving), new)
         pool = stored(choose(accepted, merged, state.pool))
-        limits = edges.review(problem, state.edges, pool.theta, pool.moments, state.cov)
-        reviews = accepted & moving & (self._idle is None)
-        limits = stored(choose(reviews, limits, state.edges))
+        here, is_exact = (pool.theta, pool.moments, state.cov), sample.sampler._is_exact
+        review = partial(edges.review, problem, state.edges, *here, is_exact)
+        may_review = accepted & moving & (self._idle is None)
+        if is_exact:  # it may begin beside an edge, with no covariance to tell if the rest is there
+            may_review &= state.pool.draws > 0
+        limits = stored(only_if(may_review, review, state.edges))
         free, same_edges = limits.pinned == 0, (limits.pinned == state.edges.pinned).all(0)
         free &= ~problem.space.governed(~free)
         free = free if problem.held is None else free & ~problem.held
-        free = free if self._idle is None else free & ~self._idle
+        free = free if self._idle is None else free & ~for_each(self._idle, free)
         model = Quadratic(problem, pool.moments, free, moving)
         move = plan(model, radius, state.stride, accepted & moving, self._escapes - state.escapes)
         step = stored(edges.steer(problem, pool.theta, move.step, state.edges, limits) * moving)
@@ -88,9 +104,11 @@ class Newton(Update):
         growth = xp.sqrt(xp.where(free & (before > 0), diagonal(model.cov) / before, 1.0 * ~free))
         # That marks a run toward infinity. After it, convergence is believed only on an information
         # whose noise has been measured.
-        se_growing = accepted & (model.distance < _LEVEL) & (growth.max(0) > SE_GROWTH)
+        se_growing = accepted & (model.distance < LEVEL) & (growth.max(0) > SE_GROWTH)
         retreats = xp.any(limits.retreat, 0)
         steady = same_edges & ~retreats & ~se_growing & move.whole & ~move.escaped
+        if is_exact:
+            steady &= _has_arrived(problem, model, pool.theta, step)
         after = NewtonState(
             pool=pool,
             edges=limits,
@@ -98,6 +116,7 @@ class Newton(Update):
             cov=model.cov,
             settled=stored(accepted & ((steady & model.is_exact_over(step)) | ~moving)),
             se_growths=xp.where(same_edges, state.se_growths + se_growing, 0),
+            swelling=state.swelling.after(model, problem.space),
             escapes=state.escapes + move.escaped,
             stride=move.stride,
         )
@@ -105,6 +124,14 @@ class Newton(Update):
         theta = pool.theta + step
         estimate = xp.where(after.settled, theta, pool.theta)
         return Step(theta, after, estimate, stored(report), refused=~accepted)
+
+
+def _has_arrived(problem: Problem, model: Quadratic, theta: Array, step: Array) -> Array:
+    """Near an edge a variance's standard error, and so a test's df, changes by a step's share of
+    the SD, however short that step is in standard errors."""
+    is_mirrored = for_each(problem.space.mirrored, theta)
+    sizes = np.where(is_mirrored, np.abs(theta), np.where(model.bounded, 1, np.inf))
+    return (np.abs(step) <= _LAST_SHARE * sizes).all(0) | (model.distance < _LAST_STEP)
 
 
 def _report(
@@ -153,9 +180,11 @@ def _report(
     )
     symptoms = Symptoms(
         finite=new.finite,
-        singular=model.null.any(0),
+        singular=model.null.any(0) | state.swelling.has_flattened(model),
         unbounded=xp.any(unbounded, 0),
         se_growth=xp.stack([growth.max(0), growth.min(0)]),
+        unsteady=state.swelling.is_unsteady,
+        swollen=state.swelling.is_swollen,
         share=new.moments.share,
         sharpness=sharpness,
         block_noise=mcse * xp.sqrt(pool.draws / sample.width),

@@ -73,7 +73,7 @@ class Density:
         for first in range(0, count, step):
             rows = slice(first, first + step)
             arguments = [thetas[:, None, None]]
-            arguments += [latents[group][:, :, codes[rows]] for group, codes in term.places]
+            arguments += [_of_rows(latents[group], codes[rows]) for group, codes in term.places]
             arguments += [column[None, None, rows] for column in columns]
             with np.errstate(all="ignore"):
                 (values,) = interpreter.run(traced, arguments)
@@ -125,6 +125,11 @@ class Density:
         emitted[..., observed] = seen
         with np.errstate(all="ignore"):
             return _forward(steps + emitted[:, None])
+
+
+def _of_rows(latents: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """A single level broadcasts, so that what depends on no row is computed once."""
+    return latents if latents.shape[2] == 1 else latents[:, :, levels]
 
 
 _FEW_STATES = 6  # up to which multiplying neighbouring steps in pairs beats a loop over time

@@ -12,6 +12,7 @@ from mcem_jax.cli.main import main
 from tests import zoo
 
 FORMULA = "Yield ~ 1 + (1|Batch)"
+COMPILED = FORMULA, "--dispersion", "~ 1"  # the same model, by way of programs
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +33,7 @@ def command(folder, *arguments, **options):
 
 def test_json_saving_and_the_cache(folder, capsys):
     first = command(
-        folder, "fit", "data.csv", FORMULA, "--json", "--save", "fit", "--plot", "fit.png"
+        folder, "fit", "data.csv", *COMPILED, "--json", "--save", "fit", "--plot", "fit.png"
     )
     result = json.loads(first.stdout, parse_constant=pytest.fail)
     assert (first.returncode, result["status"], result["rows_used"]) == (0, "boundary", 30)
@@ -47,7 +48,9 @@ def test_json_saving_and_the_cache(folder, capsys):
     programs = sorted((folder / "cache/mcem-jax").iterdir(), key=lambda file: file.stat().st_size)
     programs[0].write_bytes(b"damaged")
     largest = programs[-1].stat().st_ino
-    piped = command(folder, "fit", "-", FORMULA, "--json", input=(folder / "data.csv").read_text())
+    piped = command(
+        folder, "fit", "-", *COMPILED, "--json", input=(folder / "data.csv").read_text()
+    )
     assert piped.stdout == first.stdout and programs[-1].stat().st_ino == largest
 
     stopped = command(folder, "fit", "data.csv", FORMULA, "--max-iterations", "1")

@@ -185,8 +185,8 @@ CASES = {
 }
 
 
-def table(name):
-    case, random = CASES[name], np.random.default_rng(5)
+def table(name, seed=5):
+    case, random = CASES[name], np.random.default_rng(seed)
     data = pd.DataFrame({"g": np.arange(320) // 8, "x": random.normal(size=320)})
     data["n"], data["w"] = random.integers(2, 12, 320), random.integers(1, 4, 320)
     eta = (

@@ -16,9 +16,10 @@ from scipy import stats
 import mcem_jax as mc
 from mcem_jax.arrays import take
 from mcem_jax.compiling.programs import Effort, call
-from mcem_jax.glmm.analysis import rows, simulation
 from mcem_jax.glmm.families import censoring
 from mcem_jax.glmm.likelihood.response import row_log_liks
+from mcem_jax.glmm.rows.distribution import Distribution
+from mcem_jax.glmm.rows.linear import Rows
 from mcem_jax.model.binding.options import Options
 from mcem_jax.model.binding.variants import Example
 from tests import oracles
@@ -29,14 +30,10 @@ IN_R = json.loads((Path(__file__).parent / "in_r.json").read_text())
 
 
 def at(name, point, data):
-    """With no random term: the design, and its family's parameters and predictors at a point."""
+    """With no random term: the design, and its rows' distribution at a point."""
     bound = extended.model(name, "").bind([data]).only()
-    params, design = dict(zip(bound.space.shapes, point, strict=True)), bound.design
-    return (
-        design,
-        design.values(params)[1],
-        rows.Rows(design, design.frame, "population").fixed(params),
-    )
+    params = dict(zip(bound.space.shapes, point, strict=True))
+    return bound.design, Rows(bound.design, "population").distribution(params)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -44,8 +41,8 @@ def test_each_density_is_scipys_and_rs(x64, name):
     case, data = CASES[name], extended.table(name)
     point = [0.9] * (case.family != "ordinal") + [0.4, *case.own]
     point = IN_R[name]["params"] if case.in_r else point
-    design, own, etas = at(name, point, data)
-    ours = call(partial(row_log_liks, design, own), etas, effort=Effort.NONE).sum()
+    design, rows = at(name, point, data)
+    ours = call(partial(row_log_liks, design, rows.own), rows.etas, effort=Effort.NONE).sum()
     first = len(point) - len(case.own) + case.extra
     assert ours == pytest.approx(
         extended.loglik(name, data, [*point[:first], 0, *point[first:]]), abs=1e-6
@@ -59,23 +56,15 @@ def test_each_density_is_scipys_and_rs(x64, name):
 )
 def test_each_simulator_and_its_moments_agree_with_the_density(x64, name):
     case, data = CASES[name], extended.table(name).sample(6000, replace=True, random_state=0)
-    design, own, etas = at(name, [0.9] * (case.family != "ordinal") + [0.4, *case.own], data)
-    sizes = simulation.Sizes.of(design.response)
-    ours = call(
-        lambda *given: simulation.draw(design.family, *given),
-        jax.random.key(0),
-        own,
-        etas,
-        sizes,
-        effort=Effort.NONE,
-    )
+    _, rows = at(name, [0.9] * (case.family != "ordinal") + [0.4, *case.own], data)
+    ours = call(Distribution.draw, rows, jax.random.key(0), effort=Effort.NONE)
     columns = {n: c.to_numpy() for n, c in data.items()}
-    law = case.law(columns, etas[""] - 0.9 * (case.family == "ordinal"), case.own)
+    law = case.law(columns, rows.etas[""] - 0.9 * (case.family == "ordinal"), case.own)
     theirs = law.draw(np.random.default_rng(0))
     assert stats.ks_2samp(ours, theirs, method="asymp").pvalue > 0.01
     if case.family != "ordinal":
-        mean, variance = rows.moments(design, own, etas)
-        z = (theirs / (1 if sizes[0] is None else sizes[0]) - mean) / np.sqrt(variance)
+        trials = 1 if rows.sizes.trials is None else rows.sizes.trials
+        z = (theirs / trials - rows.mean()) / np.sqrt(rows.variance())
         assert abs(z.mean()) < 0.04 and abs(z.var() - 1) < 0.15
 
 

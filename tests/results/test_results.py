@@ -16,8 +16,9 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import mcem_jax as mc
-from mcem_jax.results import intervals, storage
+from mcem_jax.results import storage
 from mcem_jax.results.record import Header, Record
+from mcem_jax.results.wald import intervals
 from tests import zoo
 from tests.glmm import grammar
 
@@ -238,6 +239,19 @@ def test_the_likelihood_ratio_test_needs_the_same_data(tmp_path):
             mc.lr_test(small, mc.fit(mc.glmm(formula), other))
 
 
+def test_files_of_version_3_open_whole(tmp_path):
+    folder = STORED.with_name("v3")
+    expected = json.loads((folder / "expected.json").read_text())
+    fit, fits = (mc.load(folder / f"{name}.mcem") for name in ("reml", "fits"))
+    assert fit.reml and fits.reml and fit.loglik == expected["loglik"]
+    for tests in fit.tests("x"), fits[:1].tests("x"):
+        assert tests["df"][0] == pytest.approx(expected["df"], rel=1e-6)
+    shutil.copytree(folder / "checkpoint", tmp_path, dirs_exist_ok=True)
+    model, data = mc.glmm("y ~ x + (1|subject)"), mc.examples.logit_normal()[1]
+    again = mc.fit_many(model, data, replicates=2, checkpoint=tmp_path, reml=True)
+    assert again.params["sigma"].tolist() == fits.params["sigma"].tolist()
+
+
 def test_files_of_version_2_open_whole(tmp_path):
     folder = STORED.with_name("v2")
     expected = json.loads((folder / "expected.json").read_text())
@@ -247,6 +261,7 @@ def test_files_of_version_2_open_whole(tmp_path):
     np.testing.assert_allclose(formula.predict()[:5], expected["predictions"], rtol=1e-10)
     np.testing.assert_allclose(states.effects["state"].probabilities[0], expected["chances"])
     assert (formula.n_params, formula.se["x"]) == (4, 0) and "zi:Intercept" in formula.summary()
+    assert not formula.reml and formula.tests("Intercept")["df"][0] > 0
     assert list(groups.labels) == ["a", "b"] and "NaN" in groups.messages[1]
     shutil.copytree(folder / "checkpoint", tmp_path, dirs_exist_ok=True)
     again = mc.fit_many(

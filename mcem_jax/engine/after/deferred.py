@@ -6,43 +6,70 @@ from functools import cached_property
 
 import numpy as np
 
-from mcem_jax import methods
 from mcem_jax.arrays import Columns
 from mcem_jax.caution import Caution
 from mcem_jax.compiling import programs
 from mcem_jax.control import Precision
+from mcem_jax.engine.after import sensitivity
+from mcem_jax.engine.after.estimates import batch_at, by_default
 from mcem_jax.engine.after.profiles import profiles
+from mcem_jax.engine.after.sandwich import sandwich
+from mcem_jax.engine.attempts.queue import Queue
 from mcem_jax.engine.request import PRECISION, Request
-from mcem_jax.inference import effects, loglik
+from mcem_jax.engine.runners.watch import Watch
+from mcem_jax.inference import effects, loglik, scores
+from mcem_jax.kernels.normal.posterior import Posterior
 from mcem_jax.keys import Purpose, for_replicates
 from mcem_jax.model.binding.bound import Bound
+from mcem_jax.model.binding.stack import Stack
+from mcem_jax.model.problems.grouped import GroupedProblem
+from mcem_jax.model.problems.problem import Clusters
 from mcem_jax.model.problems.series import SeriesProblem
 from mcem_jax.model.space import Value
 from mcem_jax.parts.sample import Sampler
 from mcem_jax.results.fit import Effects
 from mcem_jax.results.profile import Profile
-from mcem_jax.results.record import Record
+from mcem_jax.results.record import Record, split
 from mcem_jax.samplers import Auto, forward_backward
 from mcem_jax.samplers.auto import chain_for
 from mcem_jax.samplers.chains import WhitenedChains
-from mcem_jax.samplers.common import Following
+from mcem_jax.samplers.common import Following, Tunable
+from mcem_jax.samplers.normal import NormalPosterior
+from mcem_jax.status import MAXIMA
 
 
 class Deferred:
-    """One fit's log-likelihood, effects, Pareto k and profiles; see `results.fit.AfterFit`."""
+    """The `results.fit.AfterFit` of one fit."""
 
     def __init__(
         self, request: Request, bind: Callable[[Request], Bound], record: Record, index: int
     ) -> None:
         self.request = request.careful(Caution(int(record["caution"][0])))
-        self._bind, self._record, self._index = bind, record, index
-        self._theta, self._by_chains = record["free"][0], bool(record["chains"][0])
+        self._bind, self._found, self._index = bind, record, index
+        self._by_chains = bool(record["chains"][0])
+        self._is_exact = record["sampler"][0] == NormalPosterior.__name__
 
     @cached_property
     def bound(self) -> Bound:
         bound = self._bind(self.request)
         # A checkpoint of format version 1 has every estimate in the users' coordinates.
-        return bound if self._record["standardised"][0] else bound.unscaled()
+        return bound if self._found["standardised"][0] else bound.unscaled()
+
+    @cached_property
+    def _record(self) -> Record:
+        """With the estimate in today's coordinates, if those stored are unknown or others."""
+        record, bound = self._found, self.bound
+        is_alike = record["current"][0] or bound.has_early_coordinates
+        if is_alike and not np.isnan(record["free"]).all():
+            return record
+        with programs.settings():
+            theta = bound.near(split(bound.space.shapes, record["params"][0]))
+        unknown = np.full((1, len(theta), len(theta)), np.nan)
+        return Record(record | {"free": theta[None], "free_cov": unknown})
+
+    @property
+    def _theta(self) -> np.ndarray:
+        return self._record["free"][0]
 
     @property
     def precision(self) -> float:
@@ -70,7 +97,7 @@ class Deferred:
             return loglik.annealed(self.bound.problem, sampler, self._theta, key)
 
     def pareto_k(self) -> float:
-        if self._by_chains:
+        if self._by_chains or self._is_exact:
             return np.nan
         with programs.settings():
             sampler, key = self._sampler(chains=False), self._key(Purpose.PARETO_K)
@@ -90,6 +117,9 @@ class Deferred:
                 chances, best = map(np.asarray, smoothed)
                 means, sds = ({"state": moment} for moment in effects.of_table(state, chances))
                 paths = self._named({"state": effects.by_name(state, state.values.T[best])}, 0)
+            elif self._is_exact:
+                assert isinstance(problem, GroupedProblem)
+                means, sds = Posterior(problem, self._theta).effects()
             else:
                 sampler, key = self._sampler(self._by_chains), self._key(Purpose.EFFECTS)
                 means, sds = effects.posterior(problem, sampler, self._theta, key)
@@ -116,16 +146,62 @@ class Deferred:
                 flat[f"{name}.{part}" if part else name] = np.asarray(real)
         return flat
 
-    def sample_effects(self, count: int, seed: int) -> Columns:
+    def sample_effects(self, count: int, seed: int, params: Columns | None = None) -> Columns:
         with programs.settings():
             sampler = self._sampler(self._by_chains)
-            drawn = effects.draws(self.bound.problem, sampler, self._theta, seed, count)
+            theta = self._theta if params is None else self.bound.near(params)
+            drawn = effects.draws(self.bound.problem, sampler, theta, seed, count)
         return self.bound.reported_draws(self._named(drawn, 1))
 
     def profiles(self, params: Columns, elements: list[int], level: float) -> list[Profile]:
-        request = self.request
-        if not isinstance(request.method.stop, Precision):
-            request = replace(request, method=methods.auto(), traces={})
+        """A restricted likelihood has no coefficients, so theirs are of the likelihood itself."""
+        request, found = by_default(self.request), dict[int, Profile]()
+        by_ml = self.bound.coefficients[self.bound.visible] & request.reml
+        for is_by_ml in np.unique(by_ml[elements]):
+            own = [element for element in elements if by_ml[element] == is_by_ml]
+            with programs.settings():
+                bound, theta = self.bound.for_profiles(own, params, self._theta)
+                if is_by_ml:
+                    bound = replace(bound, problem=bound.problem.replace(restriction=None))
+                found |= dict(zip(own, profiles(request, bound, theta, own, level), strict=True))
+        return [found[element] for element in elements]
+
+    @cached_property
+    def _stack(self) -> Stack:
+        return Stack.repeating(self.bound, np.array([self._index]))
+
+    @cached_property
+    def _maximum(self) -> Record:
+        """With a covariance in the problem's coordinates, which a loaded fit has to find again."""
+        if not np.isnan(self._record["free_cov"]).any():
+            return self._record
+        request, watch = by_default(self.request), Watch()
+        batch = batch_at(request, self._stack, self._theta[None])
+        record = Queue(request.resolve(self.bound.problem), batch, watch).run()
+        if watch.interrupt is not None:
+            raise watch.interrupt
+        if record["status"][0] not in MAXIMA:
+            raise ValueError("the default method finds no maximum from this estimate to test at")
+        return record.only(self.bound.visible)
+
+    def cov_on_edges(self) -> np.ndarray:
+        record = self._maximum
+        return record.get("cov_on_edges", record["cov"])[0]
+
+    def sensitivity(self) -> Columns:
         with programs.settings():
-            bound, theta = self.bound.for_profiles(elements, params, self._theta)
-            return profiles(request, bound, theta, elements, level)
+            return sensitivity.of(self.request, self._stack, self._maximum)
+
+    def robust_cov(self) -> tuple[np.ndarray, int]:
+        with programs.settings():
+            return sandwich(self.request, self._stack, self._maximum, self._scores)
+
+    def _scores(self, theta: np.ndarray, clusters: Clusters) -> np.ndarray:
+        problem, record = self.bound.problem, self._maximum
+        if record["sampler"][0] == NormalPosterior.__name__:
+            assert isinstance(problem, GroupedProblem)
+            return Posterior(problem, theta).scores(clusters)
+        sampler = (chain_for(problem) if record["chains"][0] else Auto()).resolve(problem)
+        if isinstance(sampler, Tunable):
+            sampler = sampler.replace(dtype="float64")
+        return scores.by_cluster(problem, clusters, sampler, theta, self._key(Purpose.TESTS))

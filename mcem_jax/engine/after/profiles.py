@@ -22,6 +22,8 @@ from mcem_jax.engine.starts import fixing, given
 from mcem_jax.kernels.constraining import Constraints
 from mcem_jax.keys import Purpose, for_replicates
 from mcem_jax.model.binding.bound import Bound
+from mcem_jax.model.space import Space
+from mcem_jax.model.supports import signed_power
 from mcem_jax.results.profile import Profile
 from mcem_jax.results.record import Record, element_names
 from mcem_jax.status import MAXIMA
@@ -48,12 +50,14 @@ class _Side:
     """One element's profile in one direction. Distances are from the estimate, on its scale."""
 
     def __init__(
-        self, element: int, sign: int, value: float, se: float, bounds: np.ndarray, z: float
+        self, space: Space, element: int, sign: int, value: float, se: float, z: float
     ) -> None:
         self.element, self.sign, self.z = element, sign, z
-        self.low, self.high = bounds
+        self.low, self.high = bounds = space.bounds[:, element]
         self.end = self.high if sign > 0 else self.low
         self.bounded = np.isfinite(bounds).any()
+        self.power = space.powers[element]
+        value = float(signed_power(value, self.power))
         above = max(value - self.low, _LEAST) if np.isfinite(self.low) else 1
         below = max(self.high - value, _LEAST) if np.isfinite(self.high) else 1
         self.origin = np.log(above / below) if self.bounded else value
@@ -66,6 +70,9 @@ class _Side:
         self.limit = self.error = np.nan
 
     def value(self, distance: float) -> float:
+        return float(signed_power(self._powered(distance), 1 / self.power))
+
+    def _powered(self, distance: float) -> float:
         free = self.origin + self.sign * distance
         if np.isfinite(self.high - self.low):
             return self.low + (self.high - self.low) / (1 + np.exp(-free))
@@ -75,8 +82,11 @@ class _Side:
 
     def rate(self, distance: float) -> float:
         """At which the value changes with the distance."""
-        value = self.value(distance)
-        return 1 / (1 / (value - self.low) + 1 / (self.high - value)) if self.bounded else 1.0
+        if not self.bounded:
+            return 1.0
+        value = self._powered(distance)
+        of_the_root = abs(value) ** (1 / self.power - 1) / self.power
+        return of_the_root / (1 / (value - self.low) + 1 / (self.high - value))
 
     def curve(self) -> np.ndarray:
         """The distances, from 0, with the fall in log-likelihood, its slope and its error."""
@@ -142,8 +152,7 @@ class _Profiler:
 
     def side(self, element: int, sign: int) -> _Side:
         se, estimate = self.errors[element], self.estimates[element]
-        bounds = self.bound.space.bounds[:, element]
-        side = _Side(element, sign, float(self.inner[element]), se, bounds, self.z)
+        side = _Side(self.bound.space, element, sign, float(self.inner[element]), se, self.z)
         if se == 0 or estimate == side.end:
             side.wanted = []
             side.limit, side.error = estimate, 0.0

@@ -77,6 +77,7 @@ def record(method: Method, problem: Problem, outcome: Outcome, paths: Paths) -> 
         "params": end.params,
         "free": end.free,
         "standardised": np.full(count, problem.scaling is not None),
+        "current": np.ones(count, bool),
         "free_cov": np.full((count, size, size), np.nan),
         "cov": np.full((count, elements, elements), np.nan),
         "mc_cov": np.full((count, elements, elements), np.nan),
@@ -94,6 +95,8 @@ def record(method: Method, problem: Problem, outcome: Outcome, paths: Paths) -> 
     }
     for name in ("newton_distance", "ess", "rhat", "missing_information"):
         fields[name] = np.full(count, np.nan)
+    if problem.space.linear_edges.any():
+        fields["cov_on_edges"] = fields["cov"].copy()
     run = Record.of(fields | paths.columns(end.params, outcome.iterations))
     if outcome.report is not None:
         return Record.of(run | _of_newton_steps(sampler, problem, run, outcome.report, end))
@@ -116,7 +119,7 @@ def _of_newton_steps(
     sampler: Sampler, problem: Problem, run: Record, report: Report, end: Ending
 ) -> Params:
     space, found = problem.space, report.figures
-    at_edge = np.all(end.jacobian == 0, axis=2)
+    at_edge = np.all(end.jacobian == 0, axis=2) | end.gone
     for coordinate, element in enumerate(space.owners):
         if space.owns_edge[coordinate]:
             at_edge[:, element] |= found.pinned[:, coordinate] != 0
@@ -124,12 +127,17 @@ def _of_newton_steps(
     valid = report.definite & ~np.isin(run["status"], (Status.DIVERGED, Status.UNIDENTIFIED))
     known = np.where((valid[:, None] & ~at_edge) | end.exact, 1.0, np.nan)
     noise = found.noise + found.cov * _ROUNDING[sampler.precision] ** 2
-    mc_cov = _natural(end.jacobian, noise)
+    is_sampled = not sampler._is_exact
+    mc_cov = _natural(end.jacobian, noise * is_sampled)
+    if problem.restriction is not None and problem.restriction.is_orthogonal:
+        found = found._replace(cov=_apart(np.asarray(found.cov), problem.restriction.variances))
     missing_to_observed = np.linalg.eigvals(_finite(found.cov @ found.missing)).real.max(1)
     fault_shares = np.nan_to_num(found.fault_shares)
+    cov = _natural(end.jacobian, found.cov)
+    sampled = np.where(report.draws > 0, 1, np.nan)
     fields: Params = {
         "free_cov": np.where(valid[:, None, None], found.cov, np.nan),
-        "cov": _natural(end.jacobian, found.cov) * known[:, None] * known[..., None],
+        "cov": cov * known[:, None] * known[..., None],
         "mcse": np.where(at_edge, 0, np.sqrt(_diagonal(mc_cov)) * known),
         "mc_cov": mc_cov,
         "slope": found.slope,
@@ -137,16 +145,28 @@ def _of_newton_steps(
         "suspect": _suspects(space.bounds, fault_shares, run),
         "ridge": fault_shares > _ON_THE_RIDGE * fault_shares.max(1, keepdims=True),
         "newton_distance": np.where(valid, report.distance, np.nan),
-        "ess": found.ess,
-        "rhat": report.rhat,
-        "missing_information": 1 - 1 / (1 + np.maximum(missing_to_observed, 0)),
+        "ess": np.where(is_sampled, found.ess, np.nan),
+        "rhat": report.rhat * sampled,
+        "missing_information": (1 - 1 / (1 + np.maximum(missing_to_observed, 0))) * sampled,
     }
+    if space.linear_edges.any():  # elements that have gone may still have sums that have not
+        fields["cov_on_edges"] = np.where(valid[:, None, None], cov, np.nan)
     if sampler.normalised and problem.closed.loglik is None:
         rounding = np.finfo(sampler.precision).eps * found.loglik
-        sampled = np.where(report.draws > 0, 1, np.nan)
         fields["loglik"] = (found.loglik - end.penalty) * sampled
-        fields["loglik_mcse"] = np.sqrt(found.loglik_variance + rounding**2) * sampled
+        fields["loglik_mcse"] = np.sqrt(found.loglik_variance + rounding**2) * sampled * is_sampled
     return fields
+
+
+def _apart(cov: np.ndarray, variances: tuple[int, ...]) -> np.ndarray:
+    """REML's covariance: of the variances, and apart from it of the coefficients given them."""
+    is_variance = np.isin(np.arange(cov.shape[1]), variances)
+    own = cov * (is_variance & is_variance[:, None])
+    joining = cov[:, ~is_variance][:, :, is_variance]
+    explained = joining @ _inverse(cov[:, is_variance][:, :, is_variance]) @ joining.mT
+    coefficients = np.ix_(np.ones(len(cov), bool), ~is_variance, ~is_variance)
+    own[coefficients] = cov[coefficients] - explained
+    return own
 
 
 def _suspects(bounds: np.ndarray, fault_shares: np.ndarray, run: Record) -> np.ndarray:

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from mcem_jax.arrays import take
-from mcem_jax.compiling import programs
 from mcem_jax.engine.attempts import figures, rules, running
 from mcem_jax.engine.attempts.rules import Attempt, Plan, Result, Start
 from mcem_jax.engine.lanes.choosing import runs_in_lanes
@@ -118,6 +117,8 @@ class Queue:
         if attempt.start == Start.TOGETHER and attempt.on_excerpt:
             update = method.update.replace(_idle=mixtures.weights(self.batch.problems))
             method = method.replace(update=update, stop=mixtures.AtTheMiddle())
+        if attempt.start == Start.APART and attempt.on_excerpt:
+            method = method.replace(stop=mixtures.NearAMaximum())
         if attempt.start == Start.ESTIMATE:
             method = running.ASSESSMENT.resolve(self.batch.problems)
         if attempt.sampler:
@@ -138,9 +139,7 @@ class Queue:
                 rows = [rules.standing(results).result.row for results in pilots]
                 return mixtures.off_the_edges(batch.problems, self._rows["free"][rows])
             case Start.SEARCHED:
-                deadline = self.watch.abandon_at
-                found = [programs.call(restart.search, *one, deadline=deadline) for one in each]
-                return np.array(found)
+                return np.array([restart.searched(*one, self.watch.abandon_at) for one in each])
             case Start.ESTIMATE:
                 return self._runs(replicates, Start.GIVEN)["free"]
         return batch.starts

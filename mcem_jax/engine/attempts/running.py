@@ -19,6 +19,7 @@ from mcem_jax.parts.sample import Sampler
 from mcem_jax.results.record import Record
 from mcem_jax.samplers import Auto
 from mcem_jax.samplers.in_lanes import LatticeInLanes
+from mcem_jax.samplers.normal import NormalPosterior
 from mcem_jax.status import Status
 from mcem_jax.updates import Newton
 
@@ -32,13 +33,14 @@ def run(
     """Side by side, given a `capacity`, and otherwise in turn. Beside the record come, by place,
     the samplers that some replicates should fall back on."""
     problems, method = batch.problems, in_lanes(method, take(batch.problems, 0))
-    if isinstance(method.sampler, LatticeInLanes):
-        outcome, paths, evidence = lanes.run(method, batch, watch, is_batch=capacity is not None)
-    elif capacity is None:
+    if isinstance(method.sampler, LatticeInLanes | NormalPosterior):
+        runs = lanes.run(method, batch, watch, is_batch=capacity is not None)
+    elif capacity is None or problems.restriction is not None:  # its differences are on the host
         ahead = None if method.update.reports else ASSESSMENT.resolve(problems)
-        outcome, paths, evidence = single.in_turn(method, batch, watch, ahead)
+        runs = single.in_turn(method, batch, watch, ahead)
     else:
-        outcome, paths, evidence = vectorised.run(method, batch, watch, capacity)
+        runs = vectorised.run(method, batch, watch, capacity)
+    outcome = runs.outcome
     ended, audited = np.asarray(outcome.status), _with_bad_starts(outcome, batch)
     # The check judges a corner before any run is spent on it, since it may be one that moves.
     moves = isinstance(method.update, Newton) and method.update.move
@@ -46,8 +48,11 @@ def run(
     kinked = (audited == Status.KINKED) & moves & ~is_final
     is_final |= kinked
     if isinstance(method.sampler, LatticeInLanes) and outcome.report is not None:
-        # An information that is clear of its noise, and passes the audit, is no fault of float32.
-        is_final |= (audited == Status.DIVERGED) & outcome.report.definite
+        # An information that was clear of its noise, and passes the audit, is no fault of float32.
+        # But a prior may end a ridge beyond where float32 can follow it.
+        was_a_ridge = outcome.report.symptoms.swollen & (batch.constraints is None)
+        was_clear = outcome.report.definite | was_a_ridge
+        is_final |= (audited == Status.DIVERGED) & was_clear
     fallbacks: dict[int, Sampler] = {}
     for code in np.unique(audited[~is_final]).tolist():
         offer = method.sampler.fallback(problems, Status(code))
@@ -60,10 +65,11 @@ def run(
     status[status == Status.BAD_WEIGHTS] = Status.MAX_DRAWS
     iterations = np.where(status == Status.BAD_START, 0, outcome.iterations)
     outcome = outcome._replace(status=status, iterations=iterations)
-    record = figures.record(method, problems, outcome, paths)
+    record = figures.record(method, problems, outcome, runs.paths)
+    record.update(runs.for_tests or {})
     record["kinked"] = kinked
     record["evidence"] = np.full(record.count, None)
-    for place, own in evidence.items():
+    for place, own in runs.evidence.items():
         record["evidence"][place] = own
     return record, fallbacks
 

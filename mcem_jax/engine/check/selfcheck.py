@@ -5,7 +5,7 @@ Here their values and one slope must be those that `written` computes with none 
 """
 
 from collections.abc import Callable, Iterable
-from functools import partial
+from functools import cache, partial
 
 import jax
 import numpy as np
@@ -58,17 +58,18 @@ def foresee(bound: Bound, theta: np.ndarray, traces: Traces, notes: dict[str, No
     """
     if bound.written.is_ours:
         return Caution.NONE
-    density, latents = Density(bound.written, traces), _somewhere(bound)
+    density = Density(bound.written, traces)
+    somewhere = cache(partial(_somewhere, bound))  # summed states mostly need none
     thetas = np.stack([theta, theta])  # a second point shows which values depend on θ
 
     def terms(**mode: bool) -> np.ndarray:
         """(terms, points, ...): apart, since one that is impossible here would hide the others."""
         if bound.written.states is not None:
             return density.summed(thetas, **mode)[None]
-        return np.array([*density.by_term(thetas, latents, **mode).values()])
+        return np.array([*density.by_term(thetas, somewhere(), **mode).values()])
 
     if bound.written.states is None:
-        density.by_term(thetas, latents, wary=True)
+        density.by_term(thetas, somewhere(), wary=True)
     else:
         density.tables(thetas, wary=True)
     findings = density.findings
@@ -79,7 +80,8 @@ def foresee(bound: Bound, theta: np.ndarray, traces: Traces, notes: dict[str, No
         raise _out_of_range(findings.filled, "NaN")
     for term in bound.written.terms:
         if term.name in findings.ruled:
-            _require_derivatives(term.name, term.function, density.examples(term, thetas, latents))
+            examples = density.examples(term, thetas, somewhere())
+            _require_derivatives(term.name, term.function, examples)
     if findings.dropped:
         note = f"{_named(findings.dropped)} adds to or sets an index past the end of an array"
         notes[f"{note}, which JAX drops; indices count from 0"] = None
@@ -153,12 +155,12 @@ def examine(
         claimed -= of_padding
         evaluate = partial(density.at, latents=latents)
     else:
-        claimed, slopes = _summed(evidence, theta, directions[0])
+        theta, claimed, slopes = _summed(evidence, theta, directions[0])
 
-    def about_the_estimate(step: float) -> np.ndarray:
-        return evaluate(theta + np.outer([0, -step, step], directions[0]))
+    def along(*steps: float) -> np.ndarray:
+        return evaluate(theta + np.outer(steps, directions[0]))
 
-    values = about_the_estimate(_SHORT_STEP)
+    values = along(0, _SHORT_STEP)
     if density.findings.clamped and _differs(evaluate(theta[None], altered=True), values[:1]).any():
         raise _out_of_range(density.findings.clamped, "the last")
     is_a_users = bound.written.states is None and not bound.written.is_ours
@@ -171,10 +173,7 @@ def examine(
     cause = None
     if _differs(values[0], claimed).any():
         cause = f"its value is {values[0].ravel()[0]:.6g}, and theirs {claimed.ravel()[0]:.6g}"
-    elif not (
-        _has_slope(values, slopes, _SHORT_STEP)
-        or _has_slope(about_the_estimate(_LONG_STEP), slopes, _LONG_STEP)
-    ):
+    elif not _has_slope(along, values, slopes):
         cause = "its derivative is not the slope of its values"
     elif is_a_users and isinstance(problem, JointProblem) and problem.separable:
         cause = None if _is_separable(density, theta, latents[0], random) else "they interact"
@@ -226,10 +225,10 @@ def _witnessed(
     Each unit's draws are shuffled after the kernels saw them. The sums over units are then right
     only if the units are independent, as the kernels take them to be.
     """
-    e_step, problem, state, key, *_, run = evidence
+    e_step, problem, state, key, *_ = evidence
     quantiles = random.random((problem.units, kernels.witnessed_draws(problem)))
     here = e_step, problem, theta, state
-    u, values, slopes = run(kernels.witness, *here, ~key, quantiles, direction)
+    u, values, slopes = evidence.run(kernels.witness, *here, ~key, quantiles, direction)
     order = random.random(values.shape).argsort(1)
     u = tuple(np.take_along_axis(term, order[None], 2) for term in u)
     values, slopes = (np.take_along_axis(each, order, 1).sum(0) for each in (values, slopes))
@@ -238,13 +237,17 @@ def _witnessed(
 
 def _summed(
     evidence: Evidence, theta: np.ndarray, direction: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The log-likelihood and its slope, from the kernel that sums over a chain's states."""
-    e_step, problem, state, key, *_, run = evidence
-    draws = np.array(e_step.sampler.width(problem))
-    (moments, _), _ = run(kernels.measure, e_step, problem, theta, state, key, np.array(0), draws)
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A θ, with the log-likelihood and its slope there from the kernel that sums over a chain's
+    states. A run's last sums will do, since it ends within a step of them."""
+    e_step, problem, state, key, *_ = evidence
+    if evidence.pool is None:
+        sample = key, np.array(0), np.array(e_step.sampler.width(problem))
+        (moments, _), _ = evidence.run(kernels.measure, e_step, problem, theta, state, *sample)
+    else:
+        theta, moments = np.asarray(evidence.pool.theta), evidence.pool.moments
     moving = direction != 0
-    return np.asarray(moments.loglik), np.asarray(moments.score[moving] @ direction[moving])
+    return theta, np.asarray(moments.loglik), np.asarray(moments.score[moving] @ direction[moving])
 
 
 def _as_written(problem: Problem, bound: Bound, u: Latents) -> tuple[list[np.ndarray], np.ndarray]:
@@ -259,13 +262,19 @@ def _as_written(problem: Problem, bound: Bound, u: Latents) -> tuple[list[np.nda
     return latents, of_padding
 
 
-def _has_slope(values: np.ndarray, slopes: np.ndarray, step: float) -> bool:
-    """Whether each slope lies between the differences on either side, as it does at a corner too.
-    The `values` are at the estimate, a step back and a step on."""
-    back, on = (values[0] - values[1]) / step, (values[2] - values[0]) / step
+def _has_slope(along: Callable[..., np.ndarray], values: np.ndarray, slopes: np.ndarray) -> bool:
+    """Whether each slope is the difference in the `values`, which are here and a short step on.
+    Or else whether it lies between the differences on either side, as it does at a corner too."""
     slack = _SAME_SLOPE + _SAME_SHARE * abs(slopes)
-    between = (np.minimum(back, on) - slack <= slopes) & (slopes <= np.maximum(back, on) + slack)
-    return bool((between | ~np.isfinite(back + on)).all())
+
+    def is_between(step: float) -> bool:
+        before, after = along(-step, step)
+        back, on = (values[0] - before) / step, (after - values[0]) / step
+        least, most = np.minimum(back, on) - slack, np.maximum(back, on) + slack
+        return bool((((least <= slopes) & (slopes <= most)) | ~np.isfinite(back + on)).all())
+
+    is_same = abs((values[1] - values[0]) / _SHORT_STEP - slopes) <= slack
+    return bool(is_same.all()) or is_between(_SHORT_STEP) or is_between(_LONG_STEP)
 
 
 def _is_separable(

@@ -13,7 +13,7 @@ import numpy as np
 
 from mcem_jax.arrays import Array, PyTree, ceil_div, choose, diagonal, namespace
 from mcem_jax.compiling.vectorising import repeat, share
-from mcem_jax.engine.iteration import kernels
+from mcem_jax.engine.iteration import kernels, restricting
 from mcem_jax.engine.iteration.kernels import EStep
 from mcem_jax.fusion import stored
 from mcem_jax.kernels import constraining
@@ -92,7 +92,16 @@ class _Summed(Sample):
         self.blocks = ceil_div(draws, self.width)
         self.start = run(kernels.prepare, e_step, problem, state.theta, state.sampler)
         where = state.theta, self.start, state.key, state.iteration
-        self._sums, self.end = run(kernels.measure, e_step, problem, *where, draws)
+        (moments, laplace), self.end = run(kernels.measure, e_step, problem, *where, draws)
+
+        def moments_at(theta: Array) -> Moments:
+            start = run(kernels.prepare, e_step, problem, theta, self.end)
+            return run(kernels.measure, e_step, problem, theta, start, *where[2:], draws)[0][0]
+
+        if problem.restriction is not None and not self.sampler._is_exact:
+            here = problem.restriction, state.theta, moments
+            moments = restricting.adjusted(*here, moments_at, self.sampler.chains)
+        self._sums = moments, laplace
 
     def sums(self) -> tuple[Moments, Array]:
         return self._sums
@@ -204,7 +213,7 @@ def step(
     after = choose(size.repeat & (status == Status.RUNNING), state, advanced)
     row = TraceRow(
         params=update.theta if method.update.streams else estimate,
-        draws=xp.where(sample.steers, 0, draws),
+        draws=xp.where(sample.steers | sampler._is_exact, 0, draws),
         mcse=xp.array(np.nan) if report is None else report.mcse,
         refused=refused,
         restarted=xp.asarray(update.restarted),
@@ -271,6 +280,7 @@ class Ending(NamedTuple):
     free: Array  # the estimate, with any pivots solved for
     exact: Array  # the elements that are known exactly
     penalty: Array  # the log prior
+    gone: Array  # the elements that have gone to infinity with a coordinate, or lost their meaning
 
 
 def finish(method: Method, problem: Problem, state: State, run: Run = inline) -> Ending:
@@ -293,7 +303,7 @@ def finish(method: Method, problem: Problem, state: State, run: Run = inline) ->
     irrelevant = space.governed(pinned != 0)
     at_infinity = (pinned != 0) & for_each(space.linear_edges, theta)
     gone = ((xp.abs(jacobian) > _LINEAR) & (at_infinity | irrelevant)).any(1)
-    jacobian = xp.nan_to_num(jacobian) * (pinned == 0) * ~gone[:, None]
+    jacobian = xp.nan_to_num(jacobian) * (pinned == 0)
     if space.mirrored.any():  # a correlation of ±1 comes from a root only up to rounding
         is_correlation = for_each(space.bounds[0] == -1, theta)
         perfect = is_correlation & (xp.abs(params) > 1 - _ROUNDING) & pinned.any(0)
@@ -314,4 +324,4 @@ def finish(method: Method, problem: Problem, state: State, run: Run = inline) ->
         coarse = coarse | ((variances > 0) & (spacing**2 > _COARSE**2 * variances)).any(0)
     status = xp.where(coarse, int(Status.ROUNDING), state.status)
     status = xp.where(kinked, int(Status.KINKED), status)
-    return Ending(params, jacobian, status, loglik, moments, draws, theta, exact, penalty)
+    return Ending(params, jacobian, status, loglik, moments, draws, theta, exact, penalty, gone)

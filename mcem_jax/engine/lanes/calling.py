@@ -1,17 +1,19 @@
 """The kernels of `kernels.lanes` as functions of arrays with replicates last."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from mcem_jax.arrays import Array
+from mcem_jax.arrays import Array, take
+from mcem_jax.engine.lanes import efforts
 from mcem_jax.engine.lanes.dealing import Deal
 from mcem_jax.engine.lanes.launching import Launcher
 from mcem_jax.engine.lanes.packing import Packed, of_homes
 from mcem_jax.engine.runners.watch import Watch
+from mcem_jax.inference import audit
 from mcem_jax.kernels import lattices
 from mcem_jax.kernels.lanes import probing, sums
 from mcem_jax.kernels.lanes.blocks import Lanes
@@ -23,10 +25,6 @@ from mcem_jax.samplers.in_lanes import LatticeInLanes
 
 T = TypeVar("T")
 _SHORT_WORK = 2**21  # rows times points, for which a call takes a few tenths of a second at most
-# Rows times draws times the square of the parameters, for which a sample takes a hundredth of a
-# second unoptimised. Optimising makes it twenty times as fast, and takes two seconds.
-# A fit that has begun without it changes only for a far larger sample, which it may draw but once.
-_FORESEEN_WORK, _GROWN_WORK = 2**19, 2**22
 
 
 class Located(NamedTuple):
@@ -61,36 +59,32 @@ class Programs:
         self.size, self.dim = problems.space.size, problems.terms[0].space.size
         self.packed, self.is_batch = Packed(problems, is_batch), is_batch
         self.launcher = Launcher(self.packed.levels, is_batch, watch)
-        # A formula's program serves many fits, and a batch's many replicates.
-        self.is_optimised = (
-            problems.is_linear or is_batch or self._work(self.width) >= _FORESEEN_WORK
-        )
+        self.effort = efforts.at_first(problems, self.packed, self.width)
         # A user's row may take any time, and only a batch has another thread to hear Ctrl-C.
         self.may_block = problems.is_built_in or is_batch
-        # Only the search for corners needs a second derivative, and built-in families have none.
-        self._line = partial(Line, sampler.precision, not problems.is_built_in)
+        first = take(problems, 0)
+        self.may_have_corners = sampler.follow and audit.may_have_corners_by_shape(first)
+        self._line = partial(Line, sampler.precision, self.may_have_corners)
         lanes, wanted, line = self.blank_arguments()
-        self.launcher.request(sums.measure, lanes, wanted, self.is_optimised)
-        self.launcher.request(probing.probe, lanes, line, self.packed.is_wide)
-
-    def _work(self, draws: int) -> int:
-        return self.packed.padded_rows * self.size**2 * draws
+        self.launcher.request(sums.measure, lanes, wanted, self.effort)
+        self.launcher.request(probing.probe, lanes, line, efforts.of_probes(problems, self.packed))
 
     def blank_arguments(self) -> tuple[Lanes, Wanted, Line]:
         """Of the shapes and types that the calls have."""
-        width, blocks, _ = self.packed.sizes
+        width, blocks, _ = sizes = self.packed.sizes
         theta, keys = np.empty((self.size, width)), np.empty((2, width), np.uint32)
         rows, latents = np.empty((blocks, width), np.int32), np.empty((self.dim, blocks, width))
         return (
             Lanes(np.array(0, np.int32), rows[0], rows[:, 0], rows, rows, latents),
-            self._wanted(0, theta, keys, np.empty(rows.shape, int), latents),
+            self._wanted(Deal(1, 1, sizes, 0, 1), 0)(theta, keys, np.empty(width, int), latents),
             self._line(theta, theta, latents),
         )
 
-    def _wanted(self, points: int, *arrays: Array) -> Wanted:
+    def _wanted(self, deal: Deal, points: int) -> Callable[..., Wanted]:
+        """Given the arrays of one call."""
         spacing = lattices.korobov(points, self.dim) / points if points else np.zeros(self.dim)
-        sampler = self.sampler
-        return Wanted(sampler.precision, sampler.follow, np.array(points), spacing, *arrays)
+        counts = np.array(points), np.array(deal.parts), np.array(deal.folds)
+        return partial(Wanted, self.sampler.precision, self.sampler.follow, *counts, spacing)
 
     def _dealt(self, homes: np.ndarray, u: np.ndarray, points: int) -> tuple[Deal, list[Lanes]]:
         """The lanes of each call."""
@@ -104,17 +98,18 @@ class Programs:
         blocks = np.array(deal.blocks, np.int32)
         return deal, [Lanes(blocks, *own) for own in zip(*arrays, strict=True)]
 
-    def _is_short(self, deal: Deal, points: int) -> bool:
+    def _is_short(self, deal: Deal) -> bool:
         rows = deal.blocks * deal.sizes.lanes * self.packed.longest
-        return self.may_block and rows * (points + 1) <= _SHORT_WORK
+        return self.may_block and rows * (deal.turns + 1) <= _SHORT_WORK
 
     def measure(
         self, theta: Array, state: Located, key: Array, iteration: Array, draws: Array
     ) -> tuple[tuple[Moments, Array], Located]:
         """See `iteration.kernels.measure`. The lanes of a call have one size of sample."""
-        if not self.is_optimised and self._work(int(draws.max())) >= _GROWN_WORK:
-            self.is_optimised = True
-            self.launcher.request(sums.measure, *self.blank_arguments()[:2], is_optimised=True)
+        effort = efforts.once_grown(self.packed, int(draws.max()))
+        if effort > self.effort:
+            self.effort = effort
+            self.launcher.request(sums.measure, *self.blank_arguments()[:2], self.effort)
         points = np.where(draws < self.width, 0, draws // STREAMS)
         sizes = sorted(set(points.tolist()))
         where = theta, state, key, iteration
@@ -128,13 +123,11 @@ class Programs:
         self, points: int, theta: Array, state: Located, key: Array, iteration: Array
     ) -> tuple[tuple[Moments, Array], Located]:
         deal, lanes = self._dealt(state.home, state.mode, points)
-        place = (iteration << 32) + np.arange(deal.levels)[:, None]
+        places = deal.of_folds((iteration << 32) + np.arange(deal.folds)[:, None])
         thetas, keys = deal.of_replicates(theta), deal.of_replicates(key)
-        places, spreads = deal.of_levels(place), deal.of_levels(state.spread)
-        jobs = [
-            self._wanted(points, *own) for own in zip(thetas, keys, places, spreads, strict=True)
-        ]
-        results = self.launcher.results(sums.measure, lanes, jobs, self._is_short(deal, points))
+        spreads = deal.of_levels(state.spread)
+        jobs = list(map(self._wanted(deal, points), thetas, keys, places, spreads))
+        results = self.launcher.results(sums.measure, lanes, jobs, self._is_short(deal))
         found = jax.tree.map(lambda *parts: parts, *results)  # each array, from every call
 
         def summed(parts: Sequence[Array]) -> np.ndarray:
@@ -145,7 +138,10 @@ class Programs:
             return np.concatenate([deal.by_level(parts), before[..., deal.levels :, :]], -2)
 
         totals = sums.Totals._make(map(summed, found.totals))
-        errors = sums.Errors._make(map(summed, found.errors))
+        if points:
+            errors = sums.Errors._make(map(summed, found.errors))
+        else:
+            errors = sums.nothing(self.size, deal.count)[1]
         moments = sums.moments(totals, errors, share=deal.by_fold(found.share).min(0))
         after = state._replace(
             mode=renewed(state.mode, found.mode),
@@ -167,7 +163,7 @@ class Programs:
         thetas, directions = deal.of_replicates(theta), deal.of_replicates(direction)
         velocities = deal.of_levels(velocity)
         lines = [self._line(*own) for own in zip(thetas, directions, velocities, strict=True)]
-        results = self.launcher.results(probing.probe, lanes, lines, self._is_short(deal, 0))
+        results = self.launcher.results(probing.probe, lanes, lines, self._is_short(deal))
         whole = np.zeros((len(Probed._fields), *u.shape[1:]))
         whole[:, : deal.levels] = deal.by_level(list(results))
         return Probed(*whole)

@@ -28,14 +28,18 @@ class History:
         self._steps.append((homes, TraceRow(row.params, *others)))
         self.estimates[:, homes], self.iterations[homes] = state.estimate, state.iteration
 
-    def reported(self) -> tuple[Paths, Array]:
-        """The traces and the estimates, on the natural scale."""
+    def paths(self) -> Paths:
+        """On the natural scale."""
         homes = np.concatenate([homes for homes, _ in self._steps])
         columns = zip(*(row for _, row in self._steps), strict=True)
         rows = TraceRow._make(np.concatenate(parts, -1) for parts in columns)
-        thetas = np.concatenate([rows.params, self.estimates], -1)
-        owners = np.concatenate([homes, np.arange(len(self.iterations))])
-        params = loop.natural(*among((self.problem, self.constraints), owners), thetas, self.run)
         paths = Paths()
-        paths.add(homes, rows._replace(params=params[:, : len(homes)].T))
-        return paths, params[:, len(homes) :]
+        paths.add(homes, rows._replace(params=self._natural(homes, rows.params).T))
+        return paths
+
+    def params(self) -> Array:
+        """The last estimates, likewise."""
+        return self._natural(np.arange(len(self.iterations)), self.estimates)
+
+    def _natural(self, homes: np.ndarray, thetas: Array) -> Array:
+        return loop.natural(*among((self.problem, self.constraints), homes), thetas, self.run)

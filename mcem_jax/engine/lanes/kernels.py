@@ -1,26 +1,26 @@
 """The kernels that the loop calls, for replicates on a last axis."""
 
 from collections.abc import Callable
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, partial
 from typing import TypeVar, TypeVarTuple
 
 import jax
 import numpy as np
 
-from mcem_jax.arrays import Array, PyTree, take
+from mcem_jax.arrays import Array, PyTree
 from mcem_jax.compiling import programs
 from mcem_jax.compiling.programs import Effort
 from mcem_jax.engine.iteration import kernels
 from mcem_jax.engine.iteration.kernels import EStep
 from mcem_jax.engine.lanes import auditing
 from mcem_jax.engine.lanes.calling import Located, Programs
-from mcem_jax.inference.audit import may_have_corners
 from mcem_jax.kernels.louis import Moments
 from mcem_jax.model.problems.problem import Problem
+from mcem_jax.samplers.common import Tunable
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
-_SEE_THE_DATA = kernels.begin, kernels.prepare, kernels.measure, kernels.audit, kernels.witness
+SEE_THE_DATA = kernels.begin, kernels.prepare, kernels.measure, kernels.audit, kernels.witness
 _MAPPED, _FEW_MAPPED = 2**10, 8  # replicates in one call of a small kernel: of a batch, or not
 
 
@@ -28,12 +28,12 @@ class Kernels:
     """A `loop.Run`. The kernels that see the data have methods of the same names here. The small
     ones that see only θ are mapped over the replicates."""
 
-    def __init__(self, programs: Programs, problems: Problem) -> None:
-        self.programs, self.problems = programs, problems
+    def __init__(self, programs: Programs) -> None:
+        self.programs, self.is_batch = programs, programs.is_batch
 
     def __call__(self, kernel: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
-        if kernel not in _SEE_THE_DATA:
-            return Mapped(self.programs.is_batch)(kernel, *arguments)
+        if kernel not in SEE_THE_DATA:
+            return Mapped(self.is_batch)(kernel, *arguments)
         return getattr(self, kernel.__name__)(*arguments)
 
     def begin(self, e_step: EStep, problem: Problem, theta: Array, key: Array) -> Located:
@@ -53,7 +53,7 @@ class Kernels:
         self, e_step: EStep, problem: Problem, theta: np.ndarray, state: Located
     ) -> tuple[Array, ...]:
         coarse = np.zeros(len(state.home), bool)
-        if e_step.sampler.precision == "float32":
+        if isinstance(e_step.sampler, Tunable) and e_step.sampler._either:  # else it has no remedy
             coarse = auditing.rounding_matters(self.programs, theta, state)
         return coarse, self.is_kinked(theta, state), np.full(len(coarse), np.nan)
 
@@ -63,29 +63,9 @@ class Kernels:
         return auditing.witness(self.programs, theta, state, *rest)
 
     def is_kinked(self, theta: np.ndarray, state: Located) -> np.ndarray:
-        if not (self.programs.sampler.follow and self._may_have_corners):
+        if not self.programs.may_have_corners:
             return np.zeros(len(state.home), bool)
         return auditing.is_kinked(self.programs, theta, state)
-
-    @cached_property
-    def _may_have_corners(self) -> bool:
-        leaves, structure = jax.tree.flatten(take(self.problems, 0))
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-        return _traces_a_corner(structure, shapes)
-
-
-@lru_cache(maxsize=64)
-def _traces_a_corner(
-    structure: jax.tree_util.PyTreeDef, shapes: tuple[jax.ShapeDtypeStruct, ...]
-) -> bool:
-    found = []
-
-    def search(problem: Problem, theta: Array) -> None:
-        found.append(may_have_corners(problem.astype("float64"), theta))
-
-    problem = jax.tree.unflatten(structure, shapes)
-    jax.eval_shape(search, problem, np.zeros(problem.space.size))
-    return found[0]
 
 
 class Mapped:

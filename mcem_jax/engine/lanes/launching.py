@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future
+from functools import partial
 from itertools import cycle
 from typing import TypeVar
 
@@ -9,7 +10,7 @@ import jax
 from jax.stages import Compiled
 
 from mcem_jax.arrays import PyTree
-from mcem_jax.compiling import cache, programs
+from mcem_jax.compiling import cache, programs, solo
 from mcem_jax.compiling.programs import Effort
 from mcem_jax.engine.runners import resources
 from mcem_jax.engine.runners.watch import Watch
@@ -25,14 +26,16 @@ class Launcher:
     def __init__(self, levels: Levels, is_batch: bool, watch: Watch) -> None:
         self.devices = resources.devices() if is_batch else (cache.device(),)
         self.levels = [jax.device_put(levels, device) for device in self.devices]
+        self.solo = solo.own()
+        self.solo_levels = self.solo and jax.device_put(levels, self.solo)
         self.watch = watch
         self._compiled: dict[object, list[Future[Compiled]]] = {}
 
     def request(
-        self, kernel: Callable[..., PyTree], lanes: Lanes, job: PyTree, is_optimised: bool
+        self, kernel: Callable[..., PyTree], lanes: Lanes, job: PyTree, effort: Effort
     ) -> None:
         """Begin to compile for arguments like these."""
-        effort, self._compiled[kernel] = Effort.FULL if is_optimised else Effort.NONE, []
+        self._compiled[kernel] = []
         for device, levels in zip(self.devices, self.levels, strict=True):
             with jax.default_device(device):
                 program = programs.request(kernel, levels, lanes, job, effort=effort)
@@ -43,12 +46,17 @@ class Launcher:
     ) -> Iterator[T]:
         """Of each call in turn. A short one is waited for with no ear for the clock or Ctrl-C."""
         running: list[T] = []
-        on_devices = cycle(zip(self._compiled[kernel], self.levels, strict=True))
-        for own, job, (program, levels) in zip(lanes, jobs, on_devices, strict=False):
-            running.append(programs.awaited(program, self.watch.abandon_at)(levels, own, job))
+        for own, job, program in zip(lanes, jobs, cycle(self._on_devices(kernel)), strict=False):
+            running.append(program(own, job))
             if len(running) == _AHEAD * len(self.devices):
                 yield self._fetched(running.pop(0), is_short)
         yield from (self._fetched(result, is_short) for result in running)
+
+    def _on_devices(self, kernel: Callable[..., T]) -> Iterator[Callable[[Lanes, PyTree], T]]:
+        for compiling, levels in zip(self._compiled[kernel], self.levels, strict=True):
+            program = programs.awaited(compiling, self.watch.abandon_at)
+            copy = self.solo and cache.copied(program, self.solo)
+            yield partial(copy, self.solo_levels) if copy else partial(program, levels)
 
     def _fetched(self, result: T, is_short: bool) -> T:
         deadline = self.watch.abandon_at

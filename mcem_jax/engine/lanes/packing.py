@@ -9,7 +9,7 @@ import numpy as np
 from mcem_jax.arrays import Array, ceil_div, is_shared
 from mcem_jax.engine.runners import resources
 from mcem_jax.kernels.lanes.blocks import Levels
-from mcem_jax.model.data.layout import round_up, row_values
+from mcem_jax.model.data.layout import row_values
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.samplers.in_lanes import LONGEST_LEVEL
 
@@ -53,7 +53,7 @@ def _at_least(needed: int, usual: int) -> int:
 
 def _table_rows(columns: Iterable[Array], sizes: Sizes) -> int:
     """Those that a table of these sizes has, given one replicate's columns."""
-    return sizes.values // round_up(max(row_values(columns), 1), 0)
+    return sizes.values // max(row_values(columns), 1)
 
 
 def held(problem: GroupedProblem) -> int:

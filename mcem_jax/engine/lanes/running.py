@@ -1,7 +1,7 @@
 """The loop in NumPy, for all the replicates of a stack at once. A single fit is a stack of one."""
 
 from functools import partial
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import jax
 import numpy as np
@@ -11,6 +11,8 @@ from mcem_jax.engine.iteration import loop
 from mcem_jax.engine.iteration.kernels import EStep
 from mcem_jax.engine.lanes import steering
 from mcem_jax.engine.lanes.calling import Located, Programs, among, merged
+from mcem_jax.engine.lanes.choosing import may_steer
+from mcem_jax.engine.lanes.exact import ExactKernels, Homes
 from mcem_jax.engine.lanes.history import History
 from mcem_jax.engine.lanes.kernels import Kernels, Mapped
 from mcem_jax.engine.runners.outcome import Evidence, Outcome, Runs, to_check
@@ -31,27 +33,36 @@ def run(method: Method, batch: Batch, watch: Watch, is_batch: bool) -> Runs:
     """The method must be `choosing.in_lanes`. A few fits that are no batch use the smaller programs
     of a single fit."""
     sampler, problems = method.sampler, batch.problems
-    assert isinstance(sampler, LatticeInLanes) and isinstance(problems, GroupedProblem)
+    assert isinstance(problems, GroupedProblem)
     bare = problems.replace(rows={}, used=None, codes=None, counts=None, data=None)
     problem, theta, keys, constraints = _last((bare, batch.starts, batch.keys, batch.constraints))
-    history = History(problem, constraints, theta, Mapped(is_batch))
+    exact = ExactKernels(problems, is_batch) if sampler._is_exact else None
+    history = History(problem, constraints, theta, exact or Mapped(is_batch))
     with watch.stoppable():
         if not watch.ended:
-            calls = Kernels(Programs(sampler, problems, is_batch, watch), problems)
+            calls = exact or Kernels(
+                Programs(cast(LatticeInLanes, sampler), problems, is_batch, watch)
+            )
             to_the_end = partial(_to_the_end, problem, calls, history, watch)
+            if exact and constraints is None and may_steer(method):
+                theta = exact.scored(problem, theta)
             state = loop.init(method, problem, theta, keys, constraints, calls)
-            if sampler.steers:
+            if sampler.steering_nodes(problem):
                 steers = steering.before(method, problem)
                 begun = loop.init(steers, problem, theta, keys, constraints, calls)
                 state = _taking_over(state, to_the_end(steers, begun))
             state = to_the_end(method, state)
             outcome = _first(Outcome.of(state, loop.finish(method, problem, state, calls)))
-            paths, _ = history.reported()
-            return Runs(outcome, paths, _evidence(method, batch, state, outcome, calls))
-    paths, params = history.reported()
-    status = watch.ended or Status.MAX_SECONDS
+            if isinstance(calls, Kernels):
+                return Runs(
+                    outcome, history.paths(), _evidence(method, batch, state, outcome, calls)
+                )
+            is_for_tests = is_batch and constraints is None and may_steer(method)
+            for_tests = calls.sensitivity(problem, outcome) if is_for_tests else None
+            return Runs(outcome, history.paths(), {}, for_tests)  # with no draws to check
+    params, status = history.params(), watch.ended or Status.MAX_SECONDS
     outcome = Outcome.unfinished(method, history.estimates, params, history.iterations, status)
-    return Runs(_first(outcome), paths, {})
+    return Runs(_first(outcome), history.paths(), {})
 
 
 def _taking_over(fresh: loop.State, steered: loop.State) -> loop.State:
@@ -69,7 +80,7 @@ def _taking_over(fresh: loop.State, steered: loop.State) -> loop.State:
 
 def _to_the_end(
     problem: Problem,
-    calls: Kernels,
+    calls: Kernels | ExactKernels,
     history: History,
     watch: Watch,
     method: Method,
@@ -87,15 +98,16 @@ def _to_the_end(
             ended.append(among(remains(state), np.flatnonzero(~is_running)))
             problem, state = among((problem, state), np.flatnonzero(is_running))
         state, row = loop.step(method, problem, state, calls)
-        history.add(_located(state).home, state, row)
-        state = _stopped_at_corners(state, calls)
-        if not calls.programs.is_batch:
+        history.add(_homes(state), state, row)
+        if isinstance(calls, Kernels):
+            state = _stopped_at_corners(state, calls)
+        if not calls.is_batch:
             watch.iterated(among(state._replace(update=None, sampler=None), 0))
         elif method.update.reports:
             watch.finished(count - int(np.sum(state.status == Status.RUNNING)))
     status = np.where(state.status == Status.RUNNING, int(watch.ended or 0), state.status)
     ended.append(remains(state)._replace(status=status))
-    return merged(ended, [_located(part).home for part in ended])
+    return merged(ended, [_homes(part) for part in ended])
 
 
 def _stopped_at_corners(state: loop.State, calls: Kernels) -> loop.State:
@@ -104,7 +116,8 @@ def _stopped_at_corners(state: loop.State, calls: Kernels) -> loop.State:
     large = np.flatnonzero(is_large & (state.status == Status.RUNNING))
     status = np.array(state.status)
     if len(large):
-        kinked = calls.is_kinked(*among((np.asarray(state.estimate), _located(state)), large))
+        assert isinstance(state.sampler, Located)
+        kinked = calls.is_kinked(*among((np.asarray(state.estimate), state.sampler), large))
         status[large[kinked]] = Status.KINKED
     return state._replace(status=status)
 
@@ -114,7 +127,7 @@ def _evidence(
 ) -> dict[int, Evidence]:
     assert outcome.report is not None
     is_kinked, chosen = outcome.ending.status == Status.KINKED, list(range(len(batch.keys)))
-    if calls.programs.is_batch:
+    if calls.is_batch:
         finished = np.isin(outcome.status, MAXIMA) | is_kinked
         chosen = to_check(batch.problems, np.flatnonzero(finished))
     return {
@@ -131,9 +144,9 @@ def _evidence(
     }
 
 
-def _located(state: loop.State) -> Located:
-    assert isinstance(state.sampler, Located)
-    return state.sampler
+def _homes(state: loop.State) -> np.ndarray:
+    assert isinstance(state.sampler, Located | Homes)
+    return state.sampler.home
 
 
 def _last(tree: T) -> T:

@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcem_jax.arrays import Array, choose
+from mcem_jax.arrays import Array, choose, diagonal
 from mcem_jax.control import Fixed
+from mcem_jax.kernels.small import for_each
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.newton.moves import plan
 from mcem_jax.newton.pooling import Pool
@@ -17,12 +18,12 @@ from mcem_jax.newton.quadratic import Quadratic
 from mcem_jax.newton.trust import Trust, judge
 from mcem_jax.parts.method import Iteration, Method, Step, Stop, Update, stop_if
 from mcem_jax.parts.sample import Sample, Stateless
-from mcem_jax.samplers.in_lanes import LatticeInLanes
 from mcem_jax.status import Status
 from mcem_jax.updates.newton import Newton, NewtonState
 
 _ARRIVED = 0.15  # a step of fewer SEs leaves so little undone that one sample may be enough
 _MISLED = 1.0  # within so many SEs, a refused step shows the error of the quadrature rule
+_FAR = 3.0  # standard errors
 _LONGEST = 12  # iterations
 
 
@@ -58,10 +59,22 @@ class _Steer(Update):
         free = np.ones(pool.theta.shape, bool) if problem.held is None else ~problem.held
         model = Quadratic(problem, pool.moments, free, np.asarray(True))
         move = plan(model, radius, state.stride, accepted, self.newton._escapes - state.escapes)
+        is_hasty = (iteration == 0) & _shrinks_a_scale_too_soon(problem, pool, free, move.step)
+        step = np.where(is_hasty, 0, move.step)
         trust = state.trust.after(accepted, radius, move.tried_length(model))
         escapes = state.escapes + move.escaped
         after = Course(pool, trust, model.cov, escapes, move.stride, model.distance)
-        return Step(pool.theta + move.step, after, estimate=pool.theta, refused=~accepted)
+        return Step(pool.theta + step, after, estimate=pool.theta, refused=~accepted)
+
+
+def _shrinks_a_scale_too_soon(problem: Problem, pool: Pool, free: Array, step: Array) -> Array:
+    """While a coefficient is far off, a scale would make up for it and then have to return. One
+    that is too small must still grow at once, since it makes the posterior sharp."""
+    space, moments = problem.space, pool.moments
+    is_scale = for_each(space.edges[:, 0] & ~space.edges[:, 1], free)
+    is_coefficient = for_each(~space.is_bounded, free) & free
+    is_far = moments.score**2 > _FAR**2 * np.abs(diagonal(moments.information))
+    return is_scale & (step < 0) & (is_coefficient & is_far).any(0)
 
 
 class _Arrival(Stop):
@@ -77,6 +90,6 @@ class _Arrival(Stop):
 
 def before(method: Method, problem: Problem) -> Method:
     """The method that steers for this one."""
-    assert isinstance(method.sampler, LatticeInLanes) and isinstance(method.update, Newton)
+    assert isinstance(method.update, Newton)
     nodes = Fixed(method.sampler.steering_nodes(problem))
     return method.replace(update=_Steer(method.update), draws=nodes, stop=_Arrival())

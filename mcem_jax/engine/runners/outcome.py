@@ -10,6 +10,7 @@ from mcem_jax.engine.iteration.kernels import EStep
 from mcem_jax.engine.iteration.loop import Ending, Run, State, TraceRow
 from mcem_jax.kernels.louis import Moments
 from mcem_jax.model.problems.problem import Problem
+from mcem_jax.newton.pooling import Pool
 from mcem_jax.parts.method import Method
 from mcem_jax.parts.report import Report
 from mcem_jax.status import Status
@@ -47,6 +48,7 @@ class Outcome(NamedTuple):
             free=theta,
             exact=np.zeros(params.shape, bool),
             penalty=0.0 * code,
+            gone=np.zeros(params.shape, bool),
         )
         return cls(code, np.array(iterations), report, ending)
 
@@ -99,6 +101,7 @@ class Evidence(NamedTuple):
     cov: np.ndarray  # of the estimate, made positive definite if it was not
     is_kinked: bool  # by the kernels' own audit
     run: Run  # of a kernel, with the programs of that run
+    pool: Pool | None = None  # the last sums, if nothing has adjusted them
 
 
 def to_check(problems: Problem, finished: np.ndarray) -> list[int]:
@@ -107,8 +110,9 @@ def to_check(problems: Problem, finished: np.ndarray) -> list[int]:
     chosen = set(finished[:_FIRST_CHECKED].tolist())
     for leaf in jax.tree.leaves(problems) if len(finished) else ():
         if leaf.dtype.kind == "i" and leaf.size and not is_shared(leaf):
-            values = leaf.reshape(len(leaf), -1)[finished]
-            chosen |= {finished[values.min(1).argmin()], finished[values.max(1).argmax()]}
+            values = leaf.reshape(len(leaf), -1)
+            least, greatest = values.min(1)[finished], values.max(1)[finished]
+            chosen |= {finished[least.argmin()], finished[greatest.argmax()]}
     return sorted(chosen)
 
 
@@ -118,3 +122,4 @@ class Runs(NamedTuple):
     outcome: Outcome
     paths: Paths
     evidence: dict[int, Evidence]  # of some, by place
+    for_tests: Columns | None = None  # fields of the record that are otherwise found on first use

@@ -1,7 +1,8 @@
 """Running one replicate: the controller in NumPy, and each kernel a program of its own."""
 
 from collections.abc import Callable, Hashable
-from typing import TypeVar, TypeVarTuple
+from functools import lru_cache, partial
+from typing import TypeVar, TypeVarTuple, cast
 
 import jax
 import numpy as np
@@ -17,10 +18,12 @@ from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.engine.starts.given import Batch
 from mcem_jax.kernels.constraining import Constraints
 from mcem_jax.model.problems.problem import Problem
+from mcem_jax.newton.pooling import Pool
 from mcem_jax.parts.method import Method
 from mcem_jax.parts.sample import Sampler
 from mcem_jax.samplers.forward_backward import ForwardBackward
 from mcem_jax.status import Status
+from mcem_jax.updates.newton import NewtonState
 
 # Work is rows times draws times parameters. Optimised kernels run five times as fast and take a
 # second or two longer to compile. A run begins with them if it can foresee a tenth of a second
@@ -37,12 +40,6 @@ T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
 
 
-def runs_on_host(method: Method) -> bool:
-    """Whether the update and the rules need only a sample's sums, and are written for NumPy too."""
-    parts = (method.update, method.draws, method.stop)
-    return all(part.runs_on_host and not identity.has_users_code(part) for part in parts)
-
-
 def in_turn(method: Method, batch: Batch, watch: Watch, ahead: Method | None) -> Runs:
     """Run the replicates one after another. The programs of `ahead` compile meanwhile."""
     outcomes, paths, evidence = [], Paths(), {}
@@ -56,6 +53,12 @@ def in_turn(method: Method, batch: Batch, watch: Watch, ahead: Method | None) ->
     return Runs(stack(outcomes), paths, evidence)
 
 
+def _natural(problem: Problem, theta: bytes) -> PyTree:
+    return programs.call(
+        kernels.natural, problem.reporter, np.frombuffer(theta), effort=Effort.NONE
+    )
+
+
 class Single:
     """The run of replicate `index`, whose trace goes into `paths`."""
 
@@ -64,9 +67,12 @@ class Single:
     ) -> None:
         self.method, self.problem, self.watch = method, problem, watch
         self.paths, self.index = paths, np.array([index])
-        self.on_host = runs_on_host(method)
+        self.on_host = identity.runs_on_host(method)
+        # A step asks for the θ that the trace asked for last.
+        self._natural = lru_cache(2)(partial(_natural, problem))
         self.work, self.effort = 0, Effort.NONE  # so far
         self.sampler_state: PyTree = None  # once the run has ended
+        self.pool: Pool | None = None  # likewise, if it has the kernel's own sums
 
     def whole(
         self, theta: Array, key: Array, constraints: Constraints | None, ahead: Method | None
@@ -85,6 +91,8 @@ class Single:
                 theta, iterations = state.estimate, int(state.iteration)
                 if not watch.abandoned:
                     self.sampler_state = state.sampler
+                    if isinstance(state.update, NewtonState) and constraints is None:
+                        self.pool = state.update.pool
                     return Outcome.of(state, loop.finish(method, problem, state, self.run))
         status = watch.ended or Status.MAX_SECONDS
         return Outcome.unfinished(method, theta, self.params, iterations, status)
@@ -93,7 +101,10 @@ class Single:
         if kernel is kernels.prepare and type(self.method.sampler).prepare is Sampler.prepare:
             return kernel(*arguments)  # it computes nothing
         # What is too small to be slow also keeps no deadline, so that a result can always be made.
-        if kernel is kernels.natural or kernel.__module__ == Constraints.__module__:
+        if kernel is kernels.natural:
+            *_, theta = cast(tuple[object, ...], arguments)
+            return cast(T, self._natural(np.array(theta, float).tobytes()))
+        if kernel.__module__ == Constraints.__module__:
             return programs.call(kernel, *arguments, effort=Effort.NONE)
         effort = self._effort_for(kernel)
         return programs.call(kernel, *arguments, effort=effort, deadline=self.watch.abandon_at)
@@ -158,6 +169,7 @@ class Single:
             cov=np.asarray(outcome.report.figures.cov),
             is_kinked=bool(outcome.ending.status == Status.KINKED),
             run=self.run,
+            pool=self.pool,
         )
 
     def _has_met_a_corner(self, state: loop.State) -> bool:

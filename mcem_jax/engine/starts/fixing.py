@@ -86,6 +86,10 @@ def _edges(space: Space, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     sides = np.where(upward, 1, -1) * ((low | high) & space.is_bounded)
     on_edge = np.zeros(len(wanted), bool)
     on_edge[space.owners[sides != 0]] = True
+    is_falling = np.isneginf(wanted)
+    if is_falling.any():  # a coefficient, which takes every linear edge with it
+        sides[space.linear_edges] = -1
+        on_edge |= is_falling
     for _, simplex, part, places in _simplexes(space):
         zeros = simplex.zeros(wanted[places])
         sides[part] = simplex.sides(zeros)
@@ -117,13 +121,14 @@ def constrained(
     sides, on_edge = _edges(space, wanted)
     at_edge, inside = sides != 0, ~np.isnan(wanted) & ~on_edge
     # Other coordinates of a simplex mean something else once some are at their edges.
-    weights = at_edge & ~space.owns_edge
+    weights = at_edge & ~space.owns_edge & ~space.linear_edges
     theta[weights] = EDGE * sides[weights]
     jacobian = call(kernels.natural, reporter, theta, effort=Effort.NONE)[1] * ~at_edge
     sets, known = _pivots(space, jacobian, inside)
     known |= on_edge
     theta[at_edge] = EDGE * sides[at_edge]
-    constraints = Constraints(prior, visible, wanted, sets, at_edge | (sets >= 0))
+    held = at_edge | (sets >= 0) | space.governed(at_edge)
+    constraints = Constraints(prior, visible, wanted, sets, held)
     theta = np.asarray(call(constraining.settle, constraints, reporter, theta, effort=Effort.NONE))
     reached = call(kernels.natural, reporter, theta, effort=Effort.NONE)[0]
     largest = abs(wanted[inside]).max(initial=1)

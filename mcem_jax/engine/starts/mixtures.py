@@ -23,6 +23,7 @@ _STRETCHES, _STRETCH = 32, 64  # of an excerpt: how many, and the times in each
 _SITES = 64  # integer latents that are looked at; the later ones of a long vector are like them
 _RARE = 7.0  # the logit of a step that comes about twice in an excerpt
 _NEAR_THE_MIDDLE = 1.0  # standard errors; the starts lie many more from it
+_NEAR_A_MAXIMUM = 0.3  # standard errors, which is less than an excerpt differs from the whole
 _BOUNDED_SPREAD = 1.0  # at most, on a log or logit scale
 
 
@@ -33,6 +34,15 @@ class AtTheMiddle(Precision):
         status, counts = super().check(iteration, state)
         is_near = iteration.report.accepted & (iteration.report.distance < _NEAR_THE_MIDDLE)
         return namespace(status).where(is_near, int(Status.UNIDENTIFIED), status), counts
+
+
+class NearAMaximum(Precision):
+    """The stop of a run on an excerpt, whose maximum is only a start for the whole series."""
+
+    def check(self, iteration: Iteration, state: Counts) -> tuple[Array, Counts]:
+        (status, counts), report = super().check(iteration, state), iteration.report
+        is_near = report.accepted & report.definite & (report.distance < _NEAR_A_MAXIMUM)
+        return namespace(status).where(is_near, int(Status.CONVERGED), status), counts
 
 
 def classes(problem: Problem) -> list[np.ndarray]:

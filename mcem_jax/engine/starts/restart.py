@@ -11,6 +11,7 @@ from mcem_jax.model.problems.problem import Latents, Problem
 
 MOST_CLASSES = 16  # an integer with more values is a count, with limits of its own
 LARGEST_SEARCH = 2**22  # parameters times rows; `search` takes 360 gradients for each parameter
+_QUICK_SEARCH = 2**13  # likewise; it takes less time than optimising its program would
 _SWEEPS = 4  # of the search over all coordinates
 # The values that it tries: on the real line, on a log scale and on a logit scale.
 _SIZES = np.logspace(-4, 7, 45)
@@ -52,6 +53,16 @@ def random_latents(problem: Problem, theta: Array, key: Array) -> Latents:
         labels = jnp.where((high - low < MOST_CLASSES)[:, None, None], labels, first[index])
         u.append((first + 2 * random - 1).at[index].set(labels))
     return tuple(u)
+
+
+def searched(
+    problem: Problem, theta: Array, key: Array, movable: Array, deadline: float
+) -> np.ndarray:
+    """What `search` finds."""
+    is_quick = problem.space.size * problem.work <= _QUICK_SEARCH
+    effort = programs.Effort.NONE if is_quick else programs.Effort.FULL
+    found = programs.call(search, problem, theta, key, movable, effort=effort, deadline=deadline)
+    return np.asarray(found)
 
 
 def search(problem: Problem, theta: Array, key: Array, movable: Array) -> Array:

@@ -9,14 +9,13 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from mcem_jax.arrays import TINY, take
-from mcem_jax.glmm.analysis import simulation
+from mcem_jax.arrays import TINY
 from mcem_jax.glmm.analysis.fitted import FormulaFit
-from mcem_jax.glmm.analysis.prediction import in_place
-from mcem_jax.glmm.analysis.rows import Etas, Rows, moments
-from mcem_jax.glmm.analysis.simulation import Plausible, Responses, Sizes
+from mcem_jax.glmm.analysis.plausible import one_draw
 from mcem_jax.glmm.families import Ordinal
 from mcem_jax.glmm.formula.formula import MAIN, ZEROS
+from mcem_jax.glmm.rows import simulation
+from mcem_jax.glmm.rows.linear import Rows, in_place
 from mcem_jax.results.tables import Table
 
 if TYPE_CHECKING:
@@ -41,14 +40,15 @@ def residuals(fit: FormulaFit, kind: str, seed: int) -> np.ndarray:
         return in_place(simulated.quantiles, design.frame.complete)
     if isinstance(design.family, Ordinal):
         raise ValueError('an ordinal response has only residuals of kind="quantile"')
-    etas = Rows(design, design.frame, "conditional").at_mean_effects(fit)
-    mean, variance = moments(design, design.values(fit.params)[1], etas)
+    rows = Rows(design, "conditional")
+    distribution = rows.distribution(fit.params, fit._at_mean_effects(rows))
     with np.errstate(all="ignore"):
-        gaps = response.y / (1 if response.trials is None else response.trials) - mean
+        gaps = response.y / (1 if response.trials is None else response.trials)
+        gaps = gaps - distribution.mean()
         if response.ends is not None:  # a censored row has none
             gaps = np.where(np.equal(*response.ends), gaps, np.nan)
         if kind == "pearson":
-            gaps /= np.sqrt(variance)
+            gaps /= np.sqrt(distribution.variance())
     return in_place(gaps, design.frame.complete)
 
 
@@ -57,18 +57,18 @@ class _Simulated:
 
     def __init__(self, fit: FormulaFit, places: np.ndarray, seed: int) -> None:
         design, response = fit._design, fit._design.response
-        plausible = Plausible(fit, "conditional", 1, seed)
-        responses = Responses(design.family, seed)
-        self.random = plausible.random
-        chunks = [etas for *_, etas in plausible.etas(Rows(design, design.frame, "conditional"))]
-        etas = {name: np.hstack([chunk[name] for chunk in chunks]) for name in chunks[0]}
-        self.predictor = etas[MAIN][0, places]
+        distribution, self.random = one_draw(fit, seed)
+        responses = simulation.Responses(design.family, seed)
+        self.predictor = np.asarray(distribution.etas[MAIN])[places]
+        # A lognormal response is checked as its log would be.
+        self._by_logs = design.family.name == "lognormal" and ZEROS not in distribution.etas
         self.squares, self.zeros = np.zeros((2, _REPLICATES + 1))
         ends = np.array([response.y, response.y]) if response.ends is None else response.ends
         quantiles = []
         for at in simulation.in_chunks(places, _REPLICATES):
-            repeated: Etas = {name: eta[:, at].repeat(_REPLICATES, 0) for name, eta in etas.items()}
-            new = responses(plausible.own, repeated, take(Sizes.of(response), at))
+            chunk = distribution.take(at)
+            repeated = {name: np.tile(eta, (_REPLICATES, 1)) for name, eta in chunk.etas.items()}
+            new = responses(chunk.replace(etas=repeated))
             quantiles.append(self._compare(new, *ends[:, at]))
         self.quantiles = np.concatenate(quantiles)
 
@@ -82,8 +82,9 @@ class _Simulated:
             ranks = np.minimum(quantiles * _REPLICATES, _REPLICATES - 1).astype(int)
             seen = np.where(lower == upper, lower, np.sort(new, 0)[ranks, np.arange(len(lower))])
         every = np.vstack([seen, new])
-        self.squares += ((every - every.mean(0)) ** 2 / np.maximum(every.var(0), TINY)).sum(1)
         self.zeros += (every == 0).sum(1)
+        every = np.log(every) if self._by_logs else every
+        self.squares += ((every - every.mean(0)) ** 2 / np.maximum(every.var(0), TINY)).sum(1)
         return quantiles
 
     def test(self, values: np.ndarray) -> _Test:

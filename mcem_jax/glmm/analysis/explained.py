@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mcem_jax.arrays import Columns
-from mcem_jax.compiling import programs
+from mcem_jax.glmm.analysis.delta import with_errors
 from mcem_jax.glmm.analysis.fitted import FormulaFit
-from mcem_jax.glmm.analysis.rows import Etas, Rows, with_errors
-from mcem_jax.glmm.formula.formula import MAIN
-from mcem_jax.glmm.likelihood.density import dispersed
+from mcem_jax.glmm.formula.formula import DISPERSION, MAIN, ZEROS
+from mcem_jax.glmm.rows.linear import Rows
 from mcem_jax.results.tables import Table
 
 
@@ -21,31 +20,37 @@ class _Variances(NamedTuple):
     residual: float  # of a row given both
 
 
-def _variances(rows: Rows, params: Columns) -> _Variances:
-    design, response = rows.design, rows.design.response
-    mean = partial(np.average, weights=response.counts)
-    etas, random = rows.fixed(params), []
+def _variances(fit: FormulaFit, rows: Rows, params: Columns) -> _Variances:
+    design = rows.design
+    mean = partial(np.average, weights=design.response.multiplicity)
+    random = []
     for grouping, z in rows.z.items():
         z = z * grouping.acts_on(MAIN)
         random.append(mean((z @ grouping.covariance(params) * z).sum(1)))
-    usual: Etas = {component: np.asarray(mean(eta)) for component, eta in etas.items()}
-    if design.family.link == "log":  # where the mean response is
-        usual[MAIN] = usual[MAIN] + sum(random) / 2
-    with programs.settings():
-        own = dispersed(design.family, design.values(params)[1], usual)
-        residual = float(design.family.latent_variance(own, usual[MAIN]))
-    if response.precisions is not None:
-        residual *= np.mean(1 / response.precisions)
-    fixed = etas[MAIN] - rows.offsets[MAIN]
+
+    # Each row keeps its own dispersion and weight, at the usual value of the main predictor.
+    distribution = rows.distribution(params)
+    eta = distribution.etas[MAIN]
+    usual = mean(eta) + (sum(random) / 2 if design.family.link == "log" else 0)
+    distribution = distribution.replace(etas=distribution.etas | {MAIN: np.full(len(eta), usual)})
+    if DISPERSION in rows.x or rows.sizes.precisions is not None:
+        residual = mean(distribution.latent_variance())
+    else:
+        (residual,) = distribution.take(np.arange(1)).latent_variance()
+
+    # A coefficient that is held is an offset, and explains nothing.
+    is_estimated = [name not in fit._header.fixed for name in design.predictors.main.names]
+    fixed = rows.x[MAIN] @ (design.values(params)[0][MAIN] * is_estimated)
     return _Variances(mean((fixed - mean(fixed)) ** 2), np.array(random), residual)
 
 
 def _table(
     fit: FormulaFit, title: str, names: list[str], shares: Callable[[_Variances], np.ndarray]
 ) -> Table:
-    rows = Rows(fit._design, fit._design.frame, "marginal")
-    estimate, se, mcse = with_errors(fit, lambda params: shares(_variances(rows, params)))
-    return Table(title, names, {"estimate": estimate, "se": se, "mcse": mcse})
+    rows = Rows(fit._design, "marginal")
+    estimate, se, mcse = with_errors(fit, lambda params: shares(_variances(fit, rows, params)))
+    note = "Among the rows that are not extra zeros." if ZEROS in rows.x else ""
+    return Table(title, names, {"estimate": estimate, "se": se, "mcse": mcse}, note)
 
 
 def icc(fit: FormulaFit) -> Table:

@@ -1,6 +1,5 @@
 """The fit of a formula model."""
 
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -10,14 +9,27 @@ import numpy as np
 
 from mcem_jax import checks
 from mcem_jax.compiling import programs
-from mcem_jax.glmm.analysis import checking, explained, means, prediction, refitting, simulation
+from mcem_jax.glmm.analysis import (
+    checking,
+    explained,
+    laying_out,
+    means,
+    nesting,
+    prediction,
+    refitting,
+)
 from mcem_jax.glmm.analysis.fitted import FormulaFit
+from mcem_jax.glmm.analysis.grid import Grid
+from mcem_jax.glmm.families import censoring
+from mcem_jax.glmm.likelihood.model import FormulaModel
+from mcem_jax.glmm.rows import simulation
+from mcem_jax.glmm.rows.linear import in_place
 from mcem_jax.keys import Purpose, as_key, for_replicates
-from mcem_jax.results import summary
 from mcem_jax.results.fit import AfterFit, Fit
 from mcem_jax.results.profile import Profile
 from mcem_jax.results.tables import Table
-from mcem_jax.results.text import Text, abridged, inert, number, table
+from mcem_jax.results.text import Text
+from mcem_jax.results.wald.testing import Df
 
 
 class MixedFit(FormulaFit):
@@ -37,7 +49,26 @@ class MixedFit(FormulaFit):
         return super()._profiles(elements, level)
 
     def _is_within(self, other: Fit) -> bool:
-        return not isinstance(other, MixedFit) or refitting.is_within(self._design, other._design)
+        return not isinstance(other, MixedFit) or nesting.is_within(self, other)
+
+    def _has_the_coefficients_of(self, other: Fit) -> bool:
+        return isinstance(other, MixedFit) and refitting.have_one_set_of_coefficients(self, other)
+
+    def _by_ml(self) -> Fit:
+        if not self.reml:
+            return self
+        self._check_maximum("compare")
+        design = self._design
+        found = refitting.refit(self, FormulaModel(design.formula, design.family), design)
+        return MixedFit(design, found._header, found._record, found._deferred)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return ", ".join(self._design.response_names)
+
+    def _statistics(self) -> dict[str, float | str]:
+        groups = {f"Groups: {g.name}": len(g.levels) for g in self._design.predictors.groupings}
+        return {"N": self.n_obs} | groups | super()._statistics()
 
     @property
     def rows_used(self) -> int:
@@ -58,7 +89,9 @@ class MixedFit(FormulaFit):
         coverage: float = 0.95,
         seed: int = 0,
     ) -> np.ndarray | Table:
-        """A prediction for each row of `data`, or of the training data; NaN if incomplete.
+        """A prediction for each row of `data`, or of the training data.
+
+        It is NaN for a row that is incomplete, or in a cell of the fixed terms that the data lack.
 
         Args:
             level: "conditional" adds each group's posterior mean effect, or 0 for a new group;
@@ -93,6 +126,7 @@ class MixedFit(FormulaFit):
         marginal: bool = False,
         at: dict[str, Any] | None = None,
         level: float = 0.95,
+        df: Df | None = None,
     ) -> Table:
         """Estimated marginal means for each level of `by`, as emmeans gives them.
 
@@ -100,8 +134,10 @@ class MixedFit(FormulaFit):
             scale: "link", or "response" for the mean at the averaged linear predictor.
             marginal: whether that mean averages over the effects, or has them at 0.
             at: values for any predictors, in place of all its levels or of its mean.
+            df: as for `tests`; by default "auto" after REML, and "normal" after ML.
         """
-        return means.means(self, means.Grid(self, by, scale, marginal, at), level)
+        grid = Grid(self._design, by, scale, marginal, at)
+        return means.means(self, grid, level, self._usual_df if df is None else df)
 
     def contrasts(
         self,
@@ -112,9 +148,11 @@ class MixedFit(FormulaFit):
         at: dict[str, Any] | None = None,
         level: float = 0.95,
         adjust: str = "tukey",
+        df: Df | None = None,
     ) -> Table:
         """Each of `means` less each later one. `adjust` is tukey, holm, bonferroni or none."""
-        return means.contrasts(self, means.Grid(self, by, scale, marginal, at), level, adjust)
+        grid = Grid(self._design, by, scale, marginal, at)
+        return means.contrasts(self, grid, level, adjust, self._usual_df if df is None else df)
 
     def residuals(self, kind: str = "response", *, seed: int = 0) -> np.ndarray:
         """For each row: "response" or "pearson", from the conditional prediction; or "quantile",
@@ -137,16 +175,23 @@ class MixedFit(FormulaFit):
         """The variance explained by the fixed terms (marginal), and with effects (conditional)."""
         return explained.r2(self)
 
-    def simulate(self, replicates: int | None = None, *, seed: int = 0) -> np.ndarray:
+    def simulate(
+        self, replicates: int | None = None, *, seed: int = 0, censored: bool = False
+    ) -> np.ndarray:
         """New responses on the training design, with new effects: (rows,), or (replicates, rows).
 
         Labelled responses come as codes 0, 1, … in the order of their labels, numeric ordinal
-        responses as their values, and `cbind` responses as successes. A censored response
-        comes uncensored, and a dropped row gets NaN.
+        responses as their values, and `cbind` responses as successes. A dropped row gets NaN.
+
+        Args:
+            censored: for a `censored()` response, whether to observe the new values as the data
+                were, and return their lower and upper ends on a last axis.
         """
         checks.whole("replicates", 1 if replicates is None else replicates)
         checks.whole("seed", seed, 0)
         design = self._design
+        if censored and not design.formula.censored:
+            raise ValueError("censored=True needs a response written as censored(lower, upper)")
         with programs.settings():
             draw = simulation.response_sampler(design, self.params)
             keys = as_key(for_replicates(seed, np.arange(replicates or 1), Purpose.SIMULATION))
@@ -156,56 +201,12 @@ class MixedFit(FormulaFit):
             drawn = labels[drawn.astype(int)]
         if design.response.is_share:
             drawn = drawn / design.response.trials
-        drawn = prediction.in_place(drawn.T, design.frame.complete).T
+        if censored:
+            limits = censoring.Limits.of(design.response)
+            drawn = np.array([np.transpose(limits.applied(y)) for y in drawn])
+        drawn = in_place(drawn.swapaxes(0, 1), design.frame.complete).swapaxes(0, 1)
         return drawn if replicates else drawn[0]
 
     def summary(self) -> Text:
         """The fit as lme4 lays one out, with Monte Carlo errors."""
-        design = self._design
-        family, predictors = design.family, design.predictors
-        lines = [
-            "Mixed model fit by exact maximum likelihood (Monte Carlo EM)",
-            f" Family: {family.name} ({family.link})",
-            inert(f"Formula: {design.formula.text}"),
-            *(inert(f"{name}: {text}") for name, text in design.formula.options.items() if text),
-        ]
-        if family.name == "binomial" and design.response.labels is not None:
-            success = design.response.labels[1]
-            lines.append(inert(f"Success: {design.response_names[0]} = {success}"))
-        entries = [entry for g in predictors.groupings for entry in g.entries + g.extras]
-        random = [name for entry in entries for name in entry.names]
-        own = [name for entry in design.own for name in entry.names]
-        parts = ["\n".join(lines), summary.heading(self)]
-        if random:
-            parts.append(self._table("Random effects", random))
-        if own:
-            parts.append(
-                self._table("Thresholds" if family.name == "ordinal" else "Dispersion", own)
-            )
-        parts.append(self._counts())
-        if predictors.names:
-            parts.append(self._table("Fixed effects", predictors.names, tested=True))
-        return Text("\n\n".join([*parts, summary.footing(self)]))
-
-    def _counts(self) -> str:
-        design = self._design
-        text = f"Number of obs: {self.rows_used:,}"
-        if self.rows_dropped:
-            cause = (
-                "missing values or a weight of 0" if design.formula.weights else "missing values"
-            )
-            text += f" ({self.rows_dropped:,} rows dropped for {cause})"
-        groups = [f"{g.name}, {len(g.levels):,}" for g in design.predictors.groupings]
-        return text + inert(f", groups: {'; '.join(groups)}") if groups else text
-
-    def _table(self, title: str, names: list[str], tested: bool = False) -> str:
-        rows = []
-        for name in names:
-            value, se = float(self.params[name]), float(self.se[name])
-            row = [name, number(value), number(se, 4)]
-            if tested:
-                z = value / se if se else math.nan
-                row += [number(z, 3), number(math.erfc(abs(z) / math.sqrt(2)), 3)]
-            rows.append([*row, number(float(self.mcse[name]), 2)])
-        tests = ["z value", "Pr(>|z|)"] if tested else []
-        return f"{title}:\n" + table(["", "Estimate", "Std. Error", *tests, "MCSE"], abridged(rows))
+        return laying_out.summary_of(self)

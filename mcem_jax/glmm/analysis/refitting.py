@@ -8,72 +8,70 @@ from mcem_jax.engine.fit import fit as fit_one
 from mcem_jax.engine.request import PRECISION, Request
 from mcem_jax.glmm.analysis.fitted import FormulaFit
 from mcem_jax.glmm.design.design import Design
-from mcem_jax.glmm.likelihood.binding import BoundFormula
 from mcem_jax.glmm.likelihood.model import FormulaModel
 from mcem_jax.results import comparison
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.record import Record
 from mcem_jax.results.tables import Table
 
-_SPANNED = 1e-6  # what rounding leaves of a column that others span, as a share of its size
-
 
 def revived(fit: FormulaFit) -> Deferred:
     """A file holds a formula's data, so its density can be made again; a prior cannot."""
     design, header = fit._design, fit._header
     model = FormulaModel(design.formula, design.family)
-    request = Request.of(model, None, header.seed, None, PRECISION, header.fixed or None)
+    fixed = header.fixed or None
+    request = Request.of(model, None, header.seed, None, PRECISION, fixed, reml=header.reml)
     with programs.settings():
         bound = model.bind([design], request.options(shares_programs=True)).only()
-        assert isinstance(bound, BoundFormula)
-        theta = bound.near(fit.params)
-    record = Record(fit._record | {"free": theta[None], "standardised": np.array([True])})
-    return Deferred(request, lambda request: bound, record, 0)
+    anew = {"free": np.nan * fit._record["free"], "standardised": np.array([True])}
+    return Deferred(request, lambda request: bound, Record(fit._record | anew), 0)
+
+
+def refit(fit: FormulaFit, model: FormulaModel, design: Design) -> Fit:
+    """By ML, with those of the fit's fixed values that this design still has."""
+    header = fit._header
+    gone = set(fit._design.predictors.names) - set(design.predictors.names)
+    held = {name: value for name, value in header.fixed.items() if name not in gone}
+    precision = fit._engine.precision
+    return fit_one(model, design, seed=header.seed, precision=precision, fixed=held or None)
+
+
+def have_one_set_of_coefficients(first: FormulaFit, second: FormulaFit) -> bool:
+    """The same columns too, since a restricted likelihood depends on their units."""
+
+    def described(fit: FormulaFit) -> dict[str, object]:
+        main, fixed = fit._design.predictors.main, fit._header.fixed
+        pairs = zip(main.names, main.x.T, strict=True)
+        columns: dict[str, object] = {name: (x.tobytes(), fixed.get(name)) for name, x in pairs}
+        return columns | {"": (main.offset.tobytes(), fit._design.family.name == "ordinal")}
+
+    return described(first) == described(second)
 
 
 def drop1(fit: FormulaFit) -> Table:
     """See `MixedFit.drop1`."""
     fit._check_maximum("compare")
-    smaller = {}
+    whole, smaller = fit._by_ml(), {}
     for component, fixed in fit._design.formula.fixed.items():
         for term in fixed.terms:
             is_in_a_higher_term = any(set(term) < set(other) for other in fixed.terms)
-            if not is_in_a_higher_term:
-                smaller[component + ":".join(term)] = _without(fit, component, term)
+            name = component + ":".join(term)
+            if not (is_in_a_higher_term or _is_held(fit, name)):
+                smaller[name] = _without(fit, component, term)
     fits = list(smaller.values())
-    tests = [comparison.ratio(other, fit) if other.converged else None for other in fits]
-    note = f"With every term, the AIC is {fit.aic:.2f}."
+    tests = [comparison.ratio(other, whole) if other.converged else None for other in fits]
+    note = f"With every term, the AIC is {whole.aic:.2f}." + f" {comparison.REFITTED}" * fit.reml
     columns = comparison.test_columns(fits, tests)
     return Table("Each term left out in turn", list(smaller), columns, note, "term")
 
 
+def _is_held(fit: FormulaFit, term: str) -> bool:
+    """Whether it is in effect an offset."""
+    places = dict(fit._terms).get(term, ())
+    return bool(places) and all(fit.names[at] in fit._header.fixed for at in places)
+
+
 def _without(fit: FormulaFit, component: str, term: tuple[str, ...]) -> Fit:
-    design, header = fit._design, fit._header
+    design = fit._design
     less = Design(design.formula.without(component, term), design.family, design.frame)
-    gone = set(design.predictors.names) - set(less.predictors.names)
-    held = {name: value for name, value in header.fixed.items() if name not in gone}
-    model = FormulaModel(less.formula, less.family)
-    return fit_one(
-        model, less, seed=header.seed, precision=fit._engine.precision, fixed=held or None
-    )
-
-
-def is_within(small: Design, large: Design) -> bool:
-    """Whether one design's terms, or the span of its columns, are among the other's."""
-
-    def terms(design: Design, component: str) -> set[frozenset[str]]:
-        return set(map(frozenset, design.formula.fixed[component].terms))
-
-    def groupings(design: Design) -> set[frozenset[str]]:
-        return {frozenset(grouping.columns) for grouping in design.predictors.groupings}
-
-    for component, part in small.predictors.parts.items():
-        other = large.predictors.parts.get(component)
-        if other is None or set(part.names) <= set(other.names):
-            continue
-        x, basis = part.matrix.values, other.matrix.values
-        gaps = x - basis @ np.linalg.lstsq(basis, x)[0]
-        is_spanned = np.allclose(gaps / abs(x).max(0), 0, atol=_SPANNED)
-        if not (is_spanned or terms(small, component) <= terms(large, component)):
-            return False
-    return groupings(small) <= groupings(large)
+    return refit(fit, FormulaModel(less.formula, less.family), less)

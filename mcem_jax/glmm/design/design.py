@@ -1,9 +1,10 @@
 """A formula applied to a table: the response, the matrices and the groupings."""
 
+import ast
 import warnings
 from collections.abc import Hashable
 from dataclasses import replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ from mcem_jax.results import storage
 
 # A simulated response comes in this column, since the formula's own may be an expression.
 SIMULATED = "(simulated response)"
+_NO_SHARE = -100 * EDGE  # a logit of -∞, beside other coefficients that have gone to their edges
 _REMEMBERED_ROWS = 20_000  # up to which comparing columns is cheaper than making matrices again
 
 
@@ -104,13 +106,24 @@ class Design:
         if isinstance(data, Design):
             return data if data.family == family else cls(formula, family, data.frame)
         simulated = [SIMULATED] if SIMULATED in columns.names_of(data) else []
-        frame = Frame.of(data, formula.columns + simulated, formula.weights, formula.open_ends)
+        read = partial(
+            Frame.of, data, formula.columns + simulated, formula.weights, formula.open_ends
+        )
+        frame = read()
         if 2 * len(frame) < len(frame.complete) and frame.emptiest and not simulated:
             warnings.warn(
                 f"only {len(frame):,} of {len(frame.complete):,} rows are complete; column "
                 f"{frame.emptiest!r} has the most missing values",
                 stacklevel=6,
             )
+        if formula.censored:
+            evaluator = Evaluator(frame, False, formula.open_ends)
+            ends = (evaluator.numbers(node, frame) for node in formula.response)
+            is_empty = censoring.says_nothing(family, *ends)
+            if is_empty.any() and not is_empty.all():
+                informative = frame.complete.copy()
+                informative[frame.complete] = ~is_empty
+                frame = read(among=informative)
         frame = replace(frame.reordered(orders or {}), in_seconds=time_unit == "seconds")
         return cls(formula, family, frame)
 
@@ -138,6 +151,7 @@ class Design:
         arrays["the weights"] = np.ones(len(y)) if weights is None else weights
         if self.response.ends is not None:
             arrays["the censoring"] = self.response.ends.T
+        arrays["which responses have a probability, and which a density"] = self._is_discrete()
         for name in self.formula.predictors:
             column = self.frame.columns[name]
             if isinstance(column, Factor) or name in self.formula.labels:
@@ -148,6 +162,30 @@ class Design:
         kind = {"whether the response is discrete": int(self.family.discrete)}
         return digests.of(arrays, "the response") | kind
 
+    def _is_discrete(self) -> np.ndarray:
+        y, ends = self.response.y, self.response.ends
+        if ends is not None:
+            return ends[0] < ends[1]
+        return self.family.discrete | ((y == 0) & (ZEROS in self.formula.fixed))
+
+    @property
+    def thresholds(self) -> tuple[str, ...]:
+        """The names of an ordinal model's."""
+        return self.own[0].names if self._is_ordinal else ()
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the mean response is the main predictor itself."""
+        return self.family.link == "identity" and ZEROS not in self.formula.fixed
+
+    @property
+    def scale_note(self) -> str:
+        """For a table of means, if the formula transforms the response."""
+        name, response = self.response_names[0], self.formula.response[0]
+        if isinstance(response, ast.Name) or self.family.discrete:
+            return ""
+        return f"The response is {name}, and is not transformed back."
+
     def notes(self) -> list[str]:
         return self.predictors.notes()
 
@@ -156,7 +194,7 @@ class Design:
         betas = {}
         for component, part in self.predictors.parts.items():
             beta = np.array([params[name] for name in part.names], float)
-            betas[component] = np.nan_to_num(beta, nan=np.nan, neginf=-EDGE)
+            betas[component] = np.nan_to_num(beta, nan=np.nan, neginf=_NO_SHARE)
         own: Params = {}
         for entry in self.own:
             values = np.array([params[name] for name in entry.names], float)

@@ -100,7 +100,7 @@ class Grouping:
     @cached_property
     def parts(self) -> list[slice]:
         """Where each block's effects are."""
-        ends = np.cumsum([len(block) for block in self.blocks])
+        ends = np.cumsum([len(block) for block in self.blocks]).tolist()
         return [slice(end - len(block), end) for end, block in zip(ends, self.blocks, strict=True)]
 
     @cached_property

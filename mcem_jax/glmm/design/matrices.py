@@ -13,6 +13,7 @@ from mcem_jax.glmm.formula.terms import Terms, without_overlap
 from mcem_jax.glmm.frame import Factor, Frame
 
 MOST_COLUMNS = 500
+_MOST_WITH_EMPTY = 10_000  # columns, with those of the empty cells of nested factors
 MOST_CELLS = 2**28
 ALIASED = 1e-9  # what is left of a unit column beyond the earlier ones, if only rounding is
 _INVOLVED = 1e-7  # the weight of a column in one that is aliased, if it is more than rounding
@@ -79,11 +80,10 @@ class Matrix:
     """Named columns: `values` on the training data, and `on` for new data."""
 
     def __init__(self, products: list[tuple[str, Product]], frame: Frame) -> None:
-        check_size(len(products), frame)
         self.names, self.products = [name for name, _ in products], [p for _, p in products]
         self.aliased: list[str] = []
         self.dropped: list[tuple[str, Product]] = []
-        self.values = self.on(frame)
+        self.values, self._training = self.on(frame), frame
 
     @classmethod
     def of(cls, terms: Terms, evaluator: Evaluator) -> "Matrix":
@@ -98,12 +98,10 @@ class Matrix:
             variable.centred = bool(variable.basis) and terms.has_margins(name, labelled)
         codings = terms.codings(labelled)
 
-        def count(coding: dict[str, bool]) -> int:
-            return math.prod(variables[name].count(full) for name, full in coding.items())
-
-        check_size(max(map(count, codings), default=0), frame)
+        for coding in codings:
+            _check_codings([coding], False, variables, frame)
         codings = without_overlap(codings, terms.intercept)
-        check_size(terms.intercept + sum(map(count, codings)), frame)
+        _check_codings(codings, terms.intercept, variables, frame)
         products: list[tuple[str, Product]] = [("Intercept", [])] if terms.intercept else []
         for coding in codings:
             keys = [variables[name].keys(full).items() for name, full in coding.items()]
@@ -133,7 +131,9 @@ class Matrix:
         choice of which to drop changes what the others mean, so it is left to the user.
         """
         sizes = np.sqrt(np.einsum("ij,ij->j", self.values, self.values))
-        triangle = triangle_of(self.values / np.where(sizes > 0, sizes, 1))
+        occurs = sizes > 0
+        triangle = np.zeros((min(len(self.values), occurs.sum()), len(sizes)))
+        triangle[:, occurs] = triangle_of(self.values[:, occurs] / sizes[occurs])
         basis, kept = triangle[:, :0], []
         for index, column in enumerate(triangle.T):
             rest = column - basis @ (column @ basis)
@@ -142,8 +142,10 @@ class Matrix:
                 basis = np.column_stack([basis, rest / np.linalg.norm(rest)])
                 kept.append(index)
                 continue
-            weights = np.linalg.lstsq(triangle[:, kept], column)[0]
-            others = [other for other, w in zip(kept, weights, strict=True) if abs(w) > _INVOLVED]
+            others = []
+            if occurs[index]:
+                weights = np.linalg.lstsq(triangle[:, kept], column)[0]
+                others = [kept[at] for at in np.flatnonzero(abs(weights) > _INVOLVED)]
             if all(map(self._is_plain, [index, *others])):
                 names = ", ".join(repr(self.names[other]) for other in others)
                 cause = f"a combination of {names}" if others else "0 in every row"
@@ -158,6 +160,18 @@ class Matrix:
             self.names = [self.names[index] for index in kept]
             self.products = [self.products[index] for index in kept]
             self.values = self.values[:, kept]
+
+    def beyond_its_span(self, frame: Frame) -> np.ndarray:
+        """(rows, dropped columns): how far each is on these rows from what the kept columns make
+        of it in the data, as a share of its size."""
+        if not self.dropped:
+            return np.zeros((len(frame), 0))
+        dropped = Matrix(self.dropped, self._training)
+        weights = np.linalg.lstsq(self.values / abs(self.values).max(0), dropped.values)[0]
+        own = dropped.on(frame)
+        gaps = own - self.on(frame) / abs(self.values).max(0) @ weights
+        sizes = np.maximum(abs(dropped.values).max(0), abs(own).max(0))
+        return gaps / np.where(sizes > 0, sizes, 1)
 
     def _is_plain(self, index: int) -> bool:
         return not any(variable.levels or variable.basis for variable, _ in self.products[index])
@@ -174,6 +188,27 @@ def orthonormalising(columns: np.ndarray) -> np.ndarray:
     triangle = triangle_of(columns / sizes)
     signed = np.linalg.inv(triangle) * np.sign(np.diag(triangle))
     return np.triu(signed) * np.sqrt(len(columns)) / sizes[:, None]
+
+
+def _check_codings(
+    codings: list[dict[str, bool]], intercept: bool, variables: dict[str, Variable], frame: Frame
+) -> None:
+    """The columns of cells that the data lack do not count, unless there are very many."""
+    counts = [math.prod(variables[name].count(full) for name, full in c.items()) for c in codings]
+    total = intercept + sum(counts)
+    if MOST_COLUMNS < total <= min(_MOST_WITH_EMPTY, MOST_CELLS // len(frame)):
+        occurring = (_occurring([variables[name] for name in c], frame) for c in codings)
+        needed = intercept + sum(map(min, counts, occurring))
+        if needed < len(frame):  # a column for each row comes of numbers that were made factors
+            total = needed
+    check_size(total, frame)
+
+
+def _occurring(variables: list[Variable], frame: Frame) -> int:
+    """How many columns of their product can be other than 0."""
+    codes = [np.asarray(variable.on(frame)) for variable in variables if variable.levels]
+    cells = np.unique(codes, axis=1).shape[1] if codes else 1
+    return cells * math.prod(variable.width for variable in variables)
 
 
 def check_size(count: int, frame: Frame) -> None:

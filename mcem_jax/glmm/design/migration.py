@@ -7,7 +7,7 @@ That format's formulas differ from R's in which columns some terms make. A name 
 import ast
 
 from mcem_jax.glmm.design.evaluation import Evaluator
-from mcem_jax.glmm.design.matrices import Matrix, Product, Variable
+from mcem_jax.glmm.design.matrices import Matrix, Product, Variable, check_size
 from mcem_jax.glmm.formula import expressions
 from mcem_jax.glmm.formula.formula import Formula
 
@@ -46,7 +46,9 @@ class FirstDialect:
 
     def _matrix(self, names: list[str]) -> Matrix:
         products = [(name, self._product(name)) for name in names]
-        return Matrix([(name, p) for name, p in products if p is not None], self.frame)
+        known = [(name, product) for name, product in products if product is not None]
+        check_size(len(known), self.frame)
+        return Matrix(known, self.frame)
 
     def fixed(self, ordinal: bool) -> Matrix:
         return self._matrix(["Intercept", *self.parameters] if ordinal else self.parameters)

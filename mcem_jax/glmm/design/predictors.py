@@ -14,10 +14,12 @@ from mcem_jax.glmm.design.matrices import Matrix, each_times, orthonormalising
 from mcem_jax.glmm.design.migration import FirstDialect
 from mcem_jax.glmm.design.series import Series
 from mcem_jax.glmm.formula import expressions
-from mcem_jax.glmm.formula.formula import MAIN, ZEROS, Formula
+from mcem_jax.glmm.formula.formula import MAIN, Formula
 from mcem_jax.glmm.frame import Factor, Frame
+from mcem_jax.results.record import Terms
 
 _ILL_CONDITIONED = 0.02  # from here float32 loses too many digits on the users' own columns
+_MOST_NAMED = 20  # aliased columns in a note; nested factors can have thousands
 
 
 class Part:
@@ -46,14 +48,6 @@ class Part:
         self.cells = cells_of(x) if component == MAIN and not ordinal else None
         if self.cells is not None:
             basis = self.cells.basis
-        self.edges = np.zeros(len(self.names), bool)  # the coordinates that can take a share to 0
-        if component == ZEROS and self.names:
-            distinct_rows = np.unique(x, axis=0)
-            if len(distinct_rows) == len(basis):  # each can have a share of its own
-                basis = np.linalg.inv(distinct_rows)
-                self.edges[:] = True
-            elif matrix.names[0] == "Intercept":
-                self.edges[0] = True
         self.x, self.standard_x = x[:, first:], (x @ basis)[:, first:]
         self.basis = basis[first:, first:]
         self.shift = -basis[:first, first:].sum(0)
@@ -104,6 +98,23 @@ class Predictors:
         return self._ridges[residual]
 
     @cached_property
+    def terms(self) -> Terms:
+        """The places among `names` of each fixed term's columns. A term whose margins are absent
+        has their columns too."""
+        found: dict[str, tuple[int, ...]] = {}
+        place = 0
+        for component, part in self.parts.items():
+            terms = self.formula.fixed[component].terms
+            products = part.matrix.products
+            for product in products[len(products) - len(part.names) :]:
+                variables = {variable.name for variable, _ in product}
+                owners = (":".join(term) for term in terms if variables and variables <= set(term))
+                name = component + next(owners, "Intercept")
+                found[name] = (*found.get(name, ()), place)
+                place += 1
+        return tuple(found.items())
+
+    @cached_property
     def spans_the_constant(self) -> bool:
         return bool(np.isclose((self.main.standard_x.mean(0) ** 2).sum(), 1))
 
@@ -124,6 +135,8 @@ class Predictors:
         for grouping in self.groupings:
             for matrix in grouping.matrices:
                 aliased += [f"{name}|{grouping.name}" for name in matrix.aliased]
+        if aliased[_MOST_NAMED:]:
+            aliased[_MOST_NAMED:] = [f"and {len(aliased) - _MOST_NAMED:,} more"]
         if aliased:
             notes.append(f"dropped as aliased with earlier columns: {', '.join(aliased)}")
         measured = set(expressions.names_in([*formula.response, *formula.variables.values()]))

@@ -12,8 +12,9 @@ from mcem_jax.glmm.design.loadings import Loadings
 from mcem_jax.glmm.formula import syntax
 from mcem_jax.glmm.formula.formula import MAIN, RandomTerm
 from mcem_jax.glmm.frame import Factor, Frame
+from mcem_jax.glmm.supports import Autocorrelation
 from mcem_jax.model.space import Entry
-from mcem_jax.model.supports import interval, positive
+from mcem_jax.model.supports import interval, positive, signed_power
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -28,7 +29,8 @@ class Series(Grouping):
     Attributes:
         series: each level's group.
         times: its time.
-        gaps: the time since the level before, or 0 where a series begins.
+        step: the greatest common divisor of the times between levels.
+        gaps: the steps since the level before, or 0 where a series begins.
     """
 
     def __init__(self, term: RandomTerm, evaluator: Evaluator) -> None:
@@ -39,14 +41,17 @@ class Series(Grouping):
         self.name = f"ar1({syntax.show(self.time)}|{group})"
         self.effects, self.is_plain = ["ar1"], False
         self.entries = (Entry(f"sd(ar1|{group})", positive()),)
-        self.extras = (Entry(f"rho(ar1|{group})", interval(-1, 1)),)
         self.loadings = Loadings(f"g {self.name}", (self.entries[0].name,), 1, True, (MAIN,))
         self.times = self.factors[-1].levels[self.levels[:, -1]]
         first = np.append(True, (np.diff(self.levels[:, :-1], axis=0) != 0).any(1))
         self.series = np.cumsum(first) - 1
-        self.gaps = np.where(first, 0, np.diff(self.times, prepend=0))
         if first.all():
             raise ValueError(f"{self.name} has one time in each group, so it has no correlation")
+        apart = np.where(first, 0, np.diff(self.times, prepend=0))
+        self.step = int(np.gcd.reduce(apart))
+        self.gaps = apart // self.step
+        support = Autocorrelation((), -1.0, 1.0, self.step) if self.step > 1 else interval(-1, 1)
+        self.extras = (Entry(f"rho(ar1|{group})", support),)
 
     def _times(self, frame: Frame) -> np.ndarray:
         name = self.time.id if isinstance(self.time, ast.Name) else ""
@@ -69,8 +74,35 @@ class Series(Grouping):
         rho = 0.5 ** (1 / np.median(self.gaps[self.gaps > 0]))
         return [*super().start(sd), 2 * np.arctanh(rho)]
 
+    def sign(self, residuals: np.ndarray) -> float:
+        """Of the correlation that the rows' residuals suggest. Unless neighbours are mostly one
+        step apart, the likelihood is flat at 0, and a fit would not cross from the wrong side."""
+        if np.median(self.gaps[self.gaps > 0]) == 1:
+            return 1.0
+        means = np.bincount(self.codes, residuals) / np.bincount(self.codes)
+        means -= (np.bincount(self.series, means) / np.bincount(self.series))[self.series]
+        is_odd = self.gaps[1:] % 2 == 1
+        return -1.0 if (means[1:] * means[:-1])[is_odd].sum() < 0 else 1.0
+
     def _rho(self, params: Columns) -> float:
-        return float(np.clip(params[self.extras[0].name], JITTER - 1, 1 - JITTER))
+        """Over one step."""
+        rho = signed_power(params[self.extras[0].name], self.step)
+        return float(np.clip(rho, JITTER - 1, 1 - JITTER))
+
+    def _correlations(self, params: Columns, apart: np.ndarray) -> np.ndarray:
+        """Between times that may be a part of a step apart."""
+        rho = self._rho(params)
+        sizes = abs(rho) ** (apart / self.step)
+        if rho >= 0:
+            return sizes
+        if self.step % 2:
+            return (-1) ** apart * sizes
+        if (apart % self.step).any():
+            raise ValueError(
+                f"{self.name} changes sign every {self.step} units of time, so it has no effect "
+                "for a time between those"
+            )
+        return (-1) ** (apart // self.step) * sizes
 
     def carried(self, params: Columns) -> np.ndarray:
         """Each level's correlation with the one before it."""
@@ -96,7 +128,7 @@ class Series(Grouping):
         after = np.searchsorted(self.series * span + self.times, series * span + times, "right")
         nearest = np.clip([after - 1, after], 0, len(self.times) - 1)
         exists = (self.series[nearest] == series) & (nearest == [after - 1, after])
-        a, b = self._rho(params) ** abs(self.times[nearest] - times) * exists
+        a, b = self._correlations(params, abs(self.times[nearest] - times) * exists) * exists
         weights = np.array([a * (1 - b**2), b * (1 - a**2)]) / (1 - (a * b) ** 2)
         places = np.tile(np.arange(len(frame)), 2), nearest.ravel()
         matrix = sparse.csr_array((weights.ravel(), places), (len(frame), len(self.times)))

@@ -32,6 +32,12 @@ class Response:
     ends: np.ndarray | None = None  # (2, rows) of a censored response; infinite where open
     is_share: bool = False  # it was given as y over the trials
 
+    @property
+    def multiplicity(self) -> np.ndarray:
+        """How many rows each stands for, if counts and trials are written out."""
+        counts, trials = (1 if own is None else own for own in (self.counts, self.trials))
+        return np.ones(self.y.shape[-1]) * counts * trials
+
 
 def log_factorial(counts: np.ndarray) -> np.ndarray:
     distinct, codes = np.unique(counts, return_inverse=True)
@@ -71,6 +77,8 @@ class Family:
     range: ClassVar[tuple[float, float]] = (0.0, math.inf)  # of the mean
     discrete: ClassVar[bool] = True
     has_zeros: ClassVar[bool] = True  # 0 has a probability of its own
+    mean_has_dispersion: ClassVar[bool] = False  # it depends on the first of `own`
+    is_split: ClassVar[bool] = False  # the costly part of its density is free of the mean
 
     @property
     def is_built_in(self) -> bool:
@@ -78,6 +86,14 @@ class Family:
 
     def takes(self, y: np.ndarray) -> np.ndarray:
         return np.isfinite(y)
+
+    def saturated(self, params: Params, row: Row) -> Array:
+        """If it `is_split`: the `log_lik` at a mean that is the response itself."""
+        raise NotImplementedError
+
+    def from_saturated(self, params: Params, row: Row, eta: Array) -> Array:
+        """And the rest of it."""
+        raise NotImplementedError
 
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         raise NotImplementedError
@@ -93,8 +109,10 @@ class Family:
         raise NotImplementedError
 
     def latent_variance(self, params: Params, eta: Array) -> Numbers:
-        """What a row adds on the scale of η, for `icc` and `r2`; here by the lognormal rule."""
-        return jnp.log1p(self.variance(params, eta, 1) / self.mean(params, eta) ** 2)
+        """What a row adds on the scale of η, for `icc` and `r2`. Here it is the variance of the log
+        of a lognormal response, over the squared slope of the log mean in η."""
+        mean, slope = jax.jvp(partial(self.mean, params), (eta,), (1.0 + 0 * eta,))
+        return jnp.log1p(self.variance(params, eta, 1) / mean**2) * (mean / slope) ** 2
 
     def variance_by_slope(self, params: Params, eta: Array) -> Array:
         """The same by the delta method."""

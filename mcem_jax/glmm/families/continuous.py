@@ -55,6 +55,7 @@ class Censorable(_Continuous):
             closed = np.isfinite(response.ends) & (response.ends[0] < response.ends[1])
             low, high = np.where(closed, self.transformed(np.where(closed, response.ends, 1)), y)
             rows |= {"low": low, "high": high, "has low": closed[0], "has high": closed[1]}
+            rows["exact"] = response.ends[0] == response.ends[1]
         return rows
 
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
@@ -63,7 +64,8 @@ class Censorable(_Continuous):
             return exact
         low, high = (self.standard(params, row, row[end], eta) for end in ("low", "high"))
         has_low, has_high = row["has low"] > 0, row["has high"] > 0
-        return jnp.where(has_low | has_high, self.log_between(low, high, has_low, has_high), exact)
+        between = jnp.where(has_low | has_high, self.log_between(low, high, has_low, has_high), 0)
+        return jnp.where(row["exact"] > 0, exact, between)
 
 
 def _usual_size(y: np.ndarray) -> np.ndarray:
@@ -144,6 +146,7 @@ class Lognormal(Censorable, _Positive):
     """η is the mean of the log."""
 
     name, own = "lognormal", {"sigma": positive()}
+    mean_has_dispersion = True
 
     def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
         return 0.7 * spread, [np.log(within)]
@@ -168,6 +171,7 @@ class Weibull(Censorable, _Positive):
     """η is the log of the scale."""
 
     name, own = "weibull", {"shape": positive()}
+    mean_has_dispersion = True
 
     def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
         return 0.5 * spread, [-np.log(np.maximum(within, spread / 2))]

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
+from mcem_jax.fusion import stored
 from mcem_jax.glmm.families.base import Family, Response, Start, is_count, log_factorial
 from mcem_jax.glmm.supports import ToInfinity
 from mcem_jax.model import densities
@@ -14,6 +15,8 @@ from mcem_jax.model.supports import positive
 
 LIMIT = 1e12  # a draw takes this for a parameter that is infinite
 _LARGE = 1e4  # a count from which Stirling's series is the more exact
+_POISSON = 1e18  # a θ that stands for infinity, and whose square float32 still holds
+_LEAST_ALPHA = 1e-7  # stands for 0. The curvature has (α / μ)³, which float32 must hold too.
 
 
 def _beyond_stirling(counts: np.ndarray) -> np.ndarray:
@@ -65,14 +68,46 @@ def _mixed(key: Array, eta: Array, theta: Array) -> Array:
     return 1.0 * jax.random.poisson(second, rates)
 
 
+def _mean_and_log_ratio(eta: Array, theta: Array, y: Array) -> tuple[Array, Array]:
+    """The second is log((θ + μ) / (θ + y))."""
+    within = jnp.minimum(eta, densities.LARGEST_EXPONENT)
+    mean = stored(jnp.exp(within))
+    return mean, stored(jnp.log1p((mean - y) * (1 / (theta + y))) + (eta - within))
+
+
+@jax.custom_jvp
+def _from_saturated(eta: Array, theta: Array, y: Array, center: Array) -> Array:
+    return y * (eta - center) - (y + theta) * _mean_and_log_ratio(eta, theta, y)[1]
+
+
+@_from_saturated.defjvp
+def _its_slopes(point: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+    """Autodiff's would take several divisions for each draw. The counts are constants."""
+    (eta, theta, y, _), (of_eta, of_theta, _, _) = point, tangents
+    mean, log_ratio = _mean_and_log_ratio(eta, theta, y)
+    excess = stored((mean - y) / (theta + mean))
+    return _from_saturated(*point), (excess - log_ratio) * of_theta - theta * excess * of_eta
+
+
 class NegativeBinomial(Poisson):
     name, own = "negative_binomial", {"theta": ToInfinity((), 0.0, math.inf)}
+    is_split = True
 
     def rows(self, response: Response) -> Columns:
-        return {"y": response.y}
+        return super().rows(response) | {"constant": -_beyond_stirling(response.y)}
 
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
-        return densities.negative_binomial_log(row["y"], eta, params["theta"])
+        return self.saturated(params, row) + self.from_saturated(params, row, eta)
+
+    def saturated(self, params: Params, row: Row) -> Array:
+        theta, y = jnp.minimum(params["theta"], _POISSON), row["y"]
+        rising = densities.beyond_stirling(theta + y) - densities.beyond_stirling(theta)
+        value = rising - jnp.log1p(y / theta) / 2 + row["constant"]
+        return stored(value, derivatives=True)  # else their sum over the rows is not vectorised
+
+    def from_saturated(self, params: Params, row: Row, eta: Array) -> Array:
+        point = eta, jnp.minimum(params["theta"], _POISSON), row["y"], row["center"]
+        return _from_saturated(*(1 * own for own in point))  # which takes no mapped NumPy array
 
     def log_of_zero(self, params: Params, eta: Array) -> Array:
         theta = jnp.minimum(params["theta"], LIMIT)
@@ -95,7 +130,7 @@ class NegativeBinomial1(Poisson):
         return 0.5, [np.log1p(response.y.mean(-1) / 3)]
 
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
-        y, alpha = row["y"], jnp.maximum(params["alpha"], 1 / LIMIT)
+        y, alpha = row["y"], jnp.maximum(params["alpha"], _LEAST_ALPHA)
         theta = jnp.exp(eta) / alpha
         return (
             densities.log_rising(theta, y)
@@ -114,6 +149,7 @@ class NegativeBinomial1(Poisson):
 class _Truncated(Poisson):
     """Another family's counts, given that they are above 0; η is the log of that family's mean."""
 
+    is_split, mean_has_dispersion = False, True
     needs, has_zeros = "whole numbers from 1, or zero_inflation= for a hurdle", False
 
     def takes(self, y: np.ndarray) -> np.ndarray:

@@ -33,6 +33,7 @@ class _Given(families.Family):
     draw_of: Function | None = field(default=None, compare=False, repr=False)
     valid: Function | None = field(default=None, compare=False, repr=False)
     needs, range = "values that pass its own check", (-math.inf, math.inf)
+    mean_has_dispersion = True
 
     @property
     def own(self) -> dict[str, Support]:  # type: ignore[override]

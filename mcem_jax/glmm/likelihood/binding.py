@@ -13,13 +13,15 @@ from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.design.loadings import Loadings
 from mcem_jax.glmm.design.series import Series
 from mcem_jax.glmm.families import own_family
-from mcem_jax.glmm.formula.formula import MAIN
-from mcem_jax.glmm.likelihood import degeneracy
+from mcem_jax.glmm.formula.formula import MAIN, ZEROS
+from mcem_jax.glmm.likelihood import degeneracy, restriction, zeros
 from mcem_jax.glmm.likelihood.chained import ChainedProblem
 from mcem_jax.glmm.likelihood.density import PartsDensity, RowDensity, StandardEffect
-from mcem_jax.glmm.likelihood.guess import guess
+from mcem_jax.glmm.likelihood.guess import guess, guesses
+from mcem_jax.glmm.likelihood.normal import NormalRowDensity
 from mcem_jax.glmm.likelihood.response import response_rows, without_zeros
 from mcem_jax.glmm.likelihood.standard import SMALL, Standard, correlation_name, slots
+from mcem_jax.glmm.supports import Autocorrelation, Spread
 from mcem_jax.model.binding.bound import Bound, Coding
 from mcem_jax.model.binding.stack import Stack
 from mcem_jax.model.data.layout import Padding
@@ -28,9 +30,11 @@ from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.space import Entry, Space
 from mcem_jax.model.supports import real
 from mcem_jax.results.fit import Effects
+from mcem_jax.results.record import Terms
 
 _NO_GROUPING = Loadings("g", (), 1, True, (MAIN,))
 _INSIDE = 1e-3  # how far inside an edge an estimate on it is moved, as a share of a usual SD
+_LEAST_LOGIT = 2 * np.log(_INSIDE)  # and the same for a share of zeros
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -38,6 +42,8 @@ class BoundFormula(Bound):
     """A design in the users' own coordinates."""
 
     design: Design
+    padding: Padding
+    unrestricted: np.ndarray | None = None  # with `reml=True`, the elements that are fixed
     is_proper = True
 
     @property
@@ -63,13 +69,65 @@ class BoundFormula(Bound):
         values = np.array([params[name] for name in space.shapes], float)
         usual, low = np.asarray(space.report(self.start)), space.bounds[0]
         values = np.where((values == 0) & (low == 0), _INSIDE * usual, values)
-        values = np.where(low == -1, values * (1 - _INSIDE**2), values)
-        values = np.nan_to_num(values, posinf=_INSIDE**-2, neginf=2 * np.log(_INSIDE))
-        return self.start_at(dict(zip(space.shapes, values, strict=True)))[0]
+        values = np.where(low == -1, values * (1 - _INSIDE**2 / space.powers), values)
+        if np.isneginf(values).any():  # the zeros' other coefficients then mean nothing
+            is_of_zeros = np.isin(list(space.shapes), self.design.predictors.parts[ZEROS].names)
+            values = np.where(is_of_zeros & np.isinf(low) & np.isfinite(values), 0, values)
+        values = np.nan_to_num(values, posinf=_INSIDE**-2, neginf=_LEAST_LOGIT)
+        theta = self.start_at(dict(zip(space.shapes, values, strict=True)))[0]
+        return np.where(self.problem.space.linear_edges, np.maximum(theta, _LEAST_LOGIT), theta)
+
+    @property
+    def has_early_coordinates(self) -> bool:
+        return ZEROS not in self.design.formula.fixed and not _series(self.design)
 
     def holding(self, held: np.ndarray, penalised: bool) -> "BoundFormula":
         """As it is fitted with these elements `held`, or with a prior."""
-        return self
+        names = set(np.array(list(self.space.shapes))[held].tolist())
+        if not self._lacks_coordinates_for(names):
+            return self
+        if self.problem.scaling is None:
+            names |= {e.name for e in self.space.entries if getattr(e.support, "is_held", False)}
+        unscaled = plain(self.design, self.padding, names)
+        problem = unscaled.problem.replace(caution=self.problem.caution)
+        return replace(unscaled, problem=problem).restricted(self.unrestricted)
+
+    def _lacks_coordinates_for(self, names: set[str]) -> bool:
+        """Whether holding these parameters needs other coordinates, where each is one."""
+        return any(
+            isinstance(entry.support, Autocorrelation) and entry.name in names
+            for entry in self.space.entries
+        )
+
+    def for_profiles(
+        self, elements: list[int], params: Columns, theta: np.ndarray
+    ) -> tuple[Bound, np.ndarray]:
+        bound = self.holding(np.isin(np.arange(self.space.size), elements), penalised=False)
+        is_alike = bound is self or isinstance(bound, StandardFormula)
+        return bound, theta if is_alike else bound.near(params)
+
+    @property
+    def coefficients(self) -> np.ndarray:
+        return restriction.coefficients(self.design, self.problem.space)
+
+    @property
+    def is_attenuated(self) -> bool:
+        return isinstance(self.design.family, families.Binomial | families.Ordinal)
+
+    @property
+    def _basis(self) -> np.ndarray:
+        """The main predictor's coefficients from the problem's."""
+        return np.eye(len(self.design.predictors.main.names))
+
+    def restricted(self, held: np.ndarray | None) -> "BoundFormula":
+        """With the restricted likelihood for these `held` elements; or as it is, for None."""
+        if held is None:
+            return self
+        found = restriction.of(self.design, self.problem.space, self._basis, held)
+        return replace(self, problem=self.problem.replace(restriction=found), unrestricted=held)
+
+    def terms(self) -> Terms:
+        return self.design.predictors.terms
 
     def reported_effects(self, effects: dict[str, Effects]) -> dict[str, Effects]:
         """The engine's are in the order of the groupings."""
@@ -91,7 +149,6 @@ class StandardFormula(BoundFormula):
     """A design in the coordinates of `Standard`."""
 
     standard: Standard
-    padding: Padding
     at_fault: np.ndarray  # see `suspects`
 
     @property
@@ -106,32 +163,29 @@ class StandardFormula(BoundFormula):
     def suspects(self) -> np.ndarray:
         return self.at_fault
 
+    @property
+    def _basis(self) -> np.ndarray:
+        return self.design.predictors.main.basis
+
     def _in_engine(self, free: np.ndarray, named: Collection[str]) -> np.ndarray:
         return self.standard.start(free, named)
 
     def unscaled(self) -> BoundFormula:
         return plain(self.design, "fine")
 
-    def holding(self, held: np.ndarray, penalised: bool) -> BoundFormula:
-        """Holding an SD or a correlation of several effects needs the plain coordinates, where each
-        is a coordinate of its own. Either can also overturn what the design seems to settle."""
-        names = set(np.array(list(self.space.shapes))[held].tolist())
+    def _lacks_coordinates_for(self, names: set[str]) -> bool:
+        """Here the SDs and correlations of several effects are mixed, too."""
         groupings = self.design.predictors.groupings
         in_blocks = {name for g in groupings for entry in g.entries for name in entry.scalars or ()}
-        if names & in_blocks:
-            unscaled = plain(self.design, self.padding)
-            problem = unscaled.problem.replace(caution=self.problem.caution)
-            return replace(unscaled, problem=problem)
-        if penalised or (held & self.suspects).any():
+        return bool(names & in_blocks) or super()._lacks_coordinates_for(names)
+
+    def holding(self, held: np.ndarray, penalised: bool) -> BoundFormula:
+        """Either can overturn what the design seems to settle."""
+        bound = super().holding(held, penalised)
+        if bound is self and (penalised or (held & self.suspects).any()):
             problem = self.problem.replace(known_status=np.array(0))
             return replace(self, problem=problem, at_fault=self.at_fault & False)
-        return self
-
-    def for_profiles(
-        self, elements: list[int], params: Columns, theta: np.ndarray
-    ) -> tuple[Bound, np.ndarray]:
-        bound = self.holding(np.isin(np.arange(self.space.size), elements), penalised=False)
-        return bound, theta if isinstance(bound, StandardFormula) else bound.near(params)
+        return bound
 
     def with_responses(self, ys: np.ndarray) -> Stack | None:
         """Other responses, (data sets, rows). It leaves out those that are not finite, and those
@@ -142,20 +196,20 @@ class StandardFormula(BoundFormula):
         places = np.flatnonzero(np.isfinite(ys).all(1))
         if not (is_plain and degeneracy.is_simple(predictors, design.response) and len(places)):
             return None
-        assert isinstance(problem, GroupedProblem)
+        assert isinstance(problem, GroupedProblem) and self.source is not None
         response = replace(design.response, y=ys[places])
-        rough = guess(design, response)
+        rough = guesses(design, response.y)
         standard = Standard(predictors, self.space, design.own, rough.roots, self.standard.room)
         problems = repeated(problem, len(places))
         for name, column in family.rows(response).items():
             if column.ndim > 1:
-                problems.rows[name] = column[:, self.source]
+                problems.rows[name] = column.take(self.source, 1)
         scaling = repeated(self.standard.scaling(), len(places))
         bases = list(scaling.bases)
         for at, basis in enumerate(standard.bases):
             if basis.ndim > 2:  # several effects, whose coordinates follow the response
                 bases[at], z = basis, predictors.groupings[at].z @ basis
-                problems.rows[f"z {standard.loadings[at].key}"] = z[:, self.source]
+                problems.rows[f"z {standard.loadings[at].key}"] = z.take(self.source, 1)
         verdicts = degeneracy.verdicts(predictors, family, response, rough.within)
         statuses, suspects = degeneracy.settled(verdicts, self.space.shapes)
         scaling = scaling.replace(bases=tuple(bases))
@@ -169,17 +223,34 @@ class StandardFormula(BoundFormula):
         return stack if alike.all() else stack.part(np.flatnonzero(alike))
 
 
-def parameters(design: Design) -> Space:
-    """As users know them."""
+def parameters(design: Design, held: Collection[str] = ()) -> Space:
+    """As users know them, in coordinates in which those named can be `held`."""
     names = tuple(design.predictors.names)
     entries = [Entry("beta", real(len(names)), names)] if names else []
     for grouping in design.predictors.groupings:
-        entries += [*grouping.entries, *grouping.extras]
-    return _named((*entries, *design.own))
+        entries += grouping.entries
+        for extra in grouping.extras:
+            if extra.name in held and isinstance(extra.support, Autocorrelation):
+                extra = replace(extra, support=replace(extra.support, is_held=True))
+            entries.append(extra)
+    space = _named((*entries, *design.own))
+    return replace(space, needs=_correlations_of(space, held)) if held else space
 
 
-def plain(design: Design, padding: Padding) -> BoundFormula:
-    predictors, space = design.predictors, parameters(design)
+def _correlations_of(space: Space, sds: Collection[str]) -> tuple[tuple[tuple[int, ...], int], ...]:
+    """`Space.needs`: the correlations that mean nothing if one of these SDs is 0."""
+    needs = []
+    for entry, part in space.slices():
+        if isinstance(entry.support, Spread):
+            size = entry.support.shape[0]
+            for place, pair in enumerate(np.transpose(np.tril_indices(size, -1)).tolist()):
+                named = [effect for effect in pair if entry.names[effect] in sds]
+                needs += [((part.start + effect,), part.start + size + place) for effect in named]
+    return tuple(needs)
+
+
+def plain(design: Design, padding: Padding, held: Collection[str] = ()) -> BoundFormula:
+    predictors, space = design.predictors, parameters(design, held)
     rough = guess(design, without_zeros(design))
     loadings = tuple(grouping.loadings for grouping in predictors.groupings)
     columns = {f"{component}x": part.x for component, part in predictors.parts.items()}
@@ -189,7 +260,7 @@ def plain(design: Design, padding: Padding) -> BoundFormula:
     ill_conditioned = any(part.ill_conditioned for part in predictors.parts.values())
     problem = bound.problem.replace(fragile=bool(rough.fragile) or ill_conditioned)
     bound = _linked(design, replace(bound, problem=problem, start=rough.start))
-    return BoundFormula(**vars(bound), design=design)
+    return BoundFormula(**vars(bound), design=design, padding=padding)
 
 
 def standardised(design: Design, padding: Padding, shares_programs: bool) -> StandardFormula:
@@ -199,7 +270,10 @@ def standardised(design: Design, padding: Padding, shares_programs: bool) -> Sta
     room = len(predictors.names)
     if shares_programs and len(predictors.parts) == 1 and not _series(design):
         room = slots(room, rows, len(predictors.groupings))
-    standard = Standard(predictors, space, design.own, rough.roots, room)
+    of_zeros = None
+    if ZEROS in predictors.parts and predictors.parts[ZEROS].names:
+        of_zeros = zeros.coordinates(predictors.parts[ZEROS], design.response.y == 0)
+    standard = Standard(predictors, space, design.own, rough.roots, room, of_zeros)
     cells = standard.cells.levels if standard.cells else 0
     layout: Padding = "coarse" if shares_programs and rows <= SMALL else padding
     engine_space = standard.engine_space
@@ -216,6 +290,12 @@ def standardised(design: Design, padding: Padding, shares_programs: bool) -> Sta
     return StandardFormula(
         **vars(bound), design=design, standard=standard, padding=layout, at_fault=at_fault
     )
+
+
+def is_normal(design: Design) -> bool:
+    """Whether the effects' posterior is normal, with independent levels."""
+    is_plain = len(design.predictors.parts) == 1 and design.response.ends is None
+    return design.family == families.Gaussian("identity") and is_plain and not _series(design)
 
 
 def _series(design: Design) -> dict[int, Series]:
@@ -242,7 +322,8 @@ def _laid_out(
     unread |= {f"z {own.key}" for own in loadings if own.intercept_only}
     read = [name for name, column in rows.items() if name not in unread and column.size]
     widths = tuple((component, len(part.names)) for component, part in parts.items())
-    model = _hierarchical(own_family.as_it_is_now(design.family), loadings, widths, cells, space)
+    family = own_family.as_it_is_now(design.family)
+    model = _hierarchical(family, loadings, widths, cells, space, is_normal(design))
     bound = model.lay_out(rows, read, "none" if _series(design) else padding)
     is_ours = design.family.is_built_in
     identity = model if is_ours and not _series(design) else None
@@ -281,8 +362,10 @@ def _hierarchical(
     widths: tuple[tuple[str, int], ...],
     cells: int,
     space: Space,
+    is_normal: bool,
 ) -> Hierarchical:
     effects = {own.key: StandardEffect(own) for own in loadings}
     if len(widths) > 1:
         return Hierarchical(PartsDensity(family, loadings, widths), effects=effects, params=space)
-    return Hierarchical(RowDensity(family, loadings, cells), effects=effects, params=space)
+    density = (NormalRowDensity if is_normal else RowDensity)(family, loadings, cells)
+    return Hierarchical(density, effects=effects, params=space)

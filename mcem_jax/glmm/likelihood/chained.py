@@ -11,7 +11,7 @@ import numpy as np
 from mcem_jax.arrays import Array, namespace
 from mcem_jax.model.densities import normal
 from mcem_jax.model.problems.grouped import GroupedProblem
-from mcem_jax.model.problems.problem import Latents, Problem, Term
+from mcem_jax.model.problems.problem import Clusters, Latents, Problem, Term
 from mcem_jax.model.space import Space, Value
 from mcem_jax.model.structure import sparsity
 from mcem_jax.model.supports import real
@@ -71,17 +71,44 @@ class ChainedProblem(Problem):
         pieces = zip(namespace(u).split(u, ends[:-1]), self.inner.terms, strict=True)
         return tuple(piece.reshape(t.space.size, t.levels, *u.shape[2:]) for piece, t in pieces)
 
-    @jax.jit
-    def log_density(self, theta: Array, u: Latents) -> Array:
-        u, params = self._by_term(u[0]), self.params(theta)
-        total = self.inner.log_density(theta, u).sum(0, keepdims=True)
+    def _linkage(self, theta: Array, u: Latents) -> list[Array]:
+        """For each link, (levels, draws): what it adds to each level's standard normal density."""
+        params, changes = self.params(theta), []
         for (term, name), gaps in zip(self.links, self.gaps, strict=True):
             carried = jnp.where(gaps > 0, jax.lax.pow(params[name], gaps), 0)[:, None]
             now, before = u[term][0], jnp.roll(u[term][0], 1, 0)
             variance = 1 - carried**2
             twice_the_change = now**2 - (now - carried * before) ** 2 / variance - jnp.log(variance)
-            total += twice_the_change.sum(0) / 2
-        return total
+            changes.append(twice_the_change / 2)
+        return changes
+
+    @jax.jit
+    def log_density(self, theta: Array, u: Latents) -> Array:
+        u = self._by_term(u[0])
+        total = self.inner.log_density(theta, u).sum(0, keepdims=True)
+        return total + sum(change.sum(0) for change in self._linkage(theta, u))
+
+    def summands(self, theta: Array, u: Latents) -> Array:
+        u = self._by_term(u[0])
+        return jnp.concatenate([self.inner.summands(theta, u), *self._linkage(theta, u)])
+
+    def clusters(self) -> Clusters:
+        """A linked term's groups are its series."""
+        codes = self.inner.tile_codes()
+        for (term, _), gaps in zip(self.links, self.gaps, strict=True):
+            codes[term] = (np.cumsum(gaps == 0) - 1)[codes[term]]
+        outermost = min(codes, key=np.max)
+        of_summands, of_levels = self.inner.clusters_by(outermost)
+        of_links = [of_levels[term] for term, _ in self.links]
+        for own, gaps in zip(of_links, self.gaps, strict=True):
+            if np.diff(own)[gaps[1:] > 0].any():
+                raise ValueError(
+                    "robust standard errors need independent clusters, and here an ar1 series is "
+                    "crossed with another grouping"
+                )
+        pairs = zip(of_levels, self.inner.terms, strict=True)
+        of_latents = np.concatenate([np.tile(own, term.space.size) for own, term in pairs])
+        return Clusters(np.concatenate([of_summands, *of_links]), (of_latents[:, None],))
 
     def natural(self, u: Latents) -> Any:
         return self.inner.natural(self._by_term(u[0]))

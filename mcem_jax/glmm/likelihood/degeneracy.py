@@ -27,7 +27,7 @@ def spread_within(predictors: Predictors, y: np.ndarray) -> np.ndarray:
     """The least residual SD of y, (..., rows), once a grouping's effects are fitted freely, or NaN
     if none leaves a residual to go by; exactly 0 if only rounding is left."""
     x = predictors.main.standard_x
-    rows, centred = len(x), y - each_times(each_times(y, x), x.T) / len(x)
+    rows, centred = len(x), _less_their_fit(y, x.T / np.sqrt(len(x)))
     fits = [(centred, rows - x.shape[1])]  # the residuals, with their degrees of freedom
     for grouping in predictors.plain_groupings:
         z, codes = (grouping.z @ grouping.basis).T, grouping.codes
@@ -38,21 +38,29 @@ def spread_within(predictors: Predictors, y: np.ndarray) -> np.ndarray:
         _, sizes, axes = np.linalg.svd(varying, full_matrices=False)
         axes = axes[sizes > _RANK * sizes.max(initial=0)]
         effects = round(float(np.einsum("lij,lji", inverse, products)))
-        fits.append(
-            (y_within - each_times(each_times(y_within, axes.T), axes), rows - len(axes) - effects)
-        )
-    spreads = [np.linalg.norm(left, axis=-1) / np.sqrt(df) for left, df in fits if df > 0]
+        fits.append((_less_their_fit(y_within, axes), rows - len(axes) - effects))
+    spreads = [np.sqrt(np.vecdot(left, left) / df) for left, df in fits if df > 0]
     least = np.min(spreads, 0) if spreads else np.nan
-    return np.where(least <= _EXACT * np.abs(y).max(-1), 0.0, least)
+    return np.where(least <= _EXACT * np.maximum(y.max(-1), -y.min(-1)), 0.0, least)
+
+
+def _less_their_fit(values: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """What least squares on these orthonormal rows leaves of (..., rows)."""
+    fitted = each_times(each_times(values, axes.T), axes)
+    return np.subtract(values, fitted, out=fitted)
 
 
 def _less_effects(
     values: np.ndarray, z: np.ndarray, codes: np.ndarray, inverse: np.ndarray
 ) -> np.ndarray:
-    """What least squares on z in each level leaves of (..., rows)."""
+    """Likewise, on z in each level."""
     sums = np.array([level_sums(values * column, codes) for column in z])
-    effects = np.einsum("lij,j...l->i...l", inverse, sums)
-    return values - sum(own[..., codes] * column for own, column in zip(effects, z, strict=True))
+    effects, left = np.einsum("lij,j...l->i...l", inverse, sums), values
+    for own, column in zip(effects, z, strict=True):
+        fitted = own.take(codes, -1)
+        fitted *= column
+        left = np.subtract(left, fitted, out=fitted)
+    return left
 
 
 def refuse_an_effect_for_each_row(predictors: Predictors) -> None:

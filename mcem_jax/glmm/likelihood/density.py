@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 
-from mcem_jax.arrays import Array, Params, Row
+from mcem_jax.arrays import Array, Function, Params, Row
 from mcem_jax.glmm.design.loadings import Loadings
 from mcem_jax.glmm.families import Family
 from mcem_jax.glmm.formula.formula import DISPERSION, MAIN, ZEROS
@@ -64,6 +64,19 @@ class RowDensity(LinearDensity):
 
     def given_predictor(self, params: Params, row: Row, eta: Array) -> Array:
         return _counted(self.family.log_lik(params, row, eta), row)
+
+    def split(self) -> tuple[Function, Function] | None:
+        if not self.family.is_split:
+            return None
+        return _FromSaturated(self.family, self.groupings, self.cells), self._saturated
+
+    def _saturated(self, params: Params, row: Row) -> Array:
+        return _counted(self.family.saturated(params, row), row)
+
+
+class _FromSaturated(RowDensity):
+    def given_predictor(self, params: Params, row: Row, eta: Array) -> Array:
+        return _counted(self.family.from_saturated(params, row, eta), row)
 
 
 def _counted(value: Array, row: Row) -> Array:

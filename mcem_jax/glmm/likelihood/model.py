@@ -7,6 +7,7 @@ import numpy as np
 from mcem_jax.arrays import Columns
 from mcem_jax.glmm import families
 from mcem_jax.glmm.design.design import SIMULATED, Design
+from mcem_jax.glmm.design.predictors import Predictors
 from mcem_jax.glmm.families import own_family
 from mcem_jax.glmm.formula.expressions import names_in
 from mcem_jax.glmm.formula.formula import DISPERSION, ZEROS, Formula
@@ -15,6 +16,7 @@ from mcem_jax.glmm.likelihood import binding, degeneracy
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.binding.options import Options
 from mcem_jax.model.binding.stack import Stack
+from mcem_jax.model.data import columns
 from mcem_jax.model.kinds.hierarchical import Hierarchical
 
 
@@ -23,6 +25,8 @@ class FormulaModel(Hierarchical):
 
     _orders: Orders = {}  # of the factors' levels, and the unit of time, where a batch sets them
     _time_unit: str | None = None
+    _responses_as = ""  # the column that `responses=` fills, if not the formula's own
+    has_coefficients = True
 
     def __init__(self, formula: Formula, family: families.Family) -> None:
         self.formula, self.family = formula, family
@@ -41,11 +45,25 @@ class FormulaModel(Hierarchical):
         orders = {name: found[name] for name in measured if isinstance(found.get(name), Factor)}
         return self._with(_orders=orders, _time_unit=time_unit)
 
+    def design_for_responses(self, data: object) -> tuple[str, Columns]:
+        formula, present = self.formula, columns.names_of(data)
+        name = self._responses_as or names_in(formula.response)[0]
+        if formula.censored and not self._responses_as:
+            raise ValueError("responses= does not go with censored(), which needs two columns")
+        if name in (*formula.predictors, formula.weights):
+            raise ValueError(f"responses= takes the place of {name!r}, which is also a predictor")
+        others = [column for column in formula.columns if column != name]
+        frame = Frame.of(data, others, formula.weights, formula.open_ends)
+        Predictors(formula, isinstance(self.family, families.Ordinal), frame)  # for its errors
+        return name, {column: columns.sliceable(data, column) for column in others or present[:1]}
+
     def _join(self, data: Any, options: Options) -> binding.BoundFormula:
         design = Design.of(self.formula, self.family, data, self._orders, self._time_unit)
         bound: binding.BoundFormula
         if options.any_coordinates:
-            bound = binding.standardised(design, options.padding, options.shares_programs)
+            has_programs = not (options.any_units and binding.is_normal(design))
+            shares_programs = options.shares_programs and has_programs
+            bound = binding.standardised(design, options.padding, shares_programs)
         else:
             bound = binding.plain(design, options.padding)
         held = ~np.isnan(bound.space.targets(options.fixed))
@@ -55,7 +73,7 @@ class FormulaModel(Hierarchical):
         is_simple = degeneracy.is_simple(design.predictors, design.response)
         if is_normal and is_simple and not settles_variances:
             degeneracy.refuse_an_effect_for_each_row(design.predictors)
-        return bound.holding(held, options.penalised)
+        return bound.holding(held, options.penalised).restricted(held if options.reml else None)
 
     def _vary(self, bound: Bound, differing: Columns, options: Options) -> Stack | None:
         """Where only a numeric response differs."""
@@ -79,11 +97,12 @@ class FormulaModel(Hierarchical):
             return None
         if differing[name].dtype.kind not in "biuf":
             return None
-        ys = differing[name][:, frame.complete].astype(float)
+        ys = differing[name] if frame.complete.all() else differing[name][:, frame.complete]
+        ys = ys.astype(float, copy=False)
         if is_simulated:
             return ys
         is_ordinal = isinstance(self.family, families.Ordinal)
-        if len(self.formula.response) > 1 or is_ordinal or not frame.complete.all():
+        if len(self.formula.response) > 1 or is_ordinal or name in frame.with_gaps:
             return None
         is_binary = isinstance(self.family, families.Binomial)
         valid = (ys == 0) | (ys == 1) if is_binary else self.family.takes(ys)

@@ -6,6 +6,7 @@ The fit then depends on no covariate's origin or unit, and formulas of like size
 import math
 from collections.abc import Collection
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +17,8 @@ from mcem_jax.glmm.design.loadings import Loadings
 from mcem_jax.glmm.design.matrices import each_times, triangle_of
 from mcem_jax.glmm.design.predictors import Predictors
 from mcem_jax.glmm.formula.formula import MAIN, ZEROS
-from mcem_jax.glmm.supports import Coefficients, Root
+from mcem_jax.glmm.likelihood import zeros
+from mcem_jax.glmm.supports import Autocorrelation, Coefficients, Root, ToInfinity
 from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.problem import Reporter
 from mcem_jax.model.space import Entry, Space, Value
@@ -39,15 +41,25 @@ def slots(count: int, rows: int, groupings: int) -> int:
     return max(ceil_div(count, _STEP), 1) * _STEP
 
 
+class NoZeros(NamedTuple):
+    """With these coordinates at their edges, no row has extra zeros."""
+
+    cover: tuple[int, ...]
+    intercept: int  # the coefficient that is then -∞
+
+
 class Scaling(Reporter):
     groupings: tuple[Loadings, ...] = static()
-    lone_edge: int | None = static()  # the one coefficient that takes the share of zeros to 0
+    no_zeros: NoZeros | None = static()
     beta: Array  # (slots, slots): the users' coefficients from the standard ones
     shift: Array  # (slots,): and what those add to an ordinal model's thresholds
     bases: tuple[Array, ...]  # for each grouping: its effects from the standard ones
 
     def report(self, theta: Array) -> Array:
         values = self.space.named(theta)
+        for entry, part in self.space.slices():
+            if isinstance(entry.support, Autocorrelation | ToInfinity):
+                values[entry.name] = entry.support.report(theta[part])
         if "beta" in values:
             beta = values["beta"]
             values["beta"] = self._coefficients(beta)
@@ -68,15 +80,16 @@ class Scaling(Reporter):
 
     def _coefficients(self, standard: Array) -> Array:
         beta = jnp.matmul(self.beta, standard)
-        if self.lone_edge is None:
+        if self.no_zeros is None:
             return beta
         # Adding -∞ leaves the slope as it is, by which the edge is known.
-        is_at_edge = standard[self.lone_edge] <= -EDGE
-        return beta.at[self.lone_edge].add(jnp.where(is_at_edge, -jnp.inf, 0))
+        is_at_edge = (standard[np.array(self.no_zeros.cover)] <= -EDGE).all()
+        return beta.at[self.no_zeros.intercept].add(jnp.where(is_at_edge, -jnp.inf, 0))
 
     def effects(self, values: dict[str, Value]) -> dict[str, Value]:
         for loadings, basis in zip(self.groupings, self.bases, strict=True):
-            own = jnp.asarray(values[loadings.key])
+            own = values[loadings.key]
+            assert not isinstance(own, dict)
             values[loadings.key] = (own.reshape(len(own), -1) @ basis.T).reshape(own.shape)
         return values
 
@@ -106,10 +119,15 @@ class Standard:
         own: tuple[Entry, ...],
         roots: list[np.ndarray],
         room: int,
+        of_zeros: zeros.Coordinates | None = None,
     ) -> None:
         self.predictors, self.space, self.own, self.room = predictors, space, own, room
         parts, groupings = predictors.parts.values(), predictors.groupings
-        self.basis = _along_a_diagonal([part.basis for part in parts])
+        self._of_zeros = of_zeros
+        bases = {component: part.basis for component, part in predictors.parts.items()}
+        if of_zeros is not None:
+            bases[ZEROS] = of_zeros.basis
+        self.basis = _along_a_diagonal(list(bases.values()))
         self.shift = np.concatenate([part.shift for part in parts])
         self.cells = predictors.main.cells if len(parts) == 1 else None
         # A lone effect is on a log scale, and needs a start and no unit.
@@ -117,24 +135,23 @@ class Standard:
         units = [root if root.shape[-1] > 1 else np.eye(1) for root in roots]
         self.bases = tuple(g.basis @ unit for g, unit in zip(groupings, units, strict=True))
         self.loadings = tuple(_anonymous(g, index) for index, g in enumerate(groupings))
-        edges = np.concatenate([part.edges for part in parts])
-        self.lone_edge = int(edges.argmax()) if edges.sum() == 1 else None
-        self.engine_space = self._engine_space(edges)
+        self.engine_space = self._engine_space()
         count = len(predictors.names)
         places = np.arange(space.size + room - count)
         self.held = (places >= count) & (places < room)
 
-    def _engine_space(self, edges: np.ndarray) -> Space:
-        """`edges` marks the coefficients that can take a share of zeros to 0."""
+    def _engine_space(self) -> Space:
         predictors, entries = self.predictors, []
-        if edges.any():
-            entries.append(Entry("beta", Coefficients((self.room,), tuple(edges.tolist()))))
+        first = len(predictors.main.names)  # of the zeros' coefficients
+        if self._of_zeros is not None and self._of_zeros.cells:
+            falling = tuple(0 <= at - first < self._of_zeros.cells for at in range(self.room))
+            entries.append(Entry("beta", Coefficients((self.room,), falling)))
         elif self.room:
             entries.append(Entry("beta", real(self.room)))
         # The linear predictor of each coordinate.
         components = [c for c, part in predictors.parts.items() for _ in part.names]
         components += [MAIN] * (self.room - len(components))
-        needs = []  # see `Space`
+        needs: list[tuple[tuple[int, ...], int]] = []  # see `Space`
         for index, grouping in enumerate(predictors.groupings):
             for name, part in zip(self.loadings[index].blocks, grouping.parts, strict=True):
                 size = part.stop - part.start
@@ -143,18 +160,28 @@ class Standard:
                 components += [grouping.components[part.start]] * support.size
             for extra in grouping.extras:  # a correlation in time, which needs the SD before it
                 entries.append(Entry(correlation_name(index), extra.support))
-                needs.append((len(components) - 1, len(components)))
+                needs.append(((len(components) - 1,), len(components)))
                 components.append(MAIN)
-        if self.lone_edge is not None:
+        if self._of_zeros is not None:
+            needs += [((first + cell,), first + other) for cell, other in self._of_zeros.within]
+        if self._cover:
             of_zeros = [at for at, component in enumerate(components) if component == ZEROS]
-            needs += [(self.lone_edge, at) for at in of_zeros if at != self.lone_edge]
+            needs += [(self._cover, at) for at in of_zeros if at not in self._cover]
         entries += [replace(entry, scalars=None) for entry in self.own]
         return Space(tuple(entries), needs=tuple(needs))
+
+    @property
+    def _cover(self) -> tuple[int, ...]:
+        """See `NoZeros`."""
+        cover = () if self._of_zeros is None else self._of_zeros.cover
+        return tuple(len(self.predictors.main.names) + place for place in cover)
 
     def columns(self) -> Columns:
         predictors = self.predictors
         extra = (0, 0), (0, self.room - len(predictors.names))
         found = {f"{c}x": np.pad(part.standard_x, extra) for c, part in predictors.parts.items()}
+        if self._of_zeros is not None:
+            found[f"{ZEROS}x"] = predictors.parts[ZEROS].x @ self._of_zeros.basis
         cells = self.cells
         if cells is not None:
             found |= {"cell": cells.codes, "in cell": cells.heights}
@@ -168,7 +195,10 @@ class Standard:
     def scaling(self) -> Scaling:
         extra = 0, self.room - len(self.predictors.names)
         beta, shift = np.pad(self.basis, extra), np.pad(self.shift, extra)
-        return Scaling(self.engine_space, self.loadings, self.lone_edge, beta, shift, self.bases)
+        names, intercept, no_zeros = self.predictors.names, f"{ZEROS}Intercept", None
+        if self._cover and intercept in names:
+            no_zeros = NoZeros(self._cover, names.index(intercept))
+        return Scaling(self.engine_space, self.loadings, no_zeros, beta, shift, self.bases)
 
     def start(self, plain: np.ndarray, named: Collection[str] = ()) -> np.ndarray:
         """Standard coordinates for the users' free ones. A random term keeps its own start, from

@@ -93,11 +93,13 @@ def _bend_of_the_mode(posterior: Shape, root: Array, root_rates: Array, root_ben
     """
     mode, shift = posterior.mode[:, None], posterior.shift[:, :, None]
     crossed = _applied(root_rates[:, None], shift)
-    bend = pairs.of_matrix(crossed + crossed.swapaxes(0, 1) - _applied(root_bends, mode))
+    bend_of_b = pairs.of_matrix(crossed + crossed.swapaxes(0, 1) - _applied(root_bends, mode))
+    # Λᵀ(ΛΛᵀ)⁻¹ takes that to the bend of u that would undo it all.
     variance = linalg.multiply(root, root.swapaxes(0, 1))
     ridge = _RIDGE * np.finfo(root.dtype).eps * diagonal(variance).sum(0)
     factor = linalg.inverse_root(variance + ridge * np.eye(len(root), dtype=root.dtype)[..., None])
-    undone = _applied(root.swapaxes(0, 1), _squared(factor, bend))
+    undone = _applied(root.swapaxes(0, 1), _squared(factor, bend_of_b))
+    # The posterior's variance of u is the share that the prior holds back.
     return (undone - _squared(posterior.root, undone)).astype(root.dtype)
 
 
@@ -141,22 +143,29 @@ def _row_sums(block: Block, density: LinearDensity, theta: Array, b: Array) -> _
             gradient, curvature = gradient[inner], pairs.of_matrix(curvature[inner][:, inner])
         return value, gradient * rates, curvature * stored(pairs.outer(rates, rates))
 
-    value, gradient, curvature = block.over_rows(of_a_row, b.dtype)
-    # Rows do not see Λ's coordinates, which come after the coefficients.
-    seen = len(gradient)
-    coefficients = seen - own - len(b)
-    roots = size - own - coefficients
-    place = np.insert(np.arange(seen), [coefficients] * roots, -1)
-    is_seen = place >= 0
-    place_of_pair = np.where(is_seen & is_seen[:, None], pairs.places(seen)[place][:, place], -1)
+    return _sorted_out(*block.over_rows(of_a_row, b.dtype), size, own, len(b))
+
+
+def _sorted_out(
+    value: Array, gradient: Array, curvature: Array, size: int, own: int, dim: int
+) -> _RowSums:
+    """A row sees the coefficients, the family's `own` parameters and b, in that order. In θ the
+    coordinates of Λ lie between the first two, and the rows' derivatives in those are 0."""
+    seen, unseen = len(gradient), -1
+    coefficients = seen - own - dim
+    of_root = np.full(size - own - coefficients, unseen)
+    # Where each coordinate of θ and b is in the gradient, and each pair of them in the curvature.
+    place = np.concatenate([np.arange(coefficients), of_root, np.arange(coefficients, seen)])
+    both_seen = np.outer(place != unseen, place != unseen)
+    place_of_pair = np.where(both_seen, pairs.places(seen)[np.ix_(place, place)], unseen)
 
     def entries(sums: Array, index: np.ndarray) -> Array:
-        return jnp.where(index[..., None, None] < 0, 0, pick(sums, index.clip(0)))
+        return jnp.where(index[..., None, None] == unseen, 0, pick(sums, index.clip(0)))
 
     return _RowSums(
         value=value,
         in_theta=entries(gradient, place[:size]),
-        in_b=gradient[seen - len(b) :],
+        in_b=gradient[seen - dim :],
         twice_in_theta=entries(curvature, place_of_pair[np.triu_indices(size)]),
         crossed=entries(curvature, place_of_pair[:size, size:]),
         twice_in_b=entries(curvature, place_of_pair[size:, size:]),

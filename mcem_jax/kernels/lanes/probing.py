@@ -23,7 +23,9 @@ class Line(Node):
     """Through each lane's θ and each level's `latents`."""
 
     dtype: str = static()  # of the fit
-    bends: bool = static()  # whether to find the second derivative, which otherwise is NaN
+    bends: bool = (
+        static()
+    )  # only the search for corners needs the second derivative; else it is NaN
     theta: Array  # (P, lanes)
     direction: Array  # of θ
     velocity: Array  # (dim, blocks, lanes): of the latents
@@ -36,7 +38,7 @@ class Probed(NamedTuple):
     rounded: Array  # the value in the fit's precision; the others are in float64
 
 
-@of_fixed_size(is_hot=False)
+@of_fixed_size
 def probe(levels: Levels, lanes: Lanes, line: Line) -> Array:
     """(4, blocks, lanes): the fields of `Probed`, which are 0 where a lane has no level."""
 

@@ -10,7 +10,9 @@ from mcem_jax.compiling.vectorising import repeat
 from mcem_jax.kernels import linalg
 from mcem_jax.kernels.lanes.blocks import Block, expansion, with_slopes
 
-_CLOSE = 0.1  # twice the rise that a step promises, from which it is taken without a look
+# Twice the rise that a step promises, from which it is taken without a look. The steepest cliffs
+# need float64, and there a longer step can go over the edge.
+_CLOSE = {"float32": 0.1, "float64": 1e-4}
 _MOST_STEPS, _SHORTEST = 40, 1e-12  # of Newton's method, and the least share of one to try
 _SHORTER, _FAR_SHORTER, _RUINOUS = 0.4, 0.05, 1e3  # after a fall; after one of over so much
 _ROUNDING = 8  # units in the last place, by which a value may fall and count as no lower
@@ -33,10 +35,6 @@ class _Search(NamedTuple):
     direction: Array
     length: Array  # the share of `direction` to try next
     gain: Array  # twice the rise that a full step promises
-
-    @property
-    def is_hopeful(self) -> Array:
-        return (self.length * self.gain > _CLOSE) & (self.length > _SHORTEST)
 
 
 def _in_latents(block: Block, theta: Array, point: Array, dtype: str) -> tuple[Array, ...]:
@@ -62,6 +60,9 @@ def _climb(block: Block, theta: Array, dtype: str) -> Array:
     """Newton's method, with a line search in each lane. A lane that has arrived stands still, so
     that its mode does not depend on its neighbours."""
 
+    def is_hopeful(search: _Search) -> Array:
+        return (search.length * search.gain > _CLOSE[dtype]) & (search.length > _SHORTEST)
+
     def step(carry: tuple[_Search, Array]) -> tuple[_Search, Array]:
         search, steps = carry
         point = search.mode + search.length * search.direction
@@ -75,16 +76,16 @@ def _climb(block: Block, theta: Array, dtype: str) -> Array:
         factor = jnp.where(finite & (value > search.value - _RUINOUS), _SHORTER, _FAR_SHORTER)
         moved = _Search(point, value, direction, jnp.ones_like(gain), gain)
         after = choose(rose, moved, search._replace(length=search.length * factor))
-        return choose(search.is_hopeful, after, search), steps + 1
+        return choose(is_hopeful(search), after, search), steps + 1
 
     def unfinished(carry: tuple[_Search, Array]) -> Array:
-        return carry[0].is_hopeful.any() & (carry[1] < _MOST_STEPS)
+        return is_hopeful(carry[0]).any() & (carry[1] < _MOST_STEPS)
 
     start, infinite = block.latents, jnp.full(block.length.shape, jnp.inf)
     search = _Search(start, -infinite, 0 * start, jnp.where(block.is_real, 1.0, 0.0), infinite)
     first: tuple[_Search, Array] = search, jnp.array(0)
     last, _ = repeat(unfinished, step, first)
-    arrived = (last.gain <= _CLOSE) & (last.length == 1)
+    arrived = (last.gain <= _CLOSE[dtype]) & (last.length == 1)
     return last.mode + jnp.where(arrived, last.direction, 0)
 
 

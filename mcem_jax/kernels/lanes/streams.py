@@ -1,7 +1,8 @@
 """Drawing a block's sample, and summing over its draws.
 
 A level's sample is one lattice under four random shifts. These *streams* lie side by side on the
-axis before the lanes.
+axis before the lanes. A fine lattice is in several *parts*: so many neighbouring lanes have the
+same level, and take its points in turn.
 """
 
 from typing import NamedTuple
@@ -30,10 +31,12 @@ class Wanted(Node):
     dtype: str = static()
     follows: bool = static()
     points: Array  # in the lattice; 0 for the quadrature rule in its place
-    spacing: Array  # (dim,): from one of them to the next, in the unit cube
+    parts: Array  # a power of 2 that divides them
+    folds: Array  # from the `place` of a lane's level to that of its next
+    spacing: Array  # (dim,): from one point to the next, in the unit cube
     theta: Array  # (P, lanes)
     key: Array
-    place: Array  # (blocks, lanes): a number for each level and iteration, to fix its shifts
+    place: Array  # (lanes,): a number for the first level and the iteration, to fix its shifts
     spread: Array  # (dim, blocks, lanes): as `sums.Measured` had it last
 
 
@@ -49,22 +52,19 @@ class Streams(NamedTuple):
     curvature: Array
 
 
-def sampled(
-    block: Block, wanted: Wanted, posterior: Shape, place: Array, widening: Array
-) -> Streams:
+def sampled(block: Block, wanted: Wanted, posterior: Shape, widening: Array) -> Streams:
     """The proposal is so many times as wide as the curvature would have it."""
     dtype, size = wanted.dtype, len(wanted.theta)
     dim, lanes = posterior.mode.shape
     narrow = Shape._make(array.astype(dtype) for array in posterior)
     nodes, rule_weights = (jnp.asarray(table[..., None], dtype) for table in _rule(dim))
     steers, eps = wanted.points == 0, np.finfo(dtype).eps
-    turns = jnp.where(steers, len(nodes), wanted.points)
-    places = place * dim * STREAMS + np.arange(dim * STREAMS).reshape(dim, STREAMS, 1)
-    shifts = uniform_at(wanted.key, places, dtype)
-    log_cell = jnp.log(widening).sum(0) - jnp.log(STREAMS * turns.astype(dtype))
+    turns = jnp.where(steers, len(nodes), jax.lax.div(wanted.points, wanted.parts))
+    shifts, stride = _first_points(wanted, block.number), wanted.parts * wanted.spacing
+    log_cell = jnp.log(widening).sum(0) - jnp.log(STREAMS * wanted.points.astype(dtype))
 
     def add(turn: Array, sums: Streams) -> Streams:
-        moved = shifts + _fraction(turn * wanted.spacing).astype(dtype)[:, None, None]
+        moved = shifts + _fraction(turn * stride).astype(dtype)[:, None, None]
         white, log_proposal = lattices.flat_topped(_fraction(moved) * (1 - 2 * eps) + eps)
         white = jnp.where(steers, nodes[turn], white * widening[:, None])
         log_share = jnp.where(steers, rule_weights[turn], log_cell - log_proposal.sum(0))
@@ -75,14 +75,41 @@ def sampled(
         log_weight = jnp.where(is_lost, -jnp.inf, value + log_share)
         counts = log_weight > narrow.height - lattices.NEGLIGIBLE
         score = stored(jnp.where(counts, score - narrow.score[:, None], 0))
-        return _added(sums, log_weight, white, score, jnp.where(counts, curvature, 0))
+        curvature, one = jnp.where(counts, curvature, 0), jnp.ones_like(log_weight)
+        draw = Streams(log_weight, one, one, white**2, score, pairs.outer(score, score), curvature)
+        return _joined(sums, draw)
 
     def zeros(*sizes: int) -> Array:
         return jnp.zeros((*sizes, STREAMS, lanes), dtype)
 
     matrix = zeros(pairs.count(size))
     empty = Streams(zeros() + _NO_WEIGHT, zeros(), zeros(), zeros(dim), zeros(size), matrix, matrix)
-    return jax.lax.fori_loop(0, turns, add, empty)
+    return _of_all_parts(jax.lax.fori_loop(0, turns, add, empty), wanted.parts)
+
+
+def _first_points(wanted: Wanted, block: Array) -> Array:
+    """(dim, streams, lanes): each stream's random shift, moved on to its lane's part."""
+    dim, level = len(wanted.spacing), wanted.place + block * wanted.folds
+    places = level * dim * STREAMS + np.arange(dim * STREAMS).reshape(dim, STREAMS, 1)
+    part = jnp.arange(len(level)) & (wanted.parts - 1)
+    offsets = _fraction(part * wanted.spacing[:, None, None]).astype(wanted.dtype)
+    return uniform_at(wanted.key, places, wanted.dtype) + offsets
+
+
+def _of_all_parts(sums: Streams, parts: Array) -> Streams:
+    """In the first of a level's lanes. Each step joins every lane with one twice as far on."""
+
+    def join(both: tuple[jax.Array, Streams]) -> tuple[jax.Array, Streams]:
+        distance, own = both
+        others = Streams._make(_rolled(array, distance) for array in own)
+        return 2 * distance, _joined(own, others)
+
+    return jax.lax.while_loop(lambda both: both[0] < parts, join, (jnp.array(1), sums))[1]
+
+
+def _rolled(array: Array, distance: Array) -> Array:
+    twice = jnp.concatenate([array, array], -1)
+    return jax.lax.dynamic_slice_in_dim(twice, distance, array.shape[-1], array.ndim - 1)
 
 
 def _rule(dim: int) -> tuple[np.ndarray, np.ndarray]:
@@ -97,17 +124,8 @@ def _fraction(values: Array) -> Array:
     return values - jnp.floor(values)
 
 
-def _added(
-    sums: Streams, log_weight: Array, white: Array, score: Array, curvature: Array
-) -> Streams:
-    top = jnp.maximum(sums.top, log_weight)
-    kept, weight = jnp.exp(sums.top - top), jnp.exp(log_weight - top)
-    return Streams(
-        top,
-        kept * sums.weight + weight,
-        kept**2 * sums.square + weight**2,
-        kept * sums.reach + weight * white**2,
-        kept * sums.score + weight * score,
-        kept * sums.outer + weight * pairs.outer(score, score),
-        kept * sums.curvature + weight * curvature,
-    )
+def _joined(first: Streams, second: Streams) -> Streams:
+    top = jnp.maximum(first.top, second.top)
+    a, b = jnp.exp(first.top - top), jnp.exp(second.top - top)
+    sums = jax.tree.map(lambda one, other: a * one + b * other, first, second)
+    return sums._replace(top=top, square=a**2 * first.square + b**2 * second.square)

@@ -9,14 +9,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import TINY, Array, diagonal, total
+from mcem_jax.arrays import TINY, Array, Function, Row, diagonal, total
 from mcem_jax.compiling.programs import of_fixed_size
 from mcem_jax.fusion import stored
 from mcem_jax.kernels.lanes import pairs, shape, streams
-from mcem_jax.kernels.lanes.blocks import Block, Lanes, Levels, of_block, over_blocks, put
+from mcem_jax.kernels.lanes.blocks import (
+    Block,
+    Lanes,
+    Levels,
+    expansion,
+    of_block,
+    over_blocks,
+    put,
+)
 from mcem_jax.kernels.lanes.shape import Shape
 from mcem_jax.kernels.lanes.streams import STREAMS, Streams, Wanted
 from mcem_jax.kernels.louis import Moments
+from mcem_jax.model.problems.grouped import LinearDensity
 
 T = TypeVar("T")
 _UNBIASED = STREAMS / (STREAMS - 1)
@@ -86,16 +95,18 @@ def nothing(size: int, lanes: int) -> tuple[Totals, Errors]:
     return totals, Errors(vector, matrix, vector, deviations, number)
 
 
-@of_fixed_size(is_hot=True)
+@of_fixed_size
 def measure(levels: Levels, lanes: Lanes, wanted: Wanted) -> Measured:
     """Find each level's mode, draw about it, and add its sums to those of its lane."""
+    free_of_draws = None
+    if isinstance(levels.log_lik, LinearDensity) and (parts := levels.log_lik.split()):
+        levels, free_of_draws = levels.replace(log_lik=parts[0]), parts[1]
 
     def visit(found: Measured, block: Block) -> Measured:
         posterior = shape.at(block, wanted.theta, wanted.dtype, wanted.follows)
         by_curvature, last_spread = diagonal(posterior.root), of_block(wanted.spread, block.number)
         widening = jnp.where(last_spread > 0, last_spread / by_curvature, 1).astype(wanted.dtype)
-        place = of_block(wanted.place, block.number)
-        sample = _Sample(streams.sampled(block, wanted, posterior, place, widening))
+        sample = _Sample(streams.sampled(block, wanted, posterior, widening))
 
         def with_errors(errors: Errors, share: Array, spread: Array) -> tuple[Errors, Array, Array]:
             reach = jnp.maximum(sample.reach(), widening / _NARROWING)
@@ -110,8 +121,11 @@ def measure(levels: Levels, lanes: Lanes, wanted: Wanted) -> Measured:
 
         drawn = found.errors, found.share, found.spread
         errors, share, spread = jax.lax.cond(wanted.points > 0, with_errors, lambda *a: a, *drawn)
+        totals = sample.totals(posterior)
+        if free_of_draws is not None:
+            totals = _with_a_part(totals, free_of_draws, block, wanted.theta)
         return Measured(
-            totals=_added(found.totals, sample.totals(posterior), block),
+            totals=_added(found.totals, totals, block),
             errors=errors,
             share=share,
             mode=put(found.mode, posterior.mode, block.number),
@@ -125,6 +139,29 @@ def measure(levels: Levels, lanes: Lanes, wanted: Wanted) -> Measured:
     root = jnp.zeros((len(mode), *mode.shape))
     empty = Measured(totals, errors, jnp.ones(width), mode, root, mode)
     return over_blocks(levels, lanes, wanted.dtype, visit, empty)
+
+
+def _with_a_part(totals: Totals, part: Function, block: Block, theta: Array) -> Totals:
+    """With the rows' terms that depend on no draw, in one pass; see `LinearDensity.split`."""
+    assert isinstance(density := block.levels.log_lik, LinearDensity)
+    own = density.own_size(block.levels.space)
+    before = len(theta) - own, 0
+
+    def of_a_row(row: Row) -> tuple[Array, Array, Array]:
+        def near(step: Array) -> Array:
+            params = block.params(theta + jnp.pad(step, before)[:, None], float)
+            return jax.vmap(part, -1)(params, row)
+
+        return expansion(near, own)
+
+    value, score, curvature = block.over_rows(of_a_row, float)
+    curvature = pairs.of_matrix(jnp.pad(curvature, (before, before, (0, 0))))
+    return totals._replace(
+        score=totals.score + jnp.pad(score, (before, (0, 0))),
+        information=totals.information + curvature,
+        loglik=totals.loglik + value,
+        laplace=totals.laplace + value,
+    )
 
 
 def _added(sums: T, own: T, block: Block) -> T:

@@ -13,6 +13,7 @@ from mcem_jax.model.problems.problem import Problem
 from mcem_jax.model.space import Space
 from mcem_jax.model.supports import Support
 from mcem_jax.results.fit import Effects
+from mcem_jax.results.record import Terms
 from mcem_jax.written.density import Written
 
 
@@ -60,6 +61,19 @@ class Bound:
         return np.zeros(len(self.visible), bool)
 
     @property
+    def coefficients(self) -> np.ndarray:
+        """Which of the problem's coordinates a test takes as coefficients, and not as variances."""
+        return ~self.problem.space.is_bounded
+
+    @property
+    def is_attenuated(self) -> bool:
+        """Whether a coefficient's estimate grows with the effects' SDs, as in a logistic model."""
+        return False
+
+    def terms(self) -> Terms:
+        return ()
+
+    @property
     def names_read(self) -> list[str]:
         """Of the user's columns."""
         return list(self.columns)
@@ -74,6 +88,15 @@ class Bound:
         chosen = self.space.start(given, np.full(self.space.size, np.nan))
         movable = np.isnan(chosen)
         return np.where(movable, self.start, chosen), movable
+
+    def near(self, params: Columns) -> np.ndarray:
+        """The problem's coordinates for these parameters."""
+        return self.start_at(params)[0]
+
+    @property
+    def has_early_coordinates(self) -> bool:
+        """Whether the problem's are those in a checkpoint of a format version before 3."""
+        return True
 
     def unscaled(self) -> "Bound":
         """The same data, in the free coordinates of `space`."""

@@ -27,6 +27,7 @@ class Options:
         has_start: the user gave a start.
         fixed: the user's `fixed=`.
         penalised: there is a `log_prior`.
+        reml: the likelihood is the restricted one.
     """
 
     padding: Padding = "fine"
@@ -37,6 +38,7 @@ class Options:
     has_start: bool = False
     fixed: Mapping[str, ArrayLike] | None = None
     penalised: bool = False
+    reml: bool = False
     caution: Caution = Caution.NONE
     traces: Traces = field(default_factory=dict)
 

@@ -4,6 +4,8 @@ The data sets of a study mostly do. They are bound as arrays, with no Python for
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from itertools import repeat
+from operator import attrgetter, countOf, is_, itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -66,27 +68,28 @@ def differing_columns(datasets: Sequence[Any], example: Any) -> Columns | None:
             return None
         if values.dtype.kind == "O" and columns.is_missing(values.ravel()).any():
             return None
-        if not (values == own).all():
+        if (values[-1] != own).any() or (values != own).any():  # the last mostly settles it
             differing[name] = values
     return differing
 
 
 def _stacked(datasets: Sequence[Any], example: Any) -> Columns | None:
-    """The columns that are not the example's own objects, if all have its types."""
+    """The columns that are not the example's own objects, if all have its types. A batch waits
+    for this on one core, so each loop over the data sets is a `map`, which runs no Python."""
     is_table = isinstance(example, Mapping) or hasattr(example, "columns")
-    if not is_table or any(type(data) is not type(example) for data in datasets):
+    if not is_table or set(map(type, datasets)) != {type(example)}:
         return None
     stacks = {}
     try:
         for name in columns.names_of(example):
-            own, others = example[name], [data[name] for data in datasets]
-            if all(column is own for column in others):
+            own, others = example[name], list(map(itemgetter(name), datasets))
+            if all(map(is_, others, repeat(own))):
                 continue
-            kinds = {(type(column), getattr(column, "dtype", None)) for column in [own, *others]}
-            is_plain = hasattr(own, "dtype") and not isinstance(own, np.ma.MaskedArray)
-            if len(kinds) > 1 or not is_plain:
+            if isinstance(own, np.ma.MaskedArray) or set(map(type, others)) != {type(own)}:
                 return None
-            stacks[name] = np.stack(others)
+            if countOf(map(attrgetter("dtype"), others), own.dtype) < len(others):
+                return None
+            stacks[name] = np.array(others)
     except Exception:  # whatever is wrong with a data set, binding it alone will name it
         return None
     return stacks
@@ -98,14 +101,16 @@ def with_columns(bound: Bound, stacks: Columns) -> Stack | None:
     if not stacks or any(values.dtype.kind not in "biuf" for values in stacks.values()):
         return None
     finite = [np.isfinite(values).reshape(len(values), -1).all(1) for values in stacks.values()]
-    found = Stack.repeating(bound, np.flatnonzero(np.all(finite, 0)))
+    is_kept = np.all(finite, 0)
+    found = Stack.repeating(bound, np.flatnonzero(is_kept))
     data, rows = found.problems.data or {}, getattr(found.problems, "rows", {})
     for name, values in stacks.items():
-        numbers = columns.numbers(values[found.places], "", finite=False)
+        numbers = columns.numbers(values if is_kept.all() else values[is_kept], "", finite=False)
         if any(name in table and table[name].dtype != numbers.dtype for table in (data, rows)):
             return None
         if name in data:
             data[name] = numbers
         if name in rows:
-            rows[name] = numbers[:, bound.source]
+            assert bound.source is not None
+            rows[name] = numbers.take(bound.source, 1)
     return found

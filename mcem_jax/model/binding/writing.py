@@ -16,7 +16,8 @@ def _term(function: Function, name: str, params: Space, latent: Space) -> Functi
     """`function(params, *latents, row)` in free coordinates, less the latents' log-Jacobian."""
 
     def value(theta: Array, free: list[Array], row: object) -> Array:
-        return scalar(function(params.constrain(theta), *map(latent.constrain, free), row), name)
+        named, latents = params.constrain_in_a_trace(theta), map(latent.constrain, free)
+        return scalar(function(named, *latents, row), name)
 
     return value
 
@@ -43,7 +44,7 @@ def grouped(
     def of_a_row(theta: Array, free: list[Array], row: object) -> Array:
         pairs = zip(effects.items(), free, strict=True)
         u = {name: effect.space.constrain(own) for (name, effect), own in pairs}
-        return scalar(log_lik(params.constrain(theta), u, row), "log_lik")
+        return scalar(log_lik(params.constrain_in_a_trace(theta), u, row), "log_lik")
 
     terms = [Term("log_lik", of_a_row, list(enumerate(codes.values())), rows)]
     for group, (name, effect) in enumerate(effects.items()):

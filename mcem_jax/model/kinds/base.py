@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -47,6 +47,7 @@ class BaseModel:
     """What every kind of model holds."""
 
     start: Mapping[str, ArrayLike] | None = None
+    has_coefficients: ClassVar[bool] = False  # which a restricted likelihood can integrate out
 
     def __init__(
         self, density: Function, name: str, params: Supports, closed: ClosedForms | None
@@ -131,6 +132,10 @@ class BaseModel:
         """A bound data set with other values in some columns, where a kind of model can do that
         without binding each anew."""
         return None
+
+    def design_for_responses(self, data: object) -> tuple[str, Columns]:
+        """For `responses=`: the column that each takes the place of, and the checked others."""
+        raise ValueError("responses= needs a formula, which says what the response is")
 
     def result(self, header: Header, record: Record, deferred: AfterFit, bound: Bound) -> Fit:
         """One fit, of the class that this kind of model gives."""

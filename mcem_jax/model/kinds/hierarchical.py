@@ -99,7 +99,7 @@ class Hierarchical(BaseModel):
 
     def _call(self, row: ColumnDict) -> None:
         u = {n: e.space.constrain(jnp.zeros(e.space.size)) for n, e in self.effects.items()}
-        self.log_lik(self.space.constrain(jnp.zeros(self.space.size)), u, row)
+        self.log_lik(self.space.constrain_in_a_trace(jnp.zeros(self.space.size)), u, row)
 
     def lay_out(self, table: Columns, wanted: Sequence[str], padding: Padding) -> Bound:
         """Lay out the `wanted` columns by group, and leave the functions as they are."""

@@ -94,7 +94,7 @@ class StateSpace(BaseModel):
         return {name: (params, *states[name], row) for name in self.functions}
 
     def _call(self, row: Row, names: Iterable[str] | None = None) -> None:
-        params, u = (s.constrain(jnp.zeros(s.size)) for s in (self.space, self.state))
+        params, u = (s.constrain_in_a_trace(jnp.zeros(s.size)) for s in (self.space, self.state))
         arguments = self._arguments(params, u, row)
         for name in names or arguments:
             scalar(self.functions[name](*arguments[name]), name)

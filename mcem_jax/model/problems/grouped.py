@@ -14,7 +14,7 @@ from mcem_jax.arrays import Array, Function, Params, Row
 from mcem_jax.caution import Caution
 from mcem_jax.fusion import stored
 from mcem_jax.keys import quickly, split
-from mcem_jax.model.problems.problem import Latents, Problem, over_levels, scalar
+from mcem_jax.model.problems.problem import Clusters, Latents, Problem, over_levels, scalar
 from mcem_jax.model.space import Space, Supports, Value
 from mcem_jax.model.supports import real
 from mcem_jax.node import static
@@ -81,6 +81,11 @@ class LinearDensity:
 
     def given_predictor(self, params: Params, row: Row, eta: Array) -> Array:
         raise NotImplementedError
+
+    def split(self) -> tuple[Function, Function] | None:
+        """If a costly part of it reads only the family's own parameters and the row: the density
+        without that part, and the part as a function of those two."""
+        return None
 
 
 class GroupedProblem(Problem):
@@ -186,9 +191,40 @@ class GroupedProblem(Problem):
     def log_density(self, theta: Array, u: Latents) -> Array:
         if len(self.terms) == 1:
             return self.conditional(theta, u, 0)
-        pieces = [self._row_terms(theta, u), *(self.prior(theta, u, t) for t in range(len(u)))]
-        totals = [_long_sum(piece) for piece in pieces]
+        totals = [_long_sum(piece) for piece in self._pieces(theta, u)]
         return sum(totals[1:], totals[0])[None]
+
+    def _pieces(self, theta: Array, u: Latents) -> list[Array]:
+        return [self._row_terms(theta, u), *(self.prior(theta, u, t) for t in range(len(u)))]
+
+    def summands(self, theta: Array, u: Latents) -> Array:
+        return jnp.concatenate(self._pieces(theta, u))
+
+    def tile_codes(self) -> list[np.ndarray]:
+        """Each tile's level in each grouping."""
+        if self.codes is not None:
+            return [np.asarray(codes) for codes in self.codes]
+        real_levels = self.units if self.counts is None else int(self.counts[0])
+        return [np.minimum(np.arange(self.units), real_levels - 1)]
+
+    def clusters(self) -> Clusters:
+        """The levels of the grouping in which all the others are nested."""
+        codes = self.tile_codes()
+        return self.clusters_by(min(codes, key=np.max))
+
+    def clusters_by(self, of_tiles: np.ndarray) -> Clusters:
+        """Raises `ValueError` unless each level's tiles are all in one of these clusters."""
+        of_levels = []
+        for term, codes in zip(self.terms, self.tile_codes(), strict=True):
+            own = np.zeros(term.levels, int)  # a padding level adds nothing to any
+            own[codes] = of_tiles
+            if (own[codes] != of_tiles).any():
+                raise ValueError(
+                    "robust standard errors need independent clusters, which crossed effects do "
+                    "not have: no grouping has all the others nested in it"
+                )
+            of_levels.append(own)
+        return Clusters(np.concatenate([of_tiles, *of_levels]), tuple(of_levels))
 
     def natural(self, u: Latents) -> dict[str, Value]:
         pairs = zip(self.terms, u, strict=True)

@@ -7,7 +7,7 @@ rest given the data: a level if there is one grouping, and otherwise everything.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -73,6 +73,32 @@ class Band(Node):
         return jnp.zeros_like(values).at[self.order].set(values, unique_indices=True)
 
 
+class Restriction(Node):
+    """What turns the likelihood into the restricted one: the coefficients that it integrates out.
+
+    For their information I in the `directions`, it adds `constant` + `tilt`·θ - log|I / 2π| / 2.
+    """
+
+    variances: tuple[int, ...] = static()  # the coordinates that are no coefficients
+    # For each of those: the likelihood nears its value at an edge as exp(rate θ). 0 if it has none.
+    rates: tuple[int, ...] = static()
+    is_orthogonal: bool = static()  # the coefficients' expected information is apart from theirs
+    directions: Array  # (P, free coefficients), orthonormal
+    tilt: Array  # (P,): with `constant`, the log-Jacobian of the coefficients that users read
+    constant: Array
+
+
+class Clusters(NamedTuple):
+    """Parts of a problem that are independent of one another, numbered from 0."""
+
+    of_summands: np.ndarray  # see `Problem.summands`
+    of_latents: tuple[np.ndarray, ...]  # (dim, levels) for each term, or what broadcasts to that
+
+    @property
+    def size(self) -> int:
+        return int(self.of_summands.max()) + 1
+
+
 class Problem(Node):
     """The interface, with the parts common to both kinds of model."""
 
@@ -87,6 +113,7 @@ class Problem(Node):
     held: Array | None = field(default=None, kw_only=True)  # coordinates that only pad a shape
     known_status: Array | None = field(default=None, kw_only=True)  # a failure that the data show
     scaling: Reporter | None = field(default=None, kw_only=True)  # back to the users' coordinates
+    restriction: Restriction | None = field(default=None, kw_only=True)  # with `reml=True`
     caution: Caution = keyword(default=Caution.NONE, kw_only=True)
     apart: object = keyword(default=None, kw_only=True)  # it keeps its programs from other fits
 
@@ -146,6 +173,20 @@ class Problem(Node):
     def log_density(self, theta: Array, u: Latents) -> Array:
         """(units, draws): log f(y, u; θ) of each unit, with the latents' log-Jacobian."""
         raise NotImplementedError
+
+    def summands(self, theta: Array, u: Latents) -> Array:
+        """(summands, draws): the log-density in pieces, of which none spans two `clusters`."""
+        return self.log_density(theta, u)
+
+    def clusters(self) -> Clusters:
+        """Raises `ValueError` if the data are not known to fall into independent clusters."""
+        if self.units < 2:
+            raise ValueError(
+                "robust standard errors need independent clusters, and this model's latents are "
+                "all one; write it as a Hierarchical model if it has groups"
+            )
+        units = np.arange(self.units)
+        return Clusters(units, (units,))
 
     def conditional(self, theta: Array, u: Latents, term: int) -> Array:
         """(levels, draws): the parts of the log-density that involve each level of one term."""

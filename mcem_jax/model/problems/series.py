@@ -6,9 +6,10 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mcem_jax.arrays import Array, Params, Row
-from mcem_jax.model.problems.problem import Latents, Problem, scalar
+from mcem_jax.model.problems.problem import Clusters, Latents, Problem, scalar
 from mcem_jax.model.space import Space, Value
 from mcem_jax.node import static
 from mcem_jax.tracing import Traced
@@ -55,20 +56,28 @@ class SeriesProblem(Problem):
             return jnp.asarray(1.0 * self.state.values.T)[u.astype(int)]
         return u.reshape(len(self.first), -1)
 
+    def _by_time(self, params: Params, u: Array) -> Array:
+        states, first = self._states(u), self.first
+        steps = self._only(~first, (jnp.roll(states, 1, 0), states, self.rows))
+        starts = self._only(first, (states, self.rows))
+        initial = jax.vmap(partial(self._log_initial, params))(*starts)
+        transition = jax.vmap(partial(self._log_transition, params))(*steps)
+        seen = jax.vmap(partial(self._log_lik, params))(states, self.rows)
+        return jnp.where(first, initial, transition) + seen
+
     @jax.jit
     def log_density(self, theta: Array, u: Latents) -> Array:
-        params, first = self.params(theta), self.first
+        params = self.params(theta)
+        totals = jax.vmap(lambda u: self._by_time(params, u).sum(), -1)(u[0][:, 0])
+        return totals[None].astype(self.dtype)
 
-        def one(u: Array) -> Array:
-            states = self._states(u)
-            steps = self._only(~first, (jnp.roll(states, 1, 0), states, self.rows))
-            starts = self._only(first, (states, self.rows))
-            initial = jax.vmap(partial(self._log_initial, params))(*starts)
-            transition = jax.vmap(partial(self._log_transition, params))(*steps)
-            seen = jax.vmap(partial(self._log_lik, params))(states, self.rows)
-            return (jnp.where(first, initial, transition) + seen).sum()
+    def summands(self, theta: Array, u: Latents) -> Array:
+        return jax.vmap(partial(self._by_time, self.params(theta)), -1, -1)(u[0][:, 0])
 
-        return jax.vmap(one, -1)(u[0][:, 0])[None].astype(self.dtype)
+    def clusters(self) -> Clusters:
+        """The series."""
+        series = np.cumsum(self.first) - 1
+        return Clusters(series, (series.repeat(self.dimension // len(series))[:, None],))
 
     def table(self, theta: Array) -> Array:
         """(previous, state, times): the log-density of each time's state and row, given the state

@@ -14,8 +14,8 @@ from mcem_jax.caution import Caution
 from mcem_jax.compiling import programs
 from mcem_jax.engine.check import corners, selfcheck
 from mcem_jax.inference import audit
+from mcem_jax.model.problems.series import SeriesProblem
 from mcem_jax.model.structure import blocks, locality, sparsity
-from mcem_jax.samplers import forward_backward
 from mcem_jax.written.density import Density
 
 normal = mc.densities.normal
@@ -99,11 +99,12 @@ def test_a_fill_taken_for_a_pick_is_caught_in_a_batch(broken):
 
 
 def test_a_floor_under_the_steps_is_caught(broken):
-    def floored(table, exact=forward_backward._log_total):
+    def floored(problem, theta, exact=SeriesProblem.table):
+        table = exact(problem, theta)
         floor = jax.lax.stop_gradient(table.max((0, 1))) - 600
-        return exact(jnp.where(table > -jnp.inf, jnp.maximum(table, floor), table))
+        return jnp.where(table > -jnp.inf, jnp.maximum(table, floor), table)
 
-    broken.setattr(forward_backward, "_log_total", floored)
+    broken.setattr(SeriesProblem, "table", floored)
     model = mc.StateSpace(
         lambda p, u, row: jnp.where(u == 0, 0.0, -jnp.inf),
         lambda p, before, u, row: jnp.where(u >= before, jnp.log(0.5), -jnp.inf),

@@ -7,13 +7,13 @@ from hypothesis import strategies as st
 from mcem_jax.engine.lanes.dealing import Deal
 from mcem_jax.engine.lanes.packing import Sizes
 
-SIZES = Sizes(lanes=8, blocks=5, values=0)
+SIZES = Sizes(lanes=32, blocks=5, values=0)
 DEALS = st.builds(
     Deal,
     st.integers(1, 70),
-    st.integers(1, 30),
+    st.integers(1, 100),
     st.just(SIZES),
-    st.integers(0, 64),
+    st.sampled_from([0, 8, 16, 25, 48, 64, 4096]),
     st.integers(1, 3),
 )
 
@@ -27,10 +27,11 @@ def test_each_level_is_in_one_lane_of_its_own_replicate(deal):
     np.testing.assert_array_equal(deal.by_level(list(dealt)), real)
 
     in_lanes, owners = dealt[:, 0, : deal.blocks].sum(1), deal.of_replicates(np.arange(deal.count))
-    np.testing.assert_allclose(np.bincount(owners.ravel(), in_lanes.ravel()), real[0].sum(0))
+    in_all_parts = np.bincount(owners.ravel(), in_lanes.ravel())
+    np.testing.assert_allclose(in_all_parts, deal.parts * real[0].sum(0))
     np.testing.assert_allclose(deal.by_fold(list(in_lanes)).sum(0), real[0].sum(0))
 
 
 def test_few_replicates_are_folded_to_fill_the_lanes():
-    assert Deal(4, 16, SIZES, 8, 1).folds == 1
+    assert Deal(4, 64, SIZES, 8, 1).folds == 1
     assert Deal(4, 2, SIZES, 8, 1).blocks == 1

@@ -1,16 +1,19 @@
 """Models with one grouping, whose levels run side by side."""
 
+import os
 import warnings
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 from scipy.special import expit
 
 import mcem_jax as mc
+from mcem_jax.compiling import cache, solo
 from mcem_jax.engine.lanes import calling, dealing, packing
-from mcem_jax.engine.runners import single, watch
+from mcem_jax.engine.runners import resources, single, watch
 from mcem_jax.samplers.in_lanes import LatticeInLanes
-from tests import oracles
+from tests import oracles, stress
 
 MODEL = mc.glmm("y ~ x + (1|g)", "binomial")
 NAMES = ["Intercept", "x", "sd(1|g)"]
@@ -79,6 +82,37 @@ def test_a_replicate_does_not_depend_on_its_neighbours_or_on_the_calls(fits, mon
     for folds in 6, 17:
         monkeypatch.setattr(dealing, "_best_folds", lambda *a, folds=folds: folds)
         assert gaps(fits, mc.fit_many(MODEL, UNEQUAL)) < 1e-9
+
+
+@pytest.mark.parametrize("formula", ["y ~ x + (1|g)", "y ~ x + (1 + x|g)"])
+def test_a_lattice_in_parts_has_the_same_sums(formula, monkeypatch):
+    model, options = mc.glmm(formula, "binomial"), {"precision": 1e-6, "max_draws": 2048}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        in_parts = mc.fit(model, UNEQUAL[17], **options)
+        monkeypatch.setattr(dealing, "_parts", lambda points: 1)
+        whole = mc.fit(model, UNEQUAL[17], **options)
+    assert in_parts.trace.draws.max() >= 128 and gaps(whole, in_parts) < 2e-5
+    assert in_parts.loglik == pytest.approx(whole.loglik, abs=1e-4)
+
+
+def test_threads_with_devices_of_their_own_give_the_same_fits(monkeypatch):
+    monkeypatch.setattr(resources, "cores", lambda: 2)
+    monkeypatch.setenv("PJRT_NPROC", "3")
+    datasets, used, copied = on_one_design(60), set(), cache.copied
+
+    def noted(program, device):
+        used.add(device)
+        return copied(program, device) or pytest.fail("the program has no copy")
+
+    monkeypatch.setattr(cache, "copied", noted)
+    apart = mc.fit_many(MODEL, datasets)
+    assert len(used) == 2 and os.environ["PJRT_NPROC"] == "3"
+    first, second = solo.borrow(2), solo.borrow(2)  # as two jobs at once would
+    solo.give_back(first + second)
+    assert set(first) == used and len({*first, *second}) == 4 and os.environ["PJRT_NPROC"] == "3"
+    monkeypatch.setattr(cache, "copied", lambda program, device: None)
+    assert gaps(apart, mc.fit_many(MODEL, datasets)) == 0
 
 
 def test_a_fit_with_more_levels_than_one_call_holds():
@@ -150,6 +184,38 @@ def test_separated_data_whose_ridge_is_curved_diverge_in_few_draws():
     assert fit.iterations < 60 and fit.trace.draws.max() < 20_000
 
 
+def test_no_point_of_a_flat_ridge_passes_for_a_maximum():
+    """Noisy steps take some runs so far out that the likelihood is flat to 1e-7. One response out
+    of order gives a finite maximum."""
+    (model, data), random = mc.examples.logit_normal(), np.random.default_rng(0)
+    ys = 1 * (np.arange(15) >= random.integers(-3, 8, (100, 10, 1)))
+    ys[80:, 0] = [0, 0, 0, 1, 0, *[1] * 10]
+    with pytest.warns(mc.ConvergenceWarning, match="80 diverged"):
+        fits = mc.fit_many(model, [dict(data) | {"y": y.ravel()} for y in ys])
+    assert fits.converged[80:].all() and fits.params["beta"][80:].min() > 20
+
+
+def test_a_vague_prior_ends_such_a_ridge():
+    """The oracle is the trapezoid rule."""
+    model, data = mc.examples.logit_normal()
+    y = 1 * (np.arange(15) >= np.array([0, 1, 6, 0, 1, 3, 0, 0, 0, 0])[:, None])
+    nodes = np.linspace(-9, 9, 20001)
+
+    def height(logs):
+        beta, sd = np.exp(logs)
+        eta = beta * data["x"][:15, None] + sd * nodes
+        subjects = np.exp(y @ eta - np.logaddexp(0, eta).sum(0) - nodes**2 / 2).sum(1)
+        return np.log(subjects).sum() - (beta / 1000) ** 2 / 2
+
+    best = minimize(lambda logs: -height(logs), [4.5, 3], method="Nelder-Mead", tol=1e-8)
+    fit = mc.fit(
+        model,
+        dict(data) | {"y": y.ravel()},
+        log_prior=lambda p: mc.densities.normal(p["beta"], 0, 1000),
+    )
+    assert fit.converged and fit.params["beta"] == pytest.approx(np.exp(best.x[0]), rel=0.01)
+
+
 def test_a_refused_retreat_from_an_edge_leaves_room_for_the_next_steps():
     """The variance's maximum is at about 0.01, where the likelihood is all but flat."""
     model, data = mc.examples.logit_normal()
@@ -201,3 +267,10 @@ def test_slopes_and_a_family_s_own_parameter_agree_with_the_general_kernels(fami
     assert len(used) == fit.iterations and gaps(fit, general) < 0.01
     assert abs(fit.loglik - general.loglik) < 0.01
     np.testing.assert_allclose([*fit.se.values()], [*general.se.values()], rtol=0.01)
+
+
+def test_a_search_for_a_mode_does_not_step_over_a_cliff():
+    """With a million trials and an SD of 10, the search would go over and back by turns."""
+    fit = stress.Case(102).fit(max_iterations=50)
+    assert fit.status == "converged" and fit.iterations < 25
+    assert fit.params["sd(1|g)"] == pytest.approx(10, abs=3 * fit.se["sd(1|g)"])

@@ -22,12 +22,17 @@ def fit(tmp_path_factory):
 
 
 def test_means_and_contrasts_are_those_of_emmeans(fit):
-    means, pairs = fit.means("f").to_frame(), fit.contrasts("f").to_frame()
+    variances = {
+        name: fit.params[name] for name in fit.names if name.startswith(("sd", "cor", "sigma"))
+    }
+    known = mc.fit(mc.glmm(FORMULA), DATA, fixed=variances)  # as lme4's standard errors take them
+    means, pairs = known.means("f").to_frame(), known.contrasts("f").to_frame()
+    np.testing.assert_allclose(fit.contrasts("f").se, pairs["se"], rtol=5e-3)
     assert list(means.index) == R["means"]["f"] and list(pairs.index) == R["contrasts"]["contrast"]
     theirs = [R["means"][name] for name in ("emmean", "SE", "asymp.LCL", "asymp.UCL")]
-    np.testing.assert_allclose(means[["estimate", "se", "lower", "upper"]].T, theirs, rtol=2e-3)
+    np.testing.assert_allclose(means[["estimate", "se", "lower", "upper"]].T, theirs, rtol=2e-4)
     theirs = [R["contrasts"][name] for name in ("estimate", "SE")]
-    np.testing.assert_allclose(pairs[["estimate", "se"]].T, theirs, rtol=2e-3)
+    np.testing.assert_allclose(pairs[["estimate", "se"]].T, theirs, rtol=2e-4)
     np.testing.assert_allclose(pairs.p_value, R["contrasts"]["p.value"], rtol=0.05, atol=1e-8)
     assert np.diff(fit.means("x", at={"x": [1, 3]}).estimate) == pytest.approx(2 * fit.params["x"])
 

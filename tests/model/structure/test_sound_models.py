@@ -23,7 +23,8 @@ EFFECTS = {"g": mc.Effect(lambda p, u: normal(u, 0, 0.3))}
 def test_the_sum_over_paths_and_the_best_path_with_any_weights(x64, states):
     paths, times = np.array([*itertools.product(range(states), repeat=4)]), np.arange(4)
     before = np.column_stack([0 * paths[:, 0], paths[:, :-1]])
-    total = jax.jit(jax.value_and_grad(forward_backward._log_total))
+    summed = jax.jit(forward_backward._Posterior.of)
+    halves = jax.jit(jax.vmap(forward_backward._Posterior.half_covariances, (None, 0)))
     best = jax.jit(forward_backward._viterbi)
 
     @given(st.integers(0, 2**32), st.sampled_from([1, 1e3, 1e5]))
@@ -34,9 +35,16 @@ def test_the_sum_over_paths_and_the_best_path_with_any_weights(x64, states):
         weights = table[before, paths, times].sum(1)
         exact, chances = np.logaddexp.reduce(weights), np.zeros(table.shape)
         np.add.at(chances, (before, paths, times), np.exp(weights - exact)[:, None])
-        value, slopes = total(table)
-        assert value == pytest.approx(exact) and list(best(table)) == list(paths[weights.argmax()])
-        np.testing.assert_allclose(slopes, chances, atol=1e-8)
+        found = summed(table)
+        assert found.loglik == pytest.approx(exact)
+        assert list(best(table)) == list(paths[weights.argmax()])
+        np.testing.assert_allclose(found.pairs, chances, atol=1e-8)
+
+        terms = random.normal(size=(2, *table.shape))
+        along_paths = terms[:, before, paths, times].sum(-1)
+        cov = np.cov(along_paths, aweights=np.exp(weights - exact), ddof=0)
+        half = np.einsum("aijt,bijt->ab", halves(found, terms), terms)
+        np.testing.assert_allclose(half + half.T, cov, atol=1e-7)
 
     agree()
 

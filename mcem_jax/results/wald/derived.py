@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcem_jax.arrays import Array, Params
-from mcem_jax.results import intervals
 from mcem_jax.results.record import Header, element_names
 from mcem_jax.results.tables import Table
+from mcem_jax.results.wald import intervals
 
 
 def spread(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:

@@ -1,0 +1,111 @@
+"""How the coefficients' covariance depends on the variances, for Satterthwaite's df.
+
+That covariance is the loop's own, from one iteration with the variances left alone. It is taken a
+short step to either side of the estimate, with the same random numbers.
+"""
+
+import numpy as np
+
+from mcem_jax.arrays import Columns, take
+from mcem_jax.control import Fixed, Iterations
+from mcem_jax.engine.after.estimates import batch_at, by_default
+from mcem_jax.engine.attempts import running
+from mcem_jax.engine.lanes.choosing import runs_in_lanes
+from mcem_jax.engine.request import Request
+from mcem_jax.engine.runners.resources import Capacity
+from mcem_jax.engine.runners.watch import Watch
+from mcem_jax.inference import axes
+from mcem_jax.model.binding.bound import Bound
+from mcem_jax.model.binding.stack import Stack
+from mcem_jax.parts.method import Method
+from mcem_jax.results.record import Record
+from mcem_jax.samplers.auto import chain_for
+from mcem_jax.samplers.common import Tunable
+from mcem_jax.samplers.normal import NormalPosterior
+from mcem_jax.updates import Newton
+
+# In standard errors, and on a log scale at most. Chains soon part, and need the longer step.
+_STEP, _CHAINS_STEP = 0.02, 0.25
+_SAMPLES, _CHAINS_SAMPLES = 1, 8  # times the least that a Newton step takes
+_MOST_VARIANCES = 64  # each takes two samples
+
+
+def of(request: Request, data: Stack, record: Record, capacity: Capacity | None = None) -> Columns:
+    """Along independent directions of the variances, which are each one standard error long:
+
+    - `cov_slopes`, (replicates, 1 + variances, elements, elements): the coefficients' covariance
+      given the variances, and then its slopes;
+    - `drifts`, (replicates, variances, elements): the slopes of the best coefficients, where a
+      test allows for them, and otherwise 0.
+    """
+    variances = int((~data.first.coefficients).sum())
+    if variances > _MOST_VARIANCES:
+        raise ValueError(
+            f"Satterthwaite's df are for at most {_MOST_VARIANCES} bounded parameters, and here "
+            f'are {variances}; give df="normal"'
+        )
+    if not variances:
+        return {"cov_slopes": np.nan_to_num(record["cov"])[:, None], "drifts": record["cov"][:, :0]}
+    endings = np.rec.fromarrays([record[name] for name in ("sampler", "chains", "float32")])
+    parts = []
+    for ending in np.unique(endings):
+        places = np.flatnonzero(endings == ending)
+        method = _one_sample(by_default(request), data.first, *ending.item())
+        shared = capacity if runs_in_lanes(method, data.first.problem) else None
+        own = data.part(places), record.take(places)
+        parts.append((places, _by_differences(request, method, *own, shared)))
+    return in_order(parts, np.arange(record.count))
+
+
+def in_order(parts: list[tuple[np.ndarray, Columns]], wanted: np.ndarray) -> Columns:
+    """From parts that each come with the numbers of their replicates."""
+    numbers, found = zip(*parts, strict=True)
+    order = np.argsort(np.concatenate(numbers))
+    places = order[np.searchsorted(np.concatenate(numbers), wanted, sorter=order)]
+    return {name: np.concatenate([part[name] for part in found])[places] for name in found[0]}
+
+
+def _one_sample(request: Request, bound: Bound, name: str, chains: bool, float32: bool) -> Method:
+    """With the sampler that the fit ended with."""
+    problem, method = bound.problem, request.resolve(bound.problem)
+    sampler = method.sampler
+    if isinstance(sampler, NormalPosterior) and name != sampler._name:
+        sampler = sampler.drawing(problem)
+    if chains and not sampler.chains:
+        sampler = chain_for(problem).resolve(problem)
+    if isinstance(sampler, Tunable):
+        sampler = sampler.replace(dtype=sampler.precision if float32 else "float64", _either=False)
+    samples = _CHAINS_SAMPLES if sampler.chains else _SAMPLES
+    draws = Fixed(samples * sampler.least_blocks(problem) * sampler.width(problem))
+    update = Newton(move=False, _idle=~bound.coefficients)
+    return Method(sampler, update, draws, Iterations(1), 1, draws.draws)
+
+
+def _by_differences(
+    request: Request, method: Method, data: Stack, record: Record, capacity: Capacity | None
+) -> Columns:
+    batch, visible = batch_at(request, data, record["free"]), data.first.visible
+    batch = batch._replace(problems=batch.problems.replace(restriction=None))
+    length = _CHAINS_STEP if method.sampler.chains else _STEP
+    is_bounded, watch = take(batch.problems, 0).space.is_bounded, Watch()
+
+    def at(thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        run = running.run(method, batch._replace(starts=thetas), watch, capacity)[0].only(visible)
+        if watch.interrupt is not None:
+            raise watch.interrupt
+        is_definite = ~np.isnan(run["free_cov"][:, :1, :1])
+        return np.where(is_definite, np.nan_to_num(run["cov"]), np.nan), run["params"]
+
+    means, slopes, drifts = [], [], []
+    for direction in axes.of_variances(record["free_cov"], ~data.first.coefficients):
+        steps = length / np.maximum(abs(direction * is_bounded).max(1, keepdims=True), 1)
+        (up, ahead), (down, behind) = (at(batch.starts + to * direction) for to in (steps, -steps))
+        means.append((up + down) / 2)
+        slopes.append((up - down) / (2 * steps[..., None]))
+        drifts.append(np.nan_to_num(ahead - behind) / (2 * steps))
+    # After ML the variances are too small, and a test needs all of Satterthwaite's caution.
+    is_allowed_for = request.reml and data.first.is_attenuated
+    return {
+        "cov_slopes": np.stack([np.mean(means, 0), *slopes], 1),
+        "drifts": np.stack(drifts, 1) * is_allowed_for,
+    }

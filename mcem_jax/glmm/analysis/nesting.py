@@ -1,0 +1,225 @@
+"""Whether one fit's model is a special case of another's, by the spans of their columns."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from mcem_jax.glmm.analysis.fitted import FormulaFit
+from mcem_jax.glmm.design.design import Design
+from mcem_jax.glmm.design.groupings import Grouping
+from mcem_jax.glmm.design.series import Series
+from mcem_jax.glmm.formula.formula import DISPERSION, MAIN, ZEROS
+from mcem_jax.glmm.frame import Factor
+
+_SPANNED = 1e-6  # what rounding leaves of a column that others span, as a share of its size
+
+
+class _Limit(NamedTuple):
+    """A value of a family's parameter at which it is a simpler family."""
+
+    parameter: str
+    value: float
+    family: str
+
+
+_LIMITS = {
+    "negative_binomial": _Limit("theta", math.inf, "poisson"),
+    "negative_binomial_1": _Limit("alpha", 0, "poisson"),
+    "truncated_negative_binomial": _Limit("theta", math.inf, "truncated_poisson"),
+    "beta_binomial": _Limit("precision", math.inf, "binomial"),
+    "student_t": _Limit("df", math.inf, "gaussian"),
+    "gamma": _Limit("shape", 1, "exponential"),
+    "weibull": _Limit("shape", 1, "exponential"),
+}
+
+
+class _Predictor(NamedTuple):
+    """The values that a linear predictor can take."""
+
+    offset: np.ndarray
+    x: np.ndarray
+
+    def holds(self, other: "_Predictor") -> bool:
+        is_shifted = ~np.isclose(other.offset, self.offset, _SPANNED**2, _SPANNED**2)
+        return _spans(self.x, np.column_stack([other.x, (other.offset - self.offset) * is_shifted]))
+
+
+class _Block(NamedTuple):
+    """Effects that may be correlated in any way."""
+
+    grouping: Grouping
+    component: str
+    codes: np.ndarray
+    z: np.ndarray
+
+
+class _Model:
+    """A fit's model once its fixed values are put in, with the rows in a given order.
+
+    Attributes:
+        family: the name of the simplest that it is.
+        limit: of that family, if it can be reached.
+        held: the fixed values that none of the other attributes expresses.
+    """
+
+    def __init__(self, fit: FormulaFit, order: np.ndarray) -> None:
+        self.design, self.order, self.names = fit._design, order, fit.names
+        self.held = dict(fit._header.fixed)
+        design, own = self.design, list(self.design.family.own)
+        self.family, self.limit = design.family.name, _LIMITS.get(design.family.name)
+        if self.limit is not None and self.limit.parameter in self.held:
+            if self.held[self.limit.parameter] == self.limit.value:
+                self.family = self.limit.family
+                own.remove(self.limit.parameter)
+                del self.held[self.limit.parameter]
+            self.limit = None
+        if len(design.thresholds) == 1:
+            self.family = "binomial"
+        has_no_zeros = self.held.get(f"{ZEROS}Intercept") == -math.inf
+        self.predictors = {c: self._predictor(c) for c in design.predictors.parts}
+        if has_no_zeros:
+            del self.predictors[ZEROS]
+        if own and DISPERSION not in self.predictors and design.family.is_built_in:
+            self.predictors[DISPERSION] = self._constant(own[0])
+        self.blocks = [block for block in self._blocks() if block.component in self.predictors]
+
+    def _predictor(self, component: str) -> _Predictor:
+        part = self.design.predictors.parts[component]
+        is_free = np.array([name not in self.held for name in part.names], bool)
+        values = np.nan_to_num([self.held.pop(name, 0.0) for name in part.names], neginf=0)
+        x = part.x[:, is_free]
+        if component == MAIN and self.design.thresholds:
+            x = np.column_stack([np.ones(len(x)), x])
+        return _Predictor((part.offset + part.x @ values)[self.order], x[self.order])
+
+    def _constant(self, name: str) -> _Predictor:
+        """The family's first parameter, as a dispersion formula."""
+        ones = np.ones((len(self.order), 1))
+        if name not in self.held:
+            return _Predictor(0 * ones[:, 0], ones)
+        with np.errstate(divide="ignore"):
+            return _Predictor(np.nan_to_num(np.log(self.held.pop(name))) * ones[:, 0], ones[:, :0])
+
+    def _blocks(self) -> list[_Block]:
+        blocks = []
+        for grouping in self.design.predictors.groupings:
+            for entry, part in zip(grouping.entries, grouping.parts, strict=True):
+                z = grouping.z[self.order, part]
+                is_used = [self.held.get(name) != 0 for name in entry.names[: z.shape[1]]]
+                if any(is_used):
+                    codes, component = grouping.codes[self.order], grouping.components[part.start]
+                    blocks.append(_Block(grouping, component, codes, z[:, is_used]))
+        return blocks
+
+    def allows(self, name: str, value: float) -> bool:
+        """Whether it has the parameter at this value. One that it lacks is at 0."""
+        return self.held.get(name) == value if name in self.names else value == 0
+
+
+def is_within(first: FormulaFit, second: FormulaFit) -> bool:
+    """For fits of the same data."""
+    designs = first._design, second._design
+    small, large = map(_Model, (first, second), _row_orders(*designs))
+    return (
+        _has_the_family(small, large)
+        and all(small.allows(name, value) for name, value in large.held.items())
+        and _has_the_predictors(small, large)
+        and _has_the_effects(small, large)
+    )
+
+
+def _row_orders(first: Design, second: Design) -> list[np.ndarray]:
+    """In which the two designs' rows are the same."""
+    keys = [[design.response.y] for design in (first, second)]
+    for name in sorted(first.frame.columns.keys() & second.frame.columns.keys()):
+        pair = [design.frame.columns[name] for design in (first, second)]
+        values = [own.values.astype(str) if isinstance(own, Factor) else own for own in pair]
+        if np.array_equal(np.sort(values[0]), np.sort(values[1])):
+            for own, column in zip(keys, values, strict=True):
+                own.append(column)
+    if all(map(np.array_equal, *keys)):
+        return [np.arange(len(first.frame))] * 2
+    # Ties go by the rows' own names. If those mislead, a nested model is only refused its test.
+    names = [design.frame.rows.astype(str) for design in (first, second)]
+    return [np.lexsort([last, *own]) for last, own in zip(names, keys, strict=True)]
+
+
+def _has_the_family(small: _Model, large: _Model) -> bool:
+    families = small.design.family, large.design.family
+    if not all(family.is_built_in for family in families):
+        return True  # the special cases of a user's density are not known
+    is_its_limit = large.limit is not None and large.limit.family == small.family
+    return families[0].link == families[1].link and (small.family == large.family or is_its_limit)
+
+
+def _has_the_predictors(small: _Model, large: _Model) -> bool:
+    constant = np.ones((len(small.order), 1))
+    for component in small.predictors.keys() | large.predictors.keys():
+        own, other = small.predictors.get(component), large.predictors.get(component)
+        if other is None:
+            is_held = component == DISPERSION and own is not None and _spans(constant, own.x)
+        else:  # one that the smaller lacks must be able to go to its limit in every row
+            is_held = _spans(other.x, constant) if own is None else other.holds(own)
+        if not is_held:
+            return False
+    return True
+
+
+def _has_the_effects(small: _Model, large: _Model) -> bool:
+    """A block can stand for several, since covariances add. An autoregression stands for one."""
+    left = list(large.blocks)
+    for block in small.blocks:
+        holding = [at for at, other in enumerate(left) if _holds(other, block, small.order)]
+        if not holding:
+            return False
+        if isinstance(left[holding[0]].grouping, Series):
+            del left[holding[0]]
+    return True
+
+
+def _holds(outer: _Block, inner: _Block, order: np.ndarray) -> bool:
+    if outer.component != inner.component:
+        return False
+    if isinstance(outer.grouping, Series):
+        return _is_its_series(outer.grouping, outer, inner)
+    if not _refines(inner.codes, outer.codes):
+        return False
+    if _refines(outer.codes, inner.codes):
+        return not isinstance(inner.grouping, Series) and _spans(outer.z, inner.z)
+    # Levels that are a factor's within the outer ones, as (1|g:f) is within (f|g).
+    pairs = zip([*inner.grouping.columns, ""], inner.grouping.factors, strict=False)
+    own = [factor.codes for name, factor in pairs if name not in outer.grouping.columns]
+    classes = np.unique(own, axis=1, return_inverse=True)[1].ravel()[order]
+    count = classes.max() + 1
+    if count > outer.z.shape[1] or not _refines(outer.codes * count + classes, inner.codes):
+        return False
+    return all(_spans(outer.z, inner.z * (classes == one)[:, None]) for one in range(count))
+
+
+def _is_its_series(series: Series, outer: _Block, inner: _Block) -> bool:
+    """With a correlation of 0 it is an intercept for each time, and of 1 for each group."""
+    groups = series.series[outer.codes]
+    if isinstance(inner.grouping, Series):
+        has_its_gaps = np.array_equal(series.gaps[outer.codes], inner.grouping.gaps[inner.codes])
+        has_its_groups = _is_alike(groups, inner.grouping.series[inner.codes])
+        return has_its_gaps and has_its_groups and _is_alike(outer.codes, inner.codes)
+    has_its_levels = _is_alike(outer.codes, inner.codes) or _is_alike(groups, inner.codes)
+    return has_its_levels and _spans(outer.z, inner.z)
+
+
+def _refines(fine: np.ndarray, coarse: np.ndarray) -> bool:
+    """Whether each level of one lies within a level of the other."""
+    of_a_level = np.zeros(fine.max() + 1, int)
+    of_a_level[fine] = coarse
+    return bool((of_a_level[fine] == coarse).all())
+
+
+def _is_alike(first: np.ndarray, second: np.ndarray) -> bool:
+    return _refines(first, second) and _refines(second, first)
+
+
+def _spans(basis: np.ndarray, x: np.ndarray) -> bool:
+    orthonormal = np.linalg.qr(basis)[0]
+    gaps = x - orthonormal @ (orthonormal.T @ x)
+    return bool((abs(gaps) <= _SPANNED * abs(x).max(0)).all())

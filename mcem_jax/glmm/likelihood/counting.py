@@ -1,0 +1,60 @@
+"""A start for negative binomial counts with a random intercept.
+
+Most such counts may be 0, and then their logs say little of the mean and less of θ.
+"""
+
+import numpy as np
+
+from mcem_jax.glmm import families
+from mcem_jax.glmm.design.design import Design
+from mcem_jax.glmm.design.groupings import level_sums
+from mcem_jax.glmm.design.matrices import each_times
+from mcem_jax.glmm.likelihood import degeneracy
+
+_MOST_COLUMNS = 16  # with more, a Poisson fit would cost more than the iterations that it saves
+_STEPS, _LONGEST_STEP = 2, 2.0  # of that fit, and of a row's linear predictor in one
+_PRIOR_COUNT = 0.5  # in each level, which keeps the log of its rate finite
+_LEAST_SD, _THETAS = 0.1, (0.05, 20)  # away from the edges, which a fit must find for itself
+
+
+def applies(design: Design, response: families.Response) -> bool:
+    predictors = design.predictors
+    has_intercepts = [grouping.effects for grouping in predictors.plain_groupings] == [["1"]]
+    return (
+        design.family.name == "negative_binomial"
+        and has_intercepts
+        and len(predictors.groupings) == 1
+        and len(predictors.names) <= _MOST_COLUMNS
+        and degeneracy.is_simple(predictors, response)
+        and predictors.spans_the_constant
+    )
+
+
+def start(design: Design, y: np.ndarray, beta: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The coefficients from a rough `beta`, the SD and log θ. Several responses may be on a first
+    axis. The first are Poisson's given each level's rate, and the others are by moments."""
+    main, codes = design.predictors.main, design.predictors.groupings[0].codes
+    x, constant = main.standard_x, main.standard_x.mean(0)
+    standard, totals = each_times(beta, np.linalg.inv(main.basis).T), level_sums(y, codes)
+    squares = (x[:, None] * x[..., None]).reshape(len(x), -1)
+    x_by_level = level_sums(x.T, codes).T
+    for step in range(_STEPS + 1):
+        means = np.exp(each_times(standard, x.T) + main.offset)
+        expected = level_sums(means, codes)
+        scale = (totals.sum(-1) + _PRIOR_COUNT) / expected.sum(-1)
+        log_rates = np.log((totals + _PRIOR_COUNT) / (expected * scale[..., None] + _PRIOR_COUNT))
+        # What the columns explain of the levels' rates belongs to the coefficients.
+        explained = each_times(log_rates, x_by_level) / len(x)
+        standard = standard + np.log(scale)[..., None] * constant + explained
+        means *= scale[..., None] * np.exp(log_rates).take(codes, -1)
+        if step < _STEPS:
+            information = each_times(means, squares).reshape(*standard.shape, -1)
+            inverse = np.linalg.pinv(np.nan_to_num(information), hermitian=True)
+            move = (inverse @ each_times(y - means, x)[..., None])[..., 0]
+            reach = abs(each_times(move, x.T)).max(-1, keepdims=True)
+            standard = standard + move * _LONGEST_STEP / np.maximum(reach, _LONGEST_STEP)
+    excess = ((y - means) ** 2 - y).sum(-1) / (means**2).sum(-1)
+    theta = 1 / np.clip(excess, 1 / _THETAS[1], 1 / _THETAS[0])
+    noise = (1 / (totals + _PRIOR_COUNT)).mean(-1) + (1 / np.bincount(codes)).mean() / theta
+    sd = np.sqrt(np.maximum(log_rates.var(-1) - noise, np.maximum(noise / 4, _LEAST_SD**2)))
+    return each_times(standard, main.basis.T), sd, np.log(theta)

@@ -1,0 +1,134 @@
+"""Simulating a study that has a design and no response yet."""
+
+import ast
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mcem_jax.arrays import Columns, ceil_div
+from mcem_jax.glmm import families
+from mcem_jax.glmm.design.design import Design
+from mcem_jax.glmm.design.series import Series
+from mcem_jax.glmm.formula.expressions import names_in
+from mcem_jax.glmm.formula.formula import Formula
+from mcem_jax.glmm.likelihood import binding
+from mcem_jax.glmm.rows import simulation
+from mcem_jax.glmm.rows.linear import Rows, in_place
+from mcem_jax.keys import Purpose
+from mcem_jax.model.data import columns
+
+_AT_ONCE = 2**16  # responses in a call, so that one program serves designs of every size
+_MOST_VALUES = 2**28  # rows times replicates, which are held at once
+
+
+def completed(
+    formula: Formula, family: families.Family, data: object, params: Mapping[str, ArrayLike]
+) -> Columns:
+    """The table, with a stand-in for the response that says only what kind of values it has."""
+    table = {name: columns.sliceable(data, name) for name in columns.names_of(data)}
+    rows, (name, *others) = columns.common_length(table), names_in(formula.response)
+    if formula.censored or (others and name in table):
+        return table
+    if isinstance(family, families.Ordinal):
+        return table | {name: _categories(params, rows)}
+    if any(other not in table for other in others):
+        raise ValueError("the design must give the trials, as n in cbind(y, n - y)")
+    if isinstance(family, families.Binomial) and formula.weights in table and not others:
+        weights = columns.read(data, formula.weights)
+        trials = columns.numbers(weights, f"column {formula.weights!r}", finite=False)
+        return table | {name: 1 / np.fmax(trials, 1)}  # a proportion, whose weights are its trials
+    if isinstance(family, families.Binomial):
+        return table | {name: np.zeros(rows)}
+    usual = 1.0 if family.takes(np.ones(1)).all() else 0.5
+    return table | {name: np.full(rows, usual)}
+
+
+def _categories(params: Mapping[str, ArrayLike], rows: int) -> np.ndarray:
+    """Each in turn, as the thresholds' names have them."""
+    import pandas as pd
+
+    pairs = [name.split("|") for name in params if name.count("|") == 1 and "(" not in name]
+    if not pairs:
+        raise ValueError('params has no thresholds; name them by their categories, as "1|2", "2|3"')
+    pairs.sort(key=lambda pair: np.asarray(params["|".join(pair)], float).item())
+    levels = list(dict.fromkeys(category for pair in pairs for category in pair))
+    return pd.Categorical.from_codes(np.arange(rows) % len(levels), levels, ordered=True)
+
+
+def written_out(design: Design, table: Columns) -> Columns:
+    """With each row as many times as its weight counts it."""
+    counts = design.response.counts
+    if counts is None or (counts == 1).all():
+        return table
+    rows = np.flatnonzero(design.frame.complete)[simulation.each_row(design.response)]
+    singly = {name: column[rows] for name, column in table.items()}
+    return singly | {str(design.formula.weights): np.ones(len(rows))}
+
+
+def checked(design: Design, params: Mapping[str, ArrayLike]) -> Columns:
+    space = binding.parameters(design)
+    unknown = [name for name in params if name not in space.shapes]
+    missing = [name for name in space.shapes if name not in params]
+    if unknown or missing:
+        fault = f"names {unknown}, which the model lacks" if unknown else f"lacks {missing}"
+        raise ValueError(f"params {fault}; the parameters are {list(space.shapes)}")
+    space.check_whole(params)
+    return {name: np.asarray(value, float) for name, value in params.items()}
+
+
+def responses(design: Design, params: Columns, replicates: int, seed: int) -> np.ndarray:
+    """(rows of the table, replicates), with new effects in each. More replicates leave the first
+    as they were."""
+    rows, count = Rows(design, "marginal"), len(design.frame)
+    if count * replicates > _MOST_VALUES:
+        raise ValueError(f"rows times replicates are past the limit of {_MOST_VALUES:,}")
+    fixed = rows.fixed(params)
+    loadings, together = simulation.standard_loadings(rows, params), max(_AT_ONCE // count, 1)
+    random = np.random.default_rng([seed, int(Purpose.SIMULATION)])
+    draw, blocks = simulation.Responses(design.family, seed, simulation.quick_draw), []
+
+    def in_calls(values: np.ndarray) -> np.ndarray:
+        return np.resize(values, (ceil_div(together * count, _AT_ONCE), _AT_ONCE))
+
+    sizes = jax.tree.map(in_calls, rows.sizes)
+    for _ in range(ceil_div(replicates, together)):
+        etas = {component: np.tile(eta, (together, 1)) for component, eta in fixed.items()}
+        for grouping, by_component in loadings.items():
+            u = random.normal(size=(together, len(grouping.levels), len(grouping.effects)))
+            if isinstance(grouping, Series):
+                _carry_over(u, grouping.carried(params))
+            for component, loading in by_component.items():
+                etas[component] += np.einsum("rnq,nq->rn", u.take(grouping.codes, 1), loading)
+        calls = rows.distribution(params, jax.tree.map(in_calls, etas)).replace(sizes=sizes)
+        drawn = [draw(calls.take(at)) for at in range(ceil_div(together * count, _AT_ONCE))]
+        blocks.append(np.concatenate(drawn)[: together * count].reshape(together, count))
+    whole = np.zeros((replicates, len(design.frame.complete)))
+    whole[:, design.frame.complete] = np.concatenate(blocks)[:replicates]
+    return whole.T
+
+
+def fills_a_column(formula: Formula) -> bool:
+    """Whether a simulated response gives the value of the one column that it stands for. That of
+    `log(y)`, of `censored()` or of `cbind(yes, no)` does not."""
+    first, *rest = formula.response
+    if formula.censored or not isinstance(first, ast.Name):
+        return False
+    return not rest or first.id in names_in(rest)
+
+
+def as_a_column(design: Design, simulated: np.ndarray) -> np.ndarray:
+    """The `responses` as a table would hold them."""
+    if not design.response.is_share:
+        return simulated
+    assert design.response.trials is not None
+    return simulated / in_place(design.response.trials, design.frame.complete)[:, None]
+
+
+def _carry_over(u: np.ndarray, carried: np.ndarray) -> None:
+    """Make standard normal effects an autoregression over their second axis."""
+    for level in np.flatnonzero(carried):
+        u[:, level] = (
+            carried[level] * u[:, level - 1] + (1 - carried[level] ** 2) ** 0.5 * u[:, level]
+        )

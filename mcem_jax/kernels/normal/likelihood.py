@@ -1,0 +1,172 @@
+"""The log-likelihood with its first two derivatives, restricted or not."""
+
+import math
+from collections.abc import Iterator
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from mcem_jax.kernels.normal.clustering import Members
+from mcem_jax.kernels.normal.elimination import ByCluster, ByLevel
+from mcem_jax.kernels.normal.matrices import gram, inverse, product
+from mcem_jax.kernels.normal.products import Design, Products
+from mcem_jax.kernels.normal.ratios import Ratios, directions_of
+
+_LOG_TWO_PI = math.log(2 * math.pi)
+_COARSE = 1e-4  # what rounding may do to a log-likelihood
+
+
+class Expansion(NamedTuple):
+    """A value for each replicate, with derivatives on one and on two axes after the first."""
+
+    value: np.ndarray
+    first: np.ndarray
+    second: np.ndarray
+
+    def form(self, vectors: np.ndarray) -> "Expansion":
+        """Of vᵀAv, from that of a matrix A."""
+        outer = vectors[:, :, None] * vectors[:, None]
+        return Expansion._make(np.einsum("r...ab,rab->r...", part, outer) for part in self)
+
+    def log_det(self, basis: np.ndarray) -> "Expansion":
+        """Of log|NᵀAN|, from that of a matrix A."""
+        inner, value = inverse(basis.mT @ self.value @ basis)
+        whole = basis @ inner @ basis.mT
+        rates = whole[:, None] @ self.first
+        second = np.einsum("rijab,rab->rij", self.second, whole)
+        second -= np.einsum("riab,rjba->rij", rates, rates)
+        return Expansion(value, np.einsum("riaa->ri", rates), second)
+
+
+class Likelihood:
+    """Of the replicates of one design. `blocks` is from `NormalDensity.blocks`."""
+
+    def __init__(self, design: Design, blocks: list[list[int]]) -> None:
+        self.design, self.products = design, design.products()
+        each = [directions_of(tuple(sizes)) for sizes in blocks]
+        ends = np.cumsum([len(directions) for directions in each])
+        self.directions = [each[at] for at in design.order]
+        self.spans = [slice(ends[at] - len(each[at]), ends[at]) for at in design.order]  # entries
+
+    def matrices(self, entries: np.ndarray) -> list[np.ndarray]:
+        """Each grouping's ratio."""
+        pairs = zip(self.spans, self.directions, strict=True)
+        return [np.einsum("ri,iab->rab", entries[:, span], own) for span, own in pairs]
+
+    def solved(self, products: Products, entries: np.ndarray) -> Iterator[tuple[Members, ByLevel]]:
+        matrices = self.matrices(entries)
+        for members, part in zip(self.design.sets, products.parts, strict=True):
+            if part.together is None:
+                yield members, ByLevel(part, matrices, self.directions)
+            else:
+                yield members, ByCluster(part, matrices, self.directions, members)
+
+    def rounding_matters(self, entries: np.ndarray) -> np.ndarray:
+        """Only the first grouping's effects are kept apart from the residual, row by row."""
+        first, *others = (np.einsum("raa->r", ratio) for ratio in self.matrices(entries))
+        return np.finfo(float).eps * (first + self.design.rows * sum(others)) > _COARSE
+
+    def expansions(
+        self, products: Products, entries: np.ndarray, restricted: np.ndarray | None
+    ) -> tuple[Expansion, Expansion, int]:
+        """Of log|H| and of [X y]ᵀH⁻¹[X y], in the ratios' entries; and the number of rows.
+
+        `restricted` has the directions of the coefficients to integrate out. Their information
+        then joins the determinant, and each takes up a row.
+        """
+        (count, size), data = entries.shape, products.within.shape[1:]
+        shapes = (count,), (count, size), (count, size, size)
+        log_det = Expansion._make(map(np.zeros, shapes))
+        squares = Expansion._make(np.zeros(shape + data) for shape in shapes)
+        squares.value[...] = products.within
+        for _, solved in self.solved(products, entries):
+            log_det.value[...] += solved.log_det
+            squares.value[...] += solved.squares
+            if size:
+                self._add_derivatives(solved, log_det, squares)
+        if restricted is None:
+            return log_det, squares, self.design.rows
+        of_x = Expansion._make(part[..., :-1, :-1] for part in squares)
+        added = of_x.log_det(restricted[:, : products.centre.shape[1]])
+        rows = self.design.rows - restricted.shape[-1]
+        return Expansion._make(map(np.add, log_det, added)), squares, rows
+
+    def _add_derivatives(self, solved: ByLevel, log_det: Expansion, squares: Expansion) -> None:
+        count, data, _ = squares.value.shape
+        turned = []  # for each grouping: EᵢZᵀH⁻¹[X y] for its directions, side by side
+        for at, (span, directions) in enumerate(zip(self.spans, self.directions, strict=True)):
+            projection, diagonal = solved.projections[at], solved.diagonals[at].sum((1, 2))
+            turned.append(np.concatenate([product(e, projection) for e in directions], -1))
+            log_det.first[:, span] += np.einsum("rab,iab->ri", diagonal, directions)
+            squares.first[:, span] -= gram(turned[-1], projection).reshape(count, -1, data, data)
+        applied = [solved.times(at, columns) for at, columns in enumerate(turned)]
+        for first, second in combinations_with_replacement(range(len(turned)), 2):
+            rows, columns = self.spans[first], self.spans[second]
+            traces = solved.traces(first, second)
+            half = gram(turned[first], applied[second][first])
+            half = half.reshape(count, traces.shape[1], data, -1, data).swapaxes(2, 3)
+            log_det.second[:, rows, columns] -= traces
+            squares.second[:, rows, columns] += half + half.mT
+            if first != second:
+                log_det.second[:, columns, rows] = log_det.second[:, rows, columns].mT
+                squares.second[:, columns, rows] = squares.second[:, rows, columns].swapaxes(1, 2)
+
+    def cov_slopes(
+        self, products: Products, thetas: np.ndarray, ratios: Ratios, directions: np.ndarray
+    ) -> np.ndarray:
+        """The coefficients' covariance given the variances, and then its slopes along the
+        `directions`, (replicates, directions, P)."""
+        squares = self.expansions(products, ratios.entries, None)[1]
+        unscaled = inverse(squares.value[:, None, :-1, :-1])[0]
+        cov = unscaled * np.exp(2 * thetas[:, -1, None, None, None])
+        moves = directions[..., products.centre.shape[1] :] @ ratios.jacobian.mT
+        changes = np.einsum("rdi,riab->rdab", moves, squares.first[..., :-1, :-1])
+        slopes = 2 * directions[..., -1, None, None] * cov - unscaled @ changes @ cov
+        return np.concatenate([cov, slopes], 1)
+
+    def at(
+        self, products: Products, thetas: np.ndarray, ratios: Ratios, restricted: np.ndarray | None
+    ) -> Expansion:
+        """The log-likelihood in θ."""
+        log_det, squares, rows = self.expansions(products, ratios.entries, restricted)
+        (count, size), width = thetas.shape, products.centre.shape[1]
+        coefficients, entries = slice(width), slice(width, -1)
+
+        # First in β, the ratios' entries and log σ.
+        precision = np.exp(-2 * thetas[:, -1])
+        squares = Expansion._make((part.T * precision).T for part in squares)
+        combination = residual_combination(products, thetas)
+        residual = squares.form(combination)
+        pull = np.einsum("rab,rb->ra", squares.value[:, :-1], combination)
+        pull_rates = np.einsum("riab,rb->ria", squares.first[:, :, :-1], combination)
+        deviance = rows * (_LOG_TWO_PI + 2 * thetas[:, -1]) + log_det.value + residual.value
+        by_entry = -(log_det.first + residual.first) / 2
+        score = np.column_stack([pull, by_entry, residual.value - rows])
+        hessian = np.empty((count, size, size))
+        hessian[:, coefficients, coefficients] = -squares.value[:, :-1, :-1]
+        hessian[:, entries, coefficients] = pull_rates
+        hessian[:, coefficients, entries] = pull_rates.mT
+        hessian[:, entries, entries] = -(log_det.second + residual.second) / 2
+        by_sigma = np.column_stack([-2 * pull, residual.first, -2 * residual.value])
+        hessian[:, -1] = hessian[:, :, -1] = by_sigma
+
+        jacobian = chain(ratios, size)
+        hessian = jacobian.mT @ hessian @ jacobian
+        hessian[:, width:, width:] += np.einsum("ri,riab->rab", by_entry, ratios.hessians)
+        score = np.einsum("ri,ria->ra", score, jacobian)
+        return Expansion(products.log_jacobian - deviance / 2, score, hessian)
+
+
+def residual_combination(products: Products, thetas: np.ndarray) -> np.ndarray:
+    """That of the data's columns which gives y - Xβ."""
+    beta = thetas[:, : products.centre.shape[1]]
+    return np.column_stack([products.centre - beta, np.ones(len(thetas))])
+
+
+def chain(ratios: Ratios, size: int) -> np.ndarray:
+    """The derivatives in θ of β, the ratios' entries and log σ."""
+    count, _, variances = ratios.jacobian.shape
+    jacobian = np.tile(np.eye(size), (count, 1, 1))
+    jacobian[:, -variances:-1, -variances:] = ratios.jacobian
+    return jacobian

@@ -1,0 +1,54 @@
+"""Linear algebra on stacks of matrices, which are often tiny."""
+
+import math
+
+import numpy as np
+
+
+def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """`left @ right`, without a library call for each matrix of one column."""
+    return left * right if left.shape[-1] == 1 else left @ right
+
+
+def gram(left: np.ndarray, right: np.ndarray, kept: int = 1) -> np.ndarray:
+    """The columns' inner products over all axes but the first that are `kept`."""
+
+    def flat(array: np.ndarray) -> np.ndarray:
+        *outer, columns = array.shape
+        return array.reshape(*outer[:kept], math.prod(outer[kept:]), columns)
+
+    return flat(left).mT @ flat(right)
+
+
+def inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With the log-determinants, which are NaN where rounding has left one not positive."""
+    if matrices.shape[-1] == 1:
+        return 1 / matrices, np.log(matrices[..., 0, 0])
+    signs, log_dets = np.linalg.slogdet(matrices)
+    is_sound = (signs > 0) & np.isfinite(log_dets)
+    if not is_sound.all():
+        matrices = np.where(is_sound[..., None, None], matrices, np.eye(matrices.shape[-1]))
+    return np.linalg.inv(matrices), np.where(is_sound, log_dets, np.nan)
+
+
+def joined(parts: list[np.ndarray], axis: int) -> np.ndarray:
+    """A concatenation of parts, of which some have one entry for all the replicates."""
+    count = max(map(len, parts))
+    return np.concatenate([p if len(p) == count else p.repeat(count, 0) for p in parts], axis)
+
+
+class Adder:
+    """Sums over rows, the second axis, by the place of each among `size`."""
+
+    def __init__(self, places: np.ndarray, size: int) -> None:
+        self.size, self.order = size, np.argsort(places, kind="stable")
+        ranked = places[self.order]
+        self.firsts = np.flatnonzero(np.diff(ranked, prepend=-1))
+        self.places = ranked[self.firsts]
+        self.is_in_order = bool((ranked == places).all())
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        sums = np.zeros((len(values), self.size, *values.shape[2:]))
+        ranked = values if self.is_in_order else values.take(self.order, 1)
+        sums[:, self.places] = np.add.reduceat(ranked, self.firsts, 1)
+        return sums
