@@ -2,7 +2,8 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCHMARKS ?= many_fits crossed paper_run compiling compiled startup scaling single_fits rules accuracy calibration \
 	presets rates vectorised formulas awkward stress series mixtures wide batches host \
-	after_fit families zeros twins selfcheck same_fits
+	after_fit families zeros twins selfcheck same_fits normal lmer level power genes \
+	equivalence emmeans checks
 
 .PHONY: demo test lint notebooks package oldest newest gpu-compile bench
 
@@ -20,7 +21,7 @@ lint: .venv/installed-dev
 	$(BIN)/lint-imports
 
 # `make notebooks SAVE=--save` also stores their new outputs.
-notebooks: .venv/installed-dev
+notebooks: .venv/installed-dev .venv/installed-notebooks
 	$(BIN)/python notebooks/execute.py $(SAVE)
 
 # `make package FROM=git` installs from this clone's git URL in place of a wheel.

@@ -1,11 +1,10 @@
-"""Profiles, prediction intervals, checks and NumPyro. Arguments, if any, name the parts."""
+"""Profiles, prediction intervals and NumPyro. Arguments, if any, name the parts."""
 
 import sys
 import warnings
 from functools import partial
 
 import numpy as np
-from scipy import stats
 
 import mcem_jax as mc
 from benchmarks.measure import run_r, show, timed
@@ -73,21 +72,16 @@ def cover() -> None:
     show("95% intervals for the SD of 1,000 logit-normal data sets", ["", "cover", "none"], rows)
 
 
-def _simulated(seed: int, family: str, extra: float = 0) -> dict[str, np.ndarray]:
+def _simulated(seed: int) -> dict[str, np.ndarray]:
     random, g = np.random.default_rng(seed), np.arange(400) % 25
     x = np.sin(np.arange(400))
-    eta = 0.5 + 0.4 * x + 0.7 * random.normal(size=25)[g] + extra * random.normal(size=400)
-    return {
-        "y": random.poisson(np.exp(eta)) if family == "poisson" else random.normal(eta),
-        "x": x,
-        "g": g,
-    }
+    return {"y": random.normal(0.5 + 0.4 * x + 0.7 * random.normal(size=25)[g]), "x": x, "g": g}
 
 
 def predictions() -> None:
     model, covered = mc.glmm("y ~ x + (1|g)"), []
     for seed in range(40):
-        data, other = _simulated(seed, "gaussian"), _simulated(1000 + seed, "gaussian")
+        data, other = _simulated(seed), _simulated(1000 + seed)
         fit = mc.fit(model, {name: column[:200] for name, column in data.items()})
         for level, new in (("conditional", data), ("marginal", other)):
             found = fit.predict(
@@ -101,28 +95,6 @@ def predictions() -> None:
         ["new groups", f"{np.mean(covered[1::2]):.1%}"],
     ]
     show("95% prediction intervals, for 200 new rows of each of 40 data sets", ["", "cover"], rows)
-
-
-def checks() -> None:
-    rows = []
-    for family, extra, count in (("poisson", 0, 500), ("gaussian", 0, 1000), ("poisson", 0.5, 40)):
-        sets = [
-            {n: c[:200] for n, c in _simulated(seed, family, extra).items()}
-            for seed in range(count)
-        ]
-        model = mc.glmm("y ~ x + (1|g)", family)
-        found = [mc.fit(model, data).check(seed=seed) for seed, data in enumerate(sets)]
-        p_values = np.transpose([check.p_value for check in found])
-        rows += [
-            [
-                f"{family}, extra SD {extra}: {test}",
-                count,
-                f"{(p < 0.05).mean():.1%}",
-                stats.kstest(p, "uniform").pvalue,
-            ]
-            for test, p in zip(found[0].index, p_values, strict=True)
-        ]
-    show("What `check` rejects", ["", "data sets", "at 5%", "p that p is uniform"], rows)
 
 
 def numpyro() -> None:
@@ -143,5 +115,5 @@ def numpyro() -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ["limits", "cover", "predictions", "checks", "numpyro"]:
+    for part in sys.argv[1:] or ["limits", "cover", "predictions", "numpyro"]:
         globals()[part]()

@@ -13,7 +13,7 @@ import pandas as pd
 from scipy import optimize, stats
 
 import mcem_jax as mc
-from benchmarks.measure import run_r, show, timed
+from benchmarks.measure import Missing, run_r, show, timed
 from tests import oracles
 from tests.glmm.extended import Inflated, Plain, Truncated, nbinom
 
@@ -79,4 +79,7 @@ if __name__ == "__main__":
         "our distance",
         "its distance",
     ]
-    show(__doc__.splitlines()[0], headings, [row(*model) for model in MODELS], left=2)
+    try:
+        show(__doc__.splitlines()[0], headings, [row(*model) for model in MODELS], left=2)
+    except Missing as missing:
+        print(f"skipped, since the data come with the peer; install it with: {missing}")

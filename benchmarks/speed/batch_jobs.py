@@ -1,15 +1,15 @@
 """The jobs that `batches` times. It uses only public names, so that it runs on any release.
 
-The arguments are the cores to run on, such as 0,1; and then the jobs, such as "formula poisson".
-It prints each one's seconds, and the share of its fits that end in an estimate.
+The argument is the cores to run on, such as 0,1. Each line of input is a job, such as "formula
+poisson". For each it prints the seconds, and the share of the fits that end in an estimate.
 """
 
-import json
 import os
 import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import cache
 
 os.sched_setaffinity(0, map(int, sys.argv[1].split(",")))
 warnings.simplefilter("ignore")
@@ -32,11 +32,12 @@ def trials(family: str, count: int, groups: int = 40, rows: int = 400) -> list[d
     }
     eta = 0.2 + 0.4 * design["arm"] + 0.3 * design["x"] - 0.2 * design["w"]
     eta = eta + 0.7 * random.normal(size=(count, groups))[:, g]
-    ys = (
-        random.poisson(np.exp(eta))
-        if family == "poisson"
-        else random.logistic(size=eta.shape) < eta
-    )
+    if family == "gaussian":
+        ys = random.normal(eta)
+    elif family == "poisson":
+        ys = random.poisson(np.exp(eta))
+    else:
+        ys = random.logistic(size=eta.shape) < eta
     return [design | {"y": 1.0 * y} for y in ys]
 
 
@@ -71,17 +72,21 @@ def unequal() -> Call:
     return lambda: mc.fit_many(mc.glmm(FORMULA, "binomial"), datasets)
 
 
-def single() -> Call:
-    model, (data,) = mc.glmm(FORMULA, "binomial"), trials("binomial", 1)
+def single(family: str = "binomial") -> Call:
+    model, (data,) = mc.glmm(FORMULA, family), trials(family, 1)
     return lambda: mc.fit(model, data)
 
 
+@cache
+def prepared(job: str) -> Call:
+    name, *arguments = job.split()
+    return globals()[name](*arguments)
+
+
 if __name__ == "__main__":
-    found = []
-    for job in sys.argv[2:]:
-        name, *arguments = job.split()
-        call = globals()[name](*arguments)
+    print("ready", flush=True)
+    for line in sys.stdin:
+        call = prepared(line)
         began = time.perf_counter()
         result = call()
-        found.append((time.perf_counter() - began, np.mean(result.converged)))
-    print(json.dumps(found))
+        print(time.perf_counter() - began, np.mean(result.converged), flush=True)

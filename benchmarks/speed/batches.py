@@ -1,70 +1,115 @@
 """Batches beside the last release, and beside themselves on more cores and more replicates.
 
-Each figure is from a new process with an empty cache. Arguments, if any, name the tables.
+Each contender is a new process with an empty cache. They take turns, so that a machine whose speed
+drifts treats them alike. Arguments, if any, name the tables.
 """
 
-import json
 import os
+import subprocess
 import sys
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measure import RELEASE, python, release, show
+from benchmarks.measure import RELEASE, ROOT, release, show
 
 JOBS = Path(__file__).with_name("batch_jobs.py").read_text()
 ONE, OTHER, *_ = map(str, sorted(os.sched_getaffinity(0)) * 2)
-# Each with the calls of it in one process, of which the first compiles.
+# Each with the turns that follow the first call, which compiles.
 AGAINST = {
-    "simulated 8192": 5,
+    "simulated 8192": 7,
     "formula binomial": 5,
     "formula poisson": 5,
-    "single": 30,
-    "three_sizes": 1,
+    "single": 100,
+    "three_sizes": 0,
 }
 SHARED = "simulated 16384", "listed 16384", "formula binomial 6000"
-_CALLS = 6
+_TURNS, _FIRST_CALLS = 11, 3
 
 
-def run(jobs: list[str], cores: str = ONE, root: Path | None = None, cache: str = "") -> np.ndarray:
-    """(jobs, 2): see `batch_jobs`."""
+class Contender:
+    """A process that runs `batch_jobs`."""
+
+    def __init__(self, process: subprocess.Popen[str]) -> None:
+        self.process = process
+        process.stdout.readline()  # until then its imports would slow another contender
+
+    def begin(self, job: str) -> None:
+        print(job, file=self.process.stdin, flush=True)
+
+    def end(self) -> float:
+        """The job's seconds."""
+        seconds, self.converged = map(float, self.process.stdout.readline().split())
+        return seconds
+
+    def run(self, job: str) -> float:
+        self.begin(job)
+        return self.end()
+
+
+@contextmanager
+def contender(cores: str = ONE, root: Path = ROOT) -> Iterator[Contender]:
     with tempfile.TemporaryDirectory() as empty:
-        return np.array(json.loads(python(["-c", JOBS, cores, *jobs], root, cache or empty)))
+        command, pipe = [sys.executable, "-c", JOBS, cores], subprocess.PIPE
+        settings = {"cwd": root, "env": os.environ | {"MCEM_JAX_CACHE": empty}, "text": True}
+        with subprocess.Popen(command, stdin=pipe, stdout=pipe, **settings) as process:
+            yield Contender(process)
+
+
+def _medians(pairs: list[tuple[float, float]]) -> list[float]:
+    """Of the first, of the second, and of the second over the first."""
+    first, second = np.transpose(pairs)
+    return np.median([first, second, second / first], 1).tolist()
 
 
 def against() -> None:
     rows = []
     with release() as folder:
-        for job, calls in AGAINST.items():
-            now, then = (run([job] * calls, root=root)[:, 0] for root in (None, folder))
-            rows.append([job, "first", now[0], then[0], then[0] / now[0]])
-            if calls > 1:
-                rows.append([job, "compiled", now.min(), then.min(), then.min() / now.min()])
+        for job, turns in AGAINST.items():
+            firsts = []
+            for is_last in np.arange(_FIRST_CALLS) == _FIRST_CALLS - 1:
+                with contender() as now, contender(root=folder) as then:
+                    firsts.append((now.run(job), then.run(job)))
+                    compiled = [(now.run(job), then.run(job)) for _ in range(turns * is_last)]
+            rows.append([job, "first", *_medians(firsts)])
+            if compiled:
+                rows.append([job, "compiled", *_medians(compiled)])
     show("One core", ["", "call", "s", f"{RELEASE}, s", "its time ÷ ours"], rows, left=2)
 
 
 def sizes() -> None:
-    first, unequal = (run([job])[0, 0] for job in ("formula binomial", "unequal"))
-    *few, many = run(["simulated 10000"] * 4 + ["simulated 100000"])
-    least = min(seconds for seconds, _ in few)
+    """The 100,000 run once, so their time includes compiling whatever hard replicates need."""
+    with contender() as one, contender() as other:
+        first, unequal = one.run("formula binomial"), other.run("unequal")
+    with contender() as one:
+        _, *before = [one.run("simulated 10000") for _ in range(6)]
+        many, converged = one.run("simulated 100000"), one.converged
+        few = np.median(before + [one.run("simulated 10000") for _ in before])
     rows = [
         ["a first call, and one for 80 sizes", first, unequal, unequal / first, ""],
-        ["10,000 and 100,000, compiled", least, many[0], many[0] / least, f"{many[1]:.3%}"],
+        ["10,000 and 100,000", few, many, many / few, f"{converged:.3%}"],
     ]
     show("One core", ["", "s", "s", "ratio", "end in an estimate"], rows)
+
+
+def _together(job: str, pinned: list[Contender]) -> float:
+    """The seconds for one job, at the pace of all at once."""
+    for one in pinned:
+        one.begin(job)
+    return 1 / sum(1 / one.end() for one in pinned)
 
 
 def cores() -> None:
     """Two processes that run at once share the machine's caches, as two threads do."""
     rows = []
-    for job in SHARED:
-        with tempfile.TemporaryDirectory() as cache, ThreadPoolExecutor(2) as pool:
-            both = np.median(run([job] * (_CALLS + 1), f"{ONE},{OTHER}", cache=cache)[1:, 0])
-            pinned = [pool.submit(run, [job] * _CALLS, core, None, cache) for core in (ONE, OTHER)]
-            together = 1 / sum(1 / np.median(one.result()[1:, 0]) for one in pinned)
-        rows.append([job, both, together, f"{together / both:.0%}"])
+    with contender(f"{ONE},{OTHER}") as both, contender(ONE) as one, contender(OTHER) as other:
+        for job in SHARED:
+            _, *pairs = [(both.run(job), _together(job, [one, other])) for _ in range(_TURNS + 1)]
+            *seconds, speed = _medians(pairs)
+            rows.append([job, *seconds, f"{speed:.0%}"])
     show("Two cores, compiled", ["", "one call, s", "two pinned processes, s", "speed"], rows)
 
 

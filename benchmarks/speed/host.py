@@ -2,39 +2,44 @@
 
 import os
 import time
+from contextlib import suppress
+from pathlib import Path
 
-import jax
+import numpy as np
 
 import mcem_jax as mc
 from benchmarks.measure import Measured, apart, show, timed
 
-COUNT, CALLS = 8192, 5
+COUNT, CALLS = 8192, 10
+
+
+def in_programs() -> float:
+    """The seconds that XLA's threads have run so far."""
+    nanoseconds = 0
+    for thread in Path("/proc/self/task").iterdir():
+        with suppress(OSError):  # it has ended
+            if "XLA" in (thread / "comm").read_text():
+                nanoseconds += int((thread / "schedstat").read_text().split()[0])
+    return nanoseconds / 1e9
 
 
 def study() -> Measured:
-    """The result is each call's seconds in programs, which here run one at a time."""
+    """The result is each call's seconds in programs, and in all other threads."""
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
     model, data = mc.examples.logit_normal()
-    simulator = model.simulator(data, {"beta": 5.0, "sigma2": 2.25})
-    launch, inside = jax.stages.Compiled.__call__, []
+    simulator, calls = model.simulator(data, {"beta": 5.0, "sigma2": 2.25}), []
 
-    def clocked(*arguments: object) -> object:
-        began = time.perf_counter()
-        result = jax.block_until_ready(launch(*arguments))
-        inside[-1] += time.perf_counter() - began
-        return result
-
-    def run() -> list[float]:
-        inside.append(0.0)
+    def run() -> list[tuple[float, float]]:
+        before = in_programs(), time.process_time()
         mc.fit_many(model, simulator, replicates=COUNT)
-        return inside
+        inside, whole = np.subtract((in_programs(), time.process_time()), before)
+        calls.append((inside, whole - inside))
+        return calls
 
-    jax.stages.Compiled.__call__ = clocked
     return timed(run, CALLS)
 
 
 if __name__ == "__main__":
-    found = apart(study)
-    whole, inside = min(zip(found.seconds, found.result, strict=True))
-    rows = [["in programs", inside], ["on the host", whole - inside]]
-    show(__doc__, ["", "µs a replicate"], [[name, 1e6 * s / COUNT] for name, s in rows])
+    seconds = np.median(apart(study).result[1:], 0)
+    rows = zip(("in programs", "on the host"), 1e6 * seconds / COUNT, strict=True)
+    show(__doc__, ["", "µs a replicate"], list(rows))

@@ -1,0 +1,1 @@
+"""What follows a fit: tests, means and checks."""
