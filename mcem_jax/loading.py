@@ -3,6 +3,7 @@
 from functools import partial
 
 from mcem_jax.results import storage
+from mcem_jax.results.bare import Unfitted
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
 from mcem_jax.results.record import Header, Record
@@ -28,7 +29,7 @@ def load(path: storage.PathLike) -> Fit | Fits:
         if len(arrays["status"]) != 1:
             raise KeyError("status")
         if "formula" not in about:
-            return Fit.restore(about, arrays, Fit)
+            return Fit.restore(about, arrays, Unfitted if Record(arrays).never_ran else Fit)
         from mcem_jax.glmm.analysis.mixed_fit import MixedFit
         from mcem_jax.glmm.design.design import Design
 

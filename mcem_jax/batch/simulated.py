@@ -33,6 +33,8 @@ class Simulated(Source):
     def __init__(self, request: Request, simulator: Callable[[Array], Any], count: int) -> None:
         self.simulator, self.count, self.seed = simulator, count, request.seed
         self.wide = isinstance(simulator, Simulator) or request.wide
+        if isinstance(simulator, Simulator):
+            request.model.check_data_from(simulator)
         tried = self.datasets(np.arange(_TRIED))
         stacks, refusals = request.model.bind(tried, request.options())
         if not stacks:

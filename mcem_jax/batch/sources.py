@@ -64,11 +64,9 @@ class Source:
         return Binding(stacks, {int(indices[at]): error for at, error in found.refusals.items()})
 
     def one(self, request: Request, index: int) -> Bound:
-        """A replicate's own data, bound anew; for one that is invalid, the first."""
+        """A replicate's own data, bound anew."""
         options = request.options(self.padding)
-        stacks = request.model.bind(self.datasets(np.array([index])), options).stacks
-        is_valid = stacks and stacks[0].first.coding == self.example(request).coding
-        return stacks[0].first if is_valid else self.example(request)
+        return request.model.bind(self.datasets(np.array([index])), options).only()
 
     def part(self, indices: np.ndarray) -> "Source | None":
         """What a worker needs for these replicates, beyond the whole job."""

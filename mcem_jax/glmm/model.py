@@ -12,6 +12,7 @@ from mcem_jax.arrays import Array, Columns, PyTree
 from mcem_jax.glmm import families
 from mcem_jax.glmm.analysis.mixed_fit import MixedFit
 from mcem_jax.glmm.design.design import SIMULATED, Design
+from mcem_jax.glmm.formula.expressions import names_in
 from mcem_jax.glmm.formula.formula import MAIN, ZEROS, Formula
 from mcem_jax.glmm.likelihood import binding
 from mcem_jax.glmm.likelihood.model import FormulaModel
@@ -57,7 +58,22 @@ class MixedModel(FormulaModel):
         def simulate(key: Array) -> PyTree:
             return kept | {SIMULATED: jnp.asarray(absent).at[complete].set(draw(key))}
 
-        return Simulator(simulate)
+        return Simulator(simulate, self)
+
+    def check_data_from(self, simulator: Simulator) -> None:
+        source = simulator.model
+        if not isinstance(source, MixedModel):
+            return
+        ours, theirs = self.formula.response[0], source.formula.response[0]
+        is_of_one_column = bool(set(names_in([ours])) & set(names_in([theirs])))
+        wanted, given = self.formula.show(ours), source.formula.show(theirs)
+        coded = families.Binomial, families.Ordinal  # in whichever way they are written
+        are_codes = isinstance(self.family, coded) and isinstance(source.family, coded)
+        if is_of_one_column and wanted != given and not are_codes:
+            raise ValueError(
+                f"the simulator gives values of {given}, and this formula would take them for "
+                f"{wanted}; fit a list of data sets, or use study.power with analysis="
+            )
 
     # The rest is `kinds.planned.Planned`.
 

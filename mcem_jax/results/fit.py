@@ -207,31 +207,19 @@ class Fit(Estimates, ForPapers):
     @cached_property
     def effects(self) -> dict[str, Effects]:
         """The latents' posterior means and SDs, by grouping or by name; computed on first use."""
-        self._check_estimate()
-        if self._deferred is None:
-            raise ValueError("a saved batch holds no effects; save a single replicate to keep them")
-        return self._deferred.effects()
+        return self._engine.effects()
 
     @cached_property
     def pareto_k(self) -> float:
         """The heaviest tail among the units' importance weights; above 0.7 is unreliable. NaN for
         chains. Computed on first use."""
-        if self._deferred is None or not self._has_estimate:
+        if self._deferred is None:
             return math.nan
         return self._deferred.pareto_k()
 
     @property
-    def _has_estimate(self) -> bool:
-        """False for a replicate that was never run."""
-        return not np.isnan(self._record["params"]).all()
-
-    def _check_estimate(self) -> None:
-        if not self._has_estimate:
-            raise ValueError(f"a fit with status {self.status!r} has no estimate: {self.message}")
-
-    @property
     def _has_effects(self) -> bool:
-        return "effects" in vars(self) or (self._deferred is not None and self._has_estimate)
+        return "effects" in vars(self) or self._deferred is not None
 
     def _check_maximum(self, purpose: str) -> None:
         if self._header.penalised and purpose == "compare":
@@ -327,7 +315,6 @@ class Fit(Estimates, ForPapers):
         `effects`. Draws are on the first axis, and levels on the second."""
         checks.whole("draws", draws)
         checks.whole("seed", seed, 0)
-        self._check_estimate()
         return self._engine.sample_effects(draws, seed)
 
     def summary(self) -> Text:

@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from mcem_jax import checks
 from mcem_jax.arrays import Columns
 from mcem_jax.results import storage
+from mcem_jax.results.bare import Saved, Unfitted
 from mcem_jax.results.estimates import Estimates
 from mcem_jax.results.fit import Fit, Trace
 from mcem_jax.results.record import Header, Record
-from mcem_jax.results.saved import Saved
 from mcem_jax.results.tables import Table
 from mcem_jax.results.text import Text, abridged, inert, number, table
 from mcem_jax.results.wald import intervals, testing
@@ -71,6 +71,8 @@ class Fits(Estimates):
             return Fits(self._header, self._record.take(places), self._member, self._sensitivity_of)
         place = range(len(self))[operator.index(index)]
         record = self._record.take([place])
+        if record.never_ran:
+            return Unfitted(self._header, record)
         return Saved(self._header, record) if self._member is None else self._member(record)
 
     def _place_of(self, label: str) -> int:

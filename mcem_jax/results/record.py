@@ -31,6 +31,10 @@ class Record(dict[str, np.ndarray]):
     def count(self) -> int:
         return len(self["status"])
 
+    @property
+    def never_ran(self) -> bool:
+        return bool(np.isnan(self["params"]).all())
+
     @cached_property
     def firsts(self) -> np.ndarray:
         """Where each replicate's trace begins."""

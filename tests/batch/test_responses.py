@@ -1,6 +1,7 @@
 """One design with many responses."""
 
 import json
+import pickle
 from types import SimpleNamespace
 
 import numpy as np
@@ -83,12 +84,23 @@ def test_a_fit_is_found_by_its_label_and_one_that_never_ran_says_why(cells, tmp_
     with pytest.raises(KeyError, match="no fit is labelled 'gene0'"):
         fits["gene0"]
     empty = fits["gene4"]
-    for call in empty.predict, empty.residuals, lambda: empty.sample_effects(1):
-        with pytest.raises(ValueError, match="has no estimate: the response is 0"):
-            call()
-    assert "Diagnostics: none" in str(empty.summary())
     empty.save(tmp_path / "empty.mcem")
-    assert mc.load(tmp_path / "empty.mcem").message == empty.message
+    for fit in empty, mc.load(tmp_path / "empty.mcem"), pickle.loads(pickle.dumps(empty)):
+        assert "the response is 0" in str(fit.summary()) and fit.rows_used == 0
+        for name in "predict", "residuals", "means", "effects":
+            with pytest.raises(ValueError, match="has no estimate: the response is 0"):
+                getattr(fit, name)
+        with pytest.raises(ValueError, match="has no estimate"):
+            fit.sample_effects(1)
+
+
+@pytest.mark.parametrize(("simulated", "fitted"), [("y", "log(y)"), ("log(y)", "y")])
+def test_a_simulated_response_is_not_taken_for_another_transform_of_it(cells, simulated, fitted):
+    frame = cells[0].assign(y=np.arange(1.0, 241))
+    source, other = (mc.glmm(f"{left} ~ 1 + (1|donor)") for left in (simulated, fitted))
+    simulate = source.simulator(frame, {"Intercept": 9, "sd(1|donor)": 1, "sigma": 1})
+    with pytest.raises(ValueError, match="would take them for"):
+        mc.fit_many(other, simulate, replicates=2)
 
 
 @pytest.mark.parametrize(

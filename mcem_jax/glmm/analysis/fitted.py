@@ -77,7 +77,5 @@ class FormulaFit(Fit):
         return value + (own.sum() * math.log(2 * math.pi) - log_det) / 2, math.hypot(mcse, noise)
 
     def _extra(self) -> tuple[storage.Json, Columns]:
-        if not self._has_estimate:  # its design may be another replicate's, which stands in for it
-            return {}, {}
         about, arrays = self._design.stored()
         return {"formula": about}, arrays

@@ -32,6 +32,7 @@ class Simulator:
     """A function from a key to a data set, which `fit_many` runs in 64 bits."""
 
     function: Callable[[Array], PyTree]
+    model: "BaseModel | None" = None  # that made it, if it matters to those fitted to its data
     wide = True
 
     def __call__(self, key: Array) -> PyTree:
@@ -144,6 +145,9 @@ class BaseModel:
     def check_simulator(self) -> None:
         if self.closed.simulate is None:
             raise ValueError("simulating needs a model with mc.ClosedForms(simulate=...)")
+
+    def check_data_from(self, simulator: Simulator) -> None:
+        """Refuse another model's simulator if this one would misread its data."""
 
     def _simulator(self, data: Any, params: Mapping[str, ArrayLike]) -> Callable[[Array], PyTree]:
         self.check_simulator()
