@@ -4,6 +4,7 @@ The engine finds an edge along one coordinate. So each cell of the formula's fac
 share of its own gets a coordinate, which adds to the logit of that cell's rows and of no others.
 """
 
+from collections import Counter
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -22,6 +23,11 @@ class Coordinates(NamedTuple):
     within: tuple[tuple[int, int], ...]  # a cell, and another coordinate that acts only in it
 
 
+class _Cell(NamedTuple):
+    term: int  # the place of its partition
+    rows: np.ndarray
+
+
 def coordinates(part: Part, is_zero: np.ndarray) -> Coordinates:
     size = len(part.names)
     distinct_rows = np.unique(part.x, axis=0)
@@ -31,15 +37,15 @@ def coordinates(part: Part, is_zero: np.ndarray) -> Coordinates:
     partitions = [cells for cells in _partitions(part) if all(map(span.holds, cells))]
     # Two factors have a cell too many. The one left out has the most zeros, so is the least likely
     # to need an edge.
-    every_cell = [rows for cells in partitions for rows in cells]
-    every_cell.sort(key=lambda rows: is_zero[rows].mean())
-    kept = [rows for rows in every_cell if span.add(span.of(rows))]
-    places = {id(rows): place for place, rows in enumerate(kept)}
-    whole = (cells for cells in partitions if all(id(rows) in places for rows in cells))
-    cover = tuple(sorted(places[id(rows)] for rows in next(whole, [])))
+    every_cell = [_Cell(term, rows) for term, cells in enumerate(partitions) for rows in cells]
+    every_cell.sort(key=lambda cell: is_zero[cell.rows].mean())
+    kept = [cell for cell in every_cell if span.add(span.of(cell.rows))]
+    counts = Counter(cell.term for cell in kept)
+    whole = [term for term, cells in enumerate(partitions) if counts[term] == len(cells)]
+    cover = tuple(place for place, cell in enumerate(kept) if cell.term in whole[:1])
     within = []
-    for place, rows in enumerate(kept):
-        for direction in span.vanishing_outside(rows):
+    for place, cell in enumerate(kept):
+        for direction in span.vanishing_outside(cell.rows):
             if span.add(direction):
                 within.append((place, len(span.columns) - 1))
     for direction in np.eye(size):

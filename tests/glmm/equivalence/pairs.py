@@ -125,7 +125,8 @@ def other_units(way):
         fortnights = pd.Timestamp("2020-01-06") + pd.to_timedelta(14 * data.t, "D")
         return data.assign(x=1000 * data.x, t=fortnights)
 
-    return Pair(way.changed(convert).but(units={"x": 1000, "sd(x|g)": 1000}), way, ("rho",))
+    converted = way.changed(convert).but(units={"x": 1000, "sd(x|g)": 1000})
+    return Pair(converted, way, ("rho",), -np.log(1000) * way.reml)
 
 
 def loaded(way):

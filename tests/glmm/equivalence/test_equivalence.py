@@ -16,6 +16,7 @@ QUICK = "", "criteria", "link means", "response means", "shares", "response pred
         ("cbind", "binomial", {"offset", "missing"}, QUICK),
         ("two_categories", "binomial", {"offset", "missing"}, set(QUICK) - {"response means"}),
         ("offset", "gaussian", {"weights", "reml"}, (*QUICK, "tests", "comparisons")),
+        ("other_units", "gaussian", {"weights", "reml"}, QUICK),
         ("at_infinity", "poisson", {"offset", "missing"}, QUICK),
         ("no_extra_zeros", "poisson", {"offset", "missing"}, QUICK),
         ("relabelled", "gaussian", {"slope", "weights"}, (*QUICK, "residuals", "check")),
