@@ -3,19 +3,16 @@
 The errors are the worst estimate's in SEs and the worst SE's, against quadrature.
 """
 
-import json
 import multiprocessing
-import pickle
 import tempfile
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 import mcem_jax as mc
-from benchmarks.measure import ROOT, Measured, compare, peer, python, release, run_r, timed
+from benchmarks.measure import Measured, compare, peer, run_r, timed
 from tests import oracles, zoo
 from tests.wide import exact
 
@@ -108,29 +105,15 @@ def personality_by_mirt(nodes: int) -> Measured:
     return Measured([np.nan], np.nan, reason) if results.empty() else results.get()
 
 
-_JOINT = """
-import json, pickle, sys, mcem_jax as mc
-from benchmarks.measure import timed
-mc.Hierarchical.starting_at = lambda model, **start: (model, start)
-exec(open(sys.argv[1]).read())
-(model, start), data = joint_model(pickle.load(open(sys.argv[2], "rb")))
-found = timed(lambda: mc.fit(model, data, start=start))
-fields = found.result.params, found.result.se
-print(json.dumps([*found[:2], [{n: v.tolist() for n, v in f.items()} for f in fields]]))
-"""
-
-
-def joint(released: bool) -> Measured:
+def joint() -> Measured:
     table = zoo.table("survival/pbcseq")
     visits = {"id": table.id, "time": table.day / 365.25, "y": np.log(table.bili)}
     visits |= {"end": table.futime / 365.25, "event": table.status == 2}
-    with release() as old, tempfile.TemporaryDirectory() as cache:
-        (file := Path(cache) / "visits").write_bytes(pickle.dumps(visits))
-        arguments = ["-c", _JOINT, str(ROOT / "mcem_jax/examples/survival.py"), str(file)]
-        *cost, fields = json.loads(python(arguments, old if released else None, cache))
-    values, se = map(exact.flat_joint, fields)
-    loglik = partial(exact.joint_loglik, mc.examples.joint_model(visits)[1])
-    return Measured(*cost, _errors(values, se, *oracles.maximize(loglik, values)[:2]))
+    model, data = mc.examples.joint_model(visits)
+    found = timed(lambda: mc.fit(model, data))
+    values, se = exact.flat_joint(found.result.params), exact.flat_joint(found.result.se)
+    best, errors, _ = oracles.maximize(partial(exact.joint_loglik, data), values)
+    return found._replace(result=_errors(values, se, best, errors))
 
 
 def factor(levels: int) -> Measured:
@@ -153,7 +136,7 @@ CASES = {
         for name, function in (("ours", two_parameter), ("mirt", two_parameter_by_mirt))
     },
     "bfi": {"ours": personality, "mirt, 7 nodes a factor": partial(personality_by_mirt, 7)},
-    "joint": {"ours": partial(joint, False), "the release": partial(joint, True)},
+    "joint": {"ours": joint},
     "factor": {
         f"{name}, {levels} levels": partial(function, levels)
         for levels in (20, 200)
