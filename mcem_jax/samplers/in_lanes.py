@@ -15,8 +15,9 @@ from mcem_jax.status import Status
 _MOST_LATENTS = 4  # in a level; their matrices are written out
 # Rows in a level, on average and at most. Longer ones would leave most lanes idle.
 _LONGEST_MEAN, LONGEST_LEVEL = 512, 4096
-# A row's work grows with the square of the parameters, and slowest for a linear predictor.
-_MOST_PARAMETERS, _MOST_LINEAR = 10, 17
+# A row's work grows with the square of the parameters, and slowest for a linear predictor. With
+# more, the general kernels are quicker: they differentiate a row only in what it reads.
+_MOST_PARAMETERS, _MOST_LINEAR = 8, 17
 _WIDEST_ROW = 64  # values; a row with long vectors fills the processor's own
 
 
