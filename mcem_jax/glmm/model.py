@@ -85,7 +85,7 @@ class MixedModel(FormulaModel):
         self, design: object, params: Mapping[str, ArrayLike], replicates: int, seed: int
     ) -> tuple[Columns, np.ndarray]:
         table = planning.completed(self.formula, self.family, design, params)
-        given = Design.of(self.formula, self.family, table)
+        given = Design.of(self.formula, self.family, planning.Indexed(table, design))
         if dropped := int((~given.frame.complete).sum()):
             cause = "a missing value or a weight of 0"
             warnings.warn(f"the design loses {dropped:,} of its rows, for {cause}", stacklevel=3)

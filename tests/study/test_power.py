@@ -166,3 +166,9 @@ def test_a_pilot_stands_for_the_parameters_here_and_on_the_command_line(tmp_path
     assert main([*arguments, "--table", str(tmp_path / "power.csv")]) == 0
     assert "The size for a power of 0.8" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "power.csv")["power"].tolist() == printed["power"]
+
+
+def test_an_error_names_a_row_by_the_designs_index():
+    design = pd.DataFrame({"g": [1, 1, 2, 2], "dose": [1, 2, -1, 2]}, index=[11, 12, 13, 14])
+    with pytest.raises(ValueError, match="in row 13"):
+        mc.study.power(mc.glmm("y ~ sqrt(dose) + (1|g)"), design, {}, test="sqrt(dose)")

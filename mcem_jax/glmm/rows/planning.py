@@ -23,6 +23,14 @@ _AT_ONCE = 2**16  # responses in a call, so that one program serves designs of e
 _MOST_VALUES = 2**28  # rows times replicates, which are held at once
 
 
+class Indexed(dict[str, np.ndarray]):
+    """Columns that keep the index of the user's table, by which an error names a row."""
+
+    def __init__(self, table: Columns, source: object) -> None:
+        super().__init__(table)
+        self.index = getattr(source, "index", None)
+
+
 def completed(
     formula: Formula, family: families.Family, data: object, params: Mapping[str, ArrayLike]
 ) -> Columns:
