@@ -25,10 +25,10 @@ def status(formula: str, family: str, data: object, start: object) -> str:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    usual = {
-        family: min(timed(partial(status, "y ~ x + (1|g)", family, data, None), 3).seconds)
-        for family, data in WELL_BEHAVED.items()
-    }
+    usual = {}
+    for family, data in WELL_BEHAVED.items():
+        run = timed(partial(status, "y ~ x + (1|g)", family, data, None), 3)
+        usual[family] = min(run.seconds)
     rows = []
     for name, (formula, family, data, start, _) in CASES.items():
         run = timed(partial(status, formula, family, data, start), 3)

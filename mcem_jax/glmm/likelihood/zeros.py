@@ -42,7 +42,8 @@ def coordinates(part: Part, is_zero: np.ndarray) -> Coordinates:
     kept = [cell for cell in every_cell if span.add(span.of(cell.rows))]
     counts = Counter(cell.term for cell in kept)
     whole = [term for term, cells in enumerate(partitions) if counts[term] == len(cells)]
-    cover = tuple(place for place, cell in enumerate(kept) if cell.term in whole[:1])
+    first_whole = whole[0] if whole else None
+    cover = tuple(place for place, cell in enumerate(kept) if cell.term == first_whole)
     within = []
     for place, cell in enumerate(kept):
         for direction in span.vanishing_outside(cell.rows):

@@ -126,7 +126,8 @@ def other_units(way):
         return data.assign(x=1000 * data.x, t=fortnights)
 
     converted = way.changed(convert).but(units={"x": 1000, "sd(x|g)": 1000})
-    return Pair(converted, way, ("rho",), -np.log(1000) * way.reml)
+    loglik_shift = -np.log(1000) if way.reml else 0.0
+    return Pair(converted, way, ("rho",), loglik_shift)
 
 
 def loaded(way):
