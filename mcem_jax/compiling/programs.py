@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from enum import IntEnum
-from functools import cache
+from functools import cache, partial
 from math import inf, prod
 from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
@@ -19,6 +19,7 @@ import numpy as np
 from jax.stages import Compiled
 
 from mcem_jax.compiling import cache as disk
+from mcem_jax.compiling import unbroken
 from mcem_jax.tracing import signature
 
 T = TypeVar("T")
@@ -172,16 +173,35 @@ def _request(
             program = Future[Compiled]()
             program.set_result(found)
         else:
-            large = _repays_new_emitters(function, arguments, effort)
             with _without_collecting():
-                lowered = entry.lowered
+                compiling = _lowered(entry, effort)
             thread = ThreadPoolExecutor(1, "mcem-jax-compiler")
-            program = thread.submit(_compile, lowered, large, effort, entry)
+            program = thread.submit(compiling)
             thread.shutdown(wait=False)
     _programs[key] = program
     if len(_programs) > _KEPT:
         _programs.popitem(last=False)
     return program
+
+
+def _lowered(entry: disk.Entry, effort: Effort) -> Callable[[], Compiled]:
+    """All that is left of compiling, once the function is traced."""
+    large = _repays_new_emitters(entry.function, entry.arguments, effort)
+    # Only the older emitters can write a kernel as one piece.
+    may_be_unbroken = entry.device.platform == "cpu" and known_options(_SMALL_OPTIONS)
+    whole = None
+    if may_be_unbroken and hasattr(entry.function, "fixed_size"):
+        whole = unbroken.lowered(entry.function, entry.arguments)
+    if whole is None:
+        return partial(_compile, entry.lowered, large, effort, entry)
+
+    def compiled() -> Compiled:
+        with suppress(jax.errors.JaxRuntimeError):
+            return _compile(whole, False, effort, entry)
+        with settings(), jax.default_device(entry.device):
+            return _compile(entry.lowered, large, effort, entry)
+
+    return compiled
 
 
 def _repays_new_emitters(function: object, arguments: tuple[object, ...], effort: Effort) -> bool:
