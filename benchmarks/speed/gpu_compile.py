@@ -24,6 +24,7 @@ from mcem_jax.engine.lanes.launching import Launcher
 from mcem_jax.engine.runners import vectorised
 from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.kernels.lanes import sums
+from mcem_jax.kernels.lanes.bundles import Bundle
 from mcem_jax.samplers.in_lanes import LatticeInLanes
 
 WIDTH = 2**14
@@ -68,7 +69,7 @@ def in_lanes() -> tuple[Any, tuple, int]:
         mock.patch.object(Launcher, "request"),
     ):
         found = Programs(LatticeInLanes(dtype="float32"), problems, True, Watch())
-    arguments = found.packed.levels, *found.blank_arguments()[:2]
+    arguments = found.packed.levels, Bundle.of(found.blank_arguments()[:2])
     return jax.jit(sums.measure), shapes(arguments), packing.ACCELERATED.lanes
 
 

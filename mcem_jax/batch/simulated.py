@@ -3,26 +3,29 @@
 import copy
 from collections import Counter
 from collections.abc import Callable
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
 
-from mcem_jax.arrays import Array, ceil_div
+from mcem_jax.arrays import Array, ceil_div, repeated
 from mcem_jax.batch.codings import Agreed
 from mcem_jax.batch.sources import Source
-from mcem_jax.compiling import programs
+from mcem_jax.compiling import programs, solo
 from mcem_jax.engine.request import Request
 from mcem_jax.keys import Purpose, as_key, for_replicates
 from mcem_jax.model.binding.bound import Coding
 from mcem_jax.model.binding.stack import Stack
 from mcem_jax.model.binding.variants import Simulations
 from mcem_jax.model.kinds.base import Simulator
+from mcem_jax.model.structure.jaxprs import dependents, is_among
+from mcem_jax.node import Node, static
 from mcem_jax.tracing import Traced
 
 _TRIED = 8  # data sets, which settle the coding and the padding of all
 _CHUNK_VALUES, _LONGEST_CHUNK = 2**20, 256  # numbers and data sets; more would be no faster
+_EFFORT = programs.Effort.VECTORISED  # more would triple the compiling, and gain nothing
 
 
 class Simulated(Source):
@@ -59,13 +62,23 @@ class Simulated(Source):
         program, keys = self._program, for_replicates(self.seed, indices, Purpose.SIMULATION)
         chunks = np.resize(keys, (ceil_div(len(keys), program.chunk), program.chunk, 2))
         with jax.enable_x64(self.wide):
-            pieces = programs.fetch([program.over_keys(chunk) for chunk in chunks])
-        arrays = [np.concatenate(parts)[: len(keys)] for parts in zip(*pieces, strict=True)]
+            compiling = programs.request(_over_keys, program.traced, chunks[0], effort=_EFFORT)
+            run = solo.loaded(programs.awaited(compiling))
+            pieces = programs.fetch([run(program.traced, chunk) for chunk in chunks])
+        arrays = [
+            np.concatenate(parts)[: len(keys)] if varies else repeated(parts[0][0], len(keys))
+            for varies, *parts in zip(program.traced.varies, *pieces, strict=True)
+        ]
         return Simulations(arrays, program.assemble)
 
     def bind(self, request: Request, indices: np.ndarray) -> list[Stack]:
         stacks = super().bind(request, indices)
         return [stack for stack in stacks if stack.first.coding == self.coding]
+
+
+class _Traced(Node):
+    function: Traced = static()
+    varies: tuple[bool, ...] = static()  # of each array that it returns
 
 
 class _Program:
@@ -86,7 +99,7 @@ class _Program:
             raise ValueError("the simulator returns nothing that depends on its key")
         values = sum(shape.size for shape in shapes)
         self.chunk = int(np.clip(_CHUNK_VALUES // values, 1, _LONGEST_CHUNK))
-        self.over_keys = _over_keys(traced)
+        self.traced = _Traced(traced, _follow_the_key(traced, len(shapes)))
 
     def _random_arrays(self, key: Array) -> list[Array]:
         data = self.simulator(as_key(key))
@@ -105,6 +118,16 @@ def _is_random(leaf: object) -> bool:
     return isinstance(leaf, jax.core.Tracer)
 
 
-@lru_cache(maxsize=8)
-def _over_keys(function: Traced) -> Callable[[Array], list[Array]]:
-    return jax.jit(jax.vmap(function))
+def _follow_the_key(function: Traced, results: int) -> tuple[bool, ...]:
+    """Whether each result may. A column of the design may be traced, and yet always the same."""
+    if function.first is None:
+        return (True,) * results
+    jaxpr = function.first.jaxpr.jaxpr
+    random = dependents(jaxpr.eqns, jaxpr.invars)
+    return tuple(is_among(result, random) for result in jaxpr.outvars)
+
+
+@programs.of_fixed_size
+def _over_keys(simulator: _Traced, keys: Array) -> list[Array]:
+    arrays = jax.vmap(simulator.function)(keys)
+    return [a if varies else a[:1] for a, varies in zip(arrays, simulator.varies, strict=True)]

@@ -255,7 +255,7 @@ def fetch(results: T, deadline: float = inf) -> T:
 
 def fetch_soon(results: T) -> T:
     """`fetch`, for a program that is known to be short. It spares the polls, which take the GIL."""
-    return jax.tree.map(np.asarray, jax.block_until_ready(results))
+    return jax.tree.map(lambda leaf: np.asarray(leaf.block_until_ready()), results)
 
 
 def check(deadline: float) -> None:

@@ -9,6 +9,9 @@ import threading
 from contextlib import suppress
 
 import jax
+from jax.stages import Compiled
+
+from mcem_jax.compiling import cache
 
 _POOL_SIZE = "PJRT_NPROC"  # XLA reads it when it makes a client, and takes no argument for it
 _idle: list[jax.Device] = []
@@ -51,3 +54,9 @@ def take_one(free: list[jax.Device]) -> None:
 def own() -> jax.Device | None:
     """The one that this thread took."""
     return getattr(_this_thread, "device", None)
+
+
+def loaded(program: Compiled) -> Compiled:
+    """Its copy on that device, if it can have one; or else the program itself."""
+    device = own()
+    return (device and cache.copied(program, device)) or program

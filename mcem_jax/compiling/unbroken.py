@@ -24,10 +24,11 @@ def lowered(
     """None if this JAX has no way to mark it, or if it has an operation that forbids the mark."""
     try:
         from jax.experimental.scheduling_groups import xla_metadata_call
-    except ImportError:
+
+        marked = xla_metadata_call(function, inlineable="false", xla_cpu_small_call="true")
+        # One piece cannot hold the usual barrier, and a call that stays one has the same effect.
+        with fusion.barriers_by(xla_metadata_call(lambda array: array, inlineable="false")):
+            whole = jax.jit(marked).lower(*arguments)
+    except Exception:  # an error of the function's own comes again when it is lowered as usual
         return None
-    marked = xla_metadata_call(function, inlineable="false", xla_cpu_small_call="true")
-    # One piece cannot hold the usual barrier, and a call that stays a call has the same effect.
-    with fusion.barriers_by(xla_metadata_call(lambda array: array, inlineable="false")):
-        whole = jax.jit(marked).lower(*arguments)
     return None if _LIBRARY_CALL.search(whole.as_text()) else whole

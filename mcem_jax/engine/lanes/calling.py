@@ -1,6 +1,6 @@
 """The kernels of `kernels.lanes` as functions of arrays with replicates last."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeVar
 
@@ -47,6 +47,11 @@ def merged(trees: list[T], places: list[np.ndarray]) -> T:
         return trees[0]
     order = np.argsort(np.concatenate(places))
     return jax.tree.map(lambda *parts: np.concatenate(parts, -1).take(order, -1), *trees)
+
+
+def _renewed(before: np.ndarray, found: Array) -> np.ndarray:
+    """Levels beyond the last that is real stay as they were."""
+    return np.concatenate([found, before[..., found.shape[-2] :, :]], -2)
 
 
 class Programs:
@@ -128,26 +133,12 @@ class Programs:
         spreads = deal.of_levels(state.spread)
         jobs = list(map(self._wanted(deal, points), thetas, keys, places, spreads))
         results = self.launcher.results(sums.measure, lanes, jobs, self._is_short(deal))
-        found = jax.tree.map(lambda *parts: parts, *results)  # each array, from every call
-
-        def summed(parts: Sequence[Array]) -> np.ndarray:
-            return deal.by_fold(parts).sum(-2)
-
-        def renewed(before: np.ndarray, parts: Sequence[Array]) -> np.ndarray:
-            """Levels beyond the last that is real stay as they were."""
-            return np.concatenate([deal.by_level(parts), before[..., deal.levels :, :]], -2)
-
-        totals = sums.Totals._make(map(summed, found.totals))
-        if points:
-            errors = sums.Errors._make(map(summed, found.errors))
-        else:
-            errors = sums.nothing(self.size, deal.count)[1]
-        moments = sums.moments(totals, errors, share=deal.by_fold(found.share).min(0))
-        after = state._replace(
-            mode=renewed(state.mode, found.mode),
-            root=renewed(state.root, found.root),
-            spread=renewed(state.spread, found.spread),
-        )
+        by_lane, shares, by_level = zip(*results, strict=True)
+        summed = deal.by_fold([part.values for part in by_lane]).sum(-2)
+        totals, errors = by_lane[0].replace(values=summed).opened()
+        moments = sums.moments(totals, errors, share=deal.by_fold(shares).min(0))
+        found = by_level[0].replace(values=deal.by_level([part.values for part in by_level]))
+        after = Located(state.home, *map(_renewed, state[1:], found.opened()))
         return (moments, totals.laplace), after
 
     def probe(

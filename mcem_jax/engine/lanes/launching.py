@@ -15,6 +15,7 @@ from mcem_jax.compiling.programs import Effort
 from mcem_jax.engine.runners import resources
 from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.kernels.lanes.blocks import Lanes, Levels
+from mcem_jax.kernels.lanes.bundles import Bundle
 
 T = TypeVar("T")
 _AHEAD = 4  # calls under way on each device, so that it does not wait for the host
@@ -26,8 +27,7 @@ class Launcher:
     def __init__(self, levels: Levels, is_batch: bool, watch: Watch) -> None:
         self.devices = resources.devices() if is_batch else (cache.device(),)
         self.levels = [jax.device_put(levels, device) for device in self.devices]
-        self.solo = solo.own()
-        self.solo_levels = self.solo and jax.device_put(levels, self.solo)
+        self.solo_levels = solo.own() and jax.device_put(levels, solo.own())
         self.watch = watch
         self._compiled: dict[object, list[Future[Compiled]]] = {}
 
@@ -38,7 +38,7 @@ class Launcher:
         self._compiled[kernel] = []
         for device, levels in zip(self.devices, self.levels, strict=True):
             with jax.default_device(device):
-                program = programs.request(kernel, levels, lanes, job, effort=effort)
+                program = programs.request(kernel, levels, Bundle.of((lanes, job)), effort=effort)
             self._compiled[kernel].append(program)
 
     def results(
@@ -47,16 +47,16 @@ class Launcher:
         """Of each call in turn. A short one is waited for with no ear for the clock or Ctrl-C."""
         running: list[T] = []
         for own, job, program in zip(lanes, jobs, cycle(self._on_devices(kernel)), strict=False):
-            running.append(program(own, job))
+            running.append(program(Bundle.of((own, job))))
             if len(running) == _AHEAD * len(self.devices):
                 yield self._fetched(running.pop(0), is_short)
         yield from (self._fetched(result, is_short) for result in running)
 
-    def _on_devices(self, kernel: Callable[..., T]) -> Iterator[Callable[[Lanes, PyTree], T]]:
+    def _on_devices(self, kernel: Callable[..., T]) -> Iterator[Callable[[PyTree], T]]:
         for compiling, levels in zip(self._compiled[kernel], self.levels, strict=True):
             program = programs.awaited(compiling, self.watch.abandon_at)
-            copy = self.solo and cache.copied(program, self.solo)
-            yield partial(copy, self.solo_levels) if copy else partial(program, levels)
+            own = solo.loaded(program)
+            yield partial(own, levels if own is program else self.solo_levels)
 
     def _fetched(self, result: T, is_short: bool) -> T:
         deadline = self.watch.abandon_at

@@ -16,6 +16,7 @@ from mcem_jax.kernels.lanes.blocks import (
     put,
     with_slopes,
 )
+from mcem_jax.kernels.lanes.bundles import Bundle
 from mcem_jax.node import Node, static
 
 
@@ -39,8 +40,9 @@ class Probed(NamedTuple):
 
 
 @of_fixed_size
-def probe(levels: Levels, lanes: Lanes, line: Line) -> Array:
+def probe(levels: Levels, call: Bundle[tuple[Lanes, Line]]) -> Array:
     """(4, blocks, lanes): the fields of `Probed`, which are 0 where a lane has no level."""
+    lanes, line = call.opened()
 
     def visit(found: Array, block: Block) -> Array:
         u, velocity = block.latents[:, None], of_block(line.velocity, block.number)[:, None]

@@ -22,6 +22,7 @@ from mcem_jax.kernels.lanes.blocks import (
     over_blocks,
     put,
 )
+from mcem_jax.kernels.lanes.bundles import Bundle
 from mcem_jax.kernels.lanes.shape import Shape
 from mcem_jax.kernels.lanes.streams import STREAMS, Streams, Wanted
 from mcem_jax.kernels.louis import Moments
@@ -86,7 +87,7 @@ def moments(totals: Totals, errors: Errors, share: Array) -> Moments:
     )
 
 
-def nothing(size: int, lanes: int) -> tuple[Totals, Errors]:
+def _nothing(size: int, lanes: int) -> tuple[Totals, Errors]:
     """The sums over no level, for `size` parameters."""
     number, vector = np.zeros(lanes), np.zeros((size, lanes))
     matrix = np.zeros((pairs.count(size), lanes))
@@ -96,7 +97,16 @@ def nothing(size: int, lanes: int) -> tuple[Totals, Errors]:
 
 
 @of_fixed_size
-def measure(levels: Levels, lanes: Lanes, wanted: Wanted) -> Measured:
+def measure(
+    levels: Levels, call: Bundle[tuple[Lanes, Wanted]]
+) -> tuple[Bundle[tuple[Totals, Errors]], Array, Bundle[tuple[Array, Array, Array]]]:
+    """The fields of `Measured`: those that add up, the `share`, and those of each level."""
+    found = _measured(levels, *call.opened())
+    by_level = found.mode, found.root, found.spread
+    return Bundle.of((found.totals, found.errors), 1), found.share, Bundle.of(by_level, 2)
+
+
+def _measured(levels: Levels, lanes: Lanes, wanted: Wanted) -> Measured:
     """Find each level's mode, draw about it, and add its sums to those of its lane."""
     free_of_draws = None
     if isinstance(levels.log_lik, LinearDensity) and (parts := levels.log_lik.split()):
@@ -135,7 +145,7 @@ def measure(levels: Levels, lanes: Lanes, wanted: Wanted) -> Measured:
 
     size, width = wanted.theta.shape
     mode = jnp.zeros(lanes.latents.shape)
-    totals, errors = jax.tree.map(jnp.zeros_like, nothing(size, width))
+    totals, errors = jax.tree.map(jnp.zeros_like, _nothing(size, width))
     root = jnp.zeros((len(mode), *mode.shape))
     empty = Measured(totals, errors, jnp.ones(width), mode, root, mode)
     return over_blocks(levels, lanes, wanted.dtype, visit, empty)

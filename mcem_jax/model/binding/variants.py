@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcem_jax.arrays import Columns
+from mcem_jax.arrays import Columns, is_shared
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.binding.stack import Stack
 from mcem_jax.model.data import columns
@@ -68,7 +68,8 @@ def differing_columns(datasets: Sequence[Any], example: Any) -> Columns | None:
             return None
         if values.dtype.kind == "O" and columns.is_missing(values.ravel()).any():
             return None
-        if (values[-1] != own).any() or (values != own).any():  # the last mostly settles it
+        # The last mostly settles it.
+        if (values[-1] != own).any() or (not is_shared(values) and (values != own).any()):
             differing[name] = values
     return differing
 

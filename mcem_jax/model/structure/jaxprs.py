@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Literal, Var, jaxpr_as_fun
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun
 
 from mcem_jax.arrays import Array, Function, Shapes
 from mcem_jax.tracing import apply
@@ -28,6 +28,15 @@ def dtype_of(variable: Variable) -> np.dtype:
 
 def is_among(variable: Variable, variables: Container[Variable]) -> bool:
     return not isinstance(variable, Literal) and variable in variables
+
+
+def dependents(equations: Iterable[JaxprEqn], sources: Iterable[Variable]) -> set[Variable]:
+    """These variables, and all that are computed from them."""
+    found = set(sources)
+    for equation in equations:
+        if any(is_among(variable, found) for variable in equation.invars):
+            found.update(equation.outvars)
+    return found
 
 
 def inlined(
@@ -61,12 +70,7 @@ class Operations:
         self.makers = {v: equation for equation in self.equations for v in equation.outvars}
 
     def dependents(self, sources: Iterable[Variable]) -> set[Variable]:
-        """These variables, and all that are computed from them."""
-        found = set(sources)
-        for equation in self.equations:
-            if any(is_among(variable, found) for variable in equation.invars):
-                found.update(equation.outvars)
-        return found
+        return dependents(self.equations, sources)
 
     def named(self, *arguments: Shapes) -> dict[Variable, Array]:
         """The variables of these arguments with their values; None stands for one left out."""
