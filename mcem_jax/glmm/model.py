@@ -85,13 +85,13 @@ class MixedModel(FormulaModel):
         self, design: object, params: Mapping[str, ArrayLike], replicates: int, seed: int
     ) -> tuple[Columns, np.ndarray]:
         table = planning.completed(self.formula, self.family, design, params)
-        given = Design.of(self.formula, self.family, planning.Indexed(table, design))
+        given = Design.of(self.formula, self.family, table)
         if dropped := int((~given.frame.complete).sum()):
             cause = "a missing value or a weight of 0"
             warnings.warn(f"the design loses {dropped:,} of its rows, for {cause}", stacklevel=3)
-        table = planning.written_out(given, table)
-        whole = Design.of(self.formula, self.family, table)
-        return table, planning.responses(whole, planning.checked(whole, params), replicates, seed)
+        singly = planning.written_out(given, table)
+        whole = given if singly is table else Design.of(self.formula, self.family, singly)
+        return singly, planning.responses(whole, planning.checked(whole, params), replicates, seed)
 
     def for_planned(self, plan: Plan) -> Plan:
         source = plan.model

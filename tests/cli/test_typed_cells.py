@@ -185,7 +185,7 @@ def test_a_formula_needs_a_value(path, cell, was_calculated, value):
     flag = {b'fullCalcOnLoad="1"': b""} if was_calculated else {}
     rewritten(path, {b'<c r="B3" t="n"><v>777</v></c>': cell} | flag)
     if value is not None:
-        assert read(path).x.fillna(-9).tolist() == [5, value]
+        assert [-9 if pd.isna(x) else x for x in read(path).x] == [5, value]
         return
     with pytest.raises(ValueError, match="column 'x' has a formula in row 3 that was never"):
         read(path)

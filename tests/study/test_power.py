@@ -172,3 +172,7 @@ def test_an_error_names_a_row_by_the_designs_index():
     design = pd.DataFrame({"g": [1, 1, 2, 2], "dose": [1, 2, -1, 2]}, index=[11, 12, 13, 14])
     with pytest.raises(ValueError, match="in row 13"):
         mc.study.power(mc.glmm("y ~ sqrt(dose) + (1|g)"), design, {}, test="sqrt(dose)")
+    params = {"Intercept": 0, "dose": 1, "sd(1|g)": 1, "sigma": 1}
+    model, analysis = mc.glmm("y ~ dose + (1|g)"), mc.glmm("y ~ sqrt(dose) + (1|g)")
+    with pytest.raises(ValueError, match="in row 13"):
+        mc.study.power(model, design, params, test="sqrt(dose)", analysis=analysis)

@@ -23,7 +23,7 @@ _AT_ONCE = 2**16  # responses in a call, so that one program serves designs of e
 _MOST_VALUES = 2**28  # rows times replicates, which are held at once
 
 
-class Indexed(dict[str, np.ndarray]):
+class _Indexed(dict[str, np.ndarray]):
     """Columns that keep the index of the user's table, by which an error names a row."""
 
     def __init__(self, table: Columns, source: object) -> None:
@@ -36,21 +36,27 @@ def completed(
 ) -> Columns:
     """The table, with a stand-in for the response that says only what kind of values it has."""
     table = {name: columns.sliceable(data, name) for name in columns.names_of(data)}
+    return _Indexed(table | _stand_in(formula, family, table, params), data)
+
+
+def _stand_in(
+    formula: Formula, family: families.Family, table: Columns, params: Mapping[str, ArrayLike]
+) -> Columns:
     rows, (name, *others) = columns.common_length(table), names_in(formula.response)
     if formula.censored or (others and name in table):
-        return table
+        return {}
     if isinstance(family, families.Ordinal):
-        return table | {name: _categories(params, rows)}
+        return {name: _categories(params, rows)}
     if any(other not in table for other in others):
         raise ValueError("the design must give the trials, as n in cbind(y, n - y)")
     if isinstance(family, families.Binomial) and formula.weights in table and not others:
-        weights = columns.read(data, formula.weights)
+        weights = columns.read(table, formula.weights)
         trials = columns.numbers(weights, f"column {formula.weights!r}", finite=False)
-        return table | {name: 1 / np.fmax(trials, 1)}  # a proportion, whose weights are its trials
+        return {name: 1 / np.fmax(trials, 1)}  # a proportion, whose weights are its trials
     if isinstance(family, families.Binomial):
-        return table | {name: np.zeros(rows)}
+        return {name: np.zeros(rows)}
     usual = 1.0 if family.takes(np.ones(1)).all() else 0.5
-    return table | {name: np.full(rows, usual)}
+    return {name: np.full(rows, usual)}
 
 
 def _categories(params: Mapping[str, ArrayLike], rows: int) -> np.ndarray:
