@@ -176,3 +176,14 @@ def test_an_error_names_a_row_by_the_designs_index():
     model, analysis = mc.glmm("y ~ dose + (1|g)"), mc.glmm("y ~ sqrt(dose) + (1|g)")
     with pytest.raises(ValueError, match="in row 13"):
         mc.study.power(model, design, params, test="sqrt(dose)", analysis=analysis)
+
+
+def test_a_normal_response_is_simulated_with_its_weights_and_gaps():
+    design = trial(4) | {"w": np.tile([1.0, 4.0], 20), "arm": np.r_[np.nan, np.arange(39) % 2]}
+    model = mc.glmm("y ~ arm + (1|g)", weights="w")
+    with pytest.warns(UserWarning, match="loses 1 of its rows"):
+        ys, fewer = (model.planned(design, PARAMS | {"sigma": 2}, n, 0)[1] for n in (20_000, 9))
+    same_group = design["g"][1:] == design["g"][1:, None]
+    np.testing.assert_allclose(ys[1:].mean(1), 1 + design["arm"][1:], atol=0.06)
+    np.testing.assert_allclose(np.cov(ys[1:]), same_group + np.diag(4 / design["w"][1:]), atol=0.2)
+    np.testing.assert_array_equal(fewer, ys[:, :9])

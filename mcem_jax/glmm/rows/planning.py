@@ -1,18 +1,19 @@
 """Simulating a study that has a design and no response yet."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcem_jax.arrays import Columns, ceil_div
+from mcem_jax.arrays import Array, Columns, ceil_div
 from mcem_jax.glmm import families
 from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.design.series import Series
 from mcem_jax.glmm.formula.expressions import names_in
-from mcem_jax.glmm.formula.formula import Formula
+from mcem_jax.glmm.formula.formula import MAIN, Formula
 from mcem_jax.glmm.likelihood import binding
 from mcem_jax.glmm.rows import simulation
 from mcem_jax.glmm.rows.linear import Rows, in_place
@@ -101,13 +102,11 @@ def responses(design: Design, params: Columns, replicates: int, seed: int) -> np
     fixed = rows.fixed(params)
     loadings, together = simulation.standard_loadings(rows, params), max(_AT_ONCE // count, 1)
     random = np.random.default_rng([seed, int(Purpose.SIMULATION)])
-    draw, blocks = simulation.Responses(design.family, seed, simulation.quick_draw), []
-
-    def in_calls(values: np.ndarray) -> np.ndarray:
-        return np.resize(values, (ceil_div(together * count, _AT_ONCE), _AT_ONCE))
-
-    sizes = jax.tree.map(in_calls, rows.sizes)
-    for _ in range(ceil_div(replicates, together)):
+    draw = _in_calls(rows, params, seed, together)
+    if binding.is_normal(design):
+        draw = partial(_with_normal_errors, rows.sizes.precisions, params["sigma"], random)
+    whole = np.zeros((ceil_div(replicates, together), together, len(design.frame.complete)))
+    for block in whole:
         etas = {component: np.tile(eta, (together, 1)) for component, eta in fixed.items()}
         for grouping, by_component in loadings.items():
             u = random.normal(size=(together, len(grouping.levels), len(grouping.effects)))
@@ -115,12 +114,37 @@ def responses(design: Design, params: Columns, replicates: int, seed: int) -> np
                 _carry_over(u, grouping.carried(params))
             for component, loading in by_component.items():
                 etas[component] += np.einsum("rnq,nq->rn", u.take(grouping.codes, 1), loading)
-        calls = rows.distribution(params, jax.tree.map(in_calls, etas)).replace(sizes=sizes)
-        drawn = [draw(calls.take(at)) for at in range(ceil_div(together * count, _AT_ONCE))]
-        blocks.append(np.concatenate(drawn)[: together * count].reshape(together, count))
-    whole = np.zeros((replicates, len(design.frame.complete)))
-    whole[:, design.frame.complete] = np.concatenate(blocks)[:replicates]
-    return whole.T
+        block[:, design.frame.complete] = draw(etas)
+    return whole.reshape(-1, whole.shape[-1])[:replicates].T
+
+
+def _in_calls(
+    rows: Rows, params: Columns, seed: int, together: int
+) -> Callable[[Columns], np.ndarray]:
+    """The family's draws, from the linear predictors of so many replicates."""
+    draw = simulation.Responses(rows.design.family, seed, simulation.quick_draw)
+    count = together * len(rows.design.frame)
+    calls = ceil_div(count, _AT_ONCE)
+
+    def by_call(values: np.ndarray) -> np.ndarray:
+        return np.resize(values, (calls, _AT_ONCE))
+
+    sizes = jax.tree.map(by_call, rows.sizes)
+
+    def drawn(etas: Columns) -> np.ndarray:
+        given = rows.distribution(params, jax.tree.map(by_call, etas)).replace(sizes=sizes)
+        ys = np.concatenate([draw(given.take(at)) for at in range(calls)])
+        return ys[:count].reshape(together, -1)
+
+    return drawn
+
+
+def _with_normal_errors(
+    precisions: Array | None, sigma: np.ndarray, random: np.random.Generator, etas: Columns
+) -> np.ndarray:
+    """NumPy draws these three times as fast as JAX, and the fits compile nothing either."""
+    sds = sigma if precisions is None else sigma / np.sqrt(precisions)
+    return etas[MAIN] + sds * random.standard_normal(etas[MAIN].shape)
 
 
 def fills_a_column(formula: Formula) -> bool:

@@ -7,7 +7,7 @@ M is ZᵀH⁻¹Z. A grouping's arrays are (replicates, clusters, levels, effects
 import numpy as np
 
 from mcem_jax.kernels.normal.clustering import Members
-from mcem_jax.kernels.normal.matrices import gram, inverse, joined, product
+from mcem_jax.kernels.normal.matrices import definite_inverse, gram, inverse, joined, product
 from mcem_jax.kernels.normal.products import Part, Together
 
 
@@ -24,7 +24,7 @@ class ByLevel:
     def __init__(self, part: Part, ratios: list[np.ndarray], directions: list[np.ndarray]) -> None:
         self.directions, root = directions, part.root
         spread = product(product(root, ratios[0][:, None, None]), root.mT)
-        self._shrinkage, log_dets = inverse(np.eye(root.shape[-1]) + spread)
+        self._shrinkage, log_dets = definite_inverse(np.eye(root.shape[-1]) + spread)
         self._shrunk = product(self._shrinkage, part.along)
         self._own = product(product(root.mT, self._shrinkage), root)
         self.log_det = log_dets.sum((1, 2))

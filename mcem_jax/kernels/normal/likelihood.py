@@ -9,7 +9,7 @@ import numpy as np
 
 from mcem_jax.kernels.normal.clustering import Members
 from mcem_jax.kernels.normal.elimination import ByCluster, ByLevel
-from mcem_jax.kernels.normal.matrices import gram, inverse, product
+from mcem_jax.kernels.normal.matrices import definite_inverse, gram, product
 from mcem_jax.kernels.normal.products import Design, Products
 from mcem_jax.kernels.normal.ratios import Ratios, directions_of
 
@@ -31,7 +31,7 @@ class Expansion(NamedTuple):
 
     def log_det(self, basis: np.ndarray) -> "Expansion":
         """Of log|NᵀAN|, from that of a matrix A."""
-        inner, value = inverse(basis.mT @ self.value @ basis)
+        inner, value = definite_inverse(basis.mT @ self.value @ basis)
         whole = basis @ inner @ basis.mT
         rates = whole[:, None] @ self.first
         second = np.einsum("rijab,rab->rij", self.second, whole)
@@ -118,7 +118,7 @@ class Likelihood:
         """The coefficients' covariance given the variances, and then its slopes along the
         `directions`, (replicates, directions, P)."""
         squares = self.expansions(products, ratios.entries, None)[1]
-        unscaled = inverse(squares.value[:, None, :-1, :-1])[0]
+        unscaled = definite_inverse(squares.value[:, None, :-1, :-1])[0]
         cov = unscaled * np.exp(2 * thetas[:, -1, None, None, None])
         moves = directions[..., products.centre.shape[1] :] @ ratios.jacobian.mT
         changes = np.einsum("rdi,riab->rdab", moves, squares.first[..., :-1, :-1])

@@ -4,10 +4,16 @@ import math
 
 import numpy as np
 
+_SWEPT = 6  # rows, up to which sweeping all matrices at once beats a library call for each
+
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """`left @ right`, without a library call for each matrix of one column."""
-    return left * right if left.shape[-1] == 1 else left @ right
+    if left.shape[-1] > 1:
+        return left @ right
+    if left.size > 1 and right.shape[-2:] != (1, 1) and left.shape[-2] == 1:
+        left = left.repeat(right.shape[-1], -1)  # NumPy is slow to broadcast along a short axis
+    return left * right
 
 
 def gram(left: np.ndarray, right: np.ndarray, kept: int = 1) -> np.ndarray:
@@ -29,6 +35,25 @@ def inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if not is_sound.all():
         matrices = np.where(is_sound[..., None, None], matrices, np.eye(matrices.shape[-1]))
     return np.linalg.inv(matrices), np.where(is_sound, log_dets, np.nan)
+
+
+def definite_inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`inverse`, of matrices that ought to be symmetric and positive definite."""
+    size = matrices.shape[-1]
+    if not 1 < size <= _SWEPT:
+        return inverse(matrices)
+    swept, log_dets = np.moveaxis(matrices, (-2, -1), (0, 1)).copy(), np.zeros(matrices.shape[:-2])
+    for k in range(size):
+        pivot = swept[k, k].copy()
+        column = swept[k] / pivot
+        swept -= swept[k, :, None] * column
+        swept[k] = swept[:, k] = column
+        swept[k, k] = -1 / pivot
+        log_dets += np.log(pivot)
+    is_sound = np.isfinite(log_dets)
+    inverses = np.negative(np.moveaxis(swept, (0, 1), (-2, -1)), order="C")
+    inverses[~is_sound] = np.eye(size)
+    return inverses, np.where(is_sound, log_dets, np.nan)
 
 
 def joined(parts: list[np.ndarray], axis: int) -> np.ndarray:

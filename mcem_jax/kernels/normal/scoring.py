@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcem_jax.kernels.normal.likelihood import Likelihood
-from mcem_jax.kernels.normal.matrices import inverse
+from mcem_jax.kernels.normal.matrices import definite_inverse
 from mcem_jax.kernels.normal.products import Products
 
 _NEAR_ZERO = 3e-5  # standard errors: a variance that comes out below 0 is put here, by its edge
@@ -28,13 +28,13 @@ def step(
 ) -> Scored:
     """From these entries of the ratios."""
     log_det, squares, rows = likelihood.expansions(products, entries, restricted)
-    change = (inverse(squares.value[:, :-1, :-1])[0] @ squares.value[:, :-1, -1:])[..., 0]
+    change = (definite_inverse(squares.value[:, :-1, :-1])[0] @ squares.value[:, :-1, -1:])[..., 0]
     residual = squares.form(np.column_stack([-change, np.ones(len(change))]))
     variance = residual.value / rows
     # Twice the score and the expected information of the ratios, with log σ profiled out.
     score = -log_det.first - residual.first / variance[:, None]
     information = -log_det.second - log_det.first[:, None] * log_det.first[..., None] / rows
-    cov, log_volume = inverse(information)
+    cov, log_volume = definite_inverse(information)
     moved = (cov @ score[..., None])[..., 0]
     growth = 1 - (log_det.first * moved).sum(1) / rows  # of σ²
     deviance = log_det.value + rows * np.log(variance)

@@ -131,6 +131,17 @@ def test_one_very_long_level_is_left_to_the_general_kernels():
     assert can_replace(data) and not can_replace(data | {"g": np.minimum(data["g"], 1000)})
 
 
+@pytest.mark.parametrize("parameters", [8, 9])
+def test_a_density_of_over_eight_parameters_is_left_to_them_too(parameters):
+    model = mc.Hierarchical(
+        lambda params, u, row: -((row["y"] - u["g"] - params["b"].sum()) ** 2),
+        effects={"g": mc.Effect(lambda params, u: -(u**2))},
+        params={"b": mc.real(parameters)},
+    )
+    problem = model.bind([trial(0)]).only().problem
+    assert LatticeInLanes.can_replace(mc.samplers.Lattice(), problem) == (parameters == 8)
+
+
 def test_nodes_steer_and_draws_give_the_estimate(fits):
     for fit in fits[:10]:
         steering = fit.trace.draws == 0
