@@ -46,7 +46,9 @@ class SeriesProblem(Problem):
 
         def filled(values: Array) -> Array:
             kept = jnp.expand_dims(times, range(1, values.ndim))
-            return jnp.where(kept, values, values[jnp.argmax(times)])
+            # Its terms are left out, so its slopes would be long sums of zeros.
+            stand_in = jax.lax.stop_gradient(values)[jnp.argmax(times)]
+            return jnp.where(kept, values, stand_in)
 
         return jax.tree.map(filled, arguments)
 
