@@ -1,6 +1,7 @@
 """Where a compiled batch's time goes on one core: in programs, or on the host around them."""
 
 import os
+import threading
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -14,11 +15,11 @@ COUNT, CALLS = 8192, 10
 
 
 def in_programs() -> float:
-    """The seconds that XLA's threads have run so far."""
-    nanoseconds = 0
+    """The seconds that XLA's threads have run so far. They are those that are not Python's."""
+    nanoseconds, pythons = 0, {thread.native_id for thread in threading.enumerate()}
     for thread in Path("/proc/self/task").iterdir():
         with suppress(OSError):  # it has ended
-            if "XLA" in (thread / "comm").read_text():
+            if int(thread.name) not in pythons:
                 nanoseconds += int((thread / "schedstat").read_text().split()[0])
     return nanoseconds / 1e9
 
