@@ -27,7 +27,7 @@ AGAINST = {
     "three_sizes": 0,
 }
 SHARED = "simulated 16384", "listed 16384", "formula binomial 6000"
-_TURNS, _FIRST_CALLS = 11, 3
+_TURNS, _FIRST_CALLS, _LARGE_JOBS = 11, 3, 5
 
 
 class Contender:
@@ -80,17 +80,22 @@ def against() -> None:
     show("One core", ["", "call", "s", f"{RELEASE}, s", "its time ÷ ours"], rows, left=2)
 
 
-def sizes() -> None:
-    """The 100,000 run once, so their time includes compiling whatever hard replicates need."""
-    with contender() as one, contender() as other:
-        first, unequal = one.run("formula binomial"), other.run("unequal")
+def _few_and_many() -> tuple[float, float, float]:
+    """The seconds of each, and the share of the many that end in an estimate. They run once, so
+    their time includes compiling whatever hard replicates need. The few run before and after."""
     with contender() as one:
         _, *before = [one.run("simulated 10000") for _ in range(6)]
         many, converged = one.run("simulated 100000"), one.converged
-        few = np.median(before + [one.run("simulated 10000") for _ in before])
+        return np.mean(before + [one.run("simulated 10000") for _ in before]), many, converged
+
+
+def sizes() -> None:
+    with contender() as one, contender() as other:
+        first, unequal = one.run("formula binomial"), other.run("unequal")
+    trials = np.array([_few_and_many() for _ in range(_LARGE_JOBS)])
     rows = [
         ["a first call, and one for 80 sizes", first, unequal, unequal / first, ""],
-        ["10,000 and 100,000", few, many, many / few, f"{converged:.3%}"],
+        ["10,000 and 100,000", *_medians(trials[:, :2]), f"{trials[:, 2].min():.3%}"],
     ]
     show("One core", ["", "s", "s", "ratio", "end in an estimate"], rows)
 
