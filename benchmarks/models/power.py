@@ -3,6 +3,7 @@
 MCPower uses z tests, and for a binary response the Laplace approximation.
 """
 
+import sys
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,7 @@ import mcem_jax as mc
 from benchmarks.measure import Measured, apart, peer, show, timed
 
 REPLICATES, CALLS, TURNS, SIZES = 2000, 6, 2, (10, 20, 30, 40, 50)
+CURVE_TURNS = 7
 ICC = 0.13
 RESIDUAL = {"binomial": np.pi**2 / 3, "gaussian": 1.0}
 
@@ -47,12 +49,12 @@ def mcpower(family: str) -> Measured:
     return timed(lambda: np.ravel(find()["power_uncorrected"])[0], CALLS)
 
 
-def curve(family: str) -> Measured:
-    return timed(lambda: len(study(family, SIZES)), 3)
+def curve(family: str, sizes: tuple[int, ...], calls: int) -> Measured:
+    return timed(lambda: len(study(family, sizes)), calls)
 
 
-if __name__ == "__main__":
-    rows, curves = [], []
+def one_size() -> None:
+    rows = []
     for family, options in ("binomial", {}), ("gaussian", {}), ("binomial", {"reml": True}):
         own = partial(ours, family, **options)
         runs = [(apart(own), apart(mcpower, family)) for _ in range(TURNS)]
@@ -63,9 +65,22 @@ if __name__ == "__main__":
         )
         name = family + ", reml=True" * bool(options)
         rows.append([name, first[0], *least, least[1] / least[0], *(r.result for r in runs[0])])
-        if not options:
-            cold, *warm = np.min([apart(curve, family).seconds for _ in range(TURNS)], 0)
-            curves.append([family, cold, min(warm), cold - min(warm), first[0]])
     headings = ["first, s", "compiled, s", "MCPower, s", "its time ÷ ours", "power", "MCPower's"]
     show("One size", ["", *headings], rows)
-    show("Five sizes", ["", "no cache, s", "compiled, s", "the difference", "a first call"], curves)
+
+
+def five_sizes() -> None:
+    """The two figures to compare differ by less than a machine drifts, so they take many turns."""
+    rows = []
+    for family in RESIDUAL:
+        turns = []
+        for _ in range(CURVE_TURNS):
+            cold, warm = apart(curve, family, SIZES, 2).seconds
+            turns.append([cold, warm, cold - warm, *apart(curve, family, (30,), 1).seconds])
+        rows.append([family, *np.median(turns, 0)])
+    show("Five sizes", ["", "no cache, s", "compiled, s", "the difference", "a first call"], rows)
+
+
+if __name__ == "__main__":
+    for table in sys.argv[1:] or ("one_size", "five_sizes"):
+        globals()[table]()
