@@ -38,6 +38,10 @@ def test_a_product(seed, lengths):
     np.testing.assert_allclose(product(left, right), left @ right)
 
 
+def test_a_product_over_no_columns_is_zero():
+    np.testing.assert_array_equal(product(np.ones((3, 0)), np.ones((0, 2))), np.zeros((3, 2)))
+
+
 @given(st.lists(st.integers(0, 4), min_size=1, max_size=12), st.booleans())
 def test_sums_by_level_in_any_order_and_with_empty_levels(codes, is_sorted):
     codes = np.array(sorted(codes) if is_sorted else codes)

@@ -9,9 +9,10 @@ _SWEPT = 6  # rows, up to which sweeping all matrices at once beats a library ca
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """`left @ right`, without a library call for each matrix of one column."""
-    if left.shape[-1] > 1:
+    if left.shape[-1] != 1:
         return left @ right
-    if left.size > 1 and right.shape[-2:] != (1, 1) and left.shape[-2] == 1:
+    scales_rows = left.shape[-2] == 1 and right.shape[-1] > 1
+    if scales_rows and left.size > 1:
         left = left.repeat(right.shape[-1], -1)  # NumPy is slow to broadcast along a short axis
     return left * right
 
@@ -42,7 +43,8 @@ def definite_inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     size = matrices.shape[-1]
     if not 1 < size <= _SWEPT:
         return inverse(matrices)
-    swept, log_dets = np.moveaxis(matrices, (-2, -1), (0, 1)).copy(), np.zeros(matrices.shape[:-2])
+    swept = np.moveaxis(matrices, (-2, -1), (0, 1)).copy()
+    log_dets = np.zeros(matrices.shape[:-2])
     for k in range(size):
         pivot = swept[k, k].copy()
         column = swept[k] / pivot
