@@ -65,10 +65,13 @@ class Simulated(Source):
             compiling = programs.request(_over_keys, program.traced, chunks[0], effort=_EFFORT)
             run = solo.loaded(programs.awaited(compiling))
             pieces = programs.fetch([run(program.traced, chunk) for chunk in chunks])
-        arrays = [
-            np.concatenate(parts)[: len(keys)] if varies else repeated(parts[0][0], len(keys))
-            for varies, *parts in zip(program.traced.varies, *pieces, strict=True)
-        ]
+        arrays = []
+        for varies, *by_chunk in zip(program.traced.varies, *pieces, strict=True):
+            if varies:
+                arrays.append(np.concatenate(by_chunk)[: len(keys)])
+            else:
+                (constant,) = by_chunk[0]
+                arrays.append(repeated(constant, len(keys)))
         return Simulations(arrays, program.assemble)
 
     def bind(self, request: Request, indices: np.ndarray) -> list[Stack]:
@@ -119,7 +122,7 @@ def _is_random(leaf: object) -> bool:
 
 
 def _follow_the_key(function: Traced, results: int) -> tuple[bool, ...]:
-    """Whether each result may. A column of the design may be traced, and yet always the same."""
+    """Whether each result depends on it. A column of the design may be traced, and yet not."""
     if function.first is None:
         return (True,) * results
     jaxpr = function.first.jaxpr.jaxpr

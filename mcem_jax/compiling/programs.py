@@ -174,7 +174,7 @@ def _request(
             program.set_result(found)
         else:
             with _without_collecting():
-                compiling = _lowered(entry, effort)
+                compiling = _lowered_for_compiling(entry, effort)
             thread = ThreadPoolExecutor(1, "mcem-jax-compiler")
             program = thread.submit(compiling)
             thread.shutdown(wait=False)
@@ -184,7 +184,7 @@ def _request(
     return program
 
 
-def _lowered(entry: disk.Entry, effort: Effort) -> Callable[[], Compiled]:
+def _lowered_for_compiling(entry: disk.Entry, effort: Effort) -> Callable[[], Compiled]:
     """All that is left of compiling, once the function is traced."""
     large = _repays_new_emitters(entry.function, entry.arguments, effort)
     # Only the older emitters can write a kernel as one piece.

@@ -59,4 +59,5 @@ def own() -> jax.Device | None:
 def loaded(program: Compiled) -> Compiled:
     """Its copy on that device, if it can have one; or else the program itself."""
     device = own()
-    return (device and cache.copied(program, device)) or program
+    copy = None if device is None else cache.copied(program, device)
+    return program if copy is None else copy

@@ -137,8 +137,13 @@ class Programs:
         summed = deal.by_fold([part.values for part in by_lane]).sum(-2)
         totals, errors = by_lane[0].replace(values=summed).opened()
         moments = sums.moments(totals, errors, share=deal.by_fold(shares).min(0))
-        found = by_level[0].replace(values=deal.by_level([part.values for part in by_level]))
-        after = Located(state.home, *map(_renewed, state[1:], found.opened()))
+        gathered = deal.by_level([part.values for part in by_level])
+        mode, root, spread = by_level[0].replace(values=gathered).opened()
+        after = state._replace(
+            mode=_renewed(state.mode, mode),
+            root=_renewed(state.root, root),
+            spread=_renewed(state.spread, spread),
+        )
         return (moments, totals.laplace), after
 
     def probe(

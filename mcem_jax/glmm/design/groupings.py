@@ -201,10 +201,10 @@ class Grouping:
 
 def level_sums(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """(..., levels), from (..., rows)."""
-    levels, series = codes.max() + 1, math.prod(values.shape[:-1])
     steps = np.diff(codes, prepend=-1)
-    if steps.min() >= 0 and steps.max() == 1:  # the rows are in the order of their levels
-        return np.add.reduceat(values, np.flatnonzero(steps), -1, float)
+    if steps.min() >= 0 and steps.max() == 1:  # the rows are in order, and no level is empty
+        return np.add.reduceat(values, np.flatnonzero(steps), axis=-1, dtype=float)
+    levels, series = codes.max() + 1, math.prod(values.shape[:-1])
     places = codes + levels * np.arange(series)[:, None]
     sums = np.bincount(places.ravel(), values.ravel(), series * levels)
     return sums.reshape(*values.shape[:-1], levels)

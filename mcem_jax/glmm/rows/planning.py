@@ -102,10 +102,13 @@ def responses(design: Design, params: Columns, replicates: int, seed: int) -> np
     fixed = rows.fixed(params)
     loadings, together = simulation.standard_loadings(rows, params), max(_AT_ONCE // count, 1)
     random = np.random.default_rng([seed, int(Purpose.SIMULATION)])
-    draw = _in_calls(rows, params, seed, together)
+    draw: Callable[[Columns], np.ndarray]
     if binding.is_normal(design):
         draw = partial(_with_normal_errors, rows.sizes.precisions, params["sigma"], random)
-    whole = np.zeros((ceil_div(replicates, together), together, len(design.frame.complete)))
+    else:
+        draw = _in_calls(rows, params, seed, together)
+    blocks = ceil_div(replicates, together)
+    whole = np.zeros((blocks, together, len(design.frame.complete)))
     for block in whole:
         etas = {component: np.tile(eta, (together, 1)) for component, eta in fixed.items()}
         for grouping, by_component in loadings.items():
@@ -115,7 +118,7 @@ def responses(design: Design, params: Columns, replicates: int, seed: int) -> np
             for component, loading in by_component.items():
                 etas[component] += np.einsum("rnq,nq->rn", u.take(grouping.codes, 1), loading)
         block[:, design.frame.complete] = draw(etas)
-    return whole.reshape(-1, whole.shape[-1])[:replicates].T
+    return whole.reshape(blocks * together, -1)[:replicates].T
 
 
 def _in_calls(

@@ -82,7 +82,8 @@ class Design:
             return along, columns - product(self.z[0][..., None, :], effects)[..., 0, :]
 
         centre = np.linalg.pinv(gram(self.x, self.x), hermitian=True) @ gram(self.x, self.y)
-        centred = self.y - (centre.mT @ np.ascontiguousarray(self.x.mT)).mT
+        fitted = centre.mT @ np.ascontiguousarray(self.x.mT)  # quicker with the rows last
+        centred = self.y - fitted.mT
         alongs, withins = zip(split(self.x), split(centred), strict=True)
         along = joined(list(alongs), -1)
         within = joined([joined([gram(a, b) for b in withins], -1) for a in withins], -2)

@@ -68,8 +68,8 @@ def differing_columns(datasets: Sequence[Any], example: Any) -> Columns | None:
             return None
         if values.dtype.kind == "O" and columns.is_missing(values.ravel()).any():
             return None
-        # The last mostly settles it.
-        if (values[-1] != own).any() or (not is_shared(values) and (values != own).any()):
+        distinct = values[:1] if is_shared(values) else values
+        if (distinct[-1] != own).any() or (distinct != own).any():  # the last mostly settles it
             differing[name] = values
     return differing
 
