@@ -86,7 +86,8 @@ def _few_and_many() -> tuple[float, float, float]:
     with contender() as one:
         _, *before = [one.run("simulated 10000") for _ in range(6)]
         many, converged = one.run("simulated 100000"), one.converged
-        return np.mean(before + [one.run("simulated 10000") for _ in before]), many, converged
+        after = [one.run("simulated 10000") for _ in before]
+    return np.median(before + after), many, converged
 
 
 def sizes() -> None:
