@@ -12,6 +12,7 @@ from typing import TypeVar
 import jax
 import numpy as np
 from jax import Array
+from jax.core import Tracer
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
@@ -61,4 +62,4 @@ def stored(arrays: T, derivatives: bool = False) -> T:
     if isinstance(arrays, np.ndarray | np.generic):
         return arrays
     store = _barrier if derivatives else _stored
-    return jax.tree.map(lambda x: store(x) if isinstance(x, jax.core.Tracer) else x, arrays)
+    return jax.tree.map(lambda x: store(x) if isinstance(x, Tracer) else x, arrays)

@@ -68,9 +68,9 @@ class _Posterior(NamedTuple):
             matrix, own = step
             return jnp.add(_over_states(matrix * sums[:, None]), own), sums
 
-        steps = jnp.moveaxis(self.back, -1, 0), _over_states(self.back * terms).T
+        steps = jnp.moveaxis(self.back, -1, 0), stored(_over_states(self.back * terms)).T
         so_far = jax.lax.scan(later, jnp.zeros(len(terms)), steps)[1]  # given the previous state
-        return self.pairs * (so_far.T[:, None] + terms / 2)
+        return stored(self.pairs * (stored(so_far.T)[:, None] + terms / 2))
 
 
 def _over_states(values: Array) -> Array:

@@ -40,6 +40,7 @@ class Queue:
         self._rows = Record()  # of every result
         self._only_row = np.full(len(batch.keys), -1)  # of a replicate with no entry
         self._samplers: dict[str, Sampler] = {}  # the fallbacks, by their names in attempts
+        self._apart: dict[int, np.ndarray] = {}  # a mixture's other starts, by replicate
 
     def run(self) -> Record:
         """Each replicate's standing result. One whose attempts were cut short has that status."""
@@ -71,6 +72,8 @@ class Queue:
         results = self.results[replicate]
         queue._rows = self._rows.take([result.row for result in results])
         queue._samplers = self._samplers
+        if replicate in self._apart:
+            queue._apart[0] = self._apart[replicate]
         queue.results[0] = [result._replace(row=row) for row, result in enumerate(results)]
         return queue
 
@@ -129,10 +132,11 @@ class Queue:
         each = (take(batch, index)[:4] for index in range(len(replicates)))
         match attempt.start:
             case Start.APART:
-                middles = self._runs(replicates, Start.TOGETHER)["free"]
-                spread = partial(mixtures.starts, count=rules.OTHER_STARTS)
-                pairs = zip(each, middles, strict=True)
-                return np.array([spread(*one, middle)[attempt.number] for one, middle in pairs])
+                if attempt.number == 0:
+                    middles = self._runs(replicates, Start.TOGETHER)["free"]
+                    for replicate, one, middle in zip(replicates, each, middles, strict=True):
+                        self._apart[replicate] = mixtures.starts(*one, middle, rules.OTHER_STARTS)
+                return np.array([self._apart[index][attempt.number] for index in replicates])
             case Start.PILOT:
                 pilots = [self.results[replicate] for replicate in replicates]
                 pilots = [[r for r in results if r.attempt.on_excerpt] for results in pilots]
