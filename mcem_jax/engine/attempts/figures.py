@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcem_jax.arrays import TINY, Array, Params, stack
+from mcem_jax.arrays import TINY, Array, Params, stack, total
 from mcem_jax.engine.iteration.loop import Ending
 from mcem_jax.engine.runners.outcome import Outcome, Paths
 from mcem_jax.inference.mcse import em_noise
@@ -19,6 +19,7 @@ _ROUNDING = {"float32": 1e-5, "float64": 1e-7}
 _ON_THE_RIDGE = 0.1  # of the greatest part in a direction with no information
 _LAST_STEPS = 3  # over which an element's pace is taken, as a share of its longest step
 _SLOWED = 0.5  # an element with under this share of the greatest pace is not the one that runs off
+_SMALL = 3  # columns, up to which a product of matrices is quicker term by term
 
 
 # What an EM-type run takes from its assessment.
@@ -48,8 +49,25 @@ WORKING = (
 )
 
 
+def _product(left: Array, right: Array) -> np.ndarray:
+    """For each replicate. `@` would call a library for each, which only a large matrix repays."""
+    columns = range(left.shape[-1])
+    if len(columns) > _SMALL:
+        return np.asarray(left @ right)
+    return np.asarray(total(left[:, :, j, None] * right[:, None, j] for j in columns))
+
+
 def _natural(jacobian: Array, cov: Array) -> np.ndarray:
-    return np.asarray(jacobian @ cov @ jacobian.mT)
+    return _product(_product(jacobian, cov), jacobian.mT)
+
+
+def _greatest_eigenvalue(matrices: np.ndarray) -> np.ndarray:
+    """Its real part. For 2 by 2 matrices it is a root of a quadratic."""
+    if matrices.shape[-1] != 2:
+        return np.linalg.eigvals(matrices).real.max(1)
+    (a, b), (c, d) = matrices.transpose(1, 2, 0)
+    discriminant = ((a - d) / 2) ** 2 + b * c
+    return (a + d) / 2 + np.sqrt(discriminant.clip(0))
 
 
 def _diagonal(matrices: Array) -> np.ndarray:
@@ -131,7 +149,7 @@ def _of_newton_steps(
     mc_cov = _natural(end.jacobian, noise * is_sampled)
     if problem.restriction is not None and problem.restriction.is_orthogonal:
         found = found._replace(cov=_apart(np.asarray(found.cov), problem.restriction.variances))
-    missing_to_observed = np.linalg.eigvals(_finite(found.cov @ found.missing)).real.max(1)
+    missing_to_observed = _greatest_eigenvalue(_finite(_product(found.cov, found.missing)))
     fault_shares = np.nan_to_num(found.fault_shares)
     cov = _natural(end.jacobian, found.cov)
     sampled = np.where(report.draws > 0, 1, np.nan)
