@@ -16,7 +16,7 @@ from mcem_jax.samplers.in_lanes import LONGEST_LEVEL
 _ALIGNMENT = 64  # bytes, at which a CPU's programs read an array in place
 _USUAL_ROWS = 256  # rows in a level, until one has more
 _GROWTH = 4  # of a size that does not suffice; each is a new program
-_MOST_HELD = 2**13  # replicates, beside which the last few iterations of a stack cost little
+_MOST_HELD = 2**14  # replicates, beside which the last few iterations of a stack cost little
 _MOST_ENTRIES = 2**18  # in one matrix of the controller's, over all those replicates
 _MANY_LEVELS = 2**10  # which fill wide blocks even in a single fit
 
@@ -32,15 +32,12 @@ class Sizes(NamedTuple):
 NARROW = Sizes(lanes=32, blocks=32, values=2**18)
 # Whole vectors fill these lanes, whose number is no power of 2 lest their arrays meet in the cache.
 _WIDE = Sizes(lanes=320, blocks=40, values=2**23)
-_FEW_PARAMETERS = 3  # whose sums stay in the cache for twice as many lanes
 ACCELERATED = Sizes(lanes=2**14, blocks=16, values=2**24)
 
 
-def _sizes(problem: GroupedProblem, is_wide: bool) -> Sizes:
+def _sizes(is_wide: bool) -> Sizes:
     if resources.devices()[0].platform != "cpu":
         return ACCELERATED if is_wide else NARROW._replace(lanes=_MANY_LEVELS)
-    if is_wide and problem.space.size <= _FEW_PARAMETERS:
-        return _WIDE._replace(lanes=2 * _WIDE.lanes, blocks=_WIDE.blocks // 2)
     return _WIDE if is_wide else NARROW
 
 
@@ -60,7 +57,7 @@ def held(problem: GroupedProblem) -> int:
     """The replicates like this one that run together: as many as a wide table has room for."""
     laid_out = [*problem.rows.values(), np.asarray(problem.used)]
     slots = math.prod(laid_out[0].shape[:2])
-    in_the_table = _table_rows(problem.rows.values(), _sizes(problem, is_wide=True)) // slots
+    in_the_table = _table_rows(problem.rows.values(), _sizes(is_wide=True)) // slots
     return min(in_the_table, _MOST_ENTRIES // problem.space.size**2, _MOST_HELD)
 
 
@@ -83,7 +80,7 @@ class Packed:
         self.counts = np.take_along_axis(counts, order, 1).T.astype(np.int32)
         self.longest = longest = int(counts.max())
         self.is_wide = (is_batch or problems.units >= _MANY_LEVELS) and longest <= LONGEST_LEVEL
-        self.sizes = sizes = _sizes(problems, self.is_wide)
+        self.sizes = sizes = _sizes(self.is_wide)
         self.padded_rows = max(problems.work, sizes.lanes * longest)  # of one replicate, roughly
         columns = {name: _once(column) for name, column in problems.rows.items()}
         needed = slots * max(map(len, columns.values()), default=1)
