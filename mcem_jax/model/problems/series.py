@@ -53,28 +53,30 @@ class SeriesProblem(Problem):
         return jax.tree.map(filled, arguments)
 
     def _states(self, u: Array) -> Array:
-        """(times, dim) from one draw's vector."""
+        """(times, dim, ...) from the latents' vector, which may have draws on a further axis."""
         if self.has_integers:
-            return jnp.asarray(1.0 * self.state.values.T)[u.astype(int)]
-        return u.reshape(len(self.first), -1)
+            return jnp.asarray(1.0 * self.state.values)[:, u.astype(int)].swapaxes(0, 1)
+        return u.reshape(len(self.first), -1, *u.shape[1:])
 
-    def _by_time(self, params: Params, u: Array) -> Array:
-        states, first = self._states(u), self.first
-        steps = self._only(~first, (jnp.roll(states, 1, 0), states, self.rows))
-        starts = self._only(first, (states, self.rows))
-        initial = jax.vmap(partial(self._log_initial, params))(*starts)
-        transition = jax.vmap(partial(self._log_transition, params))(*steps)
-        seen = jax.vmap(partial(self._log_lik, params))(states, self.rows)
-        return jnp.where(first, initial, transition) + seen
+    def summands(self, theta: Array, u: Latents) -> Array:
+        """(times, draws). The draws stay last throughout, as the solves with a band have them."""
+        params, first = self.params(theta), self.first
+        states = self._states(u[0][:, 0])
+
+        def by_time(function: Callable[..., Array], rows: Row, *states: Array) -> Array:
+            over_draws = jax.vmap(partial(function, params), (*[-1] * len(states), None))
+            return jax.vmap(over_draws)(*states, rows)
+
+        starts = self._only(first, (self.rows, states))
+        steps = self._only(~first, (self.rows, jnp.roll(states, 1, 0), states))
+        initial = by_time(self._log_initial, *starts)
+        transition = by_time(self._log_transition, *steps)
+        seen = by_time(self._log_lik, self.rows, states)
+        return jnp.where(first[:, None], initial, transition) + seen
 
     @jax.jit
     def log_density(self, theta: Array, u: Latents) -> Array:
-        params = self.params(theta)
-        totals = jax.vmap(lambda u: self._by_time(params, u).sum(), -1)(u[0][:, 0])
-        return totals[None].astype(self.dtype)
-
-    def summands(self, theta: Array, u: Latents) -> Array:
-        return jax.vmap(partial(self._by_time, self.params(theta)), -1, -1)(u[0][:, 0])
+        return self.summands(theta, u).sum(0, keepdims=True).astype(self.dtype)
 
     def clusters(self) -> Clusters:
         """The series."""
