@@ -3,13 +3,14 @@
 hmmlearn starts from k-means and runs until an iteration gains under 0.001. It gives no SEs.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 import mcem_jax as mc
 from benchmarks.measure import Measured, apart, peer, show, timed
+from mcem_jax.model.kinds.base import BaseModel
 from tests.model.structure import models
 
 CHAINS = {
@@ -19,21 +20,26 @@ CHAINS = {
     "4 states, 100,000 steps": (4, [100_000]),
     "200 series": (2, np.random.default_rng(0).integers(20, 200, 200).tolist()),
 }
+Call = Callable[[], str]
+_TURNS, _SECONDS = 25, 20  # at most; a machine's speed drifts by more than the closest two differ
 
 
-def fitted(model: Any, data: Any) -> Measured:
-    found = timed(lambda: mc.fit(model, data), 3 if len(data["y"]) < 50_000 else 2)
-    return found._replace(result=f"{found.result.status}, {found.result.loglik:.2f}")
+def fitted(model: BaseModel, data: dict[str, np.ndarray]) -> Call:
+    def run() -> str:
+        fit = mc.fit(model, data)
+        return f"{fit.status}, {fit.loglik:.2f}"
+
+    return run
 
 
-def hidden_markov(states: int, lengths: list[int]) -> Measured:
+def hidden_markov(states: int, lengths: list[int]) -> Call:
     who = np.repeat(np.arange(len(lengths)), lengths)
     return fitted(
         models.hidden_markov(states, "who"), {"y": models.regimes(len(who), states), "who": who}
     )
 
 
-def hmmlearn(states: int, lengths: list[int]) -> Measured:
+def hmmlearn(states: int, lengths: list[int]) -> Call:
     y, kind = models.regimes(sum(lengths), states)[:, None], peer("hmmlearn.hmm").GaussianHMM
 
     def run() -> str:
@@ -42,38 +48,38 @@ def hmmlearn(states: int, lengths: list[int]) -> Measured:
         model.startprob_ = np.full(states, 1 / states)
         return f"{model.fit(y, lengths).score(y, lengths):.2f}"
 
-    return timed(run)
+    return run
 
 
-def growth(plain: bool) -> Measured:
+def growth(plain: bool) -> Call:
     return fitted(mc.glmm("y ~ t + (1|id)") if plain else models.growth, models.growth_data(500))
 
 
-def sites(plain: bool) -> Measured:
+def sites(plain: bool) -> Call:
     model = mc.glmm("y ~ (1|site)", "poisson") if plain else models.n_mixture
     return fitted(model, models.site_data(200))
 
 
+def in_turns(make_ours: Callable[[], Call], make_other: Callable[[], Call]) -> Measured:
+    """Our first call. Its result is a row of the table, with the medians of repeated calls."""
+    ours = make_ours()
+    first = timed(ours, 1)
+    other = make_other()
+    results = [first.result, other()]
+    pairs: list[list[float]] = []
+    while len(pairs) < _TURNS and np.sum(pairs) < _SECONDS:
+        pairs.append(timed(ours, 1).seconds + timed(other, 1).seconds)
+    own, others = np.transpose(pairs)
+    medians = np.median([own, others, others / own], 1)
+    return first._replace(result=[*results, *first.seconds, *medians, first.mebibytes])
+
+
 if __name__ == "__main__":
-    pairs = {
+    cases = {
         n: (partial(hidden_markov, *job), partial(hmmlearn, *job)) for n, job in CHAINS.items()
     }
-    pairs |= {f.__name__: (partial(f, False), partial(f, True)) for f in (growth, sites)}
-    rows = []
-    for name, functions in pairs.items():
-        ours, other = map(apart, functions)
-        if ours and other:
-            times = min(ours.seconds), min(other.seconds)
-            rows.append(
-                [
-                    name,
-                    ours.result,
-                    other.result,
-                    ours.seconds[0],
-                    *times,
-                    times[1] / times[0],
-                    ours.mebibytes,
-                ]
-            )
+    cases |= {f.__name__: (partial(f, False), partial(f, True)) for f in (growth, sites)}
+    runs = {name: apart(in_turns, *makers) for name, makers in cases.items()}
+    rows = [[name, *run.result] for name, run in runs.items() if run]
     headings = ["", "ours", "the other", "first, s", "compiled, s", "other, s", "ratio", "MiB"]
     show(__doc__, headings, rows, left=3)
