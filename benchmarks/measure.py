@@ -17,6 +17,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mcem_jax.results.text import table
 
 ROOT = Path(__file__).parent.parent
@@ -77,6 +79,12 @@ def timed(call: Callable[[], Any], calls: int = 2) -> Measured:
     # Unlike `getrusage`, this leaves out what the parent process held before it started this one.
     (peak,) = re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())
     return Measured(seconds, int(peak) / 1024, result)
+
+
+def medians(pairs: Sequence[tuple[float, float]] | np.ndarray) -> list[float]:
+    """Of the first of each pair, of the second, and of the second over the first."""
+    first, second = np.transpose(pairs)
+    return np.median([first, second, second / first], 1).tolist()
 
 
 def _quietly(function: Callable[..., Measured], *arguments: Any) -> Measured:

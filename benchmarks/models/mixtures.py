@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 import mcem_jax as mc
-from benchmarks.measure import Measured, apart, peer, show, timed
+from benchmarks.measure import Measured, apart, medians, peer, show, timed
 from mcem_jax.model.kinds.base import BaseModel
 from tests.model.structure import models
 
@@ -21,7 +21,8 @@ CHAINS = {
     "200 series": (2, np.random.default_rng(0).integers(20, 200, 200).tolist()),
 }
 Call = Callable[[], str]
-_TURNS, _SECONDS = 25, 20  # at most; a machine's speed drifts by more than the closest two differ
+_MOST_TURNS = 25  # enough for a median to see through the drift in a machine's speed
+_MOST_SECONDS = 20  # of turns, so that the slow cases take fewer
 
 
 def fitted(model: BaseModel, data: dict[str, np.ndarray]) -> Call:
@@ -61,17 +62,18 @@ def sites(plain: bool) -> Call:
 
 
 def in_turns(make_ours: Callable[[], Call], make_other: Callable[[], Call]) -> Measured:
-    """Our first call. Its result is a row of the table, with the medians of repeated calls."""
+    """Our first call, before the other adds to the memory; then both, by turns. The result has
+    the two answers, and the `medians` of the turns."""
     ours = make_ours()
     first = timed(ours, 1)
     other = make_other()
-    results = [first.result, other()]
-    pairs: list[list[float]] = []
-    while len(pairs) < _TURNS and np.sum(pairs) < _SECONDS:
-        pairs.append(timed(ours, 1).seconds + timed(other, 1).seconds)
-    own, others = np.transpose(pairs)
-    medians = np.median([own, others, others / own], 1)
-    return first._replace(result=[*results, *first.seconds, *medians, first.mebibytes])
+    answers = first.result, other()
+    turns: list[tuple[float, float]] = []
+    while len(turns) < _MOST_TURNS and np.sum(turns) < _MOST_SECONDS:
+        (our_seconds,) = timed(ours, 1).seconds
+        (other_seconds,) = timed(other, 1).seconds
+        turns.append((our_seconds, other_seconds))
+    return first._replace(result=(answers, medians(turns)))
 
 
 if __name__ == "__main__":
@@ -79,7 +81,11 @@ if __name__ == "__main__":
         n: (partial(hidden_markov, *job), partial(hmmlearn, *job)) for n, job in CHAINS.items()
     }
     cases |= {f.__name__: (partial(f, False), partial(f, True)) for f in (growth, sites)}
-    runs = {name: apart(in_turns, *makers) for name, makers in cases.items()}
-    rows = [[name, *run.result] for name, run in runs.items() if run]
+    rows = []
+    for name, (make_ours, make_other) in cases.items():
+        first = apart(in_turns, make_ours, make_other)
+        if first:
+            answers, repeated = first.result
+            rows.append([name, *answers, first.seconds[0], *repeated, first.mebibytes])
     headings = ["", "ours", "the other", "first, s", "compiled, s", "other, s", "ratio", "MiB"]
     show(__doc__, headings, rows, left=3)

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measure import RELEASE, ROOT, release, show
+from benchmarks.measure import RELEASE, ROOT, medians, release, show
 
 JOBS = Path(__file__).with_name("batch_jobs.py").read_text()
 ONE, OTHER, *_ = map(str, sorted(os.sched_getaffinity(0)) * 2)
@@ -59,12 +59,6 @@ def contender(cores: str = ONE, root: Path = ROOT) -> Iterator[Contender]:
             yield Contender(process)
 
 
-def _medians(pairs: list[tuple[float, float]]) -> list[float]:
-    """Of the first, of the second, and of the second over the first."""
-    first, second = np.transpose(pairs)
-    return np.median([first, second, second / first], 1).tolist()
-
-
 def against() -> None:
     rows = []
     with release() as folder:
@@ -74,9 +68,9 @@ def against() -> None:
                 with contender() as now, contender(root=folder) as then:
                     firsts.append((now.run(job), then.run(job)))
                     compiled = [(now.run(job), then.run(job)) for _ in range(turns * is_last)]
-            rows.append([job, "first", *_medians(firsts)])
+            rows.append([job, "first", *medians(firsts)])
             if compiled:
-                rows.append([job, "compiled", *_medians(compiled)])
+                rows.append([job, "compiled", *medians(compiled)])
     show("One core", ["", "call", "s", f"{RELEASE}, s", "its time ÷ ours"], rows, left=2)
 
 
@@ -96,7 +90,7 @@ def sizes() -> None:
     trials = np.array([_few_and_many() for _ in range(_LARGE_JOBS)])
     rows = [
         ["a first call, and one for 80 sizes", first, unequal, unequal / first, ""],
-        ["10,000 and 100,000", *_medians(trials[:, :2]), f"{trials[:, 2].min():.3%}"],
+        ["10,000 and 100,000", *medians(trials[:, :2]), f"{trials[:, 2].min():.3%}"],
     ]
     show("One core", ["", "s", "s", "ratio", "end in an estimate"], rows)
 
@@ -114,7 +108,7 @@ def cores() -> None:
     with contender(f"{ONE},{OTHER}") as both, contender(ONE) as one, contender(OTHER) as other:
         for job in SHARED:
             _, *pairs = [(both.run(job), _together(job, [one, other])) for _ in range(_TURNS + 1)]
-            *seconds, speed = _medians(pairs)
+            *seconds, speed = medians(pairs)
             rows.append([job, *seconds, f"{speed:.0%}"])
     show("Two cores, compiled", ["", "one call, s", "two pinned processes, s", "speed"], rows)
 
