@@ -12,7 +12,7 @@ import numpy as np
 from mcem_jax.arrays import Array, ceil_div, repeated
 from mcem_jax.batch.codings import Agreed
 from mcem_jax.batch.sources import Source
-from mcem_jax.compiling import programs, solo
+from mcem_jax.compiling import programs
 from mcem_jax.engine.request import Request
 from mcem_jax.keys import Purpose, as_key, for_replicates
 from mcem_jax.model.binding.bound import Coding
@@ -63,7 +63,7 @@ class Simulated(Source):
         chunks = np.resize(keys, (ceil_div(len(keys), program.chunk), program.chunk, 2))
         with jax.enable_x64(self.wide):
             compiling = programs.request(_over_keys, program.traced, chunks[0], effort=_EFFORT)
-            run = solo.loaded(programs.awaited(compiling))
+            run = programs.awaited(compiling)
             pieces = programs.fetch([run(program.traced, chunk) for chunk in chunks])
         arrays = []
         for varies, *by_chunk in zip(program.traced.varies, *pieces, strict=True):

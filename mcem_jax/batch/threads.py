@@ -33,9 +33,9 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
         with jax.default_device(device):
             return call()
 
-    platforms = [one.platform for one in resources.devices()]
-    borrowed = solo.borrow(threads) if platforms == ["cpu"] and resources.cores() > 1 else []
-    pool = ThreadPoolExecutor(threads, "mcem-jax-batch", solo.take_one, (borrowed.copy(),))
+    is_beside_others = threads > 1 and resources.devices()[0].platform == "cpu"
+    borrowed = solo.borrow(threads) if resources.cores() > 1 and is_beside_others else []
+    pool = ThreadPoolExecutor(threads, "mcem-jax-batch", solo.join_a_batch, (borrowed.copy(),))
     running = set[Future[T]]()
     try:
         while time.monotonic() < watch.give_up_at:

@@ -15,28 +15,27 @@ import re
 import secrets
 import threading
 from collections.abc import Callable, Mapping
-from functools import cache, cached_property
+from functools import cache
 from pathlib import Path
 from types import NoneType
 from typing import Any, TypeAlias
-from weakref import WeakKeyDictionary
 
 import jax
 import numpy as np
 
 from mcem_jax import checks
+from mcem_jax.compiling.executable import Code, Executable
 from mcem_jax.installation import is_unchanged, source_digest
 from mcem_jax.tracing import Traced, leaf_kinds
 
 _OURS = re.compile(r"[0-9a-f]{64}\.program(\.[0-9a-f]{8})?")  # a program, or one being written
 _LARGEST = 2**28
+# These settings of JAX's change how a program is optimised, and so how it rounds.
+_COMPILER_SETTINGS = re.compile(r"jax_.*(optimization|memory_fitting).*")
 Options: TypeAlias = Mapping[str, Any]  # XLA's
 
 _chosen: tuple[Path | None, int] | None = None  # what `enable_cache` or `disable` asked for
 _this_thread = threading.local()
-# The bytes of programs that may be `copied`. One that was loaded cannot give them again.
-_serialised: WeakKeyDictionary[jax.stages.Compiled, bytes] = WeakKeyDictionary()
-_copies = WeakKeyDictionary[jax.stages.Compiled, dict[jax.Device, jax.stages.Compiled]]()
 
 
 def enable_cache(
@@ -102,24 +101,20 @@ class Entry:
         self.function, self.arguments = function, arguments
         self.structure = jax.tree.structure((arguments, {}))
         self.device = device()  # a thread that compiles has a default device of its own
-        self.is_copied = hasattr(function, "fixed_size")
         self.path, self.room = _place()
         if self.path is not None and _is_described([function, self.structure]) and is_unchanged():
             name = f"{function.__module__}.{function.__qualname__}"
             job = name, options, leaf_kinds(arguments), _constants(self.structure)
-            key = repr((_build(), str(self.device), job))
+            key = repr((_build(), _compiler_settings(), str(self.device), job))
             self.path /= f"{hashlib.sha256(key.encode()).hexdigest()}.program"
         else:
             self.path = None
 
-    @cached_property
-    def lowered(self) -> jax.stages.Lowered:
+    def lower(self) -> jax.stages.Lowered:
         donated = getattr(self.function, "donated", ())
         return jax.jit(self.function, donate_argnums=donated).lower(*self.arguments)
 
-    def read(self) -> jax.stages.Compiled | None:
-        from jax.experimental.serialize_executable import deserialize_and_load
-
+    def read(self) -> Executable | None:
         if self.path is None:
             return None
         with contextlib.suppress(Exception), self.path.open("rb") as file:  # compiling mends all
@@ -128,50 +123,43 @@ class Entry:
             digest, content = file.read(32), file.read()
             if digest != self._digest(content):
                 return None
-            _register_lapack()
             executable, outputs, ids = pickle.loads(content)
-            by_id = {one.id: one for one in jax.local_devices(backend=self.device.platform)}
-            program = deserialize_and_load(
-                executable,
-                self.structure,
-                outputs,
-                backend=self.device.platform,
-                execution_devices=[by_id[number] for number in ids],
-            )
-            if self.is_copied:
-                _serialised[program] = executable
+            code = Code(executable, self.structure, outputs)
+            program: Executable = Executable(self._devices(ids), code)
+            program.compiled()  # code that cannot be loaded must fail while it can be made anew
             with contextlib.suppress(OSError):
                 os.utime(self.path)
             return program
         return None
 
-    def compile(self, lowered: jax.stages.Lowered, options: Options) -> jax.stages.Compiled:
+    def _devices(self, ids: list[int]) -> list[jax.Device]:
+        by_id = {one.id: one for one in jax.local_devices(backend=self.device.platform)}
+        return [by_id[number] for number in ids]
+
+    def compile(self, lowered: jax.stages.Lowered, options: Options) -> Executable:
         from jax.experimental.serialize_executable import serialize
 
         _listen_to_jax()
         _this_thread.from_jax = False
-        program = lowered.compile(dict(options))
-        # One that came from JAX's cache would be stored without its code.
-        if _this_thread.from_jax or not (self.path or self.is_copied):
-            return program
-        with contextlib.suppress(Exception):  # a callback, a full disk, a read-only home
-            executable = serialize(program)[0]
-            if self.is_copied:
-                _serialised[program] = executable
-            if self.path is not None and is_unchanged():
-                self._write(self.path, program, executable)
-        return program
+        compiled = lowered.compile(dict(options))
+        runtime: Any = compiled.runtime_executable()
+        devices = runtime.local_devices()
+        code = None
+        if not _this_thread.from_jax:  # one from JAX's cache would be stored without its code
+            with contextlib.suppress(Exception):  # a callback, a full disk, a read-only home
+                code = Code(*serialize(compiled))
+                if self.path is not None and is_unchanged():
+                    self._write(self.path, code, [one.id for one in devices])
+        return Executable(devices, code, compiled)
 
     def _digest(self, content: bytes) -> bytes:
         return hashlib.sha256(Path(str(self.path)).name.encode() + content).digest()
 
-    def _write(self, path: Path, program: jax.stages.Compiled, executable: bytes) -> None:
+    def _write(self, path: Path, code: Code, ids: list[int]) -> None:
         path.parent.mkdir(mode=0o700, parents=True, exist_ok=True)
         if not _is_private(path.parent.stat()):
             return
-        runtime: Any = program.runtime_executable()
-        ids = [one.id for one in runtime.local_devices()]
-        content = pickle.dumps((executable, program.out_tree, ids))
+        content = pickle.dumps((code.content, code.outputs, ids))
         partial = path.with_name(f"{path.name}.{secrets.token_hex(4)}")
         try:
             partial.touch(0o600, exist_ok=False)
@@ -180,17 +168,6 @@ class Entry:
         finally:
             partial.unlink(missing_ok=True)
         _evict(path.parent, self.room)
-
-
-def copied(program: jax.stages.Compiled, device: jax.Device) -> jax.stages.Compiled | None:
-    """A kernel of fixed size on the device of another client, if it can be loaded there."""
-    from jax.experimental.serialize_executable import deserialize_and_load
-
-    copies = _copies.setdefault(program, {})
-    if device not in copies and program in _serialised:
-        trees = program.in_tree, program.out_tree
-        copies[device] = deserialize_and_load(_serialised[program], *trees, device.client)
-    return copies.get(device)
 
 
 def _is_private(status: os.stat_result) -> bool:
@@ -236,6 +213,11 @@ def _is_described(value: object) -> bool:
     return value is None or isinstance(value, str | int | float | np.number)
 
 
+def _compiler_settings() -> list[str]:
+    settings = jax.config.values.items()
+    return sorted(f"{name}={value}" for name, value in settings if _COMPILER_SETTINGS.match(name))
+
+
 @cache
 def _build() -> str:
     """All else that a program depends on."""
@@ -254,9 +236,3 @@ def _listen_to_jax() -> None:
             _this_thread.from_jax = True
 
     jax.monitoring.register_event_listener(listen)
-
-
-@cache
-def _register_lapack() -> None:
-    """JAX binds LAPACK when it lowers a decomposition, and a loaded program skips the lowering."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2))

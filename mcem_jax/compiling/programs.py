@@ -16,10 +16,10 @@ from typing import Any, TypeVar, TypeVarTuple
 
 import jax
 import numpy as np
-from jax.stages import Compiled
 
 from mcem_jax.compiling import cache as disk
-from mcem_jax.compiling import unbroken
+from mcem_jax.compiling import solo, unbroken
+from mcem_jax.compiling.executable import LAPACK, Executable
 from mcem_jax.tracing import signature
 
 T = TypeVar("T")
@@ -56,7 +56,7 @@ _ONE_THREAD_OPTIONS: dict[str, str | int] = {
 # mappings that Linux allows it. Each program takes hundreds, and LLVM aborts if there are none.
 _KEPT, _KEPT_WHEN_CROWDED = 256, 16
 
-_programs: OrderedDict[Hashable, Future[Compiled]] = OrderedDict()
+_programs: OrderedDict[Hashable, Future[Executable]] = OrderedDict()
 _requesting = threading.RLock()  # so that two threads never compile one program
 
 
@@ -101,7 +101,7 @@ def known_options(wanted: disk.Options) -> dict[str, Any]:
 
 def _compile(
     lowered: jax.stages.Lowered, large: bool, effort: Effort, entry: disk.Entry
-) -> Compiled:
+) -> Executable:
     options: dict[str, Any] = {}
     with jax.default_device(entry.device):
         if entry.device.platform == "gpu":
@@ -122,6 +122,26 @@ def _compile(
         if options.pop("xla_disable_hlo_passes", None) is None:
             raise
         return entry.compile(lowered, options)
+
+
+def _compile_safely(
+    lowered: jax.stages.Lowered, large: bool, effort: Effort, entry: disk.Entry
+) -> Executable:
+    """Compile a program so that its calls to LAPACK cannot wait for ever; see `solo`.
+
+    One that has no code to load onto each thread's device, because it has a callback or came from
+    JAX's own cache, is compiled for a device with one thread, which all its callers then share.
+    """
+    program = _compile(lowered, large, effort, entry)
+    if entry.device.platform != "cpu" or program.can_move or LAPACK not in lowered.as_text():
+        return program
+    with settings(), jax.default_device(_shared_solo_device()):
+        return _compile(entry.lower(), large, effort, entry)
+
+
+@cache
+def _shared_solo_device() -> jax.Device:
+    return solo.borrow(1)[0]
 
 
 def allowed_cores() -> int:
@@ -155,7 +175,7 @@ def _without_collecting() -> Iterator[None]:
 
 def request(
     function: Callable[[*Arguments], T], *arguments: *Arguments, effort: Effort
-) -> Future[Compiled]:
+) -> Future[Executable]:
     """Begin to compile for arguments like these. Tracing holds the GIL, so it is done here; the
     compiler does not, so it runs on a thread beside whatever comes next."""
     with _requesting:
@@ -164,13 +184,13 @@ def request(
 
 def _request(
     function: Callable[..., object], arguments: tuple[object, ...], effort: Effort
-) -> Future[Compiled]:
+) -> Future[Executable]:
     key = function, effort, disk.device(), signature(arguments)
     if (program := _programs.pop(key, None)) is None or (program.done() and program.exception()):
         _make_room()
         entry = disk.Entry(function, arguments, f"{effort} {_CPU_OPTIONS}")
         if found := entry.read():
-            program = Future[Compiled]()
+            program = Future[Executable]()
             program.set_result(found)
         else:
             with _without_collecting():
@@ -184,7 +204,7 @@ def _request(
     return program
 
 
-def _lowered_for_compiling(entry: disk.Entry, effort: Effort) -> Callable[[], Compiled]:
+def _lowered_for_compiling(entry: disk.Entry, effort: Effort) -> Callable[[], Executable]:
     """All that is left of compiling, once the function is traced."""
     large = _repays_new_emitters(entry.function, entry.arguments, effort)
     # Only the older emitters can write a kernel as one piece.
@@ -193,13 +213,13 @@ def _lowered_for_compiling(entry: disk.Entry, effort: Effort) -> Callable[[], Co
     if may_be_unbroken and hasattr(entry.function, "fixed_size"):
         whole = unbroken.lowered(entry.function, entry.arguments)
     if whole is None:
-        return partial(_compile, entry.lowered, large, effort, entry)
+        return partial(_compile_safely, entry.lower(), large, effort, entry)
 
-    def compiled() -> Compiled:
+    def compiled() -> Executable:
         with suppress(jax.errors.JaxRuntimeError):
             return _compile(whole, False, effort, entry)
         with settings(), jax.default_device(entry.device):
-            return _compile(entry.lowered, large, effort, entry)
+            return _compile_safely(entry.lower(), large, effort, entry)
 
     return compiled
 
@@ -236,9 +256,10 @@ def awaited(future: Future[T], deadline: float = inf) -> T:
     return future.result()
 
 
-def working_bytes(program: Future[Compiled], deadline: float = inf) -> int:
+def working_bytes(program: Future[Executable], deadline: float = inf) -> int:
     """The temporary memory of a program, by XLA's own analysis."""
-    return int(getattr(awaited(program, deadline).memory_analysis(), "temp_size_in_bytes", 0))
+    analysis = awaited(program, deadline).compiled().memory_analysis()
+    return int(getattr(analysis, "temp_size_in_bytes", 0))
 
 
 def fetch(results: T, deadline: float = inf) -> T:

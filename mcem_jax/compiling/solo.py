@@ -1,21 +1,22 @@
-"""A CPU device with one thread, for each batch that runs beside others.
+"""CPU devices with one thread, which are lent to the threads that run programs.
 
-XLA shares a program's operations among all the threads of its device. Those of `kernels.lanes` are
-so short that moving their arrays between cores costs more than it gains, and no option stops that.
+There are two reasons for them. First, jaxlib's LAPACK calls share a stack of matrices out to the
+device's threads and wait for them, while they occupy one of those threads themselves. As many such
+calls as there are threads wait for each other for ever, even within one program, whereas on a
+device with one thread each call does its own work. Second, batches that run side by side lose
+time if XLA moves their short operations between the cores.
 """
 
 import os
 import threading
-from contextlib import suppress
+import weakref
 
 import jax
-from jax.stages import Compiled
-
-from mcem_jax.compiling import cache
 
 _POOL_SIZE = "PJRT_NPROC"  # XLA reads it when it makes a client, and takes no argument for it
 _idle: list[jax.Device] = []
-_lending, _this_thread = threading.Lock(), threading.local()
+_lending = threading.RLock()
+_this_thread = threading.local()
 
 
 def _new() -> jax.Device:
@@ -31,13 +32,9 @@ def _new() -> jax.Device:
 
 
 def borrow(count: int) -> list[jax.Device]:
-    """So many that no other job has; or none, if this JAX makes its clients in another way."""
+    """Return so many devices that nobody else is using."""
     with _lending:
-        with suppress(ImportError, TypeError):
-            while len(_idle) < count:
-                _idle.append(_new())
-        lent, _idle[:] = _idle[:count], _idle[count:]
-    return lent
+        return [_idle.pop(0) if _idle else _new() for _ in range(count)]
 
 
 def give_back(devices: list[jax.Device]) -> None:
@@ -45,19 +42,21 @@ def give_back(devices: list[jax.Device]) -> None:
         _idle[:0] = devices
 
 
-def take_one(free: list[jax.Device]) -> None:
-    """For the rest of this thread's life."""
-    with suppress(IndexError):
+def join_a_batch(free: list[jax.Device]) -> None:
+    """Give this thread one of the `free` devices, if there is one, for all its programs."""
+    if free:
         _this_thread.device = free.pop()
+        _this_thread.is_in_a_batch = True
 
 
-def own() -> jax.Device | None:
-    """The one that this thread took."""
-    return getattr(_this_thread, "device", None)
+def is_in_a_batch() -> bool:
+    """Return whether this thread runs beside others, and so should keep to one core."""
+    return getattr(_this_thread, "is_in_a_batch", False)
 
 
-def loaded(program: Compiled) -> Compiled:
-    """Its copy on that device, if it can have one; or else the program itself."""
-    device = own()
-    copy = None if device is None else cache.copied(program, device)
-    return program if copy is None else copy
+def own() -> jax.Device:
+    """Return this thread's device. A thread that has none borrows one for the rest of its life."""
+    if not hasattr(_this_thread, "device"):
+        (_this_thread.device,) = borrowed = borrow(1)
+        weakref.finalize(threading.current_thread(), give_back, borrowed)
+    return _this_thread.device

@@ -7,10 +7,10 @@ from itertools import cycle
 from typing import TypeVar
 
 import jax
-from jax.stages import Compiled
 
 from mcem_jax.arrays import PyTree
-from mcem_jax.compiling import cache, programs, solo
+from mcem_jax.compiling import cache, programs
+from mcem_jax.compiling.executable import Executable
 from mcem_jax.compiling.programs import Effort
 from mcem_jax.engine.runners import resources
 from mcem_jax.engine.runners.watch import Watch
@@ -26,10 +26,9 @@ class Launcher:
 
     def __init__(self, levels: Levels, is_batch: bool, watch: Watch) -> None:
         self.devices = resources.devices() if is_batch else (cache.device(),)
-        self.levels = [jax.device_put(levels, device) for device in self.devices]
-        self.solo_levels = solo.own() and jax.device_put(levels, solo.own())
+        self.levels = [resources.placed(levels, device) for device in self.devices]
         self.watch = watch
-        self._compiled: dict[object, list[Future[Compiled]]] = {}
+        self._compiled: dict[object, list[Future[Executable]]] = {}
 
     def request(
         self, kernel: Callable[..., PyTree], lanes: Lanes, job: PyTree, effort: Effort
@@ -55,8 +54,7 @@ class Launcher:
     def _on_devices(self, kernel: Callable[..., T]) -> Iterator[Callable[[PyTree], T]]:
         for compiling, levels in zip(self._compiled[kernel], self.levels, strict=True):
             program = programs.awaited(compiling, self.watch.abandon_at)
-            own = solo.loaded(program)
-            yield partial(own, levels if own is program else self.solo_levels)
+            yield partial(program, levels)
 
     def _fetched(self, result: T, is_short: bool) -> T:
         deadline = self.watch.abandon_at

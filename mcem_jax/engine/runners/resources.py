@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -18,6 +18,7 @@ from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
 
+T = TypeVar("T")
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _COMPILER_BYTES = 2**29  # about twice what compiling a batch takes
 _CPU_BYTES = 2**25  # by the estimate below, for which a program's arrays stay in a CPU's cache
@@ -74,13 +75,21 @@ def cores() -> int:
 
 
 def devices() -> tuple[jax.Device, ...]:
-    """The one that the user made the default, or else all."""
-    return (cache.device(),) if cache.chosen_device() else tuple(jax.local_devices())
+    """Return the devices that a batch uses: the one that the user made the default, or else all
+    the accelerators. Several CPU devices would only share the cores, as threads do."""
+    if cache.chosen_device() or cache.device().platform == "cpu":
+        return (cache.device(),)
+    return tuple(jax.local_devices())
+
+
+def placed(arrays: T, device: jax.Device) -> T:
+    """Return the arrays on an accelerator. A CPU's programs read NumPy's own."""
+    return arrays if device.platform == "cpu" else jax.device_put(arrays, device)
 
 
 def threads() -> int:
     """Batches to run at once. An accelerator takes a second while the host gathers the first."""
-    return max(cores() // len(devices()), 1) if devices()[0].platform == "cpu" else 2
+    return cores() if devices()[0].platform == "cpu" else 2
 
 
 def memory() -> int:

@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.stages import Compiled
 
 from mcem_jax.arrays import Array, PyTree, ceil_div, is_shared, stack, take
 from mcem_jax.compiling import programs
+from mcem_jax.compiling.executable import Executable
 from mcem_jax.compiling.programs import Effort
 from mcem_jax.engine.iteration import loop
 from mcem_jax.engine.runners import resources
@@ -124,10 +124,9 @@ class _Placement:
 
         def put(leaf: np.ndarray) -> Array:
             leaf = leaf[:1] if is_shared(leaf) else leaf[source]
-            several = len(self.devices) > 1
-            return jax.device_put(
-                leaf, NamedSharding(_mesh(self.devices), _spec(leaf)) if several else None
-            )
+            if len(self.devices) == 1:
+                return resources.placed(leaf, self.devices[0])
+            return jax.device_put(leaf, NamedSharding(_mesh(self.devices), _spec(leaf)))
 
         return jax.tree.map(put, trees)
 
@@ -158,6 +157,8 @@ class _Placement:
         program, effort = in_chunks(function, self.devices), self._effort(function, method)
         arguments = method, inputs, before, *self.order(index)
         state, reports = programs.launch(program, *arguments, effort=effort, deadline=self.deadline)
+        if len(self.devices) == 1 and self.devices[0].platform == "cpu":
+            state = programs.fetch(state, self.deadline)
         return state, take(programs.fetch(reports, self.deadline), self.slots[index])
 
     def prepare(self, method: Method, problems: Problem, state: loop.State) -> int:
@@ -166,7 +167,7 @@ class _Placement:
 
         def request(
             function: Callable[..., PyTree], inputs: PyTree, before: PyTree
-        ) -> Future[Compiled]:
+        ) -> Future[Executable]:
             program, effort = in_chunks(function, self.devices), self._effort(function, method)
             return programs.request(program, method, inputs, before, *order, effort=effort)
 
