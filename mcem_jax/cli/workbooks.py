@@ -196,7 +196,8 @@ class _Calamine:
         self.titles = self.book.sheet_names
 
     def rows(self, title: str) -> Iterator[Row]:
-        found = self.book.get_sheet_by_name(title).to_python(skip_empty_area=False)
+        sheet = self.book.get_sheet_by_name(title, load_merged_cells=False)
+        found = sheet.to_python(skip_empty_area=False)
         for number, cells in enumerate(found, 1):
             yield number, [int(c) if isinstance(c, float) and c.is_integer() else c for c in cells]
 
@@ -206,7 +207,7 @@ class _Calamine:
     def merges(self, title: str) -> list[_Merge]:
         if self._extras is not None:
             return self._extras[title].merges
-        ranges = self.book.get_sheet_by_name(title).merged_cell_ranges or []
+        ranges = self.book.get_sheet_by_name(title, load_merged_cells=True).merged_cell_ranges
         return [
             _Merge(top + 1, bottom + 1, left, right + 1) for (top, left), (bottom, right) in ranges
         ]
