@@ -1,11 +1,10 @@
 """A directory with one file for each finished batch."""
 
-import json
 from pathlib import Path
 
 import numpy as np
 
-from mcem_jax.batch.fingerprint import difference
+from mcem_jax.batch.fingerprint import Fingerprint
 from mcem_jax.results import storage
 from mcem_jax.results.record import Header, Record
 from mcem_jax.status import Status
@@ -14,10 +13,10 @@ from mcem_jax.status import Status
 class Checkpoint:
     """Every file names its job, so the directory needs no index that could be lost."""
 
-    def __init__(self, path: storage.PathLike, job: storage.Json, header: Header) -> None:
+    def __init__(self, path: storage.PathLike, fingerprint: Fingerprint, header: Header) -> None:
         self.path, self.header = Path(path), header
         self._written: set[int] = set()
-        self.job = json.loads(json.dumps(job))
+        self.fingerprint = fingerprint
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"checkpoint must name a directory, but {str(path)!r} is a file")
 
@@ -31,7 +30,7 @@ class Checkpoint:
                 raise
             except ValueError:
                 continue  # damaged, so its replicates are fitted again
-            if name := difference(self.job, about.get("job", {})):
+            if name := self.fingerprint.difference(about.get("job", {})):
                 raise ValueError(
                     f"the checkpoint {str(self.path)!r} belongs to another job, which differs "
                     f"in its {name}; use another directory"
@@ -48,7 +47,8 @@ class Checkpoint:
         record = record.take(np.flatnonzero(record["status"] != Status.MAX_SECONDS))
         if not record.count:
             return
-        about, first = {"header": self.header.to_json(), "job": self.job}, record["replicate"][0]
+        about = {"header": self.header.to_json(), "job": self.fingerprint.job}
+        first = record["replicate"][0]
         storage.write(self._file(first), "batch", about, record)
         for older in self._written.intersection(record["replicate"][1:].tolist()):
             self._file(older).unlink(missing_ok=True)

@@ -6,10 +6,11 @@ nothing that matters has.
 
 import dataclasses
 import hashlib
+import json
 from collections.abc import Iterable, Iterator
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,10 +44,65 @@ _OWN = "own parts' code"
 _SIMULATED = 256  # data sets by which a simulator is known
 _PROBED = 16  # data sets on which the model is evaluated
 _LONGEST_PATH = 10_000  # iterations of a schedule, or steps of an optimiser, that are compared
+# Another device rounds otherwise. These are the shares by which numbers may then differ: in
+# float64, and for all that depends on a simulator's data, which may be in float32.
+_ROUNDING, _SIMULATORS_ROUNDING = 1e-10, 1e-5
+_LAST_PLACES = 8  # units in the last place, by which a simulated value may differ
+_OF_THE_DATA = ("model", "use of the data", "closed forms or samplers")
 
 
-def describe(request: Request, source: Source) -> Json:
-    """A JSON description of a job."""
+class Fingerprint(NamedTuple):
+    """What identifies a job."""
+
+    job: Json  # this is stored
+    # For a simulator, how far rounding can move each number in the description of its data.
+    slack: np.ndarray | None
+
+    def difference(self, stored: Json) -> str | None:
+        """Return the first thing in which a stored job differs from this one.
+
+        An older description says less, and only that is compared. The programs of users' own parts
+        are compared only under the same versions.
+        """
+        unstated: Json = {_CONSTRAINTS: [{}, []], _REML: False}
+        stored = unstated | stored
+        for name, value in self.job.items():
+            if name not in stored and name not in _ALWAYS:
+                continue
+            is_comparable = name != _OWN or value[0] == stored[name][0]
+            if is_comparable and not self._agrees(name, stored.get(name)):
+                return name
+        return None
+
+    def _agrees(self, name: str, stored: object) -> bool:
+        if self.slack is None:
+            return same(self.job[name], stored)
+        if name == "data" and isinstance(stored, list) and len(stored) == len(self.slack):
+            return bool(np.isclose(stored, self.job[name], _ROUNDING, self.slack, True).all())
+        rounding = _SIMULATORS_ROUNDING if name in _OF_THE_DATA else _ROUNDING
+        return same(self.job[name], stored, rounding)
+
+
+def of(request: Request, source: Source) -> Fingerprint:
+    job = json.loads(json.dumps(_describe(request, source)))
+    return Fingerprint(job, _slack(source) if isinstance(source, Simulated) else None)
+
+
+def _slack(source: Simulated) -> np.ndarray:
+    """Return how far each number of `_data` moves if every value is off in its last places."""
+    slack = 0
+    for data in source.datasets(np.arange(min(source.count, _SIMULATED))):
+        slack += np.array([_last_place(array) for _, array in _arrays(data)])
+    return _LAST_PLACES * np.asarray(slack)
+
+
+def _last_place(array: np.ndarray) -> float:
+    if array.dtype.kind != "f":
+        return 0.0
+    return float(np.finfo(array.dtype).eps * np.nansum(np.abs(array)))
+
+
+def _describe(request: Request, source: Source) -> Json:
     problem = request.model.bind([source.first], _as_stated(request)).only().problem
     own = any(map(identity.is_users_class, identity.parts(request.method)))
     return {
@@ -85,28 +141,15 @@ def _data(source: Source) -> list[float] | str:
     return _digest(source.datasets(np.arange(source.count if isinstance(source, Listed) else 1)))
 
 
-def difference(job: Json, stored: Json) -> str | None:
-    """The first thing in which two jobs differ. An older description says less, and only that
-    is compared; the programs of users' own parts compare only under the same versions."""
-    unstated: Json = {_CONSTRAINTS: [{}, []], _REML: False}
-    stored = unstated | stored
-    for name, value in job.items():
-        if name not in stored and name not in _ALWAYS:
-            continue
-        is_comparable = name != _OWN or value[0] == stored[name][0]
-        if is_comparable and not same(value, stored.get(name)):
-            return name
-    return None
-
-
-def same(first: Any, second: Any) -> bool:
-    """Whether two descriptions agree, numbers to within rounding."""
+def same(first: Any, second: Any, rounding: float = _ROUNDING) -> bool:
+    """Return whether two descriptions agree, their numbers to within a share `rounding`."""
+    agree = partial(same, rounding=rounding)
     if isinstance(first, dict) and isinstance(second, dict):
-        return first.keys() == second.keys() and all(same(first[k], second[k]) for k in first)
+        return first.keys() == second.keys() and all(agree(first[k], second[k]) for k in first)
     if isinstance(first, list) and isinstance(second, list):
-        return len(first) == len(second) and all(map(same, first, second))
+        return len(first) == len(second) and all(map(agree, first, second))
     if isinstance(first, float) and isinstance(second, float):
-        return bool(np.isclose(first, second, rtol=1e-10, atol=0, equal_nan=True))
+        return bool(np.isclose(first, second, rtol=rounding, atol=0, equal_nan=True))
     return first == second
 
 

@@ -119,7 +119,7 @@ def fit_many(
             about = replace(about, device=job.device)
         store = None
         if checkpoint is not None:
-            store = Checkpoint(checkpoint, fingerprint.describe(request, source), about)
+            store = Checkpoint(checkpoint, fingerprint.of(request, source), about)
 
     records = store.resume() if store else []
     todo = _missing(source.count, records)

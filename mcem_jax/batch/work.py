@@ -114,7 +114,8 @@ class _Fitter:
     def _fit_if_room(self, stack: Stack, capacity: Capacity) -> Done | None:
         try:
             return self._fit(stack, capacity)
-        except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        except (MemoryError, ValueError, jax.errors.JaxRuntimeError) as error:
+            # From a program's second call on, jaxlib raises a failure to allocate as a ValueError.
             is_full = isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in str(error)
             if not is_full or capacity.halved() == capacity:
                 raise

@@ -11,11 +11,11 @@ from mcem_jax.written import operations
 from mcem_jax.written.operations import LEAD, Values, aligned, kind_of, lifted, together
 
 _CALLS = {  # where each keeps its function
-    "checkpoint": "jaxpr",
     "closed_call": "call_jaxpr",
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
     "jit": "jaxpr",
+    "remat2": "jaxpr",  # this is `jax.checkpoint`
 }
 _LONGEST_LOOP = 20_000  # operations in all its turns; JAX runs a longer one, unobserved
 # These pass a slope on without multiplying it, so an infinite value does no harm there.

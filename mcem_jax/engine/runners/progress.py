@@ -2,6 +2,7 @@
 
 import math
 import sys
+import threading
 import time
 from typing import TYPE_CHECKING, Self
 
@@ -23,10 +24,15 @@ class Progress:
         self._total, self._unit = total, unit
         self._due = time.monotonic() + _DELAY if enabled and _is_watched() else math.inf
         self._bar: tqdm | None = None
+        self._showing = threading.Lock()  # the threads of a batch must not each make a bar
 
     def show(self, done: int, note: str = "") -> None:
         if time.monotonic() < self._due:
             return
+        with self._showing:
+            self._update(done, note)
+
+    def _update(self, done: int, note: str) -> None:
         if self._bar is None:
             from tqdm import tqdm
 
