@@ -22,7 +22,7 @@ import numpy as np
 from mcem_jax.results.text import table
 
 ROOT = Path(__file__).parent.parent
-RELEASE = os.environ.get("AGAINST", "88e3c09")  # the commit that some scripts compare with
+RELEASE = os.environ.get("AGAINST", "42b245b")  # the commit that some scripts compare with
 
 
 class Measured(NamedTuple):

@@ -1,6 +1,7 @@
 """Exact maximum likelihood for latent-variable models, by Monte Carlo EM in JAX."""
 
 import importlib as _importlib
+import os as _os
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
@@ -36,6 +37,10 @@ if _typing.TYPE_CHECKING:
     from mcem_jax.status import ConvergenceWarning
 
 __version__ = "0.1.0"
+
+# JAX would take three quarters of a GPU's memory at once, and leave a second process too little.
+# It reads this when it first looks for devices, which making a model may already do.
+_os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 __all__ = [
     "ClosedForms",

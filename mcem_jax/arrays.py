@@ -56,7 +56,7 @@ def diagonal(matrix: Array) -> Array:
 
 
 def add(left: T, right: T) -> T:
-    return jax.tree.map(jnp.add, left, right)
+    return jax.tree.map(operator.add, left, right)
 
 
 def total(arrays: Iterable[Array]) -> Array:
@@ -93,6 +93,29 @@ def take(tree: T, index: int | np.integer | np.ndarray | None) -> T:
         return leaf[index]
 
     return jax.tree.map(own, tree)
+
+
+def among(tree: T, index: np.ndarray) -> T:
+    """Return some of the replicates on the last axis. An axis of length 1 is taken to be shared."""
+    return jax.tree.map(lambda a: a if a.shape[-1] == 1 else a.take(index, -1), tree)
+
+
+def merged(trees: list[T], places: list[np.ndarray]) -> T:
+    """Join the replicates on the last axes of the trees, in the order of their places."""
+    if len(trees) == 1:
+        return trees[0]
+    order = np.argsort(np.concatenate(places))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, -1).take(order, -1), *trees)
+
+
+def to_last(tree: T) -> T:
+    """Move the replicates from the first axis to the last."""
+    return jax.tree.map(lambda leaf: leaf.transpose(*range(1, leaf.ndim), 0), tree)
+
+
+def to_first(tree: T) -> T:
+    """Move the replicates from the last axis to the first."""
+    return jax.tree.map(lambda leaf: leaf.transpose(-1, *range(leaf.ndim - 1)), tree)
 
 
 def stack(trees: list[T]) -> T:

@@ -44,7 +44,7 @@ def for_replicates(seed: int, replicates: ArrayLike, purpose: Purpose = Purpose.
     return words + np.asarray(replicates, np.uint32)[:, None] * np.array([0, 1], np.uint32)
 
 
-def _splitmix(words: Array, counter: Array) -> jax.Array:
+def _splitmix(words: Array, counter: Array) -> Array:
     """64 random bits for each counter, by Steele, Lea and Flood's SplitMix64.
 
     On a CPU every use of Threefry is a loop of its own, slow to compile and to run, while this is
@@ -62,12 +62,13 @@ def _counters(shape: Sequence[int]) -> Array:
 
 
 def _fold_in(words: Array, index: Array | int) -> jax.Array:
-    bits = _splitmix(words, 2 * jnp.asarray(index, int) + 1)
+    bits = jnp.asarray(_splitmix(words, 2 * jnp.asarray(index, int) + 1))
     return stored((bits[..., None] >> np.array([32, 0], np.uint64)).astype(jnp.uint32))
 
 
 def _bits(words: Array, width: int, shape: Sequence[int]) -> jax.Array:
-    return stored((_splitmix(words, 2 * _counters(shape)) >> (64 - width)).astype(f"uint{width}"))
+    bits = jnp.asarray(_splitmix(words, 2 * _counters(shape)))
+    return stored((bits >> (64 - width)).astype(f"uint{width}"))
 
 
 _SPLITMIX = define_prng_impl(
@@ -107,7 +108,7 @@ def split(key: Array, *shape: int) -> jax.Array:
     return derive(key, _counters(shape))
 
 
-def uniform(key: Array, dim: int, levels: int, width: int, dtype: DTypeLike) -> jax.Array:
+def uniform(key: Array, dim: int, levels: int, width: int, dtype: DTypeLike) -> Array:
     """(dim, levels, width) uniforms strictly inside (0, 1).
 
     They are counted with the levels first, so padding levels leave the real levels' numbers alone.
@@ -116,7 +117,7 @@ def uniform(key: Array, dim: int, levels: int, width: int, dtype: DTypeLike) -> 
     return uniform_at(jax.random.key_data(key), place + jnp.arange(width), dtype)
 
 
-def uniform_at(words: Array, places: Array, dtype: DTypeLike) -> jax.Array:
+def uniform_at(words: Array, places: Array, dtype: DTypeLike) -> Array:
     """The uniforms at these places in the streams of the keys whose `words` are (2, ...)."""
     kind = jnp.finfo(dtype)
     bits = _splitmix(words, 2 * places) >> (64 - kind.nmant)

@@ -14,8 +14,8 @@ import pytest
 import mcem_jax as mc
 from mcem_jax.batch import fingerprint
 from mcem_jax.batch.fit_many import source_of
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import PRECISION, Request
-from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.tracing import Traced
 
 BULLS, START = mc.examples.bulls(), {"mu": 55, "sigma2_u": 45, "sigma2_e": 260}

@@ -11,7 +11,7 @@ from multiprocessing import get_context
 import jax
 
 from benchmarks.measure import show
-from mcem_jax.engine.runners import resources
+from mcem_jax.compiling import hardware
 from tests.twins import classes, grouped, judging, series
 
 EACH = {  # models of one structure; fewer where a fit takes longer
@@ -42,7 +42,7 @@ def of_structure(structure: int) -> list[tuple[int, judging.Verdict]]:
 
 if __name__ == "__main__":
     structures = list(map(int, sys.argv[1:])) or range(judging.STRUCTURES)
-    with ProcessPoolExecutor(resources.cores(), get_context("spawn")) as pool:
+    with ProcessPoolExecutor(hardware.cores(), get_context("spawn")) as pool:
         found = [pair for pairs in pool.map(of_structure, structures) for pair in pairs]
     counts = Counter(verdict.outcome for _, verdict in found)
     faults = Counter(verdict.outcome for _, verdict in found if verdict.fault)

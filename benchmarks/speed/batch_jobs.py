@@ -61,6 +61,19 @@ def formula(family: str, count: str = "1500") -> Call:
     return lambda: mc.fit_many(model, datasets)
 
 
+def genes(count: str) -> Call:
+    from benchmarks.models.genes import MODEL, cells
+
+    design, counts, _ = cells(10_000, 36, int(count))
+    return lambda: mc.fit_many(MODEL, design, responses=counts)
+
+
+def paper(count: str) -> Call:
+    model, data = mc.examples.logit_normal()
+    options = {"method": mc.methods.fixed(10_000, 35), "start": {"beta": 2, "sigma2": 1}}
+    return lambda: mc.fit_many(model, data, replicates=int(count), **options)
+
+
 def three_sizes() -> Call:
     model = mc.glmm(FORMULA, "binomial")
     studies = [trials("binomial", 500, groups, 10 * groups) for groups in (20, 40, 80)]

@@ -23,11 +23,13 @@ AGAINST = {
     "simulated 8192": 7,
     "formula binomial": 5,
     "formula poisson": 5,
+    "genes 200": 3,
+    "paper 32": 1,
     "single": 100,
     "three_sizes": 0,
 }
 SHARED = "simulated 16384", "listed 16384", "formula binomial 6000"
-_TURNS, _FIRST_CALLS, _LARGE_JOBS = 11, 3, 5
+_TURNS, _FIRST_CALLS, _LARGE_JOBS = 7, 3, 5
 
 
 class Contender:
@@ -95,22 +97,13 @@ def sizes() -> None:
     show("One core", ["", "s", "s", "ratio", "end in an estimate"], rows)
 
 
-def _together(job: str, pinned: list[Contender]) -> float:
-    """The seconds for one job, at the pace of all at once."""
-    for one in pinned:
-        one.begin(job)
-    return 1 / sum(1 / one.end() for one in pinned)
-
-
 def cores() -> None:
-    """Two processes that run at once share the machine's caches, as two threads do."""
     rows = []
-    with contender(f"{ONE},{OTHER}") as both, contender(ONE) as one, contender(OTHER) as other:
+    with contender(f"{ONE},{OTHER}") as both, contender(ONE) as one:
         for job in SHARED:
-            _, *pairs = [(both.run(job), _together(job, [one, other])) for _ in range(_TURNS + 1)]
-            *seconds, speed = medians(pairs)
-            rows.append([job, *seconds, f"{speed:.0%}"])
-    show("Two cores, compiled", ["", "one call, s", "two pinned processes, s", "speed"], rows)
+            _, *pairs = [(both.run(job), one.run(job)) for _ in range(_TURNS + 1)]
+            rows.append([job, *medians(pairs)])
+    show("In one call, compiled", ["", "two cores, s", "one core, s", "ratio"], rows)
 
 
 if __name__ == "__main__":

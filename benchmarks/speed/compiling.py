@@ -17,7 +17,8 @@ FORMULAS = [
     "use ~ age * livch + I(age^2) + urban + (1|district)",
     "use ~ age + I(age^2) + urban + livch + (urban|district)",
 ]
-OTHER_FORMULAS = ["use ~ urban + (1|district)", "use ~ age + (age|district)"]
+FIRST_FITS = {"a first formula, with an intercept": FORMULAS[2], "with a slope too": FORMULAS[5]}
+
 
 _IMPORTS = """
 import time, pandas, jax.numpy as jnp, mcem_jax as mc
@@ -37,12 +38,12 @@ assert mc.fit(model, mc.examples.logit_normal()[1], seed=1).converged
 LOGIT = _DENSITY.format('bernoulli_logit(row["y"], eta)')
 PROBIT = _DENSITY.format('binomial_probit(row["y"], 1, eta)')
 _SESSION = """
-data = pandas.read_csv({!r}).sample(frac={}, random_state=0)
+data = pandas.read_csv({!r})
 for formula in {!r}:
     assert mc.fit(mc.glmm(formula, "binomial"), data).converged
 """
 _R = """
-d <- Contraception[sample(nrow(Contraception), {share} * nrow(Contraception)), ]
+d <- Contraception
 cat(system.time(for (f in c({formulas})) suppressWarnings(summary({call})))[["elapsed"]])
 """
 PEERS = {
@@ -72,21 +73,22 @@ def demo(root: Path | None) -> float:
         return time.perf_counter() - began
 
 
-def in_r(peer: str, share: float) -> float:
-    script = _R.format(share=share, formulas=repr(FORMULAS)[1:-1], call=PEERS[peer])
+def in_r(peer: str, formulas: list[str] = FORMULAS) -> float:
+    script = _R.format(formulas=repr(formulas)[1:-1], call=PEERS[peer])
     return min(float(run_r(script, peer.split(",")[0], "mlmRev")) for _ in range(2))
 
 
 def formula_rows(folder: str) -> list[list[object]]:
     file = str(Path(folder) / "contraception.csv")
     run_r(f'write.csv(Contraception, "{file}")', "mlmRev")
-    cold = seconds(_SESSION.format(file, 1, FORMULAS))
-    warm = seconds(
-        _SESSION.format(file, 0.95, FORMULAS), None, _SESSION.format(file, 1, OTHER_FORMULAS)
-    )
+    cold = seconds(_SESSION.format(file, FORMULAS))
+    first_fits = [
+        [name, "lme4", seconds(_SESSION.format(file, [formula])), in_r("lme4", [formula])]
+        for name, formula in FIRST_FITS.items()
+    ]
     return [
-        ["six formulas, empty cache", "lme4, nAGQ=11", cold, in_r("lme4, nAGQ=11", 1)],
-        *(["the same, warmed, 95% of rows", p, warm, in_r(p, 0.95)] for p in ("lme4", "glmmTMB")),
+        *first_fits,
+        *(["six formulas", peer, cold, in_r(peer)] for peer in PEERS),
     ]
 
 

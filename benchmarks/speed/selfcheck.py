@@ -16,7 +16,7 @@ import mcem_jax as mc
 from benchmarks.measure import Measured, apart, show
 from mcem_jax.caution import Caution
 from mcem_jax.engine.check import selfcheck
-from mcem_jax.engine.runners import single
+from mcem_jax.estep.sampled.compiled import Compiled
 from tests.model.structure import models
 
 WORK = "a density", "a formula", "a hidden Markov model", "10,000 replicates"
@@ -28,7 +28,7 @@ def unchecked() -> Iterator[None]:
     with (
         mock.patch.object(selfcheck, "examine", lambda *a: Caution.NONE),
         mock.patch.object(selfcheck, "foresee", lambda *a: Caution.NONE),
-        mock.patch.object(single.Single, "request_witness", lambda *a: None),
+        mock.patch.object(Compiled, "expect_a_probe", lambda *a: None),
     ):
         yield
 

@@ -9,12 +9,19 @@ from mcem_jax.results import storage
 from mcem_jax.results.record import Header, Record
 from mcem_jax.status import Status
 
+# Before this version of the format a formula had other coordinates. Its estimates in those are
+# dropped, and found again from the parameters if they are needed.
+_TODAYS_COORDINATES = 3
+
 
 class Checkpoint:
     """Every file names its job, so the directory needs no index that could be lost."""
 
-    def __init__(self, path: storage.PathLike, fingerprint: Fingerprint, header: Header) -> None:
+    def __init__(
+        self, path: storage.PathLike, fingerprint: Fingerprint, header: Header, is_formula: bool
+    ) -> None:
         self.path, self.header = Path(path), header
+        self._is_formula = is_formula
         self._written: set[int] = set()
         self.fingerprint = fingerprint
         if self.path.exists() and not self.path.is_dir():
@@ -35,6 +42,8 @@ class Checkpoint:
                     f"the checkpoint {str(self.path)!r} belongs to another job, which differs "
                     f"in its {name}; use another directory"
                 )
+            if self._is_formula and about["version"] < _TODAYS_COORDINATES:
+                arrays["free"] = np.full(arrays["free"].shape, np.nan)
             records.append(Record.stored(arrays))
         self.path.mkdir(parents=True, exist_ok=True)
         for leftover in self.path.glob(".batch-*.partial"):

@@ -14,8 +14,8 @@ from mcem_jax.batch import work
 from mcem_jax.batch.sources import Source
 from mcem_jax.compiling import cache
 from mcem_jax.compiling.programs import OutOfTime
+from mcem_jax.engine.driver.watch import POLL, Watch
 from mcem_jax.engine.request import Request
-from mcem_jax.engine.runners.watch import POLL, Watch
 from mcem_jax.extras import require
 from mcem_jax.results.record import Record
 

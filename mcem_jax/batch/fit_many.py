@@ -18,14 +18,14 @@ from mcem_jax.batch.pace import Pace
 from mcem_jax.batch.responses import Responses
 from mcem_jax.batch.simulated import Simulated
 from mcem_jax.batch.threads import fit_here
-from mcem_jax.compiling import programs
+from mcem_jax.compiling import hardware, programs
 from mcem_jax.engine import reporting
 from mcem_jax.engine.after.deferred import Deferred
 from mcem_jax.engine.check import checked
+from mcem_jax.engine.driver import capacity
+from mcem_jax.engine.driver.progress import Progress
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import PRECISION, Request
-from mcem_jax.engine.runners import resources, vectorised
-from mcem_jax.engine.runners.progress import Progress
-from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.engine.starts import given
 from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.parts.method import Method
@@ -108,30 +108,53 @@ def fit_many(
         checks.whole(name, 1 if value is None else value)
     if client is not None and workers is not None:
         raise ValueError("workers is for this machine's cores; a client has workers of its own")
-    threads = (workers or resources.threads()) if client is None else cluster.threads(client)
+    threads = None if client is None else cluster.threads(client)
     with programs.settings():
         # A checkpoint must describe the whole job, so for one the data are checked to their end.
         checking = Watch() if checkpoint else watch
         source = source_of(request, data, replicates, by, checking, responses)
         careful, about = _prepared(request, source)
+        rows = source.count * source.example(careful).problem.work
         job = None if client is None else cluster.Job(client, careful, source, watch)
         if job is not None:
             about = replace(about, device=job.device)
         store = None
         if checkpoint is not None:
-            store = Checkpoint(checkpoint, fingerprint.of(request, source), about)
+            store = Checkpoint(
+                checkpoint, fingerprint.of(request, source), about, model.has_coefficients
+            )
 
+    with hardware.using_a_device_for(rows):
+        threads = threads or workers or hardware.threads()
+        records = _fitted(careful, source, about, store, job, threads, batch_size, watch, progress)
+    fits = _gathered(careful, source, about, records)
+    _warn_of_failures(fits)
+    return fits
+
+
+def _fitted(
+    request: Request,
+    source: sources.Source,
+    about: Header,
+    store: Checkpoint | None,
+    job: cluster.Job | None,
+    threads: int,
+    batch_size: int | None,
+    watch: Watch,
+    progress: bool,
+) -> list[Record]:
+    """Return the checkpoint's records and those of the batches that it lacked."""
     records = store.resume() if store else []
     todo = _missing(source.count, records)
     if batch_size is None:
-        size, length = _sizes(careful, source, threads, job)
+        size, length = _sizes(request, source, threads, job)
     else:
         size = length = min(batch_size, source.count)
     # A checkpoint is written as each batch ends, so its batches are sized by the clock.
-    first = _first_length(careful, source, size) if store and batch_size is None else length
+    first = _first_length(request, source, size) if store and batch_size is None else length
     batches = Pace(todo, first, length)
     if job is None:
-        results = fit_here(careful, source, batches, size, threads, watch)
+        results = fit_here(request, source, batches, size, threads, watch)
     else:
         results = ((record, True) for record in job.fit(batches, size, watch))
     with Progress(source.count, " fits", progress) as bar:
@@ -148,10 +171,7 @@ def fit_many(
             else:
                 provisional.append(record)
             tally.add(record.count if is_whole else 0)
-    records += reversed(provisional)  # the latest first, since that one counts
-    fits = _gathered(careful, source, about, records)
-    _warn_of_failures(fits)
-    return fits
+    return records + provisional[::-1]  # the latest first, since that one counts
 
 
 def source_of(
@@ -208,13 +228,13 @@ def _sizes(
 ) -> tuple[int, int]:
     """The replicates that a program is sized for, or 1 to fit them in turn; and a batch's."""
     count = source.count
-    if count <= vectorised.FEW:
+    if count <= capacity.FEW:
         return 1, ceil_div(count, threads)
     held = work.replicates_held(request, source) if job is None else job.capacity
     shares = threads if job is None else threads * _TURNS
     # Batches of equal length, as many for each thread, end together.
     batches = shares * ceil_div(count, shares * held)
-    return count, max(ceil_div(count, batches), vectorised.FEW + 1)
+    return count, max(ceil_div(count, batches), capacity.FEW + 1)
 
 
 def _first_length(request: Request, source: sources.Source, size: int) -> int:
@@ -223,7 +243,7 @@ def _first_length(request: Request, source: sources.Source, size: int) -> int:
         return 1
     with programs.settings():
         problem = source.example(request).problem
-        return resources.capacity(request.resolve(problem), problem, size, source.count).width
+        return capacity.of(request.resolve(problem), problem, size, source.count).width
 
 
 def _missing(count: int, records: list[Record]) -> np.ndarray:

@@ -9,8 +9,8 @@ import numpy as np
 from mcem_jax.batch.codings import Agreed
 from mcem_jax.batch.matrices import Matrix
 from mcem_jax.batch.sources import Source
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import Request
-from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.model.binding.stack import Stack
 from mcem_jax.model.binding.variants import Simulations
 from mcem_jax.model.data import columns

@@ -12,8 +12,8 @@ import jax
 import numpy as np
 
 from mcem_jax.batch.codings import Agreed
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import Request
-from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.model.binding.bound import Bound, Coding
 from mcem_jax.model.binding.options import once
 from mcem_jax.model.binding.stack import Binding, Stack

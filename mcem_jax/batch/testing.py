@@ -10,9 +10,9 @@ from mcem_jax.batch.sources import Source
 from mcem_jax.compiling import programs
 from mcem_jax.engine.after import sensitivity
 from mcem_jax.engine.after.deferred import Deferred
+from mcem_jax.engine.driver.capacity import FEW
+from mcem_jax.engine.driver.progress import Progress
 from mcem_jax.engine.request import Request
-from mcem_jax.engine.runners import vectorised
-from mcem_jax.engine.runners.progress import Progress
 from mcem_jax.results.record import Record
 
 
@@ -21,17 +21,14 @@ def sensitivity_of(request: Request, source: Source, record: Record) -> Columns:
     replicates, firsts = np.unique(record["replicate"], return_index=True)
     wanted, record, parts = record["replicate"], record.take(firsts), []
     with programs.settings(), Progress(record.count, " tests", True) as bar:
-        # Those that took more caution, or come from an early checkpoint, are bound another way.
-        example = source.example(request)
-        is_scaled = example.problem.scaling is not None
-        is_usual = (record["standardised"] == is_scaled) & (record["caution"] == request.caution)
-        is_usual &= record["current"] | example.has_early_coordinates
+        # Those that took more caution, or come from an early checkpoint, are taken one by one.
+        is_usual = (record["caution"] == request.caution) & ~np.isnan(record["free"]).all(1)
         usual, length = replicates[is_usual], work.replicates_held(request, source)
         for first in range(0, len(usual), length):
             bar.show(first)
             for stack in source.bind(request, usual[first : first + length]):
                 capacity = work.capacity_for(request, stack.first.problem, source.count)
-                shared = capacity if source.count > vectorised.FEW else None
+                shared = capacity if source.count > FEW else None
                 own = record.take(np.searchsorted(replicates, stack.places))
                 parts.append((stack.places, sensitivity.of(request, stack, own, shared)))
     for place in np.flatnonzero(~is_usual):

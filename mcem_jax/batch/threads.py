@@ -3,22 +3,29 @@
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from functools import partial
+from functools import cache, partial
 from itertools import islice
 from typing import TypeVar
 
 import jax
 import numpy as np
+from threadpoolctl import ThreadpoolController
 
 from mcem_jax.batch import work
 from mcem_jax.batch.sources import Source
-from mcem_jax.compiling import cache, programs, solo
+from mcem_jax.compiling import hardware, programs, solo
+from mcem_jax.compiling.cache import chosen_device
+from mcem_jax.engine.driver.watch import POLL, Watch
 from mcem_jax.engine.request import Request
-from mcem_jax.engine.runners import resources
-from mcem_jax.engine.runners.watch import POLL, Watch
 from mcem_jax.results.record import Record
 
 T = TypeVar("T")
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    """Looking for the libraries takes longer than a small batch, so it is done once."""
+    return ThreadpoolController()
 
 
 def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> Iterator[T]:
@@ -27,16 +34,18 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
     XLA's programs release the GIL, so each thread keeps a core busy. The caller's own thread only
     waits, and so hears the clock and Ctrl-C while the others trace or compile.
     """
-    device, calls = cache.chosen_device(), iter(calls)
+    device, calls = chosen_device(), iter(calls)
 
     def run(call: Callable[[], T]) -> T:
         with jax.default_device(device):
             return call()
 
-    is_beside_others = threads > 1 and resources.devices()[0].platform == "cpu"
-    borrowed = solo.borrow(threads) if resources.cores() > 1 and is_beside_others else []
+    is_beside_others = threads > 1 and hardware.devices()[0].platform == "cpu"
+    borrowed = solo.borrow(threads) if hardware.cores() > 1 and is_beside_others else []
     pool = ThreadPoolExecutor(threads, "mcem-jax-batch", solo.join_a_batch, (borrowed.copy(),))
     running = set[Future[T]]()
+    # Each batch has one core, so threads of BLAS's own would only spin on the others'.
+    blas = _thread_pools().limit(limits=1 if borrowed else None, user_api="blas")
     try:
         while time.monotonic() < watch.give_up_at:
             if not watch.ended:
@@ -52,6 +61,7 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
             watch.interrupt = KeyboardInterrupt()
         pool.shutdown(wait=False)
         solo.give_back(borrowed)
+        blas.restore_original_limits()
 
 
 def fit_here(

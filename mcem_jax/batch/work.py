@@ -10,24 +10,22 @@ import jax
 import numpy as np
 
 from mcem_jax.batch.sources import Source
-from mcem_jax.compiling import programs
+from mcem_jax.compiling import hardware, programs
 from mcem_jax.engine import reporting
 from mcem_jax.engine.attempts.queue import Queue
 from mcem_jax.engine.check import checked
-from mcem_jax.engine.lanes import exact, packing
-from mcem_jax.engine.lanes.choosing import runs_in_lanes
+from mcem_jax.engine.driver import capacity as capacities
+from mcem_jax.engine.driver import driver
+from mcem_jax.engine.driver.capacity import FEW, Capacity
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import Request
-from mcem_jax.engine.runners import resources, vectorised
-from mcem_jax.engine.runners.resources import Capacity
-from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.engine.starts import given
+from mcem_jax.estep import choosing
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.binding.options import once
 from mcem_jax.model.binding.stack import Stack
-from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.results.record import Record
-from mcem_jax.samplers.normal import NormalPosterior
 from mcem_jax.status import Status
 from mcem_jax.tracing import signature
 
@@ -40,23 +38,17 @@ class Done(NamedTuple):
 
 
 def capacity_for(request: Request, problem: Problem, size: int) -> Capacity:
-    """An accelerator that an estimate leaves partly idle is sized by a compiled program."""
+    """Return the capacity for batches of this `size`, which stays the same throughout a job."""
 
     def find() -> Capacity:
         method = request.resolve(problem)
-        drawing, held_by = method, packing.held
-        if isinstance(method.sampler, NormalPosterior):
-            drawing, held_by = method.replace(sampler=method.sampler.drawing(problem)), exact.held
-        estimate = resources.capacity(drawing, problem, size, request.count)
-        if runs_in_lanes(method, problem):
-            assert isinstance(problem, GroupedProblem)
-            # The width is for the few replicates that may need the general kernels.
-            held = held_by(problem) // len(resources.devices())
-            return estimate._replace(held=max(held // estimate.width, 2) * estimate.width)
-        if resources.devices()[0].platform == "cpu" or estimate.held >= size:
+        estimate = capacities.of(method, problem, size, request.count)
+        kind = choosing.kind_for(method, problem)
+        if driver.stays_on_the_device(kind, size * problem.work):
             return estimate
-        measured = vectorised.measured_bytes(method, problem, estimate)
-        return resources.capacity(method, problem, size, request.count, measured)
+        # The width is for the few replicates that may fall back on a sampler's own E-step.
+        held = choosing.held_on_the_host(kind, problem) // len(hardware.devices())
+        return estimate._replace(held=max(held // estimate.width, 2) * estimate.width)
 
     return once(request.traces, ("capacity", signature(problem), size), find)
 
@@ -65,7 +57,7 @@ def replicates_held(request: Request, source: Source) -> int:
     """By this process's devices at once."""
     with programs.settings():
         capacity = capacity_for(request, source.example(request).problem, source.count)
-    return capacity.held * len(resources.devices())
+    return capacity.held * len(hardware.devices())
 
 
 def fit_batch(
@@ -101,14 +93,14 @@ class _Fitter:
             return
         while len(left):
             capacity = capacity_for(self.request, problem, self.size)
-            count = capacity.held * len(resources.devices())
+            count = capacity.held * len(hardware.devices())
             done = self._fit_if_room(stack.part(left[:count]), capacity)
             if done is not None:
                 yield done
                 left = left[count:]
                 continue
             gc.collect()  # the arrays of the run that failed
-            resources.require_room_to_compile()
+            hardware.require_room_to_compile()
             self.request.traces["capacity", signature(problem), self.size] = capacity.halved()
 
     def _fit_if_room(self, stack: Stack, capacity: Capacity) -> Done | None:
@@ -148,7 +140,7 @@ class _Fitter:
         if not len(refit.places):
             return Done(record, waiting)
         careful = self.request.careful(refit.caution)
-        size = self.size if len(refit.places) > vectorised.FEW else 1
+        size = self.size if len(refit.places) > FEW else 1
         again = fit_batch(careful, self.source, replicates[refit.places], size, self.watch)
         return Done(in_order([again.record, record]), waiting | again.waiting)
 

@@ -3,62 +3,95 @@
 import platform
 import time
 import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
 from importlib.metadata import version
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import numpy as np
 
 import mcem_jax as mc
-from mcem_jax.engine.runners import resources
+from mcem_jax.compiling import hardware
 from mcem_jax.examples import exact
 from mcem_jax.results.text import table
 
 _CLOSE = 0.05  # standard errors
 _MOST = 0.99  # of a batch; rounding can tip a replicate at an edge into another status
-_EXAMPLES: dict[str, Any] = {
-    "bulls": (exact.bulls_loglik, {"mu": 55, "sigma2_u": 45, "sigma2_e": 260}),
-    "logit_normal": (exact.logit_normal_loglik, {"beta": 2, "sigma2": 1}),
-}
+_NOISE = 4  # MCSEs, by which chains on two devices may differ
+_PUBLISHED = 256  # replicates at most for a published method, which takes far more draws
+_BINARY = "y ~ 0 + x + (1|subject)", "binomial"
+
+Row: TypeAlias = tuple[str, str, bool]  # what was tried, what was found, and whether that is right
 
 
-def _reference(name: str) -> tuple[str, str, bool]:
-    (model, data), (loglik, start) = getattr(mc.examples, name)(), _EXAMPLES[name]
-    fit, (best, _) = mc.fit(model, data), exact.maximum(loglik, data, start)
-    error = max(abs(fit.params[key] - best[key]) / fit.se[key] for key in start)
+def _references() -> Iterator[Row]:
+    """Fit two data sets by each kind of E-step, and compare with their exact maxima."""
+    model, data = mc.examples.bulls()
+    start = {"mu": 55, "sigma2_u": 45, "sigma2_e": 260}
+    best, _ = exact.maximum(exact.bulls_loglik, data, start)
+    yield _compared("a sampler", mc.fit(model, data), best)
+    by_formula = mc.fit(mc.glmm("y ~ 1 + (1|bull)"), data)
+    roots = {"sd(1|bull)": best["sigma2_u"] ** 0.5, "sigma": best["sigma2_e"] ** 0.5}
+    yield _compared("a normal response", by_formula, {"Intercept": best["mu"]} | roots)
+
+    model, data = mc.examples.logit_normal()
+    best, _ = exact.maximum(exact.logit_normal_loglik, data, {"beta": 2, "sigma2": 1})
+    yield _compared("a density", mc.fit(model, data), best)
+    by_formula = mc.fit(mc.glmm(*_BINARY), data)
+    expected = {"x": best["beta"], "sd(1|subject)": best["sigma2"] ** 0.5}
+    yield _compared("a formula", by_formula, expected)
+
+
+def _compared(name: str, fit: mc.Fit, best: dict[str, float]) -> Row:
+    error = max(abs(fit.params[key] - value) / fit.se[key] for key, value in best.items())
     return name, f"{error:.4f} SE from the exact maximum", bool(fit.converged and error < _CLOSE)
 
 
-def _batch(replicates: int) -> tuple[mc.Fits, float]:
-    """The fits, and their seconds once compiled."""
+def _batches(replicates: int) -> Iterator[Row]:
+    """Fit a batch by each kind of E-step that runs on a device."""
     model, data = mc.examples.logit_normal()
     random = np.random.default_rng(0)
     eta = 5 * data["x"] + 1.5 * random.normal(size=(replicates, 11))[:, data["subject"]]
     sets = [data | {"y": y} for y in 1 * (random.logistic(eta) > 0)]
-    mc.fit_many(model, sets)
-    began = time.perf_counter()
-    return mc.fit_many(model, sets), time.perf_counter() - began
+    yield _beside_the_cpu("a density", partial(mc.fit_many, model, sets))
+    yield _beside_the_cpu("a formula", partial(mc.fit_many, mc.glmm(*_BINARY), sets))
+    published = {"method": mc.methods.fixed(512, 10), "start": {"beta": 5, "sigma2": 2}}
+    yield _beside_the_cpu("a sampler", partial(mc.fit_many, model, sets[:_PUBLISHED], **published))
+
+
+def _timed(batch: Callable[[], mc.Fits], device: jax.Device) -> tuple[mc.Fits, float]:
+    """Return the fits on a device however small they are, and their seconds once compiled."""
+    with jax.default_device(device):
+        batch()
+        began = time.perf_counter()
+        return batch(), time.perf_counter() - began
+
+
+def _beside_the_cpu(name: str, batch: Callable[[], mc.Fits]) -> Row:
+    default = jax.local_devices()[0]
+    fits, seconds = _timed(batch, default)
+    on_cpu, cpu_seconds = fits, seconds
+    if hardware.is_accelerator(default):
+        on_cpu, cpu_seconds = _timed(batch, hardware.host())
+    slope = fits.names[0]
+    noise = np.nan_to_num(np.hypot(fits.mcse[slope], on_cpu.mcse[slope]))
+    allowed = _CLOSE * np.nan_to_num(on_cpu.se[slope]) + _NOISE * noise
+    is_close = abs(fits.params[slope] - on_cpu.params[slope]) <= allowed
+    share = np.mean(is_close & (fits.status == on_cpu.status) & fits.usable)
+    ratio = cpu_seconds / seconds
+    found = f"{share:.1%} as on the CPU, in {seconds:.2f} s: {ratio:.1f} times its speed"
+    return f"{name}, {len(fits):,} times", found, bool(share >= _MOST)
 
 
 def run(replicates: int) -> int:
     versions = ", ".join(f"{name} {version(name)}" for name in ("jax", "jaxlib", "numpy"))
     print(f"mcem-jax {mc.__version__}, Python {platform.python_version()}, {versions}")
     devices = ", ".join(f"{one} ({one.device_kind})" for one in jax.local_devices())
-    print(f"Devices: {devices}; {resources.cores()} cores\n", flush=True)
+    print(f"Devices: {devices}; {hardware.cores()} cores\n", flush=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mc.ConvergenceWarning)
-        rows, (fits, seconds) = list(map(_reference, _EXAMPLES)), _batch(replicates)
-        on_cpu, cpu_seconds = fits, seconds
-        if jax.default_backend() != "cpu":
-            with jax.default_device(jax.devices("cpu")[0]):
-                on_cpu, cpu_seconds = _batch(replicates)
-    gaps = abs(fits.params["beta"] - on_cpu.params["beta"]) / on_cpu.se["beta"]
-    share = np.mean((gaps < _CLOSE) & (fits.status == on_cpu.status) & fits.converged)
-    rows.append(
-        (f"{replicates:,} replicates", f"{share:.1%} converge as on the CPU", share >= _MOST)
-    )
+        rows = [*_references(), *_batches(replicates)]
     cells = [[name, found, "agrees" if good else "DIFFERS"] for name, found, good in rows]
-    print(table(["fit", "result", "verdict"], cells, 3))
-    ratio = cpu_seconds / seconds
-    print(f"\nThe batch took {seconds:.2f} s once compiled: {ratio:.1f} times the CPU's speed.")
+    print(table(["E-step", "result", "verdict"], cells, 3))
     return 0 if all(good for *_, good in rows) else 1

@@ -1,7 +1,7 @@
 """Lowering a kernel for a CPU as one piece of machine code.
 
 XLA usually compiles each fused operation apart, and steps through them as the program runs. Those
-of `kernels.lanes` are so many and so short that this doubles the compiling and can triple a run.
+of `estep.grouped` are so many and so short that this doubles the compiling and can triple a run.
 XLA makes one piece of each small loop, by marking it. Here a whole kernel gets that mark.
 """
 

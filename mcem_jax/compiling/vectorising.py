@@ -6,7 +6,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 
-from mcem_jax.arrays import Array
+from mcem_jax.arrays import Array, namespace, stack
 
 T = TypeVar("T")
 
@@ -37,12 +37,24 @@ def _share_of_replicates(size: int, batched: list[bool], flag: Array) -> tuple[A
     return jnp.mean(flag, axis=0, dtype=float), False
 
 
+def stacked_map(function: Callable[[Array], T], inputs: Array) -> T:
+    """Apply a function to each entry of the first axis in turn, and stack the results. In JAX the
+    function is traced once."""
+    if namespace(inputs) is jnp:
+        return jax.lax.map(function, inputs)
+    return stack([function(entry) for entry in inputs])
+
+
 def repeat(unfinished: Callable[[T], Array], step: Callable[[T], T], state: T) -> T:
-    """A `while_loop` that makes at least one step.
+    """A `while_loop` that makes at least one step, in NumPy or in JAX.
 
     It carries its own test, which under `vmap` would otherwise be compiled anew into the choice
     between the old and the new value of every array.
     """
+    if namespace(jax.tree.leaves(state)[0]) is not jnp:
+        while unfinished(state := step(state)):
+            pass
+        return state
 
     def tested(carry: tuple[Array, T]) -> tuple[Array, T]:
         after = step(carry[1])

@@ -14,7 +14,8 @@ from mcem_jax.keys import derive
 from mcem_jax.model.problems.problem import Latents, Problem
 from mcem_jax.parts import q_function
 from mcem_jax.parts.method import Draws, Iteration, Size
-from mcem_jax.parts.sample import Sample, Sampler, Stateless
+from mcem_jax.parts.sample import Sample, Stateless
+from mcem_jax.parts.traits import Traits
 
 
 class _Growing(Draws):
@@ -28,7 +29,7 @@ class _Growing(Draws):
         checks.between("alpha", self.alpha, 0, 0.5)
         checks.between("k", self.k)
 
-    def first(self, problem: Problem, sampler: Sampler) -> int:
+    def first(self, problem: Problem, sampler: Traits) -> int:
         return self.start
 
     def _grown(self, draws: Array) -> Array:
@@ -125,7 +126,7 @@ class Pilot(Draws):
     def init(self, problem: Problem, theta: Array) -> tuple[Array, Array]:
         return theta, jnp.zeros(())
 
-    def first(self, problem: Problem, sampler: Sampler) -> int:
+    def first(self, problem: Problem, sampler: Traits) -> int:
         return self.start
 
     def next(self, iteration: Iteration, state: tuple[Array, Array]) -> Size:

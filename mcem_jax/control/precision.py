@@ -6,7 +6,8 @@ from mcem_jax.kernels.louis import batched_blocks, is_wide
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.newton import verdicts
 from mcem_jax.parts.method import Draws, Iteration, Size, Stop
-from mcem_jax.parts.sample import Sampler, Stateless
+from mcem_jax.parts.sample import Stateless
+from mcem_jax.parts.traits import Traits
 
 _MARGIN = 1.15  # on the draws that seem needed, so that one more iteration usually does
 _GROWTH = 4  # of the draws in one iteration at most, since the need is itself an estimate
@@ -27,7 +28,7 @@ class ToPrecision(Draws):
     def __post_init__(self) -> None:
         checks.between("precision", self.precision)
 
-    def first(self, problem: Problem, sampler: Sampler) -> int:
+    def first(self, problem: Problem, sampler: Traits) -> int:
         return _least(problem, sampler)
 
     def next(self, iteration: Iteration, state: Stateless) -> Size:
@@ -57,7 +58,7 @@ class ToPrecision(Draws):
         return Size(xp.where(useful, wanted, fewer))
 
 
-def _least(problem: Problem, sampler: Sampler) -> int:
+def _least(problem: Problem, sampler: Traits) -> int:
     return sampler.least_blocks(problem) * sampler.width(problem)
 
 

@@ -10,7 +10,8 @@ from mcem_jax.arrays import Array, Numbers, namespace
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.node import static
 from mcem_jax.parts.method import Draws, Iteration, Size
-from mcem_jax.parts.sample import Sampler, Stateless
+from mcem_jax.parts.sample import Stateless
+from mcem_jax.parts.traits import Traits
 
 
 class _Scheduled(Draws):
@@ -24,7 +25,7 @@ class _Scheduled(Draws):
         xp = namespace(index)
         return xp.ceil(xp.clip(self.at(index), 1, 2.0**61) - 1e-9).astype(int)
 
-    def first(self, problem: Problem, sampler: Sampler) -> Array:
+    def first(self, problem: Problem, sampler: Traits) -> Array:
         return self.whole(namespace(jax.tree.leaves(self)[0]).array(0))
 
     def next(self, iteration: Iteration, state: Stateless) -> Size:
@@ -82,7 +83,7 @@ class Schedule(_Scheduled):
         if not callable(self.function):
             raise ValueError(f"a Schedule needs a function of the iteration, not {self.function!r}")
 
-    def first(self, problem: Problem, sampler: Sampler) -> Array:
+    def first(self, problem: Problem, sampler: Traits) -> Array:
         return self.whole(jnp.array(0))
 
     def at(self, index: Array) -> Numbers:
@@ -94,7 +95,7 @@ class NoDraws(Draws):
 
     needs_draws = False
 
-    def first(self, problem: Problem, sampler: Sampler) -> int:
+    def first(self, problem: Problem, sampler: Traits) -> int:
         return 0
 
     def next(self, iteration: Iteration, state: Stateless) -> Size:

@@ -13,10 +13,10 @@ from mcem_jax.engine import reporting
 from mcem_jax.engine.after.deferred import Deferred
 from mcem_jax.engine.attempts.queue import Queue
 from mcem_jax.engine.check import checked, selfcheck
-from mcem_jax.engine.iteration.loop import State
+from mcem_jax.engine.driver.loop import State
+from mcem_jax.engine.driver.progress import Progress
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import PRECISION, Request
-from mcem_jax.engine.runners.progress import Progress
-from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.engine.starts import given
 from mcem_jax.model.binding.stack import Stack
 from mcem_jax.model.kinds.base import BaseModel

@@ -39,8 +39,8 @@ def has_users_code(part: Node) -> bool:
     return any(is_users_class(p) or any(map(is_code, vars(p).values())) for p in parts(part))
 
 
-def runs_on_host(method: Method) -> bool:
-    """Whether the update and the rules need only a sample's sums, and are written for NumPy too."""
+def reads_only_sums(method: Method) -> bool:
+    """Return whether the update and the rules need only a sample's sums, in either library."""
     rules = (method.update, method.draws, method.stop)
     return all(part.runs_on_host and not has_users_code(part) for part in rules)
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcem_jax.compiling import cache
+from mcem_jax.compiling import hardware
 from mcem_jax.engine.attempts import figures
 from mcem_jax.engine.request import Request
 from mcem_jax.kernels.constraining import Constraints
@@ -43,7 +43,7 @@ def header(request: Request, bound: Bound, constraints: Constraints | None) -> H
         free=free,
         method=", ".join(type(part).__name__ for part in parts),
         seed=request.seed,
-        device=cache.device().device_kind,
+        device=hardware.device_for(request.count * bound.problem.work).device_kind,
         notes=(*bound.notes(), *request.notes),
         fixed=fixed,
         penalised=request.log_prior is not None,

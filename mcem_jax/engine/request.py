@@ -12,14 +12,14 @@ from mcem_jax import checks, methods
 from mcem_jax.arrays import Params
 from mcem_jax.caution import Caution
 from mcem_jax.control import Precision, ToPrecision
-from mcem_jax.engine.identity import has_users_code, identified, runs_on_host
+from mcem_jax.engine.identity import has_users_code, identified, reads_only_sums
+from mcem_jax.estep import normal
 from mcem_jax.model.binding.options import Options, Traces, once
 from mcem_jax.model.data.layout import Padding
 from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.samplers import Auto
-from mcem_jax.samplers.normal import NormalPosterior
 from mcem_jax.tracing import signature
 from mcem_jax.updates import Newton
 
@@ -147,18 +147,20 @@ class Request:
 
         def make() -> Method:
             _check_size(problem)
-            method = self.method
-            may_choose = type(method.sampler) is Auto and _takes_sums(method)
-            if may_choose and NormalPosterior.suits(problem):
-                method = method.replace(sampler=NormalPosterior())
-            return identified(method.resolve(problem), problem)
+            method = self.method.resolve(problem)
+            may_choose = type(self.method.sampler) is Auto and _takes_sums(method)
+            if may_choose and normal.suits(problem):
+                method = method.replace(sampler=method.sampler.replace(_only_if_needed=True))
+            return identified(method, problem)
 
         return once(self.traces, ("method", signature(problem)), make)
 
 
 def _takes_sums(method: Method) -> bool:
     """Whether it takes Newton steps on the host, and so needs no draw itself."""
-    return isinstance(method.update, Newton) and runs_on_host(method) and not has_users_code(method)
+    return (
+        isinstance(method.update, Newton) and reads_only_sums(method) and not has_users_code(method)
+    )
 
 
 def _over(usual: Mapping[str, ArrayLike], start: Any) -> Any:

@@ -43,7 +43,7 @@ class Geometry(Node):
         mode = tuple(u[..., 0] for u in pack(view, problem.first_latents(theta)))
         root = tuple(jnp.broadcast_to(jnp.eye(len(m))[..., None], (len(m), *m.shape)) for m in mode)
         shift, stretch = jax.tree.map(lambda a: jnp.zeros((len(theta), *a.shape)), (mode, root))
-        optional = view == "levels" and not (second_order or problem.is_linear)
+        optional = view == "levels" and not second_order
         entries = len(theta) * len(mode[0]) ** 2 * round_up(problem.units, 0)
         if optional and entries > _LARGEST_STRETCH and is_local(problem):
             stretch = ()

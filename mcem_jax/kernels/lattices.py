@@ -4,10 +4,9 @@ import itertools
 import math
 from functools import cache
 
-import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import Array
+from mcem_jax.arrays import Array, namespace
 
 FAR = 6  # standard deviations from the mode, beyond which a posterior has next to no mass
 NEGLIGIBLE = 40  # a log-weight this far below the greatest is lost in rounding
@@ -44,8 +43,9 @@ def flat_topped(uniforms: Array) -> tuple[Array, Array]:
     """Draws of the proposal that `samplers.Lattice` describes, and each one's log-density. The
     first axis is the dimension."""
     scale, y, rest = _HALF_WIDTH[len(uniforms)], 2 * uniforms - 1, 4 * uniforms * (1 - uniforms)
-    root = jnp.sqrt(jnp.sqrt(rest))
-    return scale * y / root, jnp.log(rest * root / (scale * (1 + rest)))
+    xp = namespace(uniforms)
+    root = xp.sqrt(xp.sqrt(rest))
+    return scale * y / root, xp.log(rest * root / (scale * (1 + rest)))
 
 
 @cache

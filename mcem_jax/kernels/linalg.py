@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, PyTree, diagonal, namespace
-from mcem_jax.kernels.small import eigh
+from mcem_jax.kernels.small import eigh, for_each
 
 _WRITTEN_OUT = 4
 
@@ -21,9 +21,9 @@ T = TypeVar("T")
 
 def apply(blocks: Array, vectors: Array) -> Array:
     """Multiply each level's block into `vectors`, (dim, levels, ...)."""
-    if len(blocks) > _WRITTEN_OUT:
+    if len(blocks) > _WRITTEN_OUT and blocks.ndim == 3:
         return jnp.einsum("ijl,jl...->il...", blocks, vectors)
-    blocks = blocks.reshape(blocks.shape + (1,) * (vectors.ndim - 2))
+    blocks = blocks.reshape(blocks.shape + (1,) * (vectors.ndim + 1 - blocks.ndim))
     terms = [blocks[:, j] * vectors[j] for j in range(len(vectors))]
     return sum(terms[1:], terms[0])
 
@@ -45,25 +45,26 @@ def inverse_root(precision: Array) -> Array:
 
     A block that is not positive definite is replaced by the size of its diagonal.
     """
-    dim = len(precision)
-    size = jnp.abs(diagonal(precision))
-    plain = jax.lax.rsqrt(jnp.where((size > 0) & (size < jnp.inf), size, 1.0))
+    xp, dim = namespace(precision), len(precision)
+    size = xp.abs(diagonal(precision))
+    plain = 1 / xp.sqrt(xp.where((size > 0) & (size < np.inf), size, 1))
     if dim == 1:
         return plain[None]
-    if dim <= _WRITTEN_OUT:
-        # Gram-Schmidt on the unit vectors, in the inner product of the precision.
+    identity = for_each(np.eye(dim, dtype=precision.dtype), size)
+    if dim <= _WRITTEN_OUT or xp is np or precision.ndim > 3:
+        # This is Gram-Schmidt on the unit vectors, in the inner product of the precision.
         columns: list[Array] = []
         for j in range(dim):
-            column = jnp.broadcast_to(np.eye(dim)[:, j, None], size.shape)
+            column = xp.broadcast_to(identity[j], size.shape)
             for earlier in columns:
                 column = column - earlier * (earlier * precision[j]).sum(0)
-            columns.append(column * jax.lax.rsqrt((column * precision[j]).sum(0)))
-        root = jnp.stack(columns, axis=1)
+            columns.append(column / xp.sqrt((column * precision[j]).sum(0)))
+        root = xp.stack(columns, axis=1)
     else:
         lower = jnp.linalg.cholesky(precision.transpose(2, 0, 1))
-        identity = jnp.broadcast_to(jnp.eye(dim), lower.shape)
-        root = jax.scipy.linalg.solve_triangular(lower, identity, lower=True).transpose(2, 1, 0)
-    return jnp.where(jnp.isfinite(root).all((0, 1)), root, jnp.eye(dim)[..., None] * plain)
+        units = jnp.broadcast_to(jnp.eye(dim), lower.shape)
+        root = jax.scipy.linalg.solve_triangular(lower, units, lower=True).transpose(2, 1, 0)
+    return xp.where(xp.isfinite(root).all((0, 1)), root, identity * plain)
 
 
 class Spectrum(NamedTuple):

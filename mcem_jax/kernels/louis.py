@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 from mcem_jax.arrays import Array, PyTree, diagonal, namespace
 from mcem_jax.fusion import stored
-from mcem_jax.kernels import following, linear
+from mcem_jax.kernels import following
 from mcem_jax.kernels.following import AnyGeometry
 from mcem_jax.model.problems.problem import Latents, Problem
 from mcem_jax.model.structure.locality import MANY
@@ -128,7 +128,6 @@ class _Sums(NamedTuple):
 def moments(sample: Stream, geometry: AnyGeometry | None) -> Moments:
     """Stream the sample once, with latents that follow θ along `geometry` if there is one."""
     sampler, size, units = sample.sampler, len(sample.theta), sample.problem.units
-    kind = linear if linear.applies(sample.problem, geometry) else following
     wide = is_wide(sample)
     thinned = wide or sampler.chains
     stride = jnp.where(wide & (sample.blocks < BATCHES * _THINNING), 1, _THINNING)
@@ -139,7 +138,7 @@ def moments(sample: Stream, geometry: AnyGeometry | None) -> Moments:
         raw = jnp.exp(block.log_weights - top[:, None])
         weights = raw / jnp.maximum(raw.sum(1, keepdims=True), 1)
         curved = index % stride == 0 if thinned else jnp.array(True)
-        derived = partial(kind.derivatives, sample.problem, sample.theta, geometry, block.u)
+        derived = partial(following.derivatives, sample.problem, sample.theta, geometry, block.u)
         if thinned:
             scores, complete = jax.lax.cond(curved, lambda: derived(weights), lambda: derived(None))
         else:

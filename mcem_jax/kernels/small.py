@@ -4,18 +4,127 @@ A number is then () or (replicates,), a vector (P,) or (P, replicates), and so o
 last, every operation is elementwise along one long axis, however few the parameters.
 """
 
+import math
+from functools import cache
 from typing import TypeVar
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import Array, namespace
+from mcem_jax.arrays import Array, namespace, total
+from mcem_jax.fusion import stored
 
+# Up to this size a product of matrices is quicker term by term, along the replicates, than by a
+# call to BLAS for each of them.
+_SMALL = 8
+_WRITTEN_OUT = 12  # terms in a traced sum, up to which it is one elementwise expression
+_STRIDE = 8  # terms in each turn of a longer one's loop
 Constant = TypeVar("Constant", np.ndarray, Array)
 
 
 def for_each(constant: Constant, vector: Array) -> Constant:
     """What all replicates share, made to broadcast over those that a `vector` has."""
     return constant.reshape(constant.shape + (1,) * (vector.ndim - 1))
+
+
+def contract(subscripts: str, left: Array, right: Array) -> Array:
+    """Return `einsum` of two arrays, for axes that are too short to repay a call to BLAS.
+
+    An axis of length 1 broadcasts. In JAX it is a product and a sum, which XLA fuses with their
+    neighbours, where it would make a batch of tiny matrix products of an `einsum`.
+    """
+    if namespace(left) is np and namespace(right) is np:
+        return np.einsum(subscripts, left, right)
+    operands, kept = subscripts.split("->")
+    summed = sorted(set(operands) - set(kept) - {","})
+    order = [*summed, *kept]
+
+    def aligned(array: Array, axes: str) -> Array:
+        moved = array.transpose([axes.index(axis) for axis in order if axis in axes])
+        return moved[tuple(slice(None) if axis in axes else None for axis in order)]
+
+    first, second = map(aligned, stored((left, right)), operands.split(","))
+    lengths = np.broadcast_shapes(first.shape, second.shape)[: len(summed)]
+    if 0 < math.prod(lengths) <= _WRITTEN_OUT:
+        return total(_entry(first, at) * _entry(second, at) for at in np.ndindex(lengths))
+
+    def at_once(first: Array, second: Array) -> Array:
+        return (first * second).sum(tuple(range(len(summed))))
+
+    if len(lengths) > 1 or not len(first) == len(second) > 0:
+        return at_once(first, second)
+    return jax.lax.platform_dependent(first, second, cpu=_in_strides, default=at_once)
+
+
+def _entry(array: Array, index: tuple[int, ...]) -> Array:
+    """Index the first axes of an array, where one of length 1 broadcasts."""
+    return array[tuple(min(at, length - 1) for at, length in zip(index, array.shape, strict=False))]
+
+
+def _in_strides(first: Array, second: Array) -> Array:
+    """Sum a product over its first axis by a loop. On a CPU, XLA vectorises that along the other
+    axes, which it does not do for a reduction."""
+    strides, rest = divmod(len(first), _STRIDE)
+
+    def added(sums: Array, start: Array | int, length: int) -> Array:
+        left, right = (jax.lax.dynamic_slice_in_dim(a, start, length) for a in (first, second))
+        return sums + total(left[at] * right[at] for at in range(length))
+
+    sums = jnp.zeros_like(first[0] * second[0])
+    sums = jax.lax.fori_loop(0, strides, lambda at, sums: added(sums, at * _STRIDE, _STRIDE), sums)
+    return added(sums, strides * _STRIDE, rest) if rest else sums
+
+
+def inner_products(left: Array, right: Array) -> Array:
+    """Return (p, q, ...), the sums over the second axes of (p, n, ...) times (q, n, ...)."""
+    xp, length = namespace(right), right.shape[1]
+    trailing = np.broadcast_shapes(left.shape[2:], right.shape[2:])
+    is_small = len(left) * len(right) <= _SMALL**2
+    if is_small and (xp is not np or math.prod(trailing) >= min(length, _SMALL**2)):
+        others = "abc"[: len(trailing)]
+        return contract(f"pn{others},qn{others}->pq{others}", left, right)
+    first, second = (xp.moveaxis(side, (0, 1), (-2, -1)).copy() for side in (left, right))
+    return xp.moveaxis(first @ second.mT, (-2, -1), (0, 1))
+
+
+@cache
+def lower_triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and the columns of its entries, row by row."""
+    return np.tril_indices(size)
+
+
+@cache
+def upper_triangle(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows and the columns of its entries, row by row."""
+    return np.triu_indices(size)
+
+
+@cache
+def places_in_a_root(size: int, dtype: str = "float64") -> np.ndarray:
+    """Return (entries, size, size), which is 1 where each entry of the lower triangle stands."""
+    return np.eye(size * size, dtype=dtype).reshape(size, size, size, size)[lower_triangle(size)]
+
+
+def padded(array: Array, before: int, after: int, axes: int = 1) -> Array:
+    """Return an array with zeros around its first axes. `np.pad` takes ten times as long."""
+    xp = namespace(array)
+    for axis in range(axes):
+        sides = (
+            xp.zeros((*array.shape[:axis], length, *array.shape[axis + 1 :]), array.dtype)
+            for length in (before, after)
+        )
+        array = xp.concatenate([next(sides), array, next(sides)], axis)
+    return array
+
+
+@cache
+def places_of_pairs(size: int) -> np.ndarray:
+    """Return (size, size), where each entry of a symmetric matrix is in its upper triangle."""
+    first, second = upper_triangle(size)
+    places = np.zeros((size, size), int)
+    places[first, second] = places[second, first] = np.arange(len(first))
+    return places
 
 
 def dot(left: Array, right: Array) -> Array:
@@ -25,7 +134,7 @@ def dot(left: Array, right: Array) -> Array:
 def times(matrix: Array, vector: Array) -> Array:
     if vector.ndim == 1:
         return matrix @ vector
-    return namespace(vector).einsum("ijr,jr->ir", matrix, vector)
+    return contract("ijr,jr->ir", matrix, vector)
 
 
 def form(matrix: Array, vector: Array) -> Array:
@@ -40,7 +149,7 @@ def transposed(matrix: Array) -> Array:
 def product(left: Array, right: Array) -> Array:
     if left.ndim == 2:
         return left @ right
-    return namespace(right).einsum("ijr,jkr->ikr", left, right)
+    return inner_products(left, transposed(right))
 
 
 def trace_of_product(left: Array, right: Array) -> Array:
@@ -52,7 +161,9 @@ def forms(matrix: Array, rows: Array) -> Array:
     """vᵀ M v for each row v of `rows`. Matrices on a first axis give their results on one."""
     if rows.ndim == 2:
         return ((rows @ matrix) * rows).sum(-1)
-    return (namespace(matrix).einsum("ijr,...jkr->...ikr", rows, matrix) * rows).sum(-2)
+    if matrix.ndim > rows.ndim:
+        return namespace(matrix).stack([forms(one, rows) for one in matrix])
+    return (product(rows, matrix) * rows).sum(1)
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

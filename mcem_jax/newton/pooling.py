@@ -20,7 +20,7 @@ class Pool(NamedTuple):
     laplace: Array  # the sampler's rough log-likelihood
     draws: Array
     batched: Array  # the batches of the information are distinct, so its noise is known
-    steered: Array  # it is from a quadrature rule, and not from draws
+    is_quadrature: Array  # it is from a quadrature rule, and not from draws
 
     @classmethod
     def empty(cls, theta: Array) -> "Pool":
@@ -30,7 +30,7 @@ class Pool(NamedTuple):
     @classmethod
     def of(cls, sample: Sample) -> "Pool":
         batched = sample.blocks >= louis.batched_blocks(sample.sampler)
-        return cls(sample.theta, *sample.sums(), sample.draws * 1.0, batched, sample.steers)
+        return cls(sample.theta, *sample.sums(), sample.draws * 1.0, batched, sample.is_quadrature)
 
     @property
     def finite(self) -> Array:

@@ -34,6 +34,7 @@ _STALLED = 0.2  # a Newton step of fewer standard errors has come to rest
 _LEAST_CURVATURE = 0.03  # that a step off a saddle assumes
 _SHORT = 0.02  # a step in a bounded coordinate over which the curvature does not change
 _NOISE_SDS = 2.5  # a step this long could be noise alone
+_FEW_SLOPES = 64  # of all the replicates together, for which NumPy's time is that of its calls
 _ROUNDING = 1e-6  # a share of a variance that is not Monte Carlo variation
 
 
@@ -86,7 +87,9 @@ class Quadratic:
         xp = self.xp
         slopes, values = xp.where(self.null, 0, self.slopes), xp.where(self.null, 1, self.values)
         steps = _Steps(self.basis, slopes, values, self.bounded, radius)
-        damping = steps.least_damping() if slopes.ndim == 1 else steps.bisected_damping()
+        # Trying every damping takes fewer operations, and bisection takes less arithmetic.
+        tries_all = xp is not np or slopes.size <= _FEW_SLOPES
+        damping = steps.least_damping() if tries_all else steps.bisected_damping()
         return *stored(steps.damped(damping)), damping == 0
 
     def escape(self) -> tuple[Array, Array]:
@@ -167,15 +170,15 @@ class _Steps(NamedTuple):
         return (length <= self.radius) & (longest <= LONGEST_STEP)
 
     def least_damping(self) -> Array:
-        """For one replicate, by trying all."""
-        xp = namespace(self.slopes)
-        paths = self.slopes[:, None] / (self.values[:, None] + _DAMPING)
+        """Return the least of the dampings that is allowed, by trying them all."""
+        xp, dampings = namespace(self.slopes), for_each(_DAMPING, self.slopes)
+        paths = self.slopes[:, None] / (self.values[:, None] + dampings)
         each = self._replace(bounded=self.bounded[:, None])
-        allowed = each.allows(self.basis @ paths, xp.sqrt(dot(paths, paths)))
-        return xp.where(allowed, _DAMPING, _DAMPING[-1]).min()
+        allowed = each.allows(product(self.basis, paths), xp.sqrt(dot(paths, paths)))
+        return xp.where(allowed, dampings, _DAMPING[-1]).min(0)
 
     def bisected_damping(self) -> np.ndarray:
-        """For replicates on a last axis, in NumPy. Most of them need none."""
+        """Return the same by bisection, in NumPy. Most replicates need no damping."""
         damping = np.zeros(self.radius.shape)
         rest = np.flatnonzero(~self.allows(*self.damped(0.0)))
         if not len(rest):

@@ -31,7 +31,8 @@ class Trust(NamedTuple):
 def judge(sample: Sample, old: Pool, new: Pool, trust: Trust) -> tuple[Array, Array]:
     """Whether the step to `new` ascended, as far as noise can tell, and the next radius."""
     xp, moved = namespace(new.theta), new.theta - old.theta
-    first = (old.draws == 0) | (old.steered & ~new.steered)  # so there is no value to compare with
+    # The first sample of draws has no value to be compared with.
+    first = (old.draws == 0) | (old.is_quadrature & ~new.is_quadrature)
     promised = dot(old.moments.score, moved) - form(old.moments.information, moved) / 2
     gain, variance = _gain(sample, old, new, promised)
     slack = _SLACK * _SLACK_GROWTH**trust.refusals + _NOISE_SDS * xp.sqrt(variance)

@@ -12,6 +12,7 @@ from mcem_jax.node import Node, keyword
 from mcem_jax.parts import q_function
 from mcem_jax.parts.report import Report
 from mcem_jax.parts.sample import Sample, Sampler, State, Stateless
+from mcem_jax.parts.traits import Traits
 from mcem_jax.status import Status
 
 
@@ -105,7 +106,7 @@ class Size(NamedTuple):
 class Draws(Rule[State]):
     """A sample-size rule."""
 
-    def first(self, problem: Problem, sampler: Sampler) -> Array | int:
+    def first(self, problem: Problem, sampler: Traits) -> Array | int:
         raise NotImplementedError
 
     def next(self, iteration: Iteration, state: State) -> Size:

@@ -1,6 +1,5 @@
-"""The E-step's interface, and the sample that it hands to the other parts."""
+"""The sampler's interface, and the sample that it hands to the other parts."""
 
-import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, Self, TypeAlias, TypeVar
 
@@ -15,7 +14,7 @@ from mcem_jax.kernels.following import AnyGeometry
 from mcem_jax.kernels.louis import Block
 from mcem_jax.keys import derive
 from mcem_jax.model.problems.problem import Latents, Problem
-from mcem_jax.node import Node
+from mcem_jax.parts.traits import Traits
 from mcem_jax.status import Status
 
 T = TypeVar("T")
@@ -25,63 +24,24 @@ Stateless: TypeAlias = tuple[()]
 _STORED_VALUES = 2**20  # how much of a sample is kept; the rest is drawn again from its keys
 
 
-class Sampler(Node, Generic[State]):
-    """An E-step. A subclass needs only `draw`; its `State` is any pytree.
+class Sampler(Traits, Generic[State]):
+    """A way to draw the latents. A subclass needs only `draw`; its `State` is any pytree.
 
     Draw i of every block belongs to stream i mod `streams`, and streams are independent: they
     are the chains, or the randomisations. Monte Carlo errors come from their spread.
     """
 
     unpadded: ClassVar[bool] = False  # it needs the exact levels, or `problem.data`
-    chains: ClassVar[bool] = False  # successive blocks are correlated
-    stratified: ClassVar[bool] = False  # the draws within a block are balanced, not independent
     weighted: ClassVar[bool] = False  # the draws have unequal weights
-    normalised: ClassVar[bool] = False  # the mean weight estimates the likelihood
-    least_share: ClassVar[float] = 0.0  # weights are bad below this effective share of draws
     needs_passes: ClassVar[bool] = False  # it needs the sample to be kept
     whole_blocks: ClassVar[bool] = False  # part of a block would be a biased sample
-    has_draws: ClassVar[bool] = True
-    # A larger sample is one finer lattice, whose streams show the noise of its information.
-    refines: ClassVar[bool] = False
-    _is_exact: ClassVar[bool] = False  # its sums are in closed form, so it has no Monte Carlo error
 
     def resolve(self, problem: Problem) -> "Sampler":
         """The sampler to use for this problem. Raises `ValueError` if it cannot work."""
         return self
 
     def fallback(self, problem: Problem, status: Status) -> "Sampler | None":
-        """The sampler to start again with after a run that ended in `status`, if any."""
         return None
-
-    def sharpest(self, problem: Problem) -> float:
-        """The ratio of complete to observed information past which it has a better `fallback`."""
-        return math.inf
-
-    @property
-    def precision(self) -> str:
-        """The floating-point type of the draws."""
-        return "float64"
-
-    @property
-    def _name(self) -> str:
-        """As a result shows it."""
-        return type(self).__name__
-
-    def width(self, problem: Problem) -> int:
-        """The draws in a block: many for a small problem, few where memory counts."""
-        return min(max(2**16 // problem.work, 16), 128)
-
-    def streams(self, problem: Problem) -> int:
-        return self.width(problem)
-
-    def least_blocks(self, problem: Problem) -> int:
-        """The fewest blocks for a usable Newton step; a large problem averages its noise."""
-        return 16 if self.chains and problem.work < 2**15 else 4
-
-    def steering_nodes(self, problem: Problem) -> int:
-        """The nodes of a quadrature rule that can stand in for draws far from the maximum, if it
-        has one. They are fewer than a block, which is how a sample is known to be of them."""
-        return 0
 
     def init(self, problem: Problem, theta: Array, key: Array) -> State | Stateless:
         return ()
@@ -167,9 +127,9 @@ class Sample:
             self.draws = self.blocks * self.width
 
     @property
-    def steers(self) -> Array:
-        """Whether it has nodes in place of draws, so that its error is unknown."""
-        return self.draws < self.width * bool(self.sampler.steering_nodes(self.problem))
+    def is_quadrature(self) -> Array:
+        """Whether it has the nodes of a quadrature rule in place of draws, so no known error."""
+        return self.draws < self.width * bool(self.sampler.quadrature_nodes(self.problem))
 
     def _draw(self, state: PyTree, index: Array) -> tuple[PyTree, Block]:
         key = derive(self.key, index)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from mcem_jax import checks
 from mcem_jax.arrays import Array
 from mcem_jax.caution import Caution
-from mcem_jax.kernels import linear
 from mcem_jax.kernels.band_geometry import BandGeometry
 from mcem_jax.kernels.geometry import Geometry
 from mcem_jax.kernels.louis import Block
@@ -48,6 +47,7 @@ class Tunable(Sampler):
 
     dtype: str | None = keyword(default=None)
     _either: bool = keyword(default=False)
+    _only_if_needed: bool = keyword(default=False)  # the exact E-step may do without it
 
     def __post_init__(self) -> None:
         checks.one_of("dtype", self.dtype, (None, "float32", "float64"))
@@ -91,20 +91,13 @@ class Following(Tunable):
         return Geometry.initial(problem, theta, self.view(problem), self._second_order)
 
     def _lacks_second_order(self, problem: Problem) -> bool:
-        """A dense view has it, and a linear problem its equivalent."""
+        """A dense view has it already."""
         possible = self.follow and self.view(problem) == "levels" and len(problem.terms) == 1
         cheap = problem.space.size**2 * problem.work <= _LARGEST_SECOND_ORDER
-        return possible and cheap and not (self._second_order or problem.is_linear)
+        return possible and cheap and not self._second_order
 
     def sharpest(self, problem: Problem) -> float:
-        rough = (
-            problem.is_linear
-            and self._either
-            and not linear.is_preferred(problem.replace(dtype="float32"))
-        )
-        return (
-            FIRST_ORDER if rough or self._lacks_second_order(problem) else super().sharpest(problem)
-        )
+        return FIRST_ORDER if self._lacks_second_order(problem) else super().sharpest(problem)
 
     def fallback(self, problem: Problem, status: Status) -> Sampler | None:
         if status == Status.SHARP and self._lacks_second_order(problem):

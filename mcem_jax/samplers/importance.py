@@ -126,7 +126,7 @@ class Lattice(Importance):
     """
 
     _refinement: int = keyword(default=0)
-    _any_kernel: bool = keyword(default=True)  # see `LatticeInLanes`
+    _may_refine: bool = keyword(default=True)  # an `OnLattices` E-step may make its draws
     stratified = True
     least_share = 0.04
 
@@ -149,8 +149,11 @@ class Lattice(Importance):
         units = round_up(problem.units, 0)
         return 2 if units > (512 if _reals(problem) < 2 else 256) else max(4, 32 // units)
 
+    def points(self, problem: Problem) -> int:
+        return _POINTS[_reals(problem)][self._refinement]
+
     def width(self, problem: Problem) -> int:
-        return _POINTS[_reals(problem)][self._refinement] * self.streams(problem)
+        return self.points(problem) * self.streams(problem)
 
     def least_blocks(self, problem: Problem) -> int:
         return 1

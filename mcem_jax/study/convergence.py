@@ -17,7 +17,7 @@ from mcem_jax.arrays import Columns
 from mcem_jax.batch.fit_many import fit_many
 from mcem_jax.compiling import programs
 from mcem_jax.engine.fit import fit
-from mcem_jax.engine.iteration import kernels
+from mcem_jax.estep.small_kernels import natural_of_one
 from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.parts.method import Draws, Method, Update
 from mcem_jax.results.fit import Fit
@@ -159,7 +159,7 @@ def linear_rate(
         plain = sampler.replace(follow=False) if hasattr(sampler, "follow") else sampler
         # A little way along every principal axis, so that the slowest direction has its share.
         free = problem.space.start(best.params, np.zeros(problem.space.size))
-        back = np.linalg.pinv(programs.call(kernels.natural, problem.reporter, free)[1])
+        back = np.linalg.pinv(natural_of_one(problem.reporter, free)[1])
         sizes, directions = np.linalg.eigh(back @ best.cov @ back.T)
         free += directions @ np.minimum(np.sqrt(sizes) / 3, 0.3)
         start = best._header.split(np.asarray(problem.space.report(free)))

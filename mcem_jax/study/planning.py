@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from mcem_jax import checks
 from mcem_jax.batch.fit_many import fit_many
-from mcem_jax.engine.runners.watch import Watch
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.model.data import columns
 from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.model.kinds.planned import Plan, Planned

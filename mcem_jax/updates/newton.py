@@ -130,8 +130,8 @@ def _has_arrived(problem: Problem, model: Quadratic, theta: Array, step: Array) 
     """Near an edge a variance's standard error, and so a test's df, changes by a step's share of
     the SD, however short that step is in standard errors."""
     is_mirrored = for_each(problem.space.mirrored, theta)
-    sizes = np.where(is_mirrored, np.abs(theta), np.where(model.bounded, 1, np.inf))
-    return (np.abs(step) <= _LAST_SHARE * sizes).all(0) | (model.distance < _LAST_STEP)
+    sizes = model.xp.where(is_mirrored, abs(theta), np.where(model.bounded, 1, np.inf))
+    return (abs(step) <= _LAST_SHARE * sizes).all(0) | (model.distance < _LAST_STEP)
 
 
 def _report(
@@ -164,7 +164,7 @@ def _report(
         relative = xp.sqrt((diagonal(model.noise) * model.bounded).max(0))
         se_noise = xp.hypot(se_noise, xp.minimum(relative, _NEAR_AN_EDGE * mcse))
     rhat = model.rhat(new.moments, sample.streams, sample.blocks) if chains else mcse * np.nan
-    known = xp.where(pool.steered, np.nan, 1)  # a quadrature rule shows nothing of its error
+    known = xp.where(pool.is_quadrature, np.nan, 1)  # such a rule shows nothing of its error
     unbounded = state.edges.unbounded >= _UNBOUNDED_RUN
     figures = Figures(
         cov=model.cov,

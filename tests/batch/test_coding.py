@@ -10,8 +10,8 @@ import pytest
 import mcem_jax as mc
 from mcem_jax.batch import fingerprint
 from mcem_jax.batch.fit_many import source_of
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import PRECISION, Request
-from mcem_jax.engine.runners.watch import Watch
 
 MEANS = {"a": 0.0, "b": 2.0, "c": 5.0}
 FORMULA = "y ~ f + (1|g)"
@@ -87,8 +87,8 @@ def test_a_checkpoint_knows_models_that_agree_on_the_first_data_set(x64):
     rows = balanced("ab").assign(x=1.0, other=lambda frame: frame.y)
     data = [rows, rows.assign(x=2.0, other=rows.y + 1)]
     formulas = "y ~ (1|g)", "y~ 1+(1 | g)", "other ~ (1|g)", "I(y * x) ~ (1|g)", "I(y / x) ~ (1|g)"
-    jobs = [fingerprint.describe(*surveyed(formula, data)) for formula in formulas]
-    differ = [bool(fingerprint.difference(*jobs[at : at + 2])) for at in range(4)]
+    jobs = [fingerprint.of(*surveyed(formula, data)) for formula in formulas]
+    differ = [bool(jobs[at].difference(jobs[at + 1].job)) for at in range(4)]
     assert differ == [False, True, True, True]
 
 

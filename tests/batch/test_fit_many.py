@@ -7,15 +7,14 @@ import pytest
 
 import mcem_jax as mc
 from mcem_jax import samplers
-from mcem_jax.arrays import is_shared, stack
+from mcem_jax.arrays import is_shared
 from mcem_jax.batch import work
 from mcem_jax.batch.sources import Source
-from mcem_jax.engine.iteration import loop
-from mcem_jax.engine.lanes import running as lanes
-from mcem_jax.engine.runners import resources, vectorised
+from mcem_jax.compiling import hardware
+from mcem_jax.engine.driver import driver, on_device
+from mcem_jax.estep.grouped import e_step as grouped
 from mcem_jax.results import storage
-from mcem_jax.samplers.in_lanes import LatticeInLanes
-from tests import oracles
+from tests import oracles, rounds
 
 MODEL, DATA = mc.examples.logit_normal()
 SETS = oracles.logit_normal_sets(300)
@@ -69,7 +68,7 @@ def test_failed_replicates_harm_no_other_and_warn_once(fits):
 
 
 def test_a_shared_design_is_bound_once_and_held_once(fits, monkeypatch):
-    binds, bind, run = [], mc.Hierarchical._join, vectorised.run
+    binds, bind, run = [], mc.Hierarchical._join, driver.run
     monkeypatch.setattr(mc.Hierarchical, "_join", lambda *a: binds.append(1) or bind(*a))
     for_the_check, one = [], Source.one
     monkeypatch.setattr(Source, "one", lambda *a: for_the_check.append(1) or one(*a))
@@ -78,7 +77,7 @@ def test_a_shared_design_is_bound_once_and_held_once(fits, monkeypatch):
         assert is_shared(inputs[0].rows["x"]) and not is_shared(inputs[0].rows["y"])
         return run(method, inputs, *rest)
 
-    monkeypatch.setattr(vectorised, "run", checked)
+    monkeypatch.setattr(driver, "run", checked)
     assert_same(mc.fit_many(MODEL, SETS[:130], seed=1, workers=3), fits[:130])
     assert len(binds) - len(for_the_check) <= 2 and len(for_the_check) <= 6
     with pytest.raises(ValueError, match="data set 70: column 'x' has NaN in row 0"):
@@ -87,13 +86,13 @@ def test_a_shared_design_is_bound_once_and_held_once(fits, monkeypatch):
 
 @pytest.fixture
 def general(monkeypatch):
-    """The first fits by the general kernels, which the test then has too."""
-    monkeypatch.setattr(LatticeInLanes, "can_replace", lambda *arguments: False)
+    """The first fits by the sampler's own E-step, which the test then has too."""
+    monkeypatch.setattr(grouped, "suits", lambda *arguments: False)
     return mc.fit_many(MODEL, SETS[:128], seed=1, batch_size=64)
 
 
 def test_running_out_of_memory_in_lanes_halves_the_batch(fits, monkeypatch):
-    run, counts = lanes.run, []
+    run, counts = driver.run, []
 
     def scarce(method, batch, *arguments, **options):
         counts.append(len(batch.keys))
@@ -101,29 +100,29 @@ def test_running_out_of_memory_in_lanes_halves_the_batch(fits, monkeypatch):
             raise MemoryError
         return run(method, batch, *arguments, **options)
 
-    monkeypatch.setattr(lanes, "run", scarce)
+    monkeypatch.setattr(driver, "run", scarce)
     assert_same(mc.fit_many(MODEL, SETS, seed=1, workers=1), fits)
     assert counts[0] == 300 and counts[-3:] == [128, 128, 44]
 
 
-def test_running_out_of_memory_halves_the_batch(general, monkeypatch):
-    run, widths = vectorised.run, []
+@pytest.mark.parametrize("error", [jax.errors.JaxRuntimeError, ValueError])
+def test_running_out_of_memory_halves_the_batch(general, monkeypatch, error):
+    run, widths = driver.run, []
 
-    def scarce(*arguments):
-        widths.append(arguments[-1].width)
+    def scarce(method, batch, watch, capacity, ahead):
+        widths.append(capacity.width)
         if len(widths) == 1:
-            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
-        return run(
-            *arguments[:-1], arguments[-1]._replace(width=widths[0], held=2 * arguments[-1].held)
-        )
+            raise error("RESOURCE_EXHAUSTED: out of memory")
+        capacity = capacity._replace(width=widths[0], held=2 * capacity.held)
+        return run(method, batch, watch, capacity, ahead)
 
-    monkeypatch.setattr(vectorised, "run", scarce)
+    monkeypatch.setattr(driver, "run", scarce)
     assert_same(mc.fit_many(MODEL, SETS[:64], seed=1, workers=1), general[:64])
     assert widths == [64, 32]
 
 
 def test_hard_replicates_wait_and_then_join_their_batch(general, monkeypatch, tmp_path):
-    monkeypatch.setattr(vectorised, "_WASTED_WORK", 0)
+    monkeypatch.setattr(on_device, "_WASTED_WORK", 0)
     alone, hard = work._Fitter.alone, []
     monkeypatch.setattr(work._Fitter, "alone", lambda *a: hard.append(1) or alone(*a))
     again, first = (
@@ -137,12 +136,12 @@ def test_hard_replicates_wait_and_then_join_their_batch(general, monkeypatch, tm
 
 
 def test_the_cores_are_those_of_the_container(tmp_path, monkeypatch):
-    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(hardware, "_CGROUPS", tmp_path)
     (tmp_path / "cpu.max").write_text("max 100000")
-    assert 1 <= resources.cores() <= os.cpu_count()
+    assert 1 <= hardware.cores() <= os.cpu_count()
     (tmp_path / "cpu.max").write_text("50000 100000")
     (tmp_path / "memory.max").write_text("123456789")
-    assert (resources.cores(), resources.memory()) == (1, 123456789)
+    assert (hardware.cores(), hardware.memory()) == (1, 123456789)
 
 
 def test_each_group_of_a_table_is_fitted_or_given_a_reason(fits, tmp_path):
@@ -256,13 +255,8 @@ def test_a_checkpoint_resumes_repairs_and_belongs_to_one_job(fits, tmp_path):
 
 
 def lowers_for_cuda(model, data, method):
-    problem = model.bind([data]).only().problem
-    method = method.resolve(problem)
-    start = np.zeros(problem.space.size), np.zeros(2, np.uint32)
-    state = jax.eval_shape(loop.init, method, problem, *start)
-    two = stack([jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), (problem, state))] * 2)
-    flat, structure = jax.tree.flatten((method, *two, np.array([[0, 1]]), np.array([1])))
-    advance = vectorised.in_chunks(vectorised.advance, (None,))
+    advance, arguments = rounds.a_round(model, [data] * 2, method, 2)
+    flat, structure = jax.tree.flatten(arguments)
     program = jax.jit(lambda *flat: jax.tree.leaves(advance(*structure.unflatten(flat))))
     text = jax.export.export(program, platforms=["cuda"])(*flat).mlir_module()
     for_a_cpu = [word for word in ("callback", "lapack", "optimization_barrier") if word in text]
@@ -271,6 +265,7 @@ def lowers_for_cuda(model, data, method):
 
 def test_the_default_method_lowers_for_cuda(x64):
     assert lowers_for_cuda(MODEL, DATA, mc.methods.auto())
+    assert lowers_for_cuda(mc.glmm("y ~ x + (x|subject)", "binomial"), DATA, mc.methods.auto())
 
 
 @pytest.mark.parametrize(

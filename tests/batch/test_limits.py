@@ -10,9 +10,8 @@ import pytest
 
 import mcem_jax as mc
 from mcem_jax.batch import work
-from mcem_jax.compiling import programs
-from mcem_jax.engine.lanes import running as lanes
-from mcem_jax.engine.runners import resources
+from mcem_jax.compiling import hardware, programs
+from mcem_jax.engine.driver import driver
 
 MODEL, DATA = mc.examples.logit_normal()
 
@@ -53,8 +52,8 @@ def test_a_host_with_no_memory_left_compiles_no_smaller_batch(monkeypatch):
     def full(*arguments, **options):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: out of memory")
 
-    monkeypatch.setattr(lanes, "run", full)
-    monkeypatch.setattr(resources, "_COMPILER_BYTES", 2**60)
+    monkeypatch.setattr(driver, "run", full)
+    monkeypatch.setattr(hardware, "_COMPILER_BYTES", 2**60)
     with pytest.raises(MemoryError, match="smaller batch_size"):
         mc.fit_many(MODEL, DATA, replicates=100)
 
@@ -82,6 +81,6 @@ def test_nested_limits(tmp_path, monkeypatch, membership, files):
     for name, content in (files | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(content)
-    monkeypatch.setattr(resources, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "membership")
-    assert (resources.cores(), resources.memory()) == (1, 12345)
+    monkeypatch.setattr(hardware, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(hardware, "_MEMBERSHIP", tmp_path / "membership")
+    assert (hardware.cores(), hardware.memory()) == (1, 12345)

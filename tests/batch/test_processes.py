@@ -18,7 +18,10 @@ SCRIPT = """
 import os, sys, jax, mcem_jax as mc
 from mcem_jax.batch.checkpoint import Checkpoint
 from tests import oracles
+from mcem_jax.compiling import hardware
 assert jax.local_device_count() == 3
+hardware.devices = lambda: tuple(jax.local_devices())  # as three accelerators would be
+hardware.is_accelerator = lambda device: True
 write = Checkpoint.write
 def write_then_die(self, record):
     write(self, record)
@@ -26,7 +29,7 @@ def write_then_die(self, record):
         os.kill(os.getpid(), 9)
 Checkpoint.write = write_then_die
 model = mc.examples.logit_normal()[0]
-mc.fit_many(model, oracles.logit_normal_sets(40), batch_size=10, checkpoint=sys.argv[1])
+mc.fit_many(model, oracles.logit_normal_sets(40), batch_size=10, checkpoint=sys.argv[1], workers=1)
 """
 
 

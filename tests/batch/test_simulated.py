@@ -12,8 +12,8 @@ from mcem_jax.arrays import is_shared
 from mcem_jax.batch.simulated import Simulated
 from mcem_jax.batch.threads import on_threads
 from mcem_jax.compiling import programs
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import PRECISION, Request
-from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.keys import Purpose, as_key, for_replicates
 
 ROWS = 600  # so that a column is a large constant, which JAX may keep apart from a program

@@ -15,7 +15,7 @@ import pytest
 
 import mcem_jax as mc
 from mcem_jax.compiling import cache, programs
-from mcem_jax.engine.iteration import kernels
+from mcem_jax.engine.attempts.running import is_possible
 from tests.glmm import grammar
 
 posix = pytest.mark.skipif(os.name != "posix", reason="owners and modes")
@@ -44,7 +44,7 @@ def possible(log_joint):
     problem = (
         mc.Model(log_joint, params={"a": mc.real()}, latent=mc.real()).bind([3.0]).only().problem
     )
-    return programs.call(kernels.is_possible, problem, np.zeros(1)).item()
+    return programs.call(is_possible, problem, np.zeros(1)).item()
 
 
 def below(limit):
@@ -154,20 +154,24 @@ def test_an_option_that_xla_lacks_costs_only_itself():
 SCRIPT = """
 import os, sys, jax, numpy as np, mcem_jax as mc
 from mcem_jax.compiling import programs
+from mcem_jax.compiling import hardware
+from mcem_jax.engine.driver import chunks, on_device
 from mcem_jax.arrays import repeated
-from mcem_jax.engine.runners import vectorised
-from mcem_jax.engine.runners.resources import Capacity
+from mcem_jax.estep import choosing
+hardware.devices = lambda: tuple(jax.local_devices())
 {}
 events = []
 jax.monitoring.register_event_duration_secs_listener(lambda name, *a, **k: events.append(name))
 model, data = mc.examples.bulls()
 with programs.settings():
     problem = model.bind([data]).only().problem
-    pool = vectorised._Placement(4, Capacity(2, 4, programs.Effort.NONE))
-    inputs = pool.place(repeated((problem, np.zeros(3), np.zeros(2, "u4")), 4))
-    method = mc.methods.em().resolve(problem)
-    found = pool.call(vectorised.begin, np.arange(4), method, inputs, None)[1:]
-print(found[0].sum(), any("backend_compile" in name for name in events))
+    method, placement = mc.methods.em().resolve(problem), chunks.Placement(4, 4)
+    e_step = choosing.traced(choosing.Kind.SAMPLED, method, repeated(problem, 4))
+    starts = placement.place((np.ones((4, 3)), np.zeros((4, 2), "u4"), None))
+    begin = chunks.in_chunks(on_device.first_state, placement.devices)
+    arguments = method, placement.place(chunks.data_of(e_step)), starts, None
+    state, _ = programs.call(begin, *arguments, *placement.order(np.arange(4), 2), effort=0)
+print(state.theta.sum(), any("backend_compile" in name for name in events))
 """
 
 
@@ -180,14 +184,14 @@ def process(folder, before="", **variables):
 def test_two_processes_at_once_with_several_devices(tmp_path):
     flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=2"}
     both = [process(tmp_path, **flags) for _ in range(2)]
-    assert [child.communicate()[0].split()[0] for child in both] == ["8.0", "8.0"]
-    assert process(tmp_path, **flags).communicate()[0] == "8.0 False\n"
+    assert [child.communicate()[0].split()[0] for child in both] == ["12.0", "12.0"]
+    assert process(tmp_path, **flags).communicate()[0] == "12.0 False\n"
 
 
 def test_an_upgrade_under_a_running_process_stores_nothing(tmp_path):
     shutil.copytree(Path(mc.__file__).parent, tmp_path / "mcem_jax")
     upgrade = "open('mcem_jax/model/supports.py', 'a').write('# a new release')"
-    assert process(tmp_path, upgrade).communicate()[0] == "8.0 True\n"
+    assert process(tmp_path, upgrade).communicate()[0] == "12.0 True\n"
     assert not (tmp_path / "ours").exists()
 
 
@@ -198,7 +202,7 @@ def test_a_program_from_the_cache_of_jax_is_not_stored_without_its_code(tmp_path
     }
     process(tmp_path, **theirs).communicate()
     shutil.rmtree(tmp_path / "ours")
-    assert process(tmp_path, **theirs).communicate()[0].startswith("8.0")
+    assert process(tmp_path, **theirs).communicate()[0].startswith("12.0")
     assert not (tmp_path / "ours").exists()
 
 

@@ -4,8 +4,8 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
+from mcem_jax.estep.grouped.bundles import Bundle
 from mcem_jax.glmm.design.groupings import level_sums
-from mcem_jax.kernels.lanes.bundles import Bundle
 from mcem_jax.kernels.normal.matrices import definite_inverse, product
 
 seeds, sizes = st.integers(0, 2**16), st.integers(1, 8)

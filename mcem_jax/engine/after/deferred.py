@@ -15,8 +15,10 @@ from mcem_jax.engine.after.estimates import batch_at, by_default
 from mcem_jax.engine.after.profiles import profiles
 from mcem_jax.engine.after.sandwich import sandwich
 from mcem_jax.engine.attempts.queue import Queue
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import PRECISION, Request
-from mcem_jax.engine.runners.watch import Watch
+from mcem_jax.estep import normal
+from mcem_jax.estep.formula.effects import FormulaEffects
 from mcem_jax.inference import effects, loglik, scores
 from mcem_jax.kernels.normal.posterior import Posterior
 from mcem_jax.keys import Purpose, for_replicates
@@ -34,7 +36,7 @@ from mcem_jax.samplers import Auto, forward_backward
 from mcem_jax.samplers.auto import chain_for
 from mcem_jax.samplers.chains import WhitenedChains
 from mcem_jax.samplers.common import Following, Tunable
-from mcem_jax.samplers.normal import NormalPosterior
+from mcem_jax.samplers.importance import Lattice
 from mcem_jax.status import MAXIMA
 
 
@@ -47,20 +49,17 @@ class Deferred:
         self.request = request.careful(Caution(int(record["caution"][0])))
         self._bind, self._found, self._index = bind, record, index
         self._by_chains = bool(record["chains"][0])
-        self._is_exact = record["sampler"][0] == NormalPosterior.__name__
+        self._is_exact = record["sampler"][0] == normal.NAME
 
     @cached_property
     def bound(self) -> Bound:
-        bound = self._bind(self.request)
-        # A checkpoint of format version 1 has every estimate in the users' coordinates.
-        return bound if self._found["standardised"][0] else bound.unscaled()
+        return self._bind(self.request)
 
     @cached_property
     def _record(self) -> Record:
-        """With the estimate in today's coordinates, if those stored are unknown or others."""
+        """The record, with the estimate in the problem's coordinates even if a file had none."""
         record, bound = self._found, self.bound
-        is_alike = record["current"][0] or bound.has_early_coordinates
-        if is_alike and not np.isnan(record["free"]).all():
+        if not np.isnan(record["free"]).all():
             return record
         with programs.settings():
             theta = bound.near(split(bound.space.shapes, record["params"][0]))
@@ -90,6 +89,18 @@ class Deferred:
     def _key(self, purpose: Purpose) -> np.ndarray:
         return for_replicates(self.request.seed, [self._index], purpose)[0]
 
+    def _formula_effects(self, theta: np.ndarray, key: np.ndarray) -> FormulaEffects | None:
+        """Return the posterior in NumPy, if this is a formula that its own E-step can sample."""
+        problem = self.bound.problem
+        if (
+            self._by_chains
+            or not problem.is_built_in
+            or type(Auto().resolve(problem)) is not Lattice
+        ):
+            return None
+        assert isinstance(problem, GroupedProblem)
+        return FormulaEffects(problem, theta, key)
+
     def loglik(self) -> tuple[float, float]:
         with programs.settings():
             sampler, key = self._sampler(chains=True), self._key(Purpose.LOGLIK)
@@ -103,14 +114,18 @@ class Deferred:
             sampler, key = self._sampler(chains=False), self._key(Purpose.PARETO_K)
             if not sampler.weighted:
                 return np.nan
-            tails = effects.pareto_k(self.bound.problem, sampler, self._theta, key)
+            if formula := self._formula_effects(self._theta, key):
+                log_weights = formula.log_weights()
+            else:
+                log_weights = effects.log_weights(self.bound.problem, sampler, self._theta, key)
+            tails = effects.pareto_k(log_weights)
         levels = max(map(len, self.bound.labels.values()), default=1)
         return float(tails[:levels].max())
 
     def effects(self) -> dict[str, Effects]:
         chances, paths = None, {}
         with programs.settings():
-            problem = self.bound.problem
+            problem, key = self.bound.problem, self._key(Purpose.EFFECTS)
             if isinstance(problem, SeriesProblem) and problem.has_integers:
                 state = problem.state
                 smoothed = programs.call(forward_backward.smoothed, problem, self._theta)
@@ -120,8 +135,10 @@ class Deferred:
             elif self._is_exact:
                 assert isinstance(problem, GroupedProblem)
                 means, sds = Posterior(problem, self._theta).effects()
+            elif formula := self._formula_effects(self._theta, key):
+                means, sds = formula.moments()
             else:
-                sampler, key = self._sampler(self._by_chains), self._key(Purpose.EFFECTS)
+                sampler = self._sampler(self._by_chains)
                 means, sds = effects.posterior(problem, sampler, self._theta, key)
         found, named_sds = {}, self._named(sds, 0)
         for name, mean in self._named(means, 0).items():
@@ -150,7 +167,11 @@ class Deferred:
         with programs.settings():
             sampler = self._sampler(self._by_chains)
             theta = self._theta if params is None else self.bound.near(params)
-            drawn = effects.draws(self.bound.problem, sampler, theta, seed, count)
+            (key,) = for_replicates(seed, [0], Purpose.DRAWN_EFFECTS)
+            if formula := self._formula_effects(theta, key):
+                drawn = formula.draws(count)
+            else:
+                drawn = effects.draws(self.bound.problem, sampler, theta, seed, count)
         return self.bound.reported_draws(self._named(drawn, 1))
 
     def profiles(self, params: Columns, elements: list[int], level: float) -> list[Profile]:
@@ -198,10 +219,13 @@ class Deferred:
 
     def _scores(self, theta: np.ndarray, clusters: Clusters) -> np.ndarray:
         problem, record = self.bound.problem, self._maximum
-        if record["sampler"][0] == NormalPosterior.__name__:
+        if record["sampler"][0] == normal.NAME:
             assert isinstance(problem, GroupedProblem)
             return Posterior(problem, theta).scores(clusters)
+        key = self._key(Purpose.TESTS)
+        if not record["chains"][0] and (formula := self._formula_effects(theta, key)):
+            return formula.scores(clusters)
         sampler = (chain_for(problem) if record["chains"][0] else Auto()).resolve(problem)
         if isinstance(sampler, Tunable):
             sampler = sampler.replace(dtype="float64")
-        return scores.by_cluster(problem, clusters, sampler, theta, self._key(Purpose.TESTS))
+        return scores.by_cluster(problem, clusters, sampler, theta, key)

@@ -12,13 +12,12 @@ import numpy as np
 
 from mcem_jax.arrays import repeated, stack
 from mcem_jax.caution import Caution
-from mcem_jax.compiling.programs import Effort, call
 from mcem_jax.engine.attempts.queue import Queue
-from mcem_jax.engine.iteration import kernels
+from mcem_jax.engine.driver.progress import Progress
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import Request
-from mcem_jax.engine.runners.progress import Progress
-from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.engine.starts import fixing, given
+from mcem_jax.estep.small_kernels import natural_of_one
 from mcem_jax.kernels.constraining import Constraints
 from mcem_jax.keys import Purpose, for_replicates
 from mcem_jax.model.binding.bound import Bound
@@ -145,9 +144,7 @@ class _Profiler:
         self.estimates = best["params"][0, self.visible]
         self.errors = np.sqrt(np.diag(best["cov"][0]))[self.visible]
         # An estimate on an edge is reported there, while the engine's stays just inside.
-        inner, jacobian = call(
-            kernels.natural, self.problem.reporter, self.theta, effort=Effort.NONE
-        )
+        inner, jacobian = natural_of_one(self.problem.reporter, self.theta)
         self.inner, self.jacobian = inner[self.visible], jacobian[self.visible]
 
     def side(self, element: int, sign: int) -> _Side:

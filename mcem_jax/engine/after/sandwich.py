@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mcem_jax.arrays import take
+from mcem_jax.arrays import Array, take
 from mcem_jax.compiling.programs import Effort, call
 from mcem_jax.engine.after.estimates import batch_at
-from mcem_jax.engine.iteration import kernels
 from mcem_jax.engine.request import Request
+from mcem_jax.estep.small_kernels import natural_of_one
 from mcem_jax.kernels import constraining
 from mcem_jax.model.binding.stack import Stack
 from mcem_jax.model.problems.problem import Clusters
@@ -28,7 +28,7 @@ def sandwich(
     _, theta, _, _, constraints = take(batch_at(request, data, record["free"]), 0)
     scores = scores_at(theta, clusters)
     if constraints is None:
-        jacobian = call(kernels.natural, problem.reporter, theta, effort=Effort.NONE)[1]
+        jacobian: Array = natural_of_one(problem.reporter, theta)[1]
     else:
         here = constraints, problem.reporter, theta
         jacobian = call(constraining.natural, *here, effort=Effort.NONE)[1]

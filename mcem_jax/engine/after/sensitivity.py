@@ -10,10 +10,12 @@ from mcem_jax.arrays import Columns, take
 from mcem_jax.control import Fixed, Iterations
 from mcem_jax.engine.after.estimates import batch_at, by_default
 from mcem_jax.engine.attempts import running
-from mcem_jax.engine.lanes.choosing import runs_in_lanes
+from mcem_jax.engine.driver.capacity import Capacity
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import Request
-from mcem_jax.engine.runners.resources import Capacity
-from mcem_jax.engine.runners.watch import Watch
+from mcem_jax.estep import normal
+from mcem_jax.estep.choosing import Kind, kind_for
+from mcem_jax.estep.lattice import STREAMS
 from mcem_jax.inference import axes
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.binding.stack import Stack
@@ -21,7 +23,7 @@ from mcem_jax.parts.method import Method
 from mcem_jax.results.record import Record
 from mcem_jax.samplers.auto import chain_for
 from mcem_jax.samplers.common import Tunable
-from mcem_jax.samplers.normal import NormalPosterior
+from mcem_jax.samplers.importance import Lattice
 from mcem_jax.updates import Newton
 
 # In standard errors, and on a log scale at most. Chains soon part, and need the longer step.
@@ -51,9 +53,9 @@ def of(request: Request, data: Stack, record: Record, capacity: Capacity | None 
     for ending in np.unique(endings):
         places = np.flatnonzero(endings == ending)
         method = _one_sample(by_default(request), data.first, *ending.item())
-        shared = capacity if runs_in_lanes(method, data.first.problem) else None
-        own = data.part(places), record.take(places)
-        parts.append((places, _by_differences(request, method, *own, shared)))
+        shared = None if kind_for(method, data.first.problem) is Kind.SAMPLED else capacity
+        alike = data.part(places), record.take(places)
+        parts.append((places, _by_differences(request, method, *alike, shared)))
     return in_order(parts, np.arange(record.count))
 
 
@@ -69,14 +71,16 @@ def _one_sample(request: Request, bound: Bound, name: str, chains: bool, float32
     """With the sampler that the fit ended with."""
     problem, method = bound.problem, request.resolve(bound.problem)
     sampler = method.sampler
-    if isinstance(sampler, NormalPosterior) and name != sampler._name:
-        sampler = sampler.drawing(problem)
+    if isinstance(sampler, Tunable) and name != normal.NAME:
+        sampler = sampler.replace(_only_if_needed=False)
     if chains and not sampler.chains:
         sampler = chain_for(problem).resolve(problem)
     if isinstance(sampler, Tunable):
         sampler = sampler.replace(dtype=sampler.precision if float32 else "float64", _either=False)
     samples = _CHAINS_SAMPLES if sampler.chains else _SAMPLES
     draws = Fixed(samples * sampler.least_blocks(problem) * sampler.width(problem))
+    if type(sampler) is Lattice:  # with fewer streams the fit's own E-step could not draw it
+        draws = Fixed(max(draws.draws, STREAMS * sampler.points(problem)))
     update = Newton(move=False, _idle=~bound.coefficients)
     return Method(sampler, update, draws, Iterations(1), 1, draws.draws)
 
@@ -86,7 +90,7 @@ def _by_differences(
 ) -> Columns:
     batch, visible = batch_at(request, data, record["free"]), data.first.visible
     batch = batch._replace(problems=batch.problems.replace(restriction=None))
-    length = _CHAINS_STEP if method.sampler.chains else _STEP
+    length = _CHAINS_STEP if record["chains"][0] else _STEP
     is_bounded, watch = take(batch.problems, 0).space.is_bounded, Watch()
 
     def at(thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

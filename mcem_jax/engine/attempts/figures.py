@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from mcem_jax.arrays import TINY, Array, Params, stack, total
-from mcem_jax.engine.iteration.loop import Ending
-from mcem_jax.engine.runners.outcome import Outcome, Paths
+from mcem_jax.arrays import TINY, Array, Columns, Params, stack, total
+from mcem_jax.engine.driver.ending import Ending, Outcome
+from mcem_jax.engine.driver.loop import TraceRow
 from mcem_jax.inference.mcse import em_noise
 from mcem_jax.kernels.louis import Moments
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.parts.report import Report
-from mcem_jax.parts.sample import Sampler
+from mcem_jax.parts.traits import Traits
 from mcem_jax.results.record import Record
 from mcem_jax.status import Status
 
@@ -86,9 +86,9 @@ def _finite(values: Array) -> np.ndarray:
     return np.nan_to_num(values, posinf=0, neginf=0)
 
 
-def record(method: Method, problem: Problem, outcome: Outcome, paths: Paths) -> Record:
+def record(sampler: Traits, problem: Problem, outcome: Outcome, traces: Columns) -> Record:
     """All that the run itself found. `assessed` adds the rest for an EM-type update."""
-    sampler, size, end = method.sampler, problem.space.size, outcome.ending
+    size, end = problem.space.size, outcome.ending
     count, elements = end.params.shape
     fields = {
         "status": outcome.status,
@@ -115,7 +115,7 @@ def record(method: Method, problem: Problem, outcome: Outcome, paths: Paths) -> 
         fields[name] = np.full(count, np.nan)
     if problem.space.linear_edges.any():
         fields["cov_on_edges"] = fields["cov"].copy()
-    run = Record.of(fields | paths.columns(end.params, outcome.iterations))
+    run = Record.of(fields | traces)
     if outcome.report is not None:
         return Record.of(run | _of_newton_steps(sampler, problem, run, outcome.report, end))
     if end.moments is not None:
@@ -127,14 +127,13 @@ def blank(method: Method, problem: Problem, count: int, status: Status) -> Recor
     """Of replicates that were never run. It takes no program."""
     theta = np.full(problem.space.size, np.nan)
     params = np.full(problem.space.bounds.shape[1], np.nan)
-    paths = Paths()
-    paths.begin(np.arange(1), params[None])
+    traces = TraceRow.of_starts(params[:, None]).as_fields()
     outcome = Outcome.unfinished(method, theta, params, 0, status)
-    return record(method, problem, stack([outcome]), paths).take(np.zeros(count, int))
+    return record(method.sampler, problem, stack([outcome]), traces).take(np.zeros(count, int))
 
 
 def _of_newton_steps(
-    sampler: Sampler, problem: Problem, run: Record, report: Report, end: Ending
+    sampler: Traits, problem: Problem, run: Record, report: Report, end: Ending
 ) -> Params:
     space, found = problem.space, report.figures
     at_edge = np.all(end.jacobian == 0, axis=2) | end.gone

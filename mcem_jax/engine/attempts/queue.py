@@ -8,14 +8,13 @@ import numpy as np
 from mcem_jax.arrays import take
 from mcem_jax.engine.attempts import figures, rules, running
 from mcem_jax.engine.attempts.rules import Attempt, Plan, Result, Start
-from mcem_jax.engine.lanes.choosing import runs_in_lanes
-from mcem_jax.engine.runners.resources import Capacity
-from mcem_jax.engine.runners.vectorised import FEW
-from mcem_jax.engine.runners.watch import Watch
+from mcem_jax.engine.driver.capacity import FEW, Capacity
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.starts import mixtures, restart
 from mcem_jax.engine.starts.given import Batch
+from mcem_jax.estep.choosing import Kind, kind_for
 from mcem_jax.parts.method import Method
-from mcem_jax.parts.sample import Sampler
+from mcem_jax.parts.traits import Traits
 from mcem_jax.results.record import Record
 from mcem_jax.status import MAXIMA, Status
 from mcem_jax.updates import Newton
@@ -39,7 +38,7 @@ class Queue:
         self.waiting: list[int] = []
         self._rows = Record()  # of every result
         self._only_row = np.full(len(batch.keys), -1)  # of a replicate with no entry
-        self._samplers: dict[str, Sampler] = {}  # the fallbacks, by their names in attempts
+        self._samplers: dict[str, Traits] = {}  # the fallbacks, by their names in attempts
         self._apart: dict[int, np.ndarray] = {}  # a mixture's other starts, by replicate
 
     def run(self) -> Record:
@@ -93,8 +92,8 @@ class Queue:
         if self.capacity is None or attempt.on_excerpt:
             return False
         needs_a_program = bool(attempt.sampler)
-        if attempt.start == Start.SEARCHED:  # in lanes, any number share the batch's programs
-            needs_a_program |= not runs_in_lanes(self.method, take(self.batch.problems, 0))
+        if attempt.start == Start.SEARCHED:  # other E-steps have the same programs for any number
+            needs_a_program |= kind_for(self.method, take(self.batch.problems, 0)) is Kind.SAMPLED
         return attempt.alone or (needs_a_program and count <= FEW)
 
     def _make(self, attempt: Attempt, replicates: np.ndarray) -> list[int]:
@@ -162,7 +161,7 @@ class Queue:
         replicates: np.ndarray,
         statuses: np.ndarray,
         record: Record,
-        fallbacks: dict[int, Sampler],
+        fallbacks: dict[int, Traits],
     ) -> list[int]:
         rows = (self._rows.count if self._rows else 0) + np.arange(record.count)
         self._rows = Record.join([self._rows, record]) if self._rows else record

@@ -1,25 +1,23 @@
 """Running one method on a batch once, and saying how each replicate ended."""
 
+import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import take
+from mcem_jax.arrays import Array, take
 from mcem_jax.compiling import programs
 from mcem_jax.control.precision import Precision, ToPrecision
 from mcem_jax.engine.attempts import figures
-from mcem_jax.engine.iteration import kernels
-from mcem_jax.engine.lanes import running as lanes
-from mcem_jax.engine.lanes.choosing import in_lanes
-from mcem_jax.engine.runners import single, vectorised
-from mcem_jax.engine.runners.outcome import Outcome
-from mcem_jax.engine.runners.resources import Capacity
-from mcem_jax.engine.runners.watch import Watch
+from mcem_jax.engine.driver import driver
+from mcem_jax.engine.driver.capacity import Capacity
+from mcem_jax.engine.driver.ending import Outcome
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.starts.given import Batch
+from mcem_jax.estep.lattice import OnLattices
+from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
-from mcem_jax.parts.sample import Sampler
+from mcem_jax.parts.traits import Traits
 from mcem_jax.results.record import Record
 from mcem_jax.samplers import Auto
-from mcem_jax.samplers.in_lanes import LatticeInLanes
-from mcem_jax.samplers.normal import NormalPosterior
 from mcem_jax.status import Status
 from mcem_jax.updates import Newton
 
@@ -29,17 +27,12 @@ ASSESSMENT = Method(Auto(), Newton(move=False), ToPrecision(0.02), Precision(0.0
 
 def run(
     method: Method, batch: Batch, watch: Watch, capacity: Capacity | None
-) -> tuple[Record, dict[int, Sampler]]:
-    """Side by side, given a `capacity`, and otherwise in turn. Beside the record come, by place,
-    the samplers that some replicates should fall back on."""
-    problems, method = batch.problems, in_lanes(method, take(batch.problems, 0))
-    if isinstance(method.sampler, LatticeInLanes | NormalPosterior):
-        runs = lanes.run(method, batch, watch, is_batch=capacity is not None)
-    elif capacity is None or problems.restriction is not None:  # its differences are on the host
-        ahead = None if method.update.reports else ASSESSMENT.resolve(problems)
-        runs = single.in_turn(method, batch, watch, ahead)
-    else:
-        runs = vectorised.run(method, batch, watch, capacity)
+) -> tuple[Record, dict[int, Traits]]:
+    """Run side by side, given a `capacity`. Beside the record come, by place, the samplers that
+    some replicates should fall back on."""
+    problems = batch.problems
+    ahead = None if method.update.reports else ASSESSMENT.resolve(problems)
+    runs = driver.run(method, batch, watch, capacity, ahead)
     outcome = runs.outcome
     ended, audited = np.asarray(outcome.status), _with_bad_starts(outcome, batch)
     # The check judges a corner before any run is spent on it, since it may be one that moves.
@@ -47,15 +40,15 @@ def run(
     is_final = problems.confirms(ended)
     kinked = (audited == Status.KINKED) & moves & ~is_final
     is_final |= kinked
-    if isinstance(method.sampler, LatticeInLanes) and outcome.report is not None:
+    if isinstance(runs.traits, OnLattices) and outcome.report is not None:
         # An information that was clear of its noise, and passes the audit, is no fault of float32.
         # But a prior may end a ridge beyond where float32 can follow it.
         was_a_ridge = outcome.report.symptoms.swollen & (batch.constraints is None)
         was_clear = outcome.report.definite | was_a_ridge
         is_final |= (audited == Status.DIVERGED) & was_clear
-    fallbacks: dict[int, Sampler] = {}
+    fallbacks: dict[int, Traits] = {}
     for code in np.unique(audited[~is_final]).tolist():
-        offer = method.sampler.fallback(problems, Status(code))
+        offer = runs.traits.fallback(problems, Status(code))
         if offer is not None:
             places = np.flatnonzero((audited == code) & ~is_final)
             fallbacks |= dict.fromkeys(places.tolist(), offer)
@@ -65,13 +58,16 @@ def run(
     status[status == Status.BAD_WEIGHTS] = Status.MAX_DRAWS
     iterations = np.where(status == Status.BAD_START, 0, outcome.iterations)
     outcome = outcome._replace(status=status, iterations=iterations)
-    record = figures.record(method, problems, outcome, runs.paths)
-    record.update(runs.for_tests or {})
+    record = figures.record(runs.traits, problems, outcome, runs.fields)
     record["kinked"] = kinked
     record["evidence"] = np.full(record.count, None)
     for place, own in runs.evidence.items():
         record["evidence"][place] = own
     return record, fallbacks
+
+
+def is_possible(problem: Problem, theta: Array) -> Array:
+    return jnp.isfinite(problem.log_density(theta, problem.first_latents(theta))).all()
 
 
 def _with_bad_starts(outcome: Outcome, batch: Batch) -> np.ndarray:
@@ -80,6 +76,6 @@ def _with_bad_starts(outcome: Outcome, batch: Batch) -> np.ndarray:
     status = np.array(outcome.ending.status)
     for index in np.flatnonzero((outcome.status == Status.NON_FINITE) & (outcome.iterations == 1)):
         problem, theta, *_ = take(batch, index)
-        if not programs.call(kernels.is_possible, problem, theta, effort=programs.Effort.NONE):
+        if not programs.call(is_possible, problem, theta, effort=programs.Effort.NONE):
             status[index] = Status.BAD_START
     return status

@@ -9,8 +9,8 @@ import numpy as np
 from mcem_jax.caution import Caution
 from mcem_jax.engine.attempts.rules import CUT_SHORT
 from mcem_jax.engine.check import selfcheck
+from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import Request
-from mcem_jax.engine.runners.watch import Watch
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.results.record import Record
 from mcem_jax.status import MAXIMA, Status

@@ -13,8 +13,8 @@ import numpy as np
 from mcem_jax.arrays import Function, PyTree
 from mcem_jax.caution import Caution
 from mcem_jax.engine.check import corners
-from mcem_jax.engine.iteration import kernels
-from mcem_jax.engine.runners.outcome import Evidence
+from mcem_jax.engine.driver.outcome import Evidence
+from mcem_jax.estep.base import Sampling
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.binding.options import Traces
 from mcem_jax.model.problems.problem import JointProblem, Latents, Problem
@@ -150,7 +150,7 @@ def examine(
     directions = _directions(problem.space, np.nan_to_num(evidence.cov), random)
     evaluate: Callable[..., np.ndarray] = density.summed
     if bound.written.states is None:
-        u, claimed, slopes = _witnessed(evidence, theta, directions[0], random)
+        u, claimed, slopes = _probed(evidence, theta, directions[0], random)
         latents, of_padding = _as_written(problem, bound, u)
         claimed -= of_padding
         evaluate = partial(density.at, latents=latents)
@@ -187,7 +187,7 @@ def examine(
         )
     if cause:
         return Caution.PLAIN
-    follows = evidence.e_step.sampler.geometry(evidence.state) is not None
+    follows = evidence.e_step.follows(evidence.state)
     vaguest = np.diag(evidence.cov)[problem.space.is_bounded].max(initial=0)
     if may_have_corners and follows and corners.in_latents(density, bound, theta, latents, vaguest):
         return Caution.STILL
@@ -217,7 +217,7 @@ def _directions(space: Space, cov: np.ndarray, random: np.random.Generator) -> n
     return np.where(space.is_bounded, directions.clip(-_LONGEST_STEP, _LONGEST_STEP), directions)
 
 
-def _witnessed(
+def _probed(
     evidence: Evidence, theta: np.ndarray, direction: np.ndarray, random: np.random.Generator
 ) -> tuple[Latents, np.ndarray, np.ndarray]:
     """Draws, with the kernels' value and slope at each.
@@ -225,10 +225,7 @@ def _witnessed(
     Each unit's draws are shuffled after the kernels saw them. The sums over units are then right
     only if the units are independent, as the kernels take them to be.
     """
-    e_step, problem, state, key, *_ = evidence
-    quantiles = random.random((problem.units, kernels.witnessed_draws(problem)))
-    here = e_step, problem, theta, state
-    u, values, slopes = evidence.run(kernels.witness, *here, ~key, quantiles, direction)
+    u, values, slopes = evidence.e_step.probe(theta, evidence.state, random, direction)
     order = random.random(values.shape).argsort(1)
     u = tuple(np.take_along_axis(term, order[None], 2) for term in u)
     values, slopes = (np.take_along_axis(each, order, 1).sum(0) for each in (values, slopes))
@@ -242,12 +239,17 @@ def _summed(
     states. A run's last sums will do, since it ends within a step of them."""
     e_step, problem, state, key, *_ = evidence
     if evidence.pool is None:
-        sample = key, np.array(0), np.array(e_step.sampler.width(problem))
-        (moments, _), _ = evidence.run(kernels.measure, e_step, problem, theta, state, *sample)
+        draws = np.array([e_step.traits.width(problem)])
+        sampling = Sampling(key[:, None], np.zeros(1, int), draws)
+        moments = e_step.measure(theta[:, None], state, sampling).moments
     else:
-        theta, moments = np.asarray(evidence.pool.theta), evidence.pool.moments
+        theta, moments = np.asarray(evidence.pool.theta[:, 0]), evidence.pool.moments
     moving = direction != 0
-    return theta, np.asarray(moments.loglik), np.asarray(moments.score[moving] @ direction[moving])
+    return (
+        theta,
+        np.asarray(moments.loglik[0]),
+        np.asarray(moments.score[moving, 0] @ direction[moving]),
+    )
 
 
 def _as_written(problem: Problem, bound: Bound, u: Latents) -> tuple[list[np.ndarray], np.ndarray]:

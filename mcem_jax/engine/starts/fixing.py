@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from mcem_jax.arrays import Array, Params
 from mcem_jax.compiling.programs import Effort, call
-from mcem_jax.engine.iteration import kernels
+from mcem_jax.estep.small_kernels import natural_of_one
 from mcem_jax.kernels import constraining
 from mcem_jax.kernels.constraining import Constraints
 from mcem_jax.model.binding.bound import Bound
@@ -123,14 +123,14 @@ def constrained(
     # Other coordinates of a simplex mean something else once some are at their edges.
     weights = at_edge & ~space.owns_edge & ~space.linear_edges
     theta[weights] = EDGE * sides[weights]
-    jacobian = call(kernels.natural, reporter, theta, effort=Effort.NONE)[1] * ~at_edge
+    jacobian = natural_of_one(reporter, theta)[1] * ~at_edge
     sets, known = _pivots(space, jacobian, inside)
     known |= on_edge
     theta[at_edge] = EDGE * sides[at_edge]
     held = at_edge | (sets >= 0) | space.governed(at_edge)
     constraints = Constraints(prior, visible, wanted, sets, held)
     theta = np.asarray(call(constraining.settle, constraints, reporter, theta, effort=Effort.NONE))
-    reached = call(kernels.natural, reporter, theta, effort=Effort.NONE)[0]
+    reached = natural_of_one(reporter, theta)[0]
     largest = abs(wanted[inside]).max(initial=1)
     met = np.isnan(wanted) | np.isclose(reached, wanted, _AGREE, _AGREE * largest)
     if not met.all():

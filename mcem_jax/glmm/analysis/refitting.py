@@ -23,7 +23,7 @@ def revived(fit: FormulaFit) -> Deferred:
     request = Request.of(model, None, header.seed, None, PRECISION, fixed, reml=header.reml)
     with programs.settings():
         bound = model.bind([design], request.options(shares_programs=True)).only()
-    anew = {"free": np.nan * fit._record["free"], "standardised": np.array([True])}
+    anew = {"free": np.nan * fit._record["free"]}
     return Deferred(request, lambda request: bound, Record(fit._record | anew), 0)
 
 

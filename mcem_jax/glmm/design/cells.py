@@ -5,7 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mcem_jax.glmm.design.matrices import orthonormalising
-from mcem_jax.model.structure.locality import MANY_LINEAR
+
+# With up to so many columns, dense derivatives compile faster and run as fast.
+_MANY_COLUMNS = 48
 
 
 class Cells(NamedTuple):
@@ -33,7 +35,7 @@ def _longest_run_of_indicators(x: np.ndarray) -> range:
 def cells_of(x: np.ndarray) -> Cells | None:
     """For columns of full rank, if most are one factor's."""
     rows, size = x.shape
-    if size <= MANY_LINEAR:
+    if size <= _MANY_COLUMNS:
         return None
     run = _longest_run_of_indicators(x)
     if 2 * len(run) <= size:

@@ -1,6 +1,7 @@
 """What a family defines, and the checks of a response that several share."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import ClassVar, TypeAlias
@@ -11,6 +12,7 @@ import numpy as np
 
 from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
 from mcem_jax.glmm.frame import Column, Factor, Frame
+from mcem_jax.model.expansions import Expansion
 from mcem_jax.model.space import Entry
 from mcem_jax.model.supports import Support
 
@@ -67,6 +69,9 @@ class Family:
 
     A family writes `takes`, `log_lik`, `mean`, `variance` and `draw`. The first, and what has a
     `Response`, runs on the host; the rest is JAX, and its parameters may have a value for each row.
+
+    A built-in family also writes its log-likelihood with derivatives, for NumPy and JAX alike, as
+    `expand` and `expand_rest`. There `own` holds the logs of its own parameters.
     """
 
     link: str
@@ -78,7 +83,7 @@ class Family:
     discrete: ClassVar[bool] = True
     has_zeros: ClassVar[bool] = True  # 0 has a probability of its own
     mean_has_dispersion: ClassVar[bool] = False  # it depends on the first of `own`
-    is_split: ClassVar[bool] = False  # the costly part of its density is free of the mean
+    is_tallied: ClassVar[bool] = False  # `expand_rest` reads nothing of a row but its count
 
     @property
     def is_built_in(self) -> bool:
@@ -87,16 +92,16 @@ class Family:
     def takes(self, y: np.ndarray) -> np.ndarray:
         return np.isfinite(y)
 
-    def saturated(self, params: Params, row: Row) -> Array:
-        """If it `is_split`: the `log_lik` at a mean that is the response itself."""
-        raise NotImplementedError
-
-    def from_saturated(self, params: Params, row: Row, eta: Array) -> Array:
-        """And the rest of it."""
-        raise NotImplementedError
-
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         raise NotImplementedError
+
+    def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
+        """Return the terms of the `log_lik` that depend on η."""
+        raise NotImplementedError
+
+    def expand_rest(self, row: Row, own: Sequence[Expansion]) -> Expansion:
+        """Return its other terms."""
+        return Expansion(row["constant"] if "constant" in row else 0 * row["y"])
 
     def mean(self, params: Params, eta: Array) -> Array:
         return jnp.exp(eta) if self.link == "log" else eta

@@ -1,6 +1,7 @@
 """Responses that fall in categories: successes in trials, and ordered ratings."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
 
@@ -8,13 +9,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
+from mcem_jax.arrays import Array, Columns, Numbers, Params, Row, namespace
+from mcem_jax.fusion import stored
 from mcem_jax.glmm.families.base import Family, Response, Start, is_count, log_factorial, rounded
 from mcem_jax.glmm.families.counts import LIMIT
 from mcem_jax.glmm.frame import Column, Factor, Frame
 from mcem_jax.glmm.supports import ToInfinity
-from mcem_jax.model import densities
+from mcem_jax.model import densities, expansions
 from mcem_jax.model.data import columns
+from mcem_jax.model.expansions import Expansion
+from mcem_jax.model.problems.linear import ETA
 from mcem_jax.model.space import Entry
 from mcem_jax.model.supports import Ordered
 
@@ -38,6 +42,16 @@ class OnAChance(Family):
         kernel, one = densities.BINOMIAL_KERNELS[self.link], jnp.ones((), eta.dtype)
         return kernel(one, one, eta), kernel(0 * one, one, eta)
 
+    def expand_log_chances(self, eta: Array) -> tuple[Expansion, Expansion]:
+        """Return the logs of the mean and of its complement."""
+        predictor = Expansion.variable(eta, ETA)
+        if self.link == "logit":
+            return -expansions.softplus(-predictor), -expansions.softplus(predictor)
+        if self.link == "probit":
+            return expansions.log_ndtr(predictor), expansions.log_ndtr(-predictor)
+        hazard = expansions.exp(expansions.at_most(predictor, densities.LARGEST_EXPONENT))
+        return expansions.log_chance_of_an_event(predictor), -hazard
+
     def mean(self, params: Params, eta: Array) -> Array:
         if self.link == "cloglog":
             return -jnp.expm1(-jnp.exp(eta))
@@ -45,6 +59,36 @@ class OnAChance(Family):
 
     def latent_variance(self, params: Params, eta: Array) -> Numbers:
         return _LATENT_VARIANCE[self.link]
+
+
+def _expand_logit(y: Array, trials: Array | None, eta: Array) -> Expansion:
+    """Return the binomial log-likelihood with a logit link, less its coefficient.
+
+    It is in terms of the rarer outcome, which keeps the gradient accurate when every trial
+    succeeds. Most batches spend most of their time here, so it makes few arrays.
+    """
+    xp = namespace(eta)
+    are_most_successes = y if trials is None else (2 * y > trials).astype(eta.dtype)
+    sign = 1 - 2 * are_most_successes
+    logit = sign * eta
+    within, excess = expansions.capped(logit)
+    odds = stored(xp.exp(within))
+    complement = 1 / (odds + 1)
+    value = xp.log(complement) if trials is None else -expansions.quick_log1p(odds)
+    if excess is not None:
+        value -= excess
+    slope = odds  # NumPy works in place from here on
+    slope *= -1
+    slope *= complement
+    bend = complement
+    bend *= slope
+    if trials is not None:
+        rarer = xp.minimum(y, trials - y)
+        value = trials * value + rarer * logit
+        slope = trials * slope + rarer
+        bend *= trials
+    slope *= sign
+    return Expansion(value, {ETA: slope}, {(ETA, ETA): bend})
 
 
 class Binomial(OnAChance):
@@ -113,6 +157,15 @@ class Binomial(OnAChance):
             return jax.scipy.special.log_ndtr((2 * y - 1) * eta)
         return densities.bernoulli_logit(y, eta)
 
+    def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
+        y, trials = row["y"], row.get("n")
+        if self.link == "logit":
+            return _expand_logit(y, trials, eta)
+        if self.link == "probit" and trials is None:
+            return expansions.log_ndtr((2 * y - 1) * Expansion.variable(eta, ETA))
+        success, failure = self.expand_log_chances(eta)
+        return y * success + ((1 if trials is None else trials) - y) * failure
+
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         mean = self.mean(params, eta)
         correlation = 1 / (1 + params.get("precision", math.inf))  # between two trials of a row
@@ -142,6 +195,19 @@ class BetaBinomial(Binomial):
         rising = densities.log_rising
         extra = rising(precision * jnp.exp(yes), y) + rising(precision * jnp.exp(no), n - y)
         return y * yes + (n - y) * no + extra + (row["constant"] - rising(precision, n))
+
+    def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
+        log_precision = expansions.at_most(own[0], math.log(LIMIT))
+        success, failure = self.expand_log_chances(eta)
+
+        def of_one_outcome(count: Array, log_chance: Expansion) -> Expansion:
+            return count * log_chance + expansions.log_rising(log_precision + log_chance, count)
+
+        return of_one_outcome(row["y"], success) + of_one_outcome(row["n"] - row["y"], failure)
+
+    def expand_rest(self, row: Row, own: Sequence[Expansion]) -> Expansion:
+        log_precision = expansions.at_most(own[0], math.log(LIMIT))
+        return row["constant"] - expansions.log_rising(log_precision, row["n"])
 
     def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
         assert trials is not None
@@ -201,6 +267,24 @@ class Ordinal(OnAChance):
         last = len(thresholds) - 1
         low, high = thresholds[jnp.maximum(y - 1, 0)], thresholds[jnp.minimum(y, last)]
         return densities.normal_between(low - eta, high - eta, y > 0, y <= last)
+
+    def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
+        """Here `own` holds the thresholds below and above each row's category."""
+        predictor, (lower, upper) = Expansion.variable(eta, ETA), own
+        has_lower, has_upper = row["y"] > 0, row["has upper"] > 0
+        if self.link == "probit":
+            ends = lower - predictor, upper - predictor
+            return expansions.normal_between(*ends, has_lower, has_upper)
+        above_the_lower = expansions.softplus(lower - predictor) * -has_lower.astype(eta.dtype)
+        below_the_upper = expansions.softplus(predictor - upper) * -has_upper.astype(eta.dtype)
+        return above_the_lower + below_the_upper
+
+    def expand_rest(self, row: Row, own: Sequence[Expansion]) -> Expansion:
+        if self.link == "probit":
+            return super().expand_rest(row, own)
+        lower, upper = own
+        has_both = (row["y"] > 0) & (row["has upper"] > 0)
+        return expansions.where(has_both, expansions.log_complement(lower - upper), 0.0)
 
     def mean(self, params: Params, eta: Array) -> Array:
         """The probability of each category, on a last axis."""

@@ -1,19 +1,24 @@
 """Measurements, times and shares."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
+from mcem_jax.arrays import Array, Columns, Numbers, Params, Row, namespace
 from mcem_jax.glmm.families.base import Family, Response, Start
 from mcem_jax.glmm.families.categories import OnAChance
 from mcem_jax.glmm.families.counts import LIMIT
 from mcem_jax.glmm.supports import ToInfinity
-from mcem_jax.model import densities
+from mcem_jax.model import densities, expansions
+from mcem_jax.model.expansions import Expansion
+from mcem_jax.model.problems.linear import ETA
 from mcem_jax.model.supports import positive
+
+_LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 class _Continuous(Family):
@@ -67,6 +72,41 @@ class Censorable(_Continuous):
         between = jnp.where(has_low | has_high, self.log_between(low, high, has_low, has_high), 0)
         return jnp.where(row["exact"] > 0, exact, between)
 
+    def expand_location(self, eta: Expansion) -> Expansion:
+        return eta
+
+    def expand_log_scale(self, row: Row, own: Expansion) -> Expansion:
+        """Return the log of the scale, given that of the family's own parameter."""
+        return own + namespace(own.value).log(row["spread"]) if "spread" in row else own
+
+    def expand_standard_density(self, z: Expansion) -> Expansion:
+        return z.through(-0.5 * z.value * z.value - _LOG_ROOT_TWO_PI, -z.value, -1.0)
+
+    def expand_between(
+        self, low: Expansion, high: Expansion, has_low: Array, has_high: Array
+    ) -> Expansion:
+        return expansions.normal_between(low, high, has_low, has_high)
+
+    def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
+        location = self.expand_location(Expansion.variable(eta, ETA))
+        inverse_scale = expansions.exp(-self.expand_log_scale(row, own[0]))
+        exact = self.expand_standard_density((row["y"] - location) * inverse_scale)
+        if "low" not in row:
+            return exact
+        low, high = ((row[end] - location) * inverse_scale for end in ("low", "high"))
+        has_low, has_high = row["has low"] > 0, row["has high"] > 0
+        between = self.expand_between(low, high, has_low, has_high)
+        return expansions.where(
+            row["exact"] > 0, exact, expansions.where(has_low | has_high, between, 0.0)
+        )
+
+    def expand_rest(self, row: Row, own: Sequence[Expansion]) -> Expansion:
+        """Return the log-Jacobian of the standard variable, for a row that is seen exactly."""
+        log_jacobian = -self.expand_log_scale(row, own[0])
+        if isinstance(self, _Positive):
+            log_jacobian = log_jacobian - row["y"]
+        return log_jacobian * row["exact"] if "exact" in row else log_jacobian
+
 
 def _usual_size(y: np.ndarray) -> np.ndarray:
     """The median, since under a log link a few groups can make up nearly all of the mean."""
@@ -102,6 +142,9 @@ class Gaussian(Censorable):
     def log_density(self, params: Params, row: Row, eta: Array) -> Array:
         return densities.normal(row["y"], self.mean(params, eta), self._sd(params, row))
 
+    def expand_location(self, eta: Expansion) -> Expansion:
+        return expansions.exp(eta) if self.link == "log" else eta
+
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return params["sigma"] ** 2 + 0 * eta
 
@@ -129,6 +172,16 @@ class StudentT(_Continuous):
         df, sigma = jnp.minimum(params["df"], LIMIT), params["sigma"]
         constant = densities.log_rising(df / 2, 0.5) - jnp.log(sigma * math.sqrt(2 * math.pi))
         return constant - (df + 1) / 2 * jnp.log1p(((row["y"] - eta) / sigma) ** 2 / df)
+
+    def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
+        log_sigma, log_df = own[0], expansions.at_most(own[1], math.log(LIMIT))
+        residual = row["y"] - Expansion.variable(eta, ETA)
+        scaled = residual * expansions.exp(-log_sigma - 0.5 * log_df)
+        return -0.5 * (expansions.exp(log_df) + 1) * expansions.log1p(scaled * scaled)
+
+    def expand_rest(self, row: Row, own: Sequence[Expansion]) -> Expansion:
+        log_sigma, log_df = own[0], expansions.at_most(own[1], math.log(LIMIT))
+        return expansions.log_rising(log_df - math.log(2), 0.5) - log_sigma - _LOG_ROOT_TWO_PI
 
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return params["sigma"] ** 2 / jnp.maximum(1 - 2 / params["df"], 0) + 0 * eta
@@ -192,6 +245,21 @@ class Weibull(Censorable, _Positive):
         failing = densities.BINOMIAL_KERNELS["cloglog"](one, one, within)
         return jnp.where(has_high, failing, 0) - before
 
+    def expand_log_scale(self, row: Row, own: Expansion) -> Expansion:
+        return -own
+
+    def expand_standard_density(self, z: Expansion) -> Expansion:
+        capped = expansions.at_most(z, densities.LARGEST_EXPONENT)
+        return capped - expansions.exp(capped)
+
+    def expand_between(
+        self, low: Expansion, high: Expansion, has_low: Array, has_high: Array
+    ) -> Expansion:
+        before = expansions.exp(expansions.at_most(low, densities.LARGEST_EXPONENT))
+        log_hazard = high + expansions.where(has_low, expansions.log_complement(low - high), 0.0)
+        failing = expansions.log_chance_of_an_event(log_hazard)
+        return expansions.where(has_high, failing, 0.0) - expansions.where(has_low, before, 0.0)
+
     def _moment(self, params: Params, eta: Array, power: int) -> Array:
         return jnp.exp(power * eta + jax.lax.lgamma(1.0 + power / params["shape"]))
 
@@ -218,6 +286,17 @@ class Gamma(_Positive):
         shape, log_y = params["shape"], jnp.log(row["y"])
         constant = jnp.log(shape / (2 * math.pi)) / 2 - densities.beyond_stirling(shape) - log_y
         return shape * (log_y - eta - jnp.expm1(log_y - eta)) + constant
+
+    def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
+        log_ratio = namespace(eta).log(row["y"]) - eta
+        excess = namespace(eta).expm1(log_ratio)
+        kernel = Expansion(log_ratio - excess, {ETA: excess}, {(ETA, ETA): -1 - excess})
+        return expansions.exp(own[0]) * kernel
+
+    def expand_rest(self, row: Row, own: Sequence[Expansion]) -> Expansion:
+        (log_shape,) = own
+        constant = namespace(log_shape.value).log(row["y"]) + _LOG_ROOT_TWO_PI
+        return 0.5 * log_shape - expansions.beyond_stirling(log_shape) - constant
 
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return jnp.exp(2 * eta) / params["shape"]
@@ -250,6 +329,21 @@ class Beta(_Continuous, OnAChance):
         constant = jnp.log(precision / (2 * math.pi)) / 2 + beyond(precision) - log_y - log_rest
         kernel = a * (log_y - yes) + b * (log_rest - no) + (yes + no) / 2
         return kernel - beyond(a) - beyond(b) + constant
+
+    def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
+        success, failure = self.expand_log_chances(eta)
+
+        def of_one_side(log_share: Array, log_chance: Expansion) -> Expansion:
+            log_shape = own[0] + log_chance
+            kernel = expansions.exp(log_shape) * (log_share - log_chance) + 0.5 * log_chance
+            return kernel - expansions.beyond_stirling(log_shape)
+
+        return of_one_side(row["y"], success) + of_one_side(row["rest"], failure)
+
+    def expand_rest(self, row: Row, own: Sequence[Expansion]) -> Expansion:
+        (log_precision,) = own
+        constant = row["y"] + row["rest"] + _LOG_ROOT_TWO_PI
+        return 0.5 * log_precision + expansions.beyond_stirling(log_precision) - constant
 
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return self.mean(params, eta) * (1 - self.mean(params, eta)) / (1 + params["precision"])

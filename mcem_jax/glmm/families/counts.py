@@ -1,16 +1,19 @@
 """Counts with no upper limit."""
 
 import math
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
+from mcem_jax.arrays import Array, Columns, Numbers, Params, Row, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.glmm.families.base import Family, Response, Start, is_count, log_factorial
 from mcem_jax.glmm.supports import ToInfinity
-from mcem_jax.model import densities
+from mcem_jax.model import densities, expansions
+from mcem_jax.model.expansions import Expansion
+from mcem_jax.model.problems.linear import ETA
 from mcem_jax.model.supports import positive
 
 LIMIT = 1e12  # a draw takes this for a parameter that is infinite
@@ -30,6 +33,7 @@ def _beyond_stirling(counts: np.ndarray) -> np.ndarray:
 
 class Poisson(Family):
     name, needs = "poisson", "counts, which are whole and not negative"
+    is_tallied = True
 
     def takes(self, y: np.ndarray) -> np.ndarray:
         return is_count(y)
@@ -50,8 +54,27 @@ class Poisson(Family):
         gap = eta - row["center"]
         return row["y"] * gap - jnp.maximum(row["y"], 1) * jnp.expm1(gap) + row["constant"]
 
+    def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
+        xp, y = namespace(eta), row["y"]
+        gap = eta - row["center"]
+        scale = xp.maximum(y, 1)
+        ratio = stored(xp.exp(gap))
+        # `exp` is several times faster, and exact enough for the counts that float32 is given.
+        slope = 1 - ratio if eta.dtype == np.float32 else -xp.expm1(gap)
+        slope *= scale
+        value = gap  # NumPy works in place from here on
+        value *= y
+        value += slope
+        slope += y - scale
+        ratio *= -scale
+        return Expansion(value, {ETA: slope}, {(ETA, ETA): ratio})
+
     def log_of_zero(self, params: Params, eta: Array) -> Array:
         return -jnp.exp(eta)
+
+    def expand_above_zero(self, eta: Expansion, own: Sequence[Expansion]) -> Expansion:
+        """Return the log of the chance of a count above 0."""
+        return expansions.log_chance_of_an_event(eta)
 
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return jnp.exp(eta)
@@ -91,23 +114,60 @@ def _its_slopes(point: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[
 
 class NegativeBinomial(Poisson):
     name, own = "negative_binomial", {"theta": ToInfinity((), 0.0, math.inf)}
-    is_split = True
 
     def rows(self, response: Response) -> Columns:
         return super().rows(response) | {"constant": -_beyond_stirling(response.y)}
 
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
-        return self.saturated(params, row) + self.from_saturated(params, row, eta)
-
-    def saturated(self, params: Params, row: Row) -> Array:
         theta, y = jnp.minimum(params["theta"], _POISSON), row["y"]
         rising = densities.beyond_stirling(theta + y) - densities.beyond_stirling(theta)
-        value = rising - jnp.log1p(y / theta) / 2 + row["constant"]
-        return stored(value, derivatives=True)  # else their sum over the rows is not vectorised
+        saturated = rising - jnp.log1p(y / theta) / 2 + row["constant"]
+        point = (1 * part for part in (eta, theta, y, row["center"]))  # it takes no NumPy array
+        # Unless the derivatives are stored, their sum over the rows is not vectorised.
+        return stored(saturated, derivatives=True) + _from_saturated(*point)
 
-    def from_saturated(self, params: Params, row: Row, eta: Array) -> Array:
-        point = eta, jnp.minimum(params["theta"], _POISSON), row["y"], row["center"]
-        return _from_saturated(*(1 * own for own in point))  # which takes no mapped NumPy array
+    def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
+        xp, y, (log_theta,) = namespace(eta), row["y"], own
+        theta = xp.exp(xp.minimum(log_theta.value, math.log(_POISSON)))
+        weight = y + theta
+        within, excess = expansions.capped(eta)
+        mean = stored(xp.exp(within))
+        slope = y - mean
+        # This is log((θ + μ) / (θ + y)). NumPy works in place wherever it can.
+        log_ratio = stored(expansions.quick_log1p(slope * (-1 / weight)))
+        if excess is not None:
+            log_ratio += excess
+        value = eta - row["center"]
+        value *= y
+        value -= weight * log_ratio
+        share = 1 / (theta + mean)
+        complement = mean
+        complement *= share
+        share *= theta
+        slope *= share
+        bend = share
+        bend *= complement
+        bend *= -weight
+        gradient: dict[int, Numbers] = {ETA: slope}
+        hessian: dict[tuple[int, int], Numbers] = {(ETA, ETA): bend}
+        for number in log_theta.gradient:
+            log_ratio *= -theta
+            log_ratio -= slope
+            complement *= slope
+            gradient[number] = log_ratio
+            hessian[ETA, number] = complement
+            hessian[number, number] = slope * slope / weight + log_ratio
+        return Expansion(value, gradient, hessian)
+
+    def expand_rest(self, row: Row, own: Sequence[Expansion]) -> Expansion:
+        y, log_theta = row["y"], expansions.at_most(own[0], math.log(_POISSON))
+        rising = expansions.beyond_stirling(log_theta, y) - expansions.beyond_stirling(log_theta)
+        return rising - 0.5 * expansions.log1p(y * expansions.exp(-log_theta)) + row["constant"]
+
+    def expand_above_zero(self, eta: Expansion, own: Sequence[Expansion]) -> Expansion:
+        log_theta = expansions.at_most(own[0], math.log(LIMIT))
+        hazard = expansions.exp(log_theta) * expansions.softplus(eta - log_theta)
+        return expansions.log_complement(-hazard)
 
     def log_of_zero(self, params: Params, eta: Array) -> Array:
         theta = jnp.minimum(params["theta"], LIMIT)
@@ -139,6 +199,13 @@ class NegativeBinomial1(Poisson):
             + row["constant"]
         )
 
+    def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
+        y, log_mean = row["y"], Expansion.variable(eta, ETA)
+        log_alpha = -expansions.at_most(-own[0], -math.log(_LEAST_ALPHA))
+        log_theta = log_mean - log_alpha
+        spread = (y + expansions.exp(log_theta)) * expansions.softplus(log_alpha)
+        return expansions.log_rising(log_theta, y) + y * log_mean - spread
+
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return jnp.exp(eta) * (1 + params["alpha"])
 
@@ -149,7 +216,7 @@ class NegativeBinomial1(Poisson):
 class _Truncated(Poisson):
     """Another family's counts, given that they are above 0; η is the log of that family's mean."""
 
-    is_split, mean_has_dispersion = False, True
+    mean_has_dispersion = True
     needs, has_zeros = "whole numbers from 1, or zero_inflation= for a hurdle", False
 
     def takes(self, y: np.ndarray) -> np.ndarray:
@@ -160,6 +227,10 @@ class _Truncated(Poisson):
 
     def log_lik(self, params: Params, row: Row, eta: Array) -> Array:
         return super().log_lik(params, row, eta) - jnp.log(self._above_zero(params, eta))
+
+    def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
+        above_zero = self.expand_above_zero(Expansion.variable(eta, ETA), own)
+        return super().expand(row, eta, own) - above_zero
 
     def mean(self, params: Params, eta: Array) -> Array:
         return jnp.exp(eta) / self._above_zero(params, eta)

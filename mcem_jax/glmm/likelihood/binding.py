@@ -77,10 +77,6 @@ class BoundFormula(Bound):
         theta = self.start_at(dict(zip(space.shapes, values, strict=True)))[0]
         return np.where(self.problem.space.linear_edges, np.maximum(theta, _LEAST_LOGIT), theta)
 
-    @property
-    def has_early_coordinates(self) -> bool:
-        return ZEROS not in self.design.formula.fixed and not _series(self.design)
-
     def holding(self, held: np.ndarray, penalised: bool) -> "BoundFormula":
         """As it is fitted with these elements `held`, or with a prior."""
         names = set(np.array(list(self.space.shapes))[held].tolist())
@@ -169,9 +165,6 @@ class StandardFormula(BoundFormula):
 
     def _in_engine(self, free: np.ndarray, named: Collection[str]) -> np.ndarray:
         return self.standard.start(free, named)
-
-    def unscaled(self) -> BoundFormula:
-        return plain(self.design, "fine")
 
     def _lacks_coordinates_for(self, names: set[str]) -> bool:
         """Here the SDs and correlations of several effects are mixed, too."""
@@ -269,7 +262,7 @@ def standardised(design: Design, padding: Padding, shares_programs: bool) -> Sta
     rough = guess(design, without_zeros(design))
     room = len(predictors.names)
     if shares_programs and len(predictors.parts) == 1 and not _series(design):
-        room = slots(room, rows, len(predictors.groupings))
+        room = slots(room, rows)
     of_zeros = None
     if ZEROS in predictors.parts and predictors.parts[ZEROS].names:
         of_zeros = zeros.coordinates(predictors.parts[ZEROS], design.response.y == 0)
@@ -296,6 +289,14 @@ def is_normal(design: Design) -> bool:
     """Whether the effects' posterior is normal, with independent levels."""
     is_plain = len(design.predictors.parts) == 1 and design.response.ends is None
     return design.family == families.Gaussian("identity") and is_plain and not _series(design)
+
+
+def needs_programs(design: Design) -> bool:
+    """Return whether the default method compiles for a single fit. It does not for a normal
+    response, or for a built-in family with one linear predictor and at most one grouping."""
+    predictors = design.predictors
+    is_plain = len(predictors.parts) == 1 and len(predictors.groupings) <= 1 and not _series(design)
+    return not (is_normal(design) or (is_plain and design.family.is_built_in))
 
 
 def _series(design: Design) -> dict[int, Series]:

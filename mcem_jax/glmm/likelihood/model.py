@@ -61,7 +61,7 @@ class FormulaModel(Hierarchical):
         design = Design.of(self.formula, self.family, data, self._orders, self._time_unit)
         bound: binding.BoundFormula
         if options.any_coordinates:
-            has_programs = not (options.any_units and binding.is_normal(design))
+            has_programs = not options.any_units or binding.needs_programs(design)
             shares_programs = options.shares_programs and has_programs
             bound = binding.standardised(design, options.padding, shares_programs)
         else:

@@ -3,42 +3,36 @@
 The fit then depends on no covariate's origin or unit, and formulas of like size share programs.
 """
 
-import math
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import Array, Columns, ceil_div
+from mcem_jax.arrays import Array, Columns, ceil_div, namespace
 from mcem_jax.glmm.design.groupings import Grouping
 from mcem_jax.glmm.design.loadings import Loadings
 from mcem_jax.glmm.design.matrices import each_times, triangle_of
 from mcem_jax.glmm.design.predictors import Predictors
 from mcem_jax.glmm.formula.formula import MAIN, ZEROS
-from mcem_jax.glmm.likelihood import zeros
+from mcem_jax.glmm.likelihood import coordinates, zeros
 from mcem_jax.glmm.supports import Autocorrelation, Coefficients, Root, ToInfinity
-from mcem_jax.model.data.layout import round_up
+from mcem_jax.kernels.small import times
 from mcem_jax.model.problems.problem import Reporter
 from mcem_jax.model.space import Entry, Space, Value
-from mcem_jax.model.supports import EDGE, positive, real
+from mcem_jax.model.supports import EDGE, Ordered, positive, real
 from mcem_jax.node import static
 from mcem_jax.results.record import split
 
 # Up to so many rows a fit runs for less time than it compiles, so padding is cheap.
 SMALL = 2**13
-_FEWEST = 12  # coefficients in the programs of such a fit with one grouping
-_STEP = 4  # with several, whose work grows with the square of the parameters
+_STEP = 4  # coefficients; a program's work grows with the square of the parameters
 
 
-def slots(count: int, rows: int, groupings: int) -> int:
-    """The coefficients that a single fit's programs have room for."""
-    if rows > SMALL:
-        return count
-    if groupings < 2:
-        return max(round_up(count, 2), _FEWEST)
-    return max(ceil_div(count, _STEP), 1) * _STEP
+def slots(count: int, rows: int) -> int:
+    """Return the coefficients that a single fit's programs have room for."""
+    return count if rows > SMALL else max(ceil_div(count, _STEP), 1) * _STEP
 
 
 class NoZeros(NamedTuple):
@@ -65,18 +59,52 @@ class Scaling(Reporter):
             values["beta"] = self._coefficients(beta)
             if "thresholds" in values:
                 values["thresholds"] += self.shift @ beta
+        for name, basis in self._bases_of_blocks():
+            root = jnp.atleast_2d(values[name])
+            if len(root) > 1:
+                values[name] = Root(root.shape).describe(basis @ root)
+            else:
+                values[name] = jnp.abs(basis) * root
+        return jnp.concatenate([values[entry.name].ravel() for entry in self.space.entries])
+
+    def written_out(self, thetas: Array) -> tuple[Array, Array] | None:
+        """Extra zeros, `ar1` and the supports of a user's family are left to JAX."""
+        xp = namespace(thetas)
+        bases = dict(self._bases_of_blocks())
+        parts = []
+        for entry, part in self.space.slices():
+            support, free = entry.support, thetas[part]
+            if entry.name == "beta" and not isinstance(support, Coefficients):
+                basis = xp.broadcast_to(self.beta, (len(free), *free.shape))
+                parts.append((times(basis, free), basis))
+            elif isinstance(support, Root):
+                parts.append(coordinates.sds_and_correlations(bases[entry.name], free))
+            elif isinstance(support, Ordered):
+                parts.append(coordinates.thresholds(free)[:2])
+            elif support == positive() or isinstance(support, ToInfinity):
+                value = xp.exp(free) * (abs(bases[entry.name][0]) if entry.name in bases else 1)
+                parts.append((value, value[None]))
+            else:
+                return None
+        values = xp.concatenate([values for values, _ in parts])
+        jacobian = coordinates.on_a_diagonal([jacobian for _, jacobian in parts], 2)
+        if not isinstance(support, Ordered):
+            return values, jacobian
+        # The thresholds are last, and take up the shift of the centred columns.
+        is_threshold = (np.arange(len(thetas)) >= part.start)[:, None]
+        shift = xp.pad(self.shift, ((0, len(thetas) - len(self.shift)), (0, 0)))
+        values += is_threshold * (self.shift * thetas[: len(self.shift)]).sum(0)
+        return values, jacobian + is_threshold[:, None] * shift
+
+    def _bases_of_blocks(self) -> Iterator[tuple[str, Array]]:
+        """Yield the name of each block of correlated effects, and its part of the `bases`."""
+        supports = {entry.name: entry.support for entry in self.space.entries}
         for loadings, basis in zip(self.groupings, self.bases, strict=True):
             first = 0
             for name in loadings.blocks:
-                size = math.isqrt(values[name].size)
-                block = basis[first : first + size, first : first + size]
-                root = jnp.atleast_2d(values[name])
-                if size > 1:
-                    values[name] = Root((size, size)).describe(block @ root)
-                else:
-                    values[name] = jnp.abs(block) * root
-                first += size
-        return jnp.concatenate([values[entry.name].ravel() for entry in self.space.entries])
+                effects = slice(first, first + coordinates.effects_in(supports[name]))
+                yield name, basis[effects, effects]
+                first = effects.stop
 
     def _coefficients(self, standard: Array) -> Array:
         beta = jnp.matmul(self.beta, standard)

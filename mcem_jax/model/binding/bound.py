@@ -93,15 +93,6 @@ class Bound:
         """The problem's coordinates for these parameters."""
         return self.start_at(params)[0]
 
-    @property
-    def has_early_coordinates(self) -> bool:
-        """Whether the problem's are those in a checkpoint of a format version before 3."""
-        return True
-
-    def unscaled(self) -> "Bound":
-        """The same data, in the free coordinates of `space`."""
-        return self
-
     def for_profiles(
         self, elements: list[int], params: Columns, theta: np.ndarray
     ) -> tuple["Bound", np.ndarray]:

@@ -14,6 +14,7 @@ from mcem_jax.arrays import Array, Function, Params, Row
 from mcem_jax.caution import Caution
 from mcem_jax.fusion import stored
 from mcem_jax.keys import quickly, split
+from mcem_jax.model.problems.linear import LinearDensity
 from mcem_jax.model.problems.problem import Clusters, Latents, Problem, over_levels, scalar
 from mcem_jax.model.space import Space, Supports, Value
 from mcem_jax.model.supports import real
@@ -57,37 +58,6 @@ class Effect:
         return u
 
 
-class LinearDensity:
-    """A `log_lik` that sees the coefficients β and standard normal effects u only through
-    η = xβ + offset + zΛu. For one grouping, these parts let its derivatives be written out."""
-
-    @property
-    def is_built_in(self) -> bool:
-        raise NotImplementedError
-
-    def columns(self, rows: Row) -> tuple[Array, Array]:
-        """x and z, each with its columns on a last axis."""
-        raise NotImplementedError
-
-    def fixed_part(self, params: Params, rows: Row) -> Array:
-        raise NotImplementedError
-
-    def root(self, params: Params) -> Array:
-        raise NotImplementedError
-
-    def own_size(self, space: Space) -> int:
-        """The coordinates, last in θ, that `given_predictor` reads."""
-        raise NotImplementedError
-
-    def given_predictor(self, params: Params, row: Row, eta: Array) -> Array:
-        raise NotImplementedError
-
-    def split(self) -> tuple[Function, Function] | None:
-        """If a costly part of it reads only the family's own parameters and the row: the density
-        without that part, and the part as a function of those two."""
-        return None
-
-
 class GroupedProblem(Problem):
     """Rows laid out by `layout.arrange`, and one term for each grouping."""
 
@@ -106,6 +76,11 @@ class GroupedProblem(Problem):
         return jnp.arange(self.units) < self.counts[0]
 
     @property
+    def stack_size(self) -> int:
+        """The number of problems, if this is a stack of them."""
+        return len(next(iter(self.rows.values())))
+
+    @property
     def longest_level(self) -> int:
         """In rows, with one grouping."""
         if self.used is None:
@@ -114,15 +89,9 @@ class GroupedProblem(Problem):
         return int(np.max(in_tiles if self.codes is None else np.bincount(self.codes[0], in_tiles)))
 
     @property
-    def is_linear(self) -> bool:
-        one_predictor = isinstance(self.log_lik, LinearDensity) and len(self.terms) == 1
-        return one_predictor and Caution.PLAIN not in self.caution
-
-    @property
     def is_built_in(self) -> bool:
-        return (
-            self.is_linear and isinstance(self.log_lik, LinearDensity) and self.log_lik.is_built_in
-        )
+        one_predictor = isinstance(self.log_lik, LinearDensity) and self.log_lik.is_built_in
+        return one_predictor and len(self.terms) == 1 and Caution.PLAIN not in self.caution
 
     @property
     def suits_float32(self) -> bool:

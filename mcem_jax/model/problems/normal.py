@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from mcem_jax.arrays import Columns
-from mcem_jax.model.problems.problem import Reporter
 from mcem_jax.model.space import Space
 
 
@@ -44,8 +43,4 @@ class NormalDensity:
     def coordinates(self, space: Space, entries: np.ndarray, floors: np.ndarray) -> np.ndarray:
         """The inverse of `covariances`, for a problem with a `scaling`. Each block's eigenvalues
         are first raised to its floor."""
-        raise NotImplementedError
-
-    def natural(self, reporter: Reporter, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`Reporter.with_jacobian` in NumPy, for a problem's `scaling` with replicates last."""
         raise NotImplementedError

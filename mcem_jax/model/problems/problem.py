@@ -57,6 +57,10 @@ class Reporter(Node):
     def with_jacobian(self, theta: Array) -> tuple[Array, Array]:
         return self.report(theta), jax.jacfwd(self.report)(theta)
 
+    def written_out(self, thetas: Array) -> tuple[Array, Array] | None:
+        """Return `with_jacobian` for replicates on a last axis, if that needs no program."""
+        return None
+
     def effects(self, values: dict[str, Value]) -> dict[str, Value]:
         return values
 
@@ -131,13 +135,8 @@ class Problem(Node):
         return np.ones(self.units, bool)
 
     @property
-    def is_linear(self) -> bool:
-        """Whether it has one grouping and a `LinearDensity`."""
-        return False
-
-    @property
     def is_built_in(self) -> bool:
-        """Whether it is linear, and its density has no code of a user's."""
+        """Whether it has one grouping, and a `LinearDensity` with no code of a user's."""
         return False
 
     @property

@@ -31,8 +31,6 @@ from mcem_jax.model.structure.jaxprs import (
 
 # With more parameters than this, and over twice a row's local values, the split repays itself.
 MANY = 16
-# A linear predictor has written-out derivatives, which compile faster and keep up for longer.
-MANY_LINEAR = 3 * MANY
 
 
 class Split:
@@ -131,5 +129,4 @@ def is_local(problem: Problem) -> bool:
         return False
     if Caution.PLAIN in problem.caution:
         return False
-    many = MANY_LINEAR if problem.is_linear else MANY
-    return problem.space.size > many and 2 * split(problem).size < problem.space.size
+    return problem.space.size > MANY and 2 * split(problem).size < problem.space.size

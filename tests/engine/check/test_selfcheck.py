@@ -13,7 +13,7 @@ from mcem_jax import tracing
 from mcem_jax.caution import Caution
 from mcem_jax.compiling import programs
 from mcem_jax.engine.check import corners, selfcheck
-from mcem_jax.inference import audit
+from mcem_jax.kernels import audit
 from mcem_jax.model.problems.series import SeriesProblem
 from mcem_jax.model.structure import blocks, locality, sparsity
 from mcem_jax.written.density import Density

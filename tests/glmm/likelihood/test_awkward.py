@@ -129,7 +129,7 @@ def test_a_few_huge_groups_do_not_set_the_start_of_a_log_link():
 
 
 def test_a_budget_of_time_keeps_the_last_good_estimate(monkeypatch):
-    from mcem_jax.engine.runners import watch
+    from mcem_jax.engine.driver import watch
 
     ticks = iter(range(10**6))
     monkeypatch.setattr(watch.Watch, "ended", property(lambda _: 13 if next(ticks) > 5 else None))

@@ -1,0 +1,1 @@
+"""Batches on an accelerator: timed, compiled without one, and the host's share of them."""

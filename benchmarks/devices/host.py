@@ -1,0 +1,50 @@
+"""Where a batch's time goes on one core when it runs as on an accelerator: in programs, or on the
+host around them. The argument, if any, is the number of logit-normal replicates."""
+
+import os
+import sys
+import threading
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+
+import mcem_jax as mc
+from benchmarks.measure import Measured, apart, show, timed
+from mcem_jax.engine.driver import driver
+
+COUNT = int(sys.argv[1]) if sys.argv[1:] else 1_000_000
+
+
+def in_programs() -> float:
+    """The seconds that XLA's threads have run so far. They are those that are not Python's."""
+    nanoseconds, pythons = 0, {thread.native_id for thread in threading.enumerate()}
+    for thread in Path("/proc/self/task").iterdir():
+        with suppress(OSError):  # it has ended
+            if int(thread.name) not in pythons:
+                nanoseconds += int((thread / "schedstat").read_text().split()[0])
+    return nanoseconds / 1e9
+
+
+def study(count: int) -> Measured:
+    """The result is each call's seconds in programs, and in all other threads."""
+    os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+    driver.stays_on_the_device = lambda kind, rows: True
+    model, data = mc.examples.logit_normal()
+    simulator, calls = model.simulator(data, {"beta": 5.0, "sigma2": 2.25}), []
+
+    def run() -> list[tuple[float, float]]:
+        before = in_programs(), time.process_time()
+        mc.fit_many(model, simulator, replicates=count)
+        inside, whole = np.subtract((in_programs(), time.process_time()), before)
+        calls.append((inside, whole - inside))
+        return calls
+
+    return timed(run)
+
+
+if __name__ == "__main__":
+    seconds = np.median(apart(study, COUNT).result[1:], 0)
+    rows = zip(("in programs", "on the host"), 1e6 * seconds / COUNT, strict=True)
+    show(__doc__, ["", "µs a replicate"], list(rows))

@@ -1,0 +1,117 @@
+"""The cores, the memory and the devices that this process may use."""
+
+import math
+import os
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, nullcontext, suppress
+from pathlib import Path
+from typing import TypeVar
+
+import jax
+import numpy as np
+
+from mcem_jax.compiling import cache, programs
+
+T = TypeVar("T")
+_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_COMPILER_BYTES = 2**29  # about twice what compiling a batch takes
+_USUAL_MEMORY = 2**33  # bytes, where the system does not say
+# With fewer rows over all its replicates, a run takes a core less time than it would take to
+# compile for an accelerator, and could not fill one.
+_LEAST_FOR_AN_ACCELERATOR = 2**17
+
+
+def _groups(controller: str) -> Iterator[Path]:
+    """This process's control group and all those above it. In version 1 of cgroups each controller
+    has a tree of its own; version 2 has one, whose controller is ""."""
+    yield _CGROUPS / controller
+    with suppress(OSError):
+        for line in _MEMBERSHIP.read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controller in controllers.split(","):
+                names = Path(group).parts[1:]
+                for depth in range(1, len(names) + 1):
+                    yield _CGROUPS.joinpath(controller, *names[:depth])
+
+
+def _limit(controller: str, *files: str) -> float:
+    """The least of those groups' limits. Each is one number, or a quota and its period."""
+    least = math.inf
+    for group in _groups(controller):
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            text = " ".join((group / file).read_text() for file in files)
+            amount, *period = map(int, text.split())
+            if amount > 0:
+                least = min(least, amount / math.prod(period))
+    return least
+
+
+def cores() -> int:
+    quota = min(_limit("", "cpu.max"), _limit("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"))
+    return math.ceil(min(programs.allowed_cores(), quota))
+
+
+def devices() -> tuple[jax.Device, ...]:
+    """Return the devices that a batch uses: the one that the user made the default, or else all
+    the accelerators. Several CPU devices would only share the cores, as threads do."""
+    if cache.chosen_device() or cache.device().platform == "cpu":
+        return (cache.device(),)
+    return tuple(jax.local_devices())
+
+
+def is_accelerator(device: jax.Device) -> bool:
+    return device.platform != "cpu"
+
+
+def host() -> jax.Device:
+    """Return the CPU, or the default device if JAX was told to use no CPU."""
+    if cache.device().platform != "cpu":
+        with suppress(RuntimeError):
+            return jax.local_devices(backend="cpu")[0]
+    return cache.device()
+
+
+def device_for(rows: int) -> jax.Device:
+    """Return the device for a run over so many rows. Small work stays on the host, unless the user
+    has made another device the default."""
+    is_small = rows < _LEAST_FOR_AN_ACCELERATOR and not cache.chosen_device()
+    return host() if is_small else cache.device()
+
+
+def using_a_device_for(rows: int) -> AbstractContextManager[object]:
+    """Return a context in which `device_for` so many rows is the default, if it is not already."""
+    device = device_for(rows)
+    return nullcontext() if device == cache.device() else jax.default_device(device)
+
+
+def placed(arrays: T, device: jax.Device) -> T:
+    """Return the arrays on an accelerator. A CPU's programs read NumPy's own."""
+    return arrays if device.platform == "cpu" else jax.device_put(arrays, device)
+
+
+def threads() -> int:
+    """Batches to run at once. An accelerator takes a second while the host gathers the first."""
+    return cores() if devices()[0].platform == "cpu" else 2
+
+
+def memory() -> int:
+    """The bytes of one device."""
+    statistics = devices()[0].memory_stats() or {}
+    if statistics.get("bytes_limit"):
+        return int(statistics["bytes_limit"])
+    physical = _USUAL_MEMORY
+    with suppress(AttributeError, ValueError):  # Windows
+        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    limits = ("", "memory.max"), ("", "memory.high"), ("memory", "memory.limit_in_bytes")
+    return int(min(physical, *(_limit(*limit) for limit in limits)))
+
+
+def require_room_to_compile() -> None:
+    """The compiler aborts the process if the host's memory runs out, where NumPy raises."""
+    try:
+        np.empty(_COMPILER_BYTES, np.uint8)
+    except MemoryError:
+        raise MemoryError(
+            "too little memory is left to compile a smaller batch; give a smaller batch_size, or "
+            "fewer workers"
+        ) from None

@@ -1,0 +1,1 @@
+"""The one driver, which takes a stack of replicates through the iterations of a method."""

@@ -1,0 +1,74 @@
+"""How many replicates run side by side, and how many a device holds."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from mcem_jax.arrays import ceil_div
+from mcem_jax.compiling import hardware
+from mcem_jax.compiling.programs import Effort
+from mcem_jax.control import Precision
+from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.parts.method import Method
+
+FEW = 24  # so few replicates do not repay compiling a program that runs them side by side
+_CPU_BYTES = 2**25  # by the estimate below, for which a program's arrays stay in a CPU's cache
+_WIDEST = 2**14  # replicates side by side; more fill no device any better
+_HELD_WIDTHS = 32  # enough to keep a program full as the quick replicates leave
+_HELD_BYTES = 2**28  # of replicates that wait their turn on a device; larger batches gain nothing
+_HELD_PARTS, _RUNNING_PARTS = 32, 4  # of a device's memory, one part is for each of those
+_REPAID = 2**23  # replicates times rows, draws and parameters, from which optimising saves time
+_DENSE_GEOMETRY = 10**6  # entries; a larger geometry is in blocks or a band
+_KEPT_SAMPLE = 2**21  # bytes of the draws that an EM step keeps
+
+
+class Capacity(NamedTuple):
+    """For each device: the replicates that run side by side, and those that it holds; and how hard
+    their program is optimised."""
+
+    width: int
+    held: int
+    effort: Effort
+
+    def halved(self) -> "Capacity":
+        return Capacity(max(self.width // 2, 1), max(self.held // 2, 2), self.effort)
+
+
+def estimated_bytes(method: Method, problem: Problem) -> int:
+    """The arrays of one running replicate, if none were fused or reused: for the density and each
+    of its slopes, two numbers at each row and draw, and eight at each entry of the geometry."""
+    slopes = problem.space.size + 1
+    block = problem.work * method.sampler.width(problem)
+    geometry = problem.dimension**2 if problem.units == 1 else problem.dimension
+    kept = 0 if method.update.streams else _KEPT_SAMPLE
+    return 8 * slopes * (2 * block + 8 * min(geometry, _DENSE_GEOMETRY)) + kept
+
+
+def _resting_bytes(method: Method, problem: Problem) -> int:
+    """What a replicate holds between rounds: its data twice over, its sampler's state, and some
+    sixteen matrices of the controller's."""
+    data = sum(np.asarray(leaf).nbytes for leaf in jax.tree.leaves(problem))
+    sampler = problem.dimension * (method.sampler.width(problem) + 8 * problem.space.size)
+    return 2 * data + 8 * (sampler + 16 * problem.space.size**2)
+
+
+def of(method: Method, problem: Problem, size: int, count: int) -> Capacity:
+    """Return the capacity for `count` replicates in batches of `size`."""
+    devices = hardware.devices()
+    room = _CPU_BYTES
+    if hardware.is_accelerator(devices[0]):
+        room = hardware.memory() // _RUNNING_PARTS
+    width = _power_below(min(room // estimated_bytes(method, problem), _WIDEST))
+    width = min(width, round_up(ceil_div(size, len(devices)), 0))
+    resting_room = max(min(hardware.memory() // _HELD_PARTS, _HELD_BYTES), room)
+    held = _power_below(resting_room // _resting_bytes(method, problem))
+    held = int(np.clip(held, max(width, 2), _HELD_WIDTHS * width))
+    work = count * problem.work * method.sampler.width(problem) * (problem.space.size + 1)
+    is_light = isinstance(method.stop, Precision) and not method.sampler.chains and work < _REPAID
+    return Capacity(width, held, Effort.NONE if is_light else Effort.FULL)
+
+
+def _power_below(number: int) -> int:
+    return 2 ** (max(number, 1).bit_length() - 1)

@@ -1,1 +1,0 @@
-"""Running the default method on models with one grouping, for one replicate or for thousands."""

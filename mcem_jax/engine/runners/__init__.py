@@ -1,1 +1,0 @@
-"""Running the loop for one replicate or for many, within the time and the memory."""

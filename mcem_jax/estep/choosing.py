@@ -1,0 +1,90 @@
+"""Which E-step serves a method on a stack of problems."""
+
+from enum import Enum, auto
+
+from mcem_jax.arrays import to_last
+from mcem_jax.caution import Caution
+from mcem_jax.control import Fixed, Iterations, Precision, ToPrecision
+from mcem_jax.estep import lattice, normal
+from mcem_jax.estep.base import EStep, Setting
+from mcem_jax.estep.formula.e_step import FormulaEStep
+from mcem_jax.estep.grouped import e_step as grouped
+from mcem_jax.estep.grouped import packing
+from mcem_jax.estep.sampled import compiled
+from mcem_jax.model.problems.grouped import GroupedProblem
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.parts.method import Method
+from mcem_jax.samplers.common import Tunable
+from mcem_jax.samplers.importance import Lattice
+from mcem_jax.updates import Newton
+
+# A fixed sample of so many blocks is one finer lattice. For a larger one the sampler's own E-step
+# does as well, and keeps the user's choice of many shifts.
+_SMALL_SAMPLES = range(1, 9)
+
+
+class Kind(Enum):
+    NORMAL = auto()  # a formula with a normal response: exact sums, and no draws
+    FORMULA = auto()  # any other formula with a built-in family and one grouping
+    GROUPED = auto()  # a small density with one grouping
+    SAMPLED = auto()  # any model, by the method's own sampler
+
+
+def is_default(method: Method) -> bool:
+    """Return whether a method has the default's update and rules, with any tolerance."""
+    update = method.update
+    moves = type(update) is Newton and update.move
+    return moves and type(method.draws) is ToPrecision and type(method.stop) is Precision
+
+
+def kind_for(method: Method, problem: Problem) -> Kind:
+    """Return the kind of E-step for a resolved method."""
+    if isinstance(method.sampler, Tunable) and method.sampler._only_if_needed:
+        return Kind.NORMAL
+    if not (isinstance(problem, GroupedProblem) and _may_refine_lattices(method, problem)):
+        return Kind.SAMPLED
+    if problem.is_built_in:
+        return Kind.FORMULA
+    return Kind.GROUPED if grouped.suits(problem) else Kind.SAMPLED
+
+
+def _may_refine_lattices(method: Method, problem: Problem) -> bool:
+    """Return whether an `OnLattices` E-step gives all that the method asks of its sampler."""
+    sampler, draws = method.sampler, method.draws
+    if not (type(sampler) is Lattice and sampler._may_refine and type(method.update) is Newton):
+        return False
+    if Caution.PLAIN in problem.caution or problem.closed.loglik is not None:
+        return False
+    assert method.max_draws is not None
+    width = lattice.STREAMS * sampler.points(problem)
+    is_small = type(draws) is Fixed and draws.draws in [n * width for n in _SMALL_SAMPLES]
+    has_known_parts = is_default(method) or (is_small and type(method.stop) is Iterations)
+    return has_known_parts and method.max_draws >= width
+
+
+def on_the_host(kind: Kind, method: Method, problems: Problem, setting: Setting) -> EStep:
+    """Return the E-step for a loop in NumPy. A sampler's takes one problem at a time."""
+    if kind is Kind.SAMPLED:
+        return compiled.Compiled.of(method, problems, setting)
+    assert isinstance(problems, GroupedProblem)
+    if kind is Kind.NORMAL:
+        return normal.NormalEStep.of(method.sampler, problems, setting)
+    assert isinstance(method.sampler, Lattice)
+    make = FormulaEStep.of if kind is Kind.FORMULA else grouped.InLanes.of
+    return make(method.sampler, problems, setting)
+
+
+def traced(kind: Kind, method: Method, problems: Problem, for_an_accelerator: bool = True) -> EStep:
+    """Return the E-step for rounds that are traced. The exact one runs only on the host."""
+    if kind is Kind.SAMPLED:
+        return compiled.traced(method, to_last(problems))
+    assert isinstance(problems, GroupedProblem) and isinstance(method.sampler, Lattice)
+    if kind is Kind.FORMULA:
+        return FormulaEStep.of(method.sampler, problems, Setting(), traced=True)
+    return grouped.InWholeArrays.of(method.sampler, problems, loops=not for_an_accelerator)
+
+
+def held_on_the_host(kind: Kind, problem: Problem) -> int:
+    """Return how many replicates like this one a loop in NumPy should take at once."""
+    assert isinstance(problem, GroupedProblem)
+    return normal.held(problem) if kind is Kind.NORMAL else packing.held(problem)

@@ -1,0 +1,90 @@
+"""Laying out a stack's rows for the programs in lanes, in arrays of fixed sizes."""
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mcem_jax.arrays import Array
+from mcem_jax.estep.buckets import Ranking, once
+from mcem_jax.estep.grouped.blocks import Levels
+from mcem_jax.model.data.layout import row_values
+from mcem_jax.model.problems.grouped import GroupedProblem
+
+LONGEST_LEVEL = 4096  # rows; a longer one would leave most lanes idle
+_ALIGNMENT = 64  # bytes, at which a CPU's programs read an array in place
+_USUAL_ROWS = 256  # rows in a level, until one has more
+_GROWTH = 4  # of a size that does not suffice; each is a new program
+_MOST_HELD = 2**14  # replicates, beside which the last few iterations of a stack cost little
+_MOST_ENTRIES = 2**18  # in one matrix of the controller's, over all those replicates
+_MANY_LEVELS = 2**10  # which fill wide blocks even in a single fit
+
+
+class Sizes(NamedTuple):
+    """Of a program's arrays."""
+
+    lanes: int
+    blocks: int  # in a call
+    values: int  # in the table of rows
+
+
+NARROW = Sizes(lanes=32, blocks=32, values=2**18)
+# Whole vectors fill these lanes, whose number is no power of 2 lest their arrays meet in the cache.
+_WIDE = Sizes(lanes=320, blocks=40, values=2**23)
+
+
+def _at_least(needed: int, usual: int) -> int:
+    size = usual
+    while size < needed:
+        size *= _GROWTH
+    return size
+
+
+def _table_rows(columns: Iterable[Array], sizes: Sizes) -> int:
+    """Those that a table of these sizes has, given one replicate's columns."""
+    return sizes.values // max(row_values(columns), 1)
+
+
+def held(problem: GroupedProblem) -> int:
+    """The replicates like this one that run together: as many as a wide table has room for."""
+    laid_out = [*problem.rows.values(), np.asarray(problem.used)]
+    slots = math.prod(laid_out[0].shape[:2])
+    in_the_table = _table_rows(problem.rows.values(), _WIDE) // slots
+    return min(in_the_table, _MOST_ENTRIES // problem.space.size**2, _MOST_HELD)
+
+
+class Packed:
+    """The rows of a stack of problems, in one table.
+
+    A block takes as long as its longest level, so a lane takes its levels by their `Ranking`.
+    """
+
+    def __init__(self, problems: GroupedProblem, ranking: Ranking, is_batch: bool) -> None:
+        self.longest = longest = int(ranking.lengths.max())
+        self.is_wide = (is_batch or problems.units >= _MANY_LEVELS) and longest <= LONGEST_LEVEL
+        self.sizes = sizes = _WIDE if self.is_wide else NARROW
+        self.padded_rows = max(problems.work, sizes.lanes * longest)  # of one replicate, roughly
+        columns = {name: once(column) for name, column in problems.rows.items()}
+        laid_out = next(iter(columns.values()), problems.used)
+        assert laid_out is not None
+        slots = math.prod(laid_out.shape[1:3])
+        needed = slots * max(map(len, columns.values()), default=1)
+        room = _at_least(needed, _table_rows([column[0] for column in columns.values()], sizes))
+        self.levels = Levels.of(problems).replace(
+            longest=_at_least(longest, _USUAL_ROWS),
+            table={name: _by_level(column, room) for name, column in columns.items()},
+            strides={name: np.array(slots * (len(c) > 1), np.int32) for name, c in columns.items()},
+        )
+
+
+def _by_level(column: np.ndarray, room: int) -> np.ndarray:
+    """(room, ...) from (replicates, width, tiles, ...): a level's rows are then in one run."""
+    shape = room, *column.shape[3:]
+    size = math.prod(shape) * column.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)  # its pages cost nothing until they are written
+    start = -memory.ctypes.data % _ALIGNMENT
+    table = memory[start : start + size].view(column.dtype).reshape(shape)
+    by_tile = column.swapaxes(1, 2)
+    table[: math.prod(by_tile.shape[:3])].reshape(by_tile.shape)[...] = by_tile
+    return table

@@ -1,0 +1,174 @@
+"""The E-step of a normal response, whose sums are exact; `kernels.normal` has their mathematics.
+
+Those kernels are NumPy, with replicates on the first axis, so this E-step runs only on the host.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Self, TypeVar
+
+import jax
+import numpy as np
+
+from mcem_jax.arrays import Array, Columns, PyTree, take, to_last
+from mcem_jax.caution import Caution
+from mcem_jax.estep.base import Audit, EStep, Measured, Sampling, Setting
+from mcem_jax.estep.lattice import without_rows
+from mcem_jax.inference import axes
+from mcem_jax.kernels.louis import BATCHES, Moments
+from mcem_jax.kernels.normal import problems as normal
+from mcem_jax.kernels.normal import scoring
+from mcem_jax.kernels.normal.likelihood import Likelihood
+from mcem_jax.kernels.normal.products import Products
+from mcem_jax.model.problems.grouped import GroupedProblem
+from mcem_jax.model.problems.normal import NormalDensity
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.node import static
+from mcem_jax.parts.sample import Sampler, Stateless
+from mcem_jax.parts.traits import Traits
+from mcem_jax.status import Status
+
+T = TypeVar("T")
+NAME = "NormalPosterior"  # as a result shows it
+_MOST_SCORINGS = 4  # steps that improve a start
+_SCORED = 1e-3  # a gain in deviance that is left to Newton's method
+_MOST_HELD = 2**12  # replicates; beside more, Python's own time is nothing
+_HELD_VALUES = 2**22  # in each of their largest arrays
+
+
+def suits(problem: Problem) -> bool:
+    if not isinstance(problem, GroupedProblem) or Caution.PLAIN in problem.caution:
+        return False
+    return isinstance(problem.log_lik, NormalDensity) and normal.entries(problem) < math.inf
+
+
+def held(problem: GroupedProblem) -> int:
+    """Return how many replicates like this one run together."""
+    size = problem.space.size
+    values = max(problem.work, normal.entries(problem), problem.dimension * size, size**3)
+    return int(np.clip(_HELD_VALUES // values, 1, _MOST_HELD))
+
+
+class NormalEStep(EStep[Stateless]):
+    """It has no state, makes no draws, and has REML in closed form.
+
+    Attributes:
+        sampler: the one that the model would have without it.
+        likelihoods: one for all the replicates of the stack if they share a design, else one each.
+        places: where each of the present replicates is in that stack.
+    """
+
+    sampler: Sampler = static()
+    likelihoods: tuple[Likelihood, ...] = static()
+    count: int = static()  # of the replicates in the stack
+    places: np.ndarray
+    normalised = True
+    refines = True
+    is_checked = False
+    _is_exact = True
+
+    @classmethod
+    def of(cls, sampler: Sampler, problems: GroupedProblem, setting: Setting) -> Self:
+        places, likelihoods = zip(*normal.likelihoods(problems), strict=True)
+        count = sum(map(len, places))
+        sampler = sampler.replace(_only_if_needed=False)
+        problem = to_last(without_rows(problems))
+        return cls(problem, setting, sampler, likelihoods, count, np.arange(count))
+
+    @property
+    def _name(self) -> str:
+        return NAME
+
+    def width(self, problem: Problem) -> int:
+        return 1
+
+    def least_blocks(self, problem: Problem) -> int:
+        return 1
+
+    def fallback(self, problem: Problem, status: Status) -> Traits | None:
+        """Cross-products lose a residual that is many orders of magnitude below the effects."""
+        if status != Status.ROUNDING:
+            return None
+        return self.sampler.fallback(problem, status) or self.sampler
+
+    def init(self, theta: Array, key: Array) -> Stateless:
+        return ()
+
+    def measure(self, theta: Array, state: Stateless, sampling: Sampling) -> Measured:
+        thetas, restriction = np.asarray(theta).T, self.problem.restriction
+        ratios = normal.ratios_at(self.problem, thetas)
+        found = self._by_design(Likelihood.at, thetas, ratios, self._restricted_directions)
+        information = np.negative(found.second.transpose(1, 2, 0), order="C")
+        zero, zeros = np.zeros(len(thetas)), np.zeros(information.shape)
+        moments = Moments(
+            score=np.ascontiguousarray(found.first.T),
+            noise=zeros,
+            batches=np.broadcast_to(information, (BATCHES, *information.shape)),
+            missing=zeros,
+            loglik=found.value + (0 if restriction is None else restriction.constant),
+            loglik_variance=zero,
+            share=zero + 1,
+            carried=zeros[0],
+            inverse_df=zero,
+        )
+        return Measured(moments, zero, state)
+
+    @property
+    def _restricted_directions(self) -> np.ndarray | None:
+        restriction = self.problem.restriction
+        return None if restriction is None else np.transpose(restriction.directions, (2, 0, 1))
+
+    def _by_design(self, function: Callable[..., T], *arrays: PyTree) -> T:
+        """Call a function of a likelihood, its products and arrays that have replicates first."""
+        if len(self.likelihoods) == 1:
+            (likelihood,) = self.likelihoods
+            is_whole = len(self.places) == self.count
+            products = likelihood.products if is_whole else likelihood.products.of(self.places)
+            return function(likelihood, products, *arrays)
+        each = []
+        for row, place in enumerate(self.places):
+            likelihood = self.likelihoods[place]
+            each.append(function(likelihood, likelihood.products, *take(arrays, np.array([row]))))
+        return jax.tree.map(lambda *parts: np.concatenate(parts), *each)
+
+    def improved_start(self, theta: np.ndarray) -> np.ndarray:
+        """Take steps of Rao's MINQUE for as long as they raise the likelihood."""
+        problem, density = self.problem, normal.density_of(self.problem)
+        if problem.scaling is None:
+            return theta
+        best, before = theta.T.copy(), theta.T.copy()
+        active, deviances = np.arange(len(best)), np.full(len(best), np.inf)
+        for _ in range(_MOST_SCORINGS):
+            some = self.select(active)
+            entries = normal.ratios_at(problem, best[active]).entries
+            found = some._by_design(scoring.step, entries, some._restricted_directions)
+            variances = density.coordinates(problem.space, found.covariances, found.floors)
+            point = np.column_stack([found.beta, variances, np.log(found.variance) / 2])
+            has_risen = (found.deviance <= deviances + _SCORED) & np.isfinite(point).all(1)
+            before[active[has_risen]] = best[active[has_risen]]
+            best[active] = np.where(has_risen[:, None], point, before[active])
+            goes_on = has_risen & (found.gain > _SCORED) & (deviances - found.deviance > _SCORED)
+            active, deviances = active[goes_on], found.deviance[goes_on]
+            if not len(active):
+                break
+        return best.T.copy()
+
+    def sensitivity(self, theta: np.ndarray, cov: np.ndarray, jacobian: np.ndarray) -> Columns:
+        """It is in closed form, and cheap while the cross-products are at hand."""
+        ratios, size = normal.ratios_at(self.problem, theta), theta.shape[1]
+        coefficients = size - ratios.jacobian.shape[-1]
+        is_variance = np.arange(size) >= coefficients
+        directions = axes.of_variances(np.nan_to_num(cov), is_variance).swapaxes(0, 1)
+        slopes = self._by_design(Likelihood.cov_slopes, theta, ratios, directions)
+        to_users = jacobian[:, None, :, :coefficients]
+        return {"cov_slopes": to_users @ slopes @ to_users.mT, "drifts": 0 * directions}
+
+    def audit(self, theta: Array, state: Stateless) -> Audit:
+        entries = normal.ratios_at(self.problem, np.asarray(theta).T).entries
+        return Audit.of(self._by_design(_rounding_matters, entries))
+
+
+def _rounding_matters(
+    likelihood: Likelihood, products: Products, entries: np.ndarray
+) -> np.ndarray:
+    return likelihood.rounding_matters(entries)

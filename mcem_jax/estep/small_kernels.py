@@ -1,0 +1,75 @@
+"""Calling the kernels that see only θ, such as those of fixed values, for each replicate."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mcem_jax.arrays import Array, PyTree, namespace
+from mcem_jax.compiling import programs
+from mcem_jax.compiling.programs import Effort
+from mcem_jax.model.problems.problem import Reporter
+
+T = TypeVar("T")
+# These are the replicates in one call, so that any number of them shares one of two programs.
+_IN_A_BATCH, _OTHERWISE = 2**10, 8
+
+
+def mapped(kernel: Callable[..., T], theta: Array, is_batch: bool) -> Callable[..., T]:
+    """Return the kernel for arguments that have the replicates of `theta`.
+
+    In NumPy it is a program of its own. In a trace it is part of that, and if θ is one replicate's
+    vector, it is the kernel itself.
+    """
+    if theta.ndim == 1:
+        return kernel
+    count = theta.shape[-1]
+    width, effort = (_IN_A_BATCH, Effort.FULL) if is_batch else (_OTHERWISE, Effort.NONE)
+
+    def in_a_trace(*arguments: PyTree) -> T:
+        whole = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], count)), arguments)
+        return _over_replicates(kernel)(*whole)
+
+    def in_programs(*arguments: PyTree) -> T:
+        parts = []
+        for first in range(0, count, width):
+            some = jax.tree.map(partial(_window, first, width), arguments)
+            parts.append(programs.launch(_over_replicates(kernel), *some, effort=effort))
+        parts = programs.fetch_soon(parts)
+        return jax.tree.map(lambda *arrays: np.concatenate(arrays, -1)[..., :count], *parts)
+
+    return in_programs if namespace(theta) is np else in_a_trace
+
+
+def _window(first: int, width: int, array: np.ndarray) -> np.ndarray:
+    """Return so many replicates from the `first`, with copies of the last if there are too few."""
+    return array.take(np.arange(first, first + width), -1, mode="clip")
+
+
+@cache
+def _over_replicates(kernel: Callable[..., T]) -> Callable[..., T]:
+    def over_replicates(*arguments: PyTree) -> T:
+        return jax.vmap(kernel, -1, -1)(*arguments)
+
+    over_replicates.__name__ = over_replicates.__qualname__ = f"each_{kernel.__qualname__}"
+    return over_replicates
+
+
+def _with_jacobian(reporter: Reporter, theta: Array) -> tuple[Array, Array]:
+    return reporter.with_jacobian(theta)
+
+
+def natural(reporter: Reporter, theta: Array, is_batch: bool) -> tuple[Array, Array]:
+    """Return the parameters as users read them, and their Jacobian in θ."""
+    written_out = reporter.written_out(theta) if theta.ndim > 1 else None
+    return written_out or mapped(_with_jacobian, theta, is_batch)(reporter, theta)
+
+
+def natural_of_one(reporter: Reporter, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return `natural` of one replicate, whose arrays have no axis for it."""
+    reporters, thetas = jax.tree.map(lambda array: np.asarray(array)[..., None], (reporter, theta))
+    params, jacobian = natural(reporters, thetas, is_batch=False)
+    return np.asarray(params[..., 0]), np.asarray(jacobian[..., 0])

@@ -1,0 +1,86 @@
+"""The formula's written-out E-step, against automatic differentiation on the same draws."""
+
+import numpy as np
+import pytest
+
+import mcem_jax as mc
+from mcem_jax.compiling import programs
+from mcem_jax.estep.base import Sampling, Setting
+from mcem_jax.estep.formula import e_step as formula
+from mcem_jax.estep.grouped.e_step import InWholeArrays
+from mcem_jax.model.binding.options import Options
+
+pytestmark = pytest.mark.usefixtures("x64")
+LATTICE = mc.samplers.Lattice(dtype="float64")
+
+
+def table(seed):
+    random = np.random.default_rng(seed)
+    g = np.repeat(np.arange(14), random.permutation([1, 2, 2, 3, 5, 6, 6, 7, 8, 9, 9, 10, 12, 16]))
+    x, w = random.normal(size=(2, len(g)))
+    eta = 0.4 + 0.5 * x + 0.7 * random.normal(size=14)[g]
+    latent = random.logistic(eta)
+    columns = {"g": g, "x": x, "w": w, "n": 1 + g % 3, "binary": 1 * (latent > 0), "real": latent}
+    counts = random.poisson(np.exp(eta) * random.gamma(3, 1 / 3, len(g)))
+    return columns | {"count": counts, "grade": np.digitize(latent, [-1, 0.5, 2])}
+
+
+def stack_of(model, seeds, standard=True):
+    options = Options("coarse", any_coordinates=standard)
+    return model.bind([table(seed) for seed in seeds], options).only_stack()
+
+
+def measured(e_step, stack, draws):
+    theta = stack.starts.T + 0.1
+    key = np.arange(2 * theta.shape[1], dtype=np.uint32).reshape(2, -1)
+    sampling = Sampling(key, np.zeros(theta.shape[1], int), np.full(theta.shape[1], draws))
+
+    def measure(e_step, theta, sampling):
+        return e_step.measure(theta, e_step.init(theta, sampling.key), sampling).moments
+
+    if e_step.fixed_draws:
+        return programs.call(measure, e_step, theta, sampling, effort=programs.Effort.LIGHT)
+    return measure(e_step, theta, sampling)
+
+
+@pytest.mark.parametrize(
+    ("model", "standard"),
+    [
+        (mc.glmm("binary ~ x + (1|g)", "binomial", weights="n"), True),
+        (mc.glmm("count ~ x + (x|g)", "negative_binomial"), True),
+        (mc.glmm("count ~ 1 + (x|g)", "poisson"), False),
+        (mc.glmm("grade ~ x + (x||g)", "ordinal"), True),
+        (mc.glmm("real ~ 0 + (0 + x|g)", "student_t"), True),
+    ],
+    ids=str,
+)
+def test_its_moments_are_those_of_automatic_differentiation(model, standard):
+    """The two let the latents follow θ a little differently, so they agree within their noise."""
+    stack = stack_of(model, [0, 1], standard)
+    draws = 4 * LATTICE.points(stack.problems)
+    ours = measured(formula.FormulaEStep.of(LATTICE, stack.problems, Setting()), stack, draws)
+    theirs = measured(InWholeArrays.of(LATTICE, stack.problems).drawing(draws), stack, draws)
+    np.testing.assert_allclose(ours.loglik, theirs.loglik, rtol=0, atol=1e-8)
+    np.testing.assert_allclose(ours.share, theirs.share, rtol=1e-8)
+    np.testing.assert_allclose(ours.loglik_variance, theirs.loglik_variance, rtol=1e-5)
+    errors = np.sqrt(np.diagonal(theirs.noise).T)
+    assert (abs(ours.score - theirs.score) < 0.3 * errors + 1e-9).all()
+    np.testing.assert_allclose(np.sqrt(np.diagonal(ours.noise).T), errors, rtol=0.1, atol=1e-9)
+    np.testing.assert_allclose(ours.missing, theirs.missing, rtol=0.1, atol=0.02)
+    noise = np.std(theirs.batches, 0) + np.std(ours.batches, 0)
+    assert (abs(ours.information - theirs.information) < 3 * noise + 1e-4).all()
+
+
+@pytest.mark.parametrize("draws", [16, 136])
+def test_blocks_buckets_and_the_library_change_only_the_rounding(draws, monkeypatch):
+    stack = stack_of(mc.glmm("count ~ x + w + (x|g)", "negative_binomial"), range(3))
+    whole = formula.FormulaEStep.of(LATTICE, stack.problems, Setting())
+    monkeypatch.setattr(formula, "_LEAST_SAVING", 1)
+    in_buckets = formula.FormulaEStep.of(LATTICE, stack.problems, Setting())
+    assert len(whole.buckets) == 1 and len(in_buckets.buckets) > 3
+    expected = measured(whole, stack, draws)
+    traced = measured(whole.drawing(draws), stack, draws)
+    monkeypatch.setattr(formula, "_BLOCK_VALUES", 3000)
+    for found in traced, measured(in_buckets, stack, draws):
+        for ours, theirs in zip(found, expected, strict=True):
+            np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
