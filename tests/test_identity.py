@@ -110,7 +110,7 @@ def test_a_schedule_and_a_part_in_a_loop():
 
 def job(model=BULLS[0], **parts):
     request = Request.of(model, PLAIN.replace(**parts), 0, START, PRECISION)
-    return fingerprint.describe(request, source_of(request, BULLS[1], 2, None, Watch()))
+    return fingerprint.of(request, source_of(request, BULLS[1], 2, None, Watch()))
 
 
 def with_closed(**changes):
@@ -139,7 +139,7 @@ def stop_below(limit):
 )
 def test_a_checkpoint_knows_its_job(x64, make, choices):
     first, again, second = map(make, [choices[0], *choices])
-    assert fingerprint.difference(first, again) is None and fingerprint.difference(first, second)
+    assert first.difference(again.job) is None and first.difference(second.job)
 
 
 def test_an_own_part_keeps_its_fields_in_another_process():

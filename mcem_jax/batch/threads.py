@@ -42,7 +42,7 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
 
     is_beside_others = threads > 1 and hardware.devices()[0].platform == "cpu"
     borrowed = solo.borrow(threads) if hardware.cores() > 1 and is_beside_others else []
-    pool = ThreadPoolExecutor(threads, "mcem-jax-batch", solo.join_a_batch, (borrowed.copy(),))
+    pool = ThreadPoolExecutor(threads, "mcem-jax-batch", solo.keep_to_one_of, (borrowed.copy(),))
     running = set[Future[T]]()
     # Each batch has one core, so threads of BLAS's own would only spin on the others'.
     blas = _thread_pools().limit(limits=1 if borrowed else None, user_api="blas")

@@ -52,7 +52,7 @@ class Executable(Generic[T]):
 
     def compiled(self) -> Compiled:
         """Return the copy that this thread runs."""
-        moves = self.can_move and (self._must_move or solo.is_in_a_batch())
+        moves = self.can_move and (self._must_move or solo.keeps_to_itself())
         devices = (solo.own(),) if moves else self._devices
         if devices not in self._copies:
             assert self._code is not None

@@ -10,6 +10,9 @@ time if XLA moves their short operations between the cores.
 import os
 import threading
 import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
 
 import jax
 
@@ -42,16 +45,35 @@ def give_back(devices: list[jax.Device]) -> None:
         _idle[:0] = devices
 
 
-def join_a_batch(free: list[jax.Device]) -> None:
+def keep_to_one_of(free: list[jax.Device]) -> None:
     """Give this thread one of the `free` devices, if there is one, for all its programs."""
     if free:
         _this_thread.device = free.pop()
-        _this_thread.is_in_a_batch = True
+        _this_thread.keeps_to_itself = True
 
 
-def is_in_a_batch() -> bool:
-    """Return whether this thread runs beside others, and so should keep to one core."""
-    return getattr(_this_thread, "is_in_a_batch", False)
+@contextmanager
+def on_a_spare_device() -> Iterator[None]:
+    """Run this thread's programs where no long one ever runs. One that was abandoned holds up its
+    own device until it ends."""
+    before = vars(_this_thread).copy()
+    keep_to_one_of([_spare()])
+    try:
+        yield
+    finally:
+        vars(_this_thread).clear()
+        vars(_this_thread).update(before)
+
+
+@cache
+def _spare() -> jax.Device:
+    with _lending:
+        return _new()
+
+
+def keeps_to_itself() -> bool:
+    """Return whether this thread runs beside others, and so should keep to its own device."""
+    return getattr(_this_thread, "keeps_to_itself", False)
 
 
 def own() -> jax.Device:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, PyTree, namespace
-from mcem_jax.compiling import programs
+from mcem_jax.compiling import hardware, programs
 from mcem_jax.compiling.programs import Effort
 from mcem_jax.model.problems.problem import Reporter
 
@@ -21,8 +21,8 @@ _IN_A_BATCH, _OTHERWISE = 2**10, 8
 def mapped(kernel: Callable[..., T], theta: Array, is_batch: bool) -> Callable[..., T]:
     """Return the kernel for arguments that have the replicates of `theta`.
 
-    In NumPy it is a program of its own. In a trace it is part of that, and if θ is one replicate's
-    vector, it is the kernel itself.
+    In NumPy it is a program for the host. In a trace it is part of that, and if θ is the vector of
+    one replicate, it is the kernel itself.
     """
     if theta.ndim == 1:
         return kernel
@@ -37,7 +37,8 @@ def mapped(kernel: Callable[..., T], theta: Array, is_batch: bool) -> Callable[.
         parts = []
         for first in range(0, count, width):
             some = jax.tree.map(partial(_window, first, width), arguments)
-            parts.append(programs.launch(_over_replicates(kernel), *some, effort=effort))
+            with jax.default_device(hardware.host()):
+                parts.append(programs.launch(_over_replicates(kernel), *some, effort=effort))
         parts = programs.fetch_soon(parts)
         return jax.tree.map(lambda *arrays: np.concatenate(arrays, -1)[..., :count], *parts)
 

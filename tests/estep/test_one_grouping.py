@@ -122,7 +122,7 @@ def test_threads_with_devices_of_their_own_give_the_same_fits(monkeypatch):
     datasets, used, compiled = on_one_design(60), set(), executable.Executable.compiled
 
     def noted(program):
-        if solo.is_in_a_batch():
+        if solo.keeps_to_itself():
             used.add(solo.own())
             assert program.can_move
         return compiled(program)
@@ -133,7 +133,7 @@ def test_threads_with_devices_of_their_own_give_the_same_fits(monkeypatch):
     first, second = solo.borrow(2), solo.borrow(2)  # as two jobs at once would
     solo.give_back(first + second)
     assert set(first) == used and len({*first, *second}) == 4 and os.environ["PJRT_NPROC"] == "3"
-    monkeypatch.setattr(solo, "is_in_a_batch", lambda: False)
+    monkeypatch.setattr(solo, "keeps_to_itself", lambda: False)
     assert gaps(apart, mc.fit_many(DENSITY, datasets)) == 0
 
 

@@ -18,7 +18,7 @@ from mcem_jax.engine.attempts.queue import Queue
 from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import PRECISION, Request
 from mcem_jax.estep import normal
-from mcem_jax.estep.formula.effects import FormulaEffects
+from mcem_jax.estep.choosing import FormulaEffects, effects_in_numpy
 from mcem_jax.inference import effects, loglik, scores
 from mcem_jax.kernels.normal.posterior import Posterior
 from mcem_jax.keys import Purpose, for_replicates
@@ -36,7 +36,6 @@ from mcem_jax.samplers import Auto, forward_backward
 from mcem_jax.samplers.auto import chain_for
 from mcem_jax.samplers.chains import WhitenedChains
 from mcem_jax.samplers.common import Following, Tunable
-from mcem_jax.samplers.importance import Lattice
 from mcem_jax.status import MAXIMA
 
 
@@ -90,16 +89,8 @@ class Deferred:
         return for_replicates(self.request.seed, [self._index], purpose)[0]
 
     def _formula_effects(self, theta: np.ndarray, key: np.ndarray) -> FormulaEffects | None:
-        """Return the posterior in NumPy, if this is a formula that its own E-step can sample."""
-        problem = self.bound.problem
-        if (
-            self._by_chains
-            or not problem.is_built_in
-            or type(Auto().resolve(problem)) is not Lattice
-        ):
-            return None
-        assert isinstance(problem, GroupedProblem)
-        return FormulaEffects(problem, theta, key)
+        """Return the posterior in NumPy, if the fit's E-step has one."""
+        return None if self._by_chains else effects_in_numpy(self.bound.problem, theta, key)
 
     def loglik(self) -> tuple[float, float]:
         with programs.settings():

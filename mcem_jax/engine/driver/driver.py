@@ -3,7 +3,7 @@
 import numpy as np
 
 from mcem_jax.arrays import Columns, take, to_first, to_last
-from mcem_jax.compiling import hardware
+from mcem_jax.compiling import hardware, solo
 from mcem_jax.engine import identity
 from mcem_jax.engine.driver import quadrature_start
 from mcem_jax.engine.driver.capacity import Capacity
@@ -117,9 +117,12 @@ class _Driver:
                     self._advance(rounds, history, counts_ends=phase is method)
                 if not watch.abandoned:
                     return self._finished(rounds, history)
-        status, params = watch.ended or Status.MAX_SECONDS, history.params()
+        with solo.on_a_spare_device():
+            params = history.params()
+            traces = history.columns(params.T)
+        status = watch.ended or Status.MAX_SECONDS
         outcome = Outcome.unfinished(method, history.estimates, params, history.iterations, status)
-        return Runs(e_step.traits, to_first(outcome), history.columns(params.T), {})
+        return Runs(e_step.traits, to_first(outcome), traces, {})
 
     def _advance(self, rounds: Rounds, history: History, counts_ends: bool) -> None:
         while not self.watch.ended and (advance := rounds.advance()) is not None:
