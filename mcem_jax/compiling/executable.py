@@ -1,7 +1,7 @@
 """A compiled program, and the choice of the CPU client that runs it."""
 
 from collections.abc import Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -58,6 +58,11 @@ class Executable(Generic[T]):
             assert self._code is not None
             self._copies[devices] = self._code.loaded(devices)
         return self._copies[devices]
+
+    @cached_property
+    def working_bytes(self) -> int:
+        """The program's temporary memory, by XLA's own analysis."""
+        return int(getattr(self.compiled().memory_analysis(), "temp_size_in_bytes", 0))
 
     def __call__(self, *arguments: object) -> T:
         return self.compiled()(*arguments)

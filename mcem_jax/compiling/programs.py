@@ -256,12 +256,6 @@ def awaited(future: Future[T], deadline: float = inf) -> T:
     return future.result()
 
 
-def working_bytes(program: Future[Executable], deadline: float = inf) -> int:
-    """The temporary memory of a program, by XLA's own analysis."""
-    analysis = awaited(program, deadline).compiled().memory_analysis()
-    return int(getattr(analysis, "temp_size_in_bytes", 0))
-
-
 def fetch(results: T, deadline: float = inf) -> T:
     """Results as NumPy arrays."""
     (leaves, structure), pause = jax.tree.flatten(results), 2e-5

@@ -78,14 +78,14 @@ def on_the_host(kind: Kind, method: Method, problems: Problem, setting: Setting)
     return make(method.sampler, problems, setting)
 
 
-def traced(kind: Kind, method: Method, problems: Problem, for_an_accelerator: bool = True) -> EStep:
+def traced(kind: Kind, method: Method, problems: Problem) -> EStep:
     """Return the E-step for rounds that are traced. The exact one runs only on the host."""
     if kind is Kind.SAMPLED:
         return compiled.traced(method, to_last(problems))
     assert isinstance(problems, GroupedProblem) and isinstance(method.sampler, Lattice)
     if kind is Kind.FORMULA:
         return FormulaEStep.of(method.sampler, problems, Setting(), traced=True)
-    return grouped.InWholeArrays.of(method.sampler, problems, loops=not for_an_accelerator)
+    return grouped.InWholeArrays.of(method.sampler, problems)
 
 
 def effects_in_numpy(problem: Problem, theta: np.ndarray, key: np.ndarray) -> FormulaEffects | None:

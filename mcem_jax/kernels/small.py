@@ -8,8 +8,6 @@ import math
 from functools import cache
 from typing import TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, namespace, total
@@ -19,7 +17,6 @@ from mcem_jax.fusion import stored
 # call to BLAS for each of them.
 _SMALL = 8
 _WRITTEN_OUT = 12  # terms in a traced sum, up to which it is one elementwise expression
-_STRIDE = 8  # terms in each turn of a longer one's loop
 Constant = TypeVar("Constant", np.ndarray, Array)
 
 
@@ -48,32 +45,12 @@ def contract(subscripts: str, left: Array, right: Array) -> Array:
     lengths = np.broadcast_shapes(first.shape, second.shape)[: len(summed)]
     if 0 < math.prod(lengths) <= _WRITTEN_OUT:
         return total(_entry(first, at) * _entry(second, at) for at in np.ndindex(lengths))
-
-    def at_once(first: Array, second: Array) -> Array:
-        return (first * second).sum(tuple(range(len(summed))))
-
-    if len(lengths) > 1 or not len(first) == len(second) > 0:
-        return at_once(first, second)
-    return jax.lax.platform_dependent(first, second, cpu=_in_strides, default=at_once)
+    return (first * second).sum(tuple(range(len(summed))))
 
 
 def _entry(array: Array, index: tuple[int, ...]) -> Array:
     """Index the first axes of an array, where one of length 1 broadcasts."""
     return array[tuple(min(at, length - 1) for at, length in zip(index, array.shape, strict=False))]
-
-
-def _in_strides(first: Array, second: Array) -> Array:
-    """Sum a product over its first axis by a loop. On a CPU, XLA vectorises that along the other
-    axes, which it does not do for a reduction."""
-    strides, rest = divmod(len(first), _STRIDE)
-
-    def added(sums: Array, start: Array | int, length: int) -> Array:
-        left, right = (jax.lax.dynamic_slice_in_dim(a, start, length) for a in (first, second))
-        return sums + total(left[at] * right[at] for at in range(length))
-
-    sums = jnp.zeros_like(first[0] * second[0])
-    sums = jax.lax.fori_loop(0, strides, lambda at, sums: added(sums, at * _STRIDE, _STRIDE), sums)
-    return added(sums, strides * _STRIDE, rest) if rest else sums
 
 
 def inner_products(left: Array, right: Array) -> Array:

@@ -68,7 +68,8 @@ def test_a_table_by_group_keeps_its_labels_as_text(folder, monkeypatch, capsys):
     )
     assert "only one level" in capsys.readouterr().out
     assert main(["show", "lots", "--table", "t.xlsx"]) == 1
-    written, sheet = pd.read_csv("t.csv"), pd.read_excel("t.xlsx")  # it reads no value of a formula
+    written = pd.read_csv("t.csv")
+    sheet = pd.read_excel("t.xlsx", engine="openpyxl")  # it reads no value of a formula
     assert list(written.lot) == ["'=1+1", "few"] and list(sheet.lot) == ["=1+1", "few"]
     assert list(written.status) == ["boundary", "invalid"]
     assert written.Intercept[0] == pytest.approx(table.Yield.mean(), abs=1e-3)

@@ -101,9 +101,7 @@ class _Driver:
         if capacity is None:
             e_step = self._e_step_on_the_host(method, batch, self.setting)
         else:
-            e_step = choosing.traced(
-                self.kind, method, batch.problems, hardware.is_accelerator(hardware.devices()[0])
-            )
+            e_step = choosing.traced(self.kind, method, batch.problems)
         inputs = to_last((batch.problems.reporter, batch.constraints, batch.starts))
         history = History(*inputs, is_batch=self.setting.is_batch)
         with watch.stoppable():

@@ -156,7 +156,7 @@ class OnDevice:
             e_step, state, _ = self.alone(0)
             assert isinstance(e_step, Compiled)
             e_step.expect_a_probe(self._starts[0][:, None], state)
-        return programs.working_bytes(of_a_round, self.watch.abandon_at)
+        return programs.awaited(of_a_round, self.watch.abandon_at).working_bytes
 
     def _next_to_run(self) -> np.ndarray:
         running = np.flatnonzero(self.statuses == Status.RUNNING)

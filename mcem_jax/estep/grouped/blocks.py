@@ -83,13 +83,6 @@ class Block(NamedTuple):
     def is_real(self) -> Array:
         return self.length > 0
 
-    def in_a_loop(self) -> "Block":
-        """Return the block with a loop over its rows, which reads them a few at a time."""
-        longest = len(next(iter(self.rows.values())))
-        index = np.arange(longest + -longest % _AT_ONCE).clip(max=longest - 1)
-        rows = {name: column[index] for name, column in self.rows.items()}
-        return self._replace(longest=jnp.array(longest), rows=rows)
-
     def params(self, theta: Array, dtype: DTypeLike) -> Params:
         """With lanes last, as `theta` has them."""
         named = jax.vmap(self.levels.space.named, -1, -1)(theta)

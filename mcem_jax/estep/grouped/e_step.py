@@ -149,16 +149,14 @@ class InWholeArrays(_Grouped):
 
     Attributes:
         buckets: the rows; see `estep.buckets`.
-        loops: whether rows and points are summed by loops, as suits a CPU.
     """
 
     levels: Levels = field(kw_only=True)
     buckets: tuple[Row, ...] = field(kw_only=True)
-    loops: bool = field(kw_only=True, metadata={"static": True})
     sizes: tuple[int, ...] = field(kw_only=True, metadata={"static": True})  # in levels
 
     @classmethod
-    def of(cls, sampler: Lattice, problems: GroupedProblem, loops: bool = False) -> Self:
+    def of(cls, sampler: Lattice, problems: GroupedProblem) -> Self:
         ranking, least_saving = Ranking.of(problems), _LEAST_SAVING / problems.stack_size
         ranks = list(buckets.bucket_ranks(ranking, _SHRINKAGE, least_saving))
         return cls(
@@ -168,7 +166,6 @@ class InWholeArrays(_Grouped):
             ranking,
             may_be_kinked=_may_be_kinked(sampler, problems),
             levels=Levels.of(problems),
-            loops=loops,
             buckets=tuple(dict(buckets.bucket_rows(problems, ranking, part)) for part in ranks),
             sizes=tuple(part.stop - part.start for part in ranks),
         )
@@ -179,8 +176,7 @@ class InWholeArrays(_Grouped):
             flat = _Flattening(slice(first, first + size), u.shape[-1])
             rows = {name: flat.lanes(jnp.moveaxis(c, 0, -2)) for name, c in columns.items()}
             lengths = flat.of_levels(self.ranking.lengths)
-            block = Block(self.levels, np.array(0), None, lengths, rows, flat.of_levels(u))
-            yield flat, block.in_a_loop() if self.loops else block
+            yield flat, Block(self.levels, np.array(0), None, lengths, rows, flat.of_levels(u))
             first += size
 
     def on_lattices(

@@ -131,8 +131,7 @@ def at_once(block: Block, wanted: Wanted) -> ByLane:
     """Measure one block in whole arrays. Here the arrays of levels have no axis of blocks."""
     posterior = shape.at(block, wanted.theta, wanted.dtype, wanted.follows)
     widening = lattice.widening(posterior.root, wanted.spread).astype(wanted.dtype)
-    summed = streams.at_once if block.longest is None else streams.in_turns
-    sample = _Sample(summed(block, wanted, posterior, widening))
+    sample = _Sample(streams.at_once(block, wanted, posterior, widening))
     size, width = wanted.theta.shape
     totals, errors = jax.tree.map(jnp.zeros_like, _nothing(size, width))
     totals = _added(totals, sample.totals(posterior), block)
