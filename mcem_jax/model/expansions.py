@@ -148,6 +148,42 @@ def at_most(x: Expansion, limit: float) -> Expansion:
     return where(is_over, limit, x)
 
 
+def at_least(x: Expansion, limit: float) -> Expansion:
+    return -at_most(-x, -limit)
+
+
+def log_sum(first: Expansion, second: Expansion, has_second: Array) -> Expansion:
+    """Return log(exp(first) + exp(second)), with the second term only where it `has_second`.
+
+    The Hessian is the mean of the terms' own, by their shares, plus the variance of their slopes.
+    """
+    xp = namespace(first.value)
+    rival = xp.where(has_second, second.value, -np.inf)
+    is_lost = first.value < rival - LARGEST_EXPONENT  # there its derivatives may have overflowed
+    if xp is not np or is_lost.any():
+        first = where(is_lost, rival - LARGEST_EXPONENT, first)
+    gap = xp.fmax(rival - first.value, -LARGEST_EXPONENT)  # which passes over ∞ - ∞
+    odds = xp.exp(gap) * has_second
+    share = 1 / (1 + odds)
+    other_share = odds * share
+
+    def mean(own: dict[Key, Numbers], other: dict[Key, Numbers]) -> list[tuple[Key, Numbers]]:
+        pairs = (share, own), (other_share, other)
+        return [(key, _product(by, term)) for by, terms in pairs for key, term in terms.items()]
+
+    spread = share * other_share
+    gaps = _collected([*first.gradient.items(), *(-second).gradient.items()])
+    variance = [
+        ((i, j), spread * gaps[i] * gaps[j])
+        for i, j in combinations_with_replacement(sorted(gaps), 2)
+    ]
+    return Expansion(
+        xp.maximum(first.value, rival) - xp.log(xp.maximum(share, other_share)),
+        _collected(mean(first.gradient, second.gradient)),
+        _collected(mean(first.hessian, second.hessian) + variance),
+    )
+
+
 def exp(x: Expansion) -> Expansion:
     value = namespace(x.value).exp(x.value)
     return x.through(value, value, value)

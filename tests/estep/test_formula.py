@@ -51,6 +51,9 @@ def measured(e_step, stack, draws):
         (mc.glmm("count ~ 1 + (x|g)", "poisson"), False),
         (mc.glmm("grade ~ x + (x||g)", "ordinal"), True),
         (mc.glmm("real ~ 0 + (0 + x|g)", "student_t"), True),
+        (mc.glmm("count ~ x + (1|g)", "nbinom2", zero_inflation="~ w", dispersion="~ x"), True),
+        (mc.glmm("count ~ x + (x|g)", "truncated_poisson", zero_inflation="~ 1"), True),
+        (mc.glmm("real ~ x + (1|g)", "student_t", dispersion="~ w + offset(x / 9)"), False),
     ],
     ids=str,
 )

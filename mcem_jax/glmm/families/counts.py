@@ -201,7 +201,7 @@ class NegativeBinomial1(Poisson):
 
     def expand(self, row: Row, eta: Array, own: Sequence[Expansion]) -> Expansion:
         y, log_mean = row["y"], Expansion.variable(eta, ETA)
-        log_alpha = -expansions.at_most(-own[0], -math.log(_LEAST_ALPHA))
+        log_alpha = expansions.at_least(own[0], math.log(_LEAST_ALPHA))
         log_theta = log_mean - log_alpha
         spread = (y + expansions.exp(log_theta)) * expansions.softplus(log_alpha)
         return expansions.log_rising(log_theta, y) + y * log_mean - spread

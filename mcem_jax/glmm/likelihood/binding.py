@@ -16,9 +16,10 @@ from mcem_jax.glmm.families import own_family
 from mcem_jax.glmm.formula.formula import MAIN, ZEROS
 from mcem_jax.glmm.likelihood import degeneracy, restriction, zeros
 from mcem_jax.glmm.likelihood.chained import ChainedProblem
-from mcem_jax.glmm.likelihood.density import PartsDensity, RowDensity, StandardEffect
+from mcem_jax.glmm.likelihood.density import RowDensity, StandardEffect
 from mcem_jax.glmm.likelihood.guess import guess, guesses
 from mcem_jax.glmm.likelihood.normal import NormalRowDensity
+from mcem_jax.glmm.likelihood.parts import PartsDensity, is_in_the_mean
 from mcem_jax.glmm.likelihood.response import response_rows, without_zeros
 from mcem_jax.glmm.likelihood.standard import SMALL, Standard, correlation_name, slots
 from mcem_jax.glmm.supports import Autocorrelation, Spread
@@ -293,9 +294,9 @@ def is_normal(design: Design) -> bool:
 
 def needs_programs(design: Design) -> bool:
     """Return whether the default method compiles for a single fit. It does not for a normal
-    response, or for a built-in family with one linear predictor and at most one grouping."""
-    predictors = design.predictors
-    is_plain = len(predictors.parts) == 1 and len(predictors.groupings) <= 1 and not _series(design)
+    response, or for a built-in family with at most one grouping, which is in the mean alone."""
+    groupings = [grouping.loadings for grouping in design.predictors.groupings]
+    is_plain = len(groupings) <= 1 and all(map(is_in_the_mean, groupings)) and not _series(design)
     return not (is_normal(design) or (is_plain and design.family.is_built_in))
 
 
@@ -367,6 +368,7 @@ def _hierarchical(
 ) -> Hierarchical:
     effects = {own.key: StandardEffect(own) for own in loadings}
     if len(widths) > 1:
-        return Hierarchical(PartsDensity(family, loadings, widths), effects=effects, params=space)
+        parts = PartsDensity(family, loadings, widths=widths)
+        return Hierarchical(parts, effects=effects, params=space)
     density = (NormalRowDensity if is_normal else RowDensity)(family, loadings, cells)
     return Hierarchical(density, effects=effects, params=space)

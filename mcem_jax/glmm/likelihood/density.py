@@ -16,11 +16,9 @@ import numpy as np
 from mcem_jax.arrays import Array, Params, Row, namespace
 from mcem_jax.glmm.design.loadings import Loadings
 from mcem_jax.glmm.families import Family, Ordinal, Response
-from mcem_jax.glmm.formula.formula import DISPERSION, MAIN, ZEROS
 from mcem_jax.glmm.likelihood import coordinates
 from mcem_jax.kernels.small import lower_triangle
 from mcem_jax.model.data.layout import round_up
-from mcem_jax.model.densities import LARGEST_EXPONENT, softplus
 from mcem_jax.model.expansions import Expansion
 from mcem_jax.model.problems.grouped import Effect
 from mcem_jax.model.problems.linear import Chart, LinearDensity, LinearRows
@@ -39,7 +37,7 @@ class RowDensity(LinearDensity):
         eta = self._fixed_part(params, row)
         for grouping in self.groupings:
             eta += grouping.contribution(params, u[grouping.key], row)
-        return _counted(self.family.log_lik(params, row, eta), row)
+        return counted(self.family.log_lik(params, row, eta), row)
 
     @property
     def is_built_in(self) -> bool:
@@ -140,45 +138,9 @@ def _joined(*designs: Array) -> np.ndarray:
     return np.concatenate([np.broadcast_to(d, (*d.shape[:-1], count)) for d in designs], 2)
 
 
-def _counted(value: Array, row: Row) -> Array:
+def counted(value: Array, row: Row) -> Array:
+    """Return a row's log-likelihood times its frequency weight, if it has one."""
     return value * row["count"] if "count" in row else value
-
-
-@dataclass(frozen=True)
-class PartsDensity:
-    """With linear predictors for the zeros or the dispersion too. `widths` has each one's number
-    of coefficients."""
-
-    family: Family
-    groupings: tuple[Loadings, ...]
-    widths: tuple[tuple[str, int], ...]
-
-    def __call__(self, params: Params, u: Params, row: Row) -> Array:
-        etas, first = {}, 0
-        for component, width in self.widths:
-            etas[component] = row[f"{component}offset"]
-            if width:
-                etas[component] += row[f"{component}x"] @ params["beta"][first : first + width]
-            first += width
-            for one in (one for one in self.groupings if component in one.components):
-                etas[component] += one.contribution(params, u[one.key], row, component)
-        return self.given_predictors(params, row, etas)
-
-    def given_predictors(self, params: Params, row: Row, etas: Params) -> Array:
-        value = self.family.log_lik(dispersed(self.family, params, etas), row, etas[MAIN])
-        if ZEROS in etas:
-            # At a share of exactly 0 the logit is far enough out to be finite in any precision.
-            logit = jnp.maximum(etas[ZEROS], -LARGEST_EXPONENT)
-            zero = logit + softplus(value - logit) if self.family.has_zeros else logit
-            value = jnp.where(row["zero"] > 0, zero, value) - softplus(logit)
-        return _counted(value, row)
-
-
-def dispersed(family: Family, params: Params, etas: Params) -> Params:
-    """The parameters, with the family's first from its linear predictor if it has one."""
-    if DISPERSION not in etas:
-        return params
-    return params | {next(iter(family.own)): jnp.exp(etas[DISPERSION])}
 
 
 @dataclass(frozen=True)

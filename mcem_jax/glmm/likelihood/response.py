@@ -10,7 +10,7 @@ from mcem_jax.arrays import Array, Columns, Params, Row
 from mcem_jax.glmm import families
 from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.formula.formula import ZEROS
-from mcem_jax.glmm.likelihood.density import PartsDensity
+from mcem_jax.glmm.likelihood.parts import PartsDensity
 
 
 def without_zeros(design: Design) -> families.Response:
@@ -38,6 +38,6 @@ def response_rows(design: Design) -> Columns:
 
 def row_log_liks(design: Design, own: Params, etas: Params) -> Array:
     """Each row's log-likelihood, as a JAX function of the rows' linear predictors."""
-    of_a_row = partial(PartsDensity(design.family, (), ()).given_predictors, own)
+    of_a_row = partial(PartsDensity(design.family, ()).given_predictors, own)
     rows: Row = dict(response_rows(design))
     return jax.vmap(of_a_row)(rows, etas)

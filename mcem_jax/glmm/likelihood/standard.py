@@ -18,7 +18,7 @@ from mcem_jax.glmm.design.predictors import Predictors
 from mcem_jax.glmm.formula.formula import MAIN, ZEROS
 from mcem_jax.glmm.likelihood import coordinates, zeros
 from mcem_jax.glmm.supports import Autocorrelation, Coefficients, Root, ToInfinity
-from mcem_jax.kernels.small import times
+from mcem_jax.kernels.small import for_each, times
 from mcem_jax.model.problems.problem import Reporter
 from mcem_jax.model.space import Entry, Space, Value
 from mcem_jax.model.supports import EDGE, Ordered, positive, real
@@ -56,7 +56,7 @@ class Scaling(Reporter):
                 values[entry.name] = entry.support.report(theta[part])
         if "beta" in values:
             beta = values["beta"]
-            values["beta"] = self._coefficients(beta)
+            values["beta"] = self._with_no_zeros(jnp.matmul(self.beta, beta), beta)
             if "thresholds" in values:
                 values["thresholds"] += self.shift @ beta
         for name, basis in self._bases_of_blocks():
@@ -68,15 +68,15 @@ class Scaling(Reporter):
         return jnp.concatenate([values[entry.name].ravel() for entry in self.space.entries])
 
     def written_out(self, thetas: Array) -> tuple[Array, Array] | None:
-        """Extra zeros, `ar1` and the supports of a user's family are left to JAX."""
+        """An `ar1` term and the supports of a user's family are left to JAX."""
         xp = namespace(thetas)
         bases = dict(self._bases_of_blocks())
         parts = []
         for entry, part in self.space.slices():
             support, free = entry.support, thetas[part]
-            if entry.name == "beta" and not isinstance(support, Coefficients):
+            if entry.name == "beta":
                 basis = xp.broadcast_to(self.beta, (len(free), *free.shape))
-                parts.append((times(basis, free), basis))
+                parts.append((self._with_no_zeros(times(basis, free), free), basis))
             elif isinstance(support, Root):
                 parts.append(coordinates.sds_and_correlations(bases[entry.name], free))
             elif isinstance(support, Ordered):
@@ -106,13 +106,14 @@ class Scaling(Reporter):
                 yield name, basis[effects, effects]
                 first = effects.stop
 
-    def _coefficients(self, standard: Array) -> Array:
-        beta = jnp.matmul(self.beta, standard)
+    def _with_no_zeros(self, beta: Array, standard: Array) -> Array:
+        """Return the users' coefficients, with -∞ for the zeros' intercept if it is at its edge."""
         if self.no_zeros is None:
             return beta
+        is_at_edge = (standard[np.array(self.no_zeros.cover)] <= -EDGE).all(0)
+        is_intercept = for_each(np.arange(len(beta)) == self.no_zeros.intercept, beta)
         # Adding -∞ leaves the slope as it is, by which the edge is known.
-        is_at_edge = (standard[np.array(self.no_zeros.cover)] <= -EDGE).all()
-        return beta.at[self.no_zeros.intercept].add(jnp.where(is_at_edge, -jnp.inf, 0))
+        return beta + namespace(beta).where(is_intercept & is_at_edge, -np.inf, 0)
 
     def effects(self, values: dict[str, Value]) -> dict[str, Value]:
         for loadings, basis in zip(self.groupings, self.bases, strict=True):

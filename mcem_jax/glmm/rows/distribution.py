@@ -16,7 +16,7 @@ from mcem_jax.arrays import Array, Function, Params, ceil_div, take
 from mcem_jax.compiling import programs
 from mcem_jax.glmm.families.base import Family
 from mcem_jax.glmm.formula.formula import DISPERSION, MAIN, ZEROS
-from mcem_jax.glmm.likelihood.density import dispersed
+from mcem_jax.glmm.likelihood.parts import dispersed
 from mcem_jax.node import Node, static
 
 Etas: TypeAlias = dict[str, Array]  # for each component, its linear predictor or the like
