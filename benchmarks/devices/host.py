@@ -12,9 +12,11 @@ import numpy as np
 
 import mcem_jax as mc
 from benchmarks.measure import Measured, apart, show, timed
-from mcem_jax.engine.driver import driver
+from mcem_jax.engine.driver import capacity, driver
+from mcem_jax.model.data.layout import round_up
 
 COUNT = int(sys.argv[1]) if sys.argv[1:] else 1_000_000
+HELD = 2**19
 
 
 def in_programs() -> float:
@@ -27,10 +29,18 @@ def in_programs() -> float:
     return nanoseconds / 1e9
 
 
+def as_on_an_accelerator(count: int) -> None:
+    """Trace the rounds, and hold as many replicates as a large card does. The chunks keep the width
+    that suits a CPU, which the host does not see, since one call takes them all."""
+    for_a_cpu, held = capacity.of, min(round_up(count, 0), HELD)
+    capacity.of = lambda *job: for_a_cpu(*job)._replace(held=held)
+    driver.stays_on_the_device = lambda kind, rows: True
+
+
 def study(count: int) -> Measured:
     """The result is each call's seconds in programs, and in all other threads."""
     os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
-    driver.stays_on_the_device = lambda kind, rows: True
+    as_on_an_accelerator(count)
     model, data = mc.examples.logit_normal()
     simulator, calls = model.simulator(data, {"beta": 5.0, "sigma2": 2.25}), []
 

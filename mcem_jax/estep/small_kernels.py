@@ -14,8 +14,9 @@ from mcem_jax.compiling.programs import Effort
 from mcem_jax.model.problems.problem import Reporter
 
 T = TypeVar("T")
-# These are the replicates in one call, so that any number of them shares one of two programs.
-_IN_A_BATCH, _OTHERWISE = 2**10, 8
+# A call takes a fixed number of replicates, so that any number of them shares one program.
+_FEWEST = 8  # and just so many outside a batch
+_BATCH_ENTRIES = 2**15  # in a matrix over a batch's call, beside whose work the call costs little
 
 
 def mapped(kernel: Callable[..., T], theta: Array, is_batch: bool) -> Callable[..., T]:
@@ -27,7 +28,8 @@ def mapped(kernel: Callable[..., T], theta: Array, is_batch: bool) -> Callable[.
     if theta.ndim == 1:
         return kernel
     count = theta.shape[-1]
-    width, effort = (_IN_A_BATCH, Effort.FULL) if is_batch else (_OTHERWISE, Effort.NONE)
+    width = max(_BATCH_ENTRIES // len(theta) ** 2, _FEWEST) if is_batch else _FEWEST
+    effort = Effort.FULL if is_batch else Effort.NONE
 
     def in_a_trace(*arguments: PyTree) -> T:
         whole = jax.tree.map(lambda a: jnp.broadcast_to(a, (*a.shape[:-1], count)), arguments)
@@ -47,6 +49,8 @@ def mapped(kernel: Callable[..., T], theta: Array, is_batch: bool) -> Callable[.
 
 def _window(first: int, width: int, array: np.ndarray) -> np.ndarray:
     """Return so many replicates from the `first`, with copies of the last if there are too few."""
+    if first + width <= array.shape[-1]:
+        return array[..., first : first + width]
     return array.take(np.arange(first, first + width), -1, mode="clip")
 
 
