@@ -28,7 +28,7 @@ Row: TypeAlias = tuple[str, str, bool]  # what was tried, what was found, and wh
 def _references() -> Iterator[Row]:
     """Fit two data sets by each kind of E-step, and compare with their exact maxima."""
     model, data = mc.examples.bulls()
-    start = {"mu": 55, "sigma2_u": 45, "sigma2_e": 260}
+    start = {"mu": 55.0, "sigma2_u": 45.0, "sigma2_e": 260.0}
     best, _ = exact.maximum(exact.bulls_loglik, data, start)
     yield _compared("a sampler", mc.fit(model, data), best)
     by_formula = mc.fit(mc.glmm("y ~ 1 + (1|bull)"), data)
@@ -56,8 +56,9 @@ def _batches(replicates: int) -> Iterator[Row]:
     sets = [data | {"y": y} for y in 1 * (random.logistic(eta) > 0)]
     yield _beside_the_cpu("a density", partial(mc.fit_many, model, sets))
     yield _beside_the_cpu("a formula", partial(mc.fit_many, mc.glmm(*_BINARY), sets))
-    published = {"method": mc.methods.fixed(512, 10), "start": {"beta": 5, "sigma2": 2}}
-    yield _beside_the_cpu("a sampler", partial(mc.fit_many, model, sets[:_PUBLISHED], **published))
+    method, start = mc.methods.fixed(512, 10), {"beta": 5, "sigma2": 2}
+    published = partial(mc.fit_many, model, sets[:_PUBLISHED], method=method, start=start)
+    yield _beside_the_cpu("a sampler", published)
 
 
 def _timed(batch: Callable[[], mc.Fits], device: jax.Device) -> tuple[mc.Fits, float]:
