@@ -84,6 +84,7 @@ def test_blocks_buckets_and_the_library_change_only_the_rounding(draws, monkeypa
     expected = measured(whole, stack, draws)
     traced = measured(whole.drawing(draws), stack, draws)
     monkeypatch.setattr(formula, "_BLOCK_VALUES", 3000)
+    monkeypatch.setattr(formula, "_WIDEST_BLOCK", 2)  # so that one replicate is alone in a block
     for found in traced, measured(in_buckets, stack, draws):
         for ours, theirs in zip(found, expected, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)

@@ -137,8 +137,19 @@ class Sample:
         if self._may_overflow:
             bends = self.xp.where(self._counts[:, None], bends, 0)
         weighted = self._split(self.weights * factors)
+        if self.xp is np and bends.shape[-1] == 1:
+            return self._row_means_of_one(bends[..., 0], weighted)
         by_stream = contract("lwnsr,flnsr->lwfsr", self._split(bends), weighted)
         return self._batched(by_stream, self._shares[:, None, None])
+
+    def _row_means_of_one(self, bends: Array, weighted: Array) -> Array:
+        """Return `_row_means` of one replicate by a matrix product for each level, since NumPy's
+        loops are slow without a long last axis. A batch's mean is linear in the draws' values."""
+        in_its_stream = np.eye(self.streams, dtype=weighted.dtype)[..., None]
+        by_batch = self._batched(in_its_stream[None], self._shares[:, None])
+        by_draw = weighted[..., None, :] * by_batch[:, None]
+        columns = np.moveaxis(by_draw, 0, 3).reshape(len(bends), self.draws, -1)
+        return (bends @ columns).reshape(*bends.shape[:2], len(weighted), self.streams, 1)
 
     @cached_property
     def _in_effects(self) -> Array:
