@@ -74,9 +74,9 @@ def test_its_moments_are_those_of_automatic_differentiation(model, standard):
     assert (abs(ours.information - theirs.information) < 3 * noise + 1e-4).all()
 
 
-@pytest.mark.parametrize("draws", [16, 136])
-def test_blocks_buckets_and_the_library_change_only_the_rounding(draws, monkeypatch):
-    stack = stack_of(mc.glmm("count ~ x + w + (x|g)", "negative_binomial"), range(3))
+@pytest.mark.parametrize(("draws", "zeros"), [(16, "~ w"), (136, None)])
+def test_blocks_buckets_and_the_library_change_only_the_rounding(draws, zeros, monkeypatch):
+    stack = stack_of(mc.glmm("count ~ x + w + (x|g)", "nbinom2", zero_inflation=zeros), range(3))
     whole = formula.FormulaEStep.of(LATTICE, stack.problems, Setting())
     monkeypatch.setattr(formula, "_LEAST_SAVING", 1)
     in_buckets = formula.FormulaEStep.of(LATTICE, stack.problems, Setting())
@@ -88,3 +88,19 @@ def test_blocks_buckets_and_the_library_change_only_the_rounding(draws, monkeypa
     for found in traced, measured(in_buckets, stack, draws):
         for ours, theirs in zip(found, expected, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        mc.glmm("binary ~ x + (1|g)", "binomial", link="probit"),
+        mc.glmm("grade ~ x + (x|g)", "ordinal"),
+        mc.glmm("count ~ x + (1|g)", "poisson", zero_inflation="~ 1"),
+        mc.glmm("real ~ x + (1|g)", dispersion="~ w"),
+    ],
+    ids=str,
+)
+def test_a_fit_with_its_summary_and_effects_compiles_nothing(model, compilations):
+    fit = mc.fit(model, table(2))
+    assert fit.converged and fit.summary() and fit.effects
+    assert not compilations
