@@ -23,7 +23,9 @@ from mcem_jax.kernels.small import contract, lower_triangle, padded
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.linear import ETA, Chart, LinearDensity, LinearRows
 from mcem_jax.model.problems.problem import Problem
+from mcem_jax.parts.traits import Traits
 from mcem_jax.samplers.importance import Lattice
+from mcem_jax.status import Status
 
 T = TypeVar("T")
 # In NumPy the largest arrays of a block have about this many values. Fewer would leave the time to
@@ -101,6 +103,12 @@ class FormulaEStep(OnLattices):
 
     def sharpest(self, problem: Problem) -> float:
         return _SHARPEST if self.lattice._either else math.inf
+
+    def fallback(self, problem: Problem, status: Status) -> Traits | None:
+        """Rounding can spoil the weights too, and float64 costs far less than chains would."""
+        if status == Status.BAD_WEIGHTS and self.lattice._either:
+            status = Status.ROUNDING
+        return super().fallback(problem, status)
 
     def chart(self, theta: Array) -> Chart:
         return self.density.chart(self.problem.space, theta)
