@@ -40,10 +40,11 @@ def outer(left: Array, right: Array) -> Array:
     return (left[:, None] * right).sum(-1)
 
 
-def inverse_root(precision: Array) -> Array:
+def inverse_root(precision: Array, otherwise: Array | None = None) -> Array:
     """Triangular F with F Fᵀ the inverse of each block.
 
-    A block that is not positive definite is replaced by the size of its diagonal.
+    A block that is not positive definite is replaced by the size of its diagonal, unless it has
+    several rows and a root for that case is given as `otherwise`.
     """
     xp, dim = namespace(precision), len(precision)
     size = xp.abs(diagonal(precision))
@@ -64,7 +65,8 @@ def inverse_root(precision: Array) -> Array:
         lower = jnp.linalg.cholesky(precision.transpose(2, 0, 1))
         units = jnp.broadcast_to(jnp.eye(dim), lower.shape)
         root = jax.scipy.linalg.solve_triangular(lower, units, lower=True).transpose(2, 1, 0)
-    return xp.where(xp.isfinite(root).all((0, 1)), root, identity * plain)
+    stand_in = identity * plain if otherwise is None else otherwise
+    return xp.where(xp.isfinite(root).all((0, 1)), root, stand_in)
 
 
 class Spectrum(NamedTuple):

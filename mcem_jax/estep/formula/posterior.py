@@ -13,9 +13,10 @@ from mcem_jax.model.problems.linear import ETA
 # A third derivative is a difference of second ones, over this share of the posterior SD of η. Its
 # error only makes the latents follow less closely, which costs draws and adds no bias.
 _NUDGE = {"float32": 1e-2, "float64": 1e-4}
-_LEAST_NUDGE = (
-    1e-15  # keeps that step off 0 where an SD is 0, and any error then counts for nothing
-)
+_LEAST_NUDGE = 1e-15  # keeps that step off 0 where an SD is 0, and any error then does not count
+# A stretch that does not turn the whitened draws must swing a narrow ridge about. Beyond this rate
+# its terms in the information would be too large to cancel in float32, so that level does without.
+_WIDEST_SWING = 10.0
 
 
 class Posterior(NamedTuple):
@@ -34,10 +35,20 @@ class Posterior(NamedTuple):
         return contract("ijlr,kjlr->iklr", self.root, self.root)
 
 
-def _root_of_cov(rows: Rows, curvature: Array) -> Array:
+def _root_of_cov(rows: Rows, curvature: Array, otherwise: Array | None = None) -> Array:
     half = contract("ijlr,jkr->iklr", curvature, rows.root)
     identity = np.eye(rows.dim, dtype=rows.dtype)[..., None, None]
-    return linalg.inverse_root(identity + contract("jir,jklr->iklr", rows.root, half))
+    return linalg.inverse_root(identity + contract("jir,jklr->iklr", rows.root, half), otherwise)
+
+
+def _root_if_not_concave(rows: Rows, bend: Array) -> Array | None:
+    """Return a root that takes each row's curvature by its size, unless none could be needed.
+
+    Unlike the curvature's diagonal, it keeps the direction of a narrow ridge.
+    """
+    if rows.dim == 1 or (rows.xp is np and not (bend > 0).any()):
+        return None
+    return _root_of_cov(rows, rows.sum_with_z(rows.data.z, abs(bend))[..., 0, :])
 
 
 def _in_effects(rows: Rows, slope: Array, bend: Array) -> tuple[Array, Array]:
@@ -56,14 +67,15 @@ def find(rows: Rows, start: Array, is_real: Array, follows: bool) -> Posterior:
         gradient, curvature = _in_effects(rows, found.slope(ETA), bend)
         value = rows.sum(None, found.value)[0, :, 0] - (u * u).sum(0) / 2
         in_u = contract("ijr,ilr->jlr", rows.root, gradient) - u
-        return value, in_u, _root_of_cov(rows, curvature)
+        return value, in_u, _root_of_cov(rows, curvature, _root_if_not_concave(rows, bend))
 
     mode = climbing.modes(expand, start.astype(rows.dtype), is_real, rows.dtype)
     eta = rows.eta(mode[:, :, None])
     here = rows.expand(eta, in_own=True)
     bends = [rows.spread_out(here.hessian.get((ETA, at), 0.0), 1) for at, _ in rows.predictors]
     gradient, curvature = _in_effects(rows, here.slope(ETA), bends[ETA])
-    posterior = Posterior(mode, _root_of_cov(rows, curvature), mode, curvature)
+    root = _root_of_cov(rows, curvature, _root_if_not_concave(rows, bends[ETA]))
+    posterior = Posterior(mode, root, mode, curvature)
     shift = _shift(rows, posterior, gradient, bends)
     stretch = _stretch(rows, posterior, shift, _third_derivatives(rows, posterior, eta, bends))
     rates = xp.concatenate([shift[:, :, None], stretch], 2)
@@ -104,7 +116,10 @@ def _third_derivatives(
 
 
 def _stretch(rows: Rows, posterior: Posterior, shift: Array, thirds: list[Array]) -> Array:
-    """Return (ψ, dim, dim, ...), which is -½ the covariance times the rate of the precision."""
+    """Return (ψ, dim, dim, ...), a matrix S for which SC + CSᵀ is the rate of the covariance C.
+
+    That is -½ C times any matrix whose symmetric part is the rate of the precision.
+    """
     xp, units = rows.xp, rows.root_rates
 
     def curvature_rates(design: Array | None, third: Array) -> Array:
@@ -121,7 +136,14 @@ def _stretch(rows: Rows, posterior: Posterior, shift: Array, thirds: list[Array]
     # The precision is I + ΛᵀHΛ, for the curvature H in the effects.
     half = contract("qijlr,jkr->qiklr", rates, rows.root)
     of_precision = contract("ijr,qiklr->qjklr", rows.root, half)
+    # A change E in Λ counts as 2ΛᵀHE, which holds b still wherever the data fix it.
     curved_root = contract("ijlr,jkr->iklr", posterior.curvature, rows.root)
-    through_root = contract("eij,iklr->ejklr", units, curved_root)
-    of_precision = plus_for_root(of_precision, through_root + through_root.swapaxes(1, 2))
-    return contract("ijlr,qjklr->qiklr", -0.5 * posterior.cov, of_precision)
+    through_root = contract("ijlr,eik->ejklr", curved_root, units)
+    of_precision = plus_for_root(of_precision, 2 * through_root)
+    stretch = contract("ijlr,qjklr->qiklr", -0.5 * posterior.cov, of_precision)
+    if rows.dim == 1:
+        return stretch
+    # With the symmetric form instead, the whitened draws would not turn at all.
+    skew = through_root - through_root.swapaxes(1, 2)
+    swing = contract("ijlr,ejklr->eiklr", 0.5 * posterior.cov, skew)
+    return plus_for_root(stretch, swing * (abs(swing).max((0, 1, 2)) < _WIDEST_SWING))

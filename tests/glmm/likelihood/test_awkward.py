@@ -110,7 +110,7 @@ def test_rows_labels_origins_and_units_leave_the_fit_alone(seed, power, origin, 
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, 2, 10, 45, 46, 47, 72, 73, 74, 118, 154, 182, 216, 326, 1310]
+    "seed", [0, 1, 2, 10, 45, 46, 47, 72, 73, 74, 118, 154, 182, 216, 233, 305, 326, 1205, 1310]
 )
 def test_a_sample_of_the_stress_study(seed):
     status, _, fault = stress.judge(seed)
