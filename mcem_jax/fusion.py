@@ -4,6 +4,9 @@ On a CPU it copies every cheap operation into each of its consumers, and it does
 whose terms take long to compute. Both cost time in compiling as well as in running.
 """
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
@@ -14,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
+_on_a_cpu = ContextVar[Callable[[Array], Array]]("barrier", default=jax.lax.optimization_barrier)
 
 # A barrier on a CPU and nothing elsewhere. That is settled when a program is lowered, since the
 # default device at tracing need not be the one that runs it.
@@ -23,7 +27,17 @@ _barrier_p.def_abstract_eval(lambda shape: shape)
 ad.deflinear2(_barrier_p, lambda cotangent, _: [_barrier(ad.instantiate_zeros(cotangent))])
 batching.defvectorized(_barrier_p)
 mlir.register_lowering(_barrier_p, lambda context, array: [array])
-mlir.register_lowering(_barrier_p, mlir.lower_fun(jax.lax.optimization_barrier, False), "cpu")
+mlir.register_lowering(_barrier_p, mlir.lower_fun(lambda a: _on_a_cpu.get()(a), False), "cpu")
+
+
+@contextmanager
+def barriers_by(identity: Callable[[Array], Array]) -> Iterator[None]:
+    """In the programs that this thread lowers meanwhile."""
+    token = _on_a_cpu.set(identity)
+    try:
+        yield
+    finally:
+        _on_a_cpu.reset(token)
 
 
 def _barrier(array: Array) -> Array:

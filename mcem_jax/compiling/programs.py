@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from enum import IntEnum
-from functools import cache
+from functools import cache, partial
 from math import inf, prod
 from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
@@ -18,7 +18,7 @@ import jax
 import numpy as np
 
 from mcem_jax.compiling import cache as disk
-from mcem_jax.compiling import solo
+from mcem_jax.compiling import solo, unbroken
 from mcem_jax.compiling.executable import LAPACK, Executable
 from mcem_jax.tracing import signature
 
@@ -194,15 +194,34 @@ def _request(
             program.set_result(found)
         else:
             with _without_collecting():
-                lowered = entry.lower()
-            large = _repays_new_emitters(function, arguments, effort)
+                compiling = _lowered_for_compiling(entry, effort)
             thread = ThreadPoolExecutor(1, "mcem-jax-compiler")
-            program = thread.submit(_compile_safely, lowered, large, effort, entry)
+            program = thread.submit(compiling)
             thread.shutdown(wait=False)
     _programs[key] = program
     if len(_programs) > _KEPT:
         _programs.popitem(last=False)
     return program
+
+
+def _lowered_for_compiling(entry: disk.Entry, effort: Effort) -> Callable[[], Executable]:
+    """All that is left of compiling, once the function is traced."""
+    large = _repays_new_emitters(entry.function, entry.arguments, effort)
+    # Only the older emitters can write a kernel as one piece.
+    may_be_unbroken = entry.device.platform == "cpu" and known_options(_SMALL_OPTIONS)
+    whole = None
+    if may_be_unbroken and hasattr(entry.function, "fixed_size"):
+        whole = unbroken.lowered(entry.function, entry.arguments)
+    if whole is None:
+        return partial(_compile_safely, entry.lower(), large, effort, entry)
+
+    def compiled() -> Executable:
+        with suppress(jax.errors.JaxRuntimeError):
+            return _compile(whole, False, effort, entry)
+        with settings(), jax.default_device(entry.device):
+            return _compile_safely(entry.lower(), large, effort, entry)
+
+    return compiled
 
 
 def _repays_new_emitters(function: object, arguments: tuple[object, ...], effort: Effort) -> bool:
