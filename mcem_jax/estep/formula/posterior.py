@@ -48,7 +48,7 @@ def _root_if_not_concave(rows: Rows, bend: Array) -> Array | None:
     """
     if rows.dim == 1 or (rows.xp is np and not (bend > 0).any()):
         return None
-    return _root_of_cov(rows, rows.sum_with_z(rows.data.z, abs(bend))[..., 0, :])
+    return _root_of_cov(rows, rows.sum_with_z(rows.data.z, rows.xp.abs(bend))[..., 0, :])
 
 
 def _in_effects(rows: Rows, slope: Array, bend: Array) -> tuple[Array, Array]:
@@ -146,4 +146,4 @@ def _stretch(rows: Rows, posterior: Posterior, shift: Array, thirds: list[Array]
     # With the symmetric form instead, the whitened draws would not turn at all.
     skew = through_root - through_root.swapaxes(1, 2)
     swing = contract("ijlr,ejklr->eiklr", 0.5 * posterior.cov, skew)
-    return plus_for_root(stretch, swing * (abs(swing).max((0, 1, 2)) < _WIDEST_SWING))
+    return plus_for_root(stretch, swing * (xp.abs(swing).max((0, 1, 2)) < _WIDEST_SWING))

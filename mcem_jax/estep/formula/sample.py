@@ -148,7 +148,7 @@ class Sample:
         in_its_stream = np.eye(self.streams, dtype=weighted.dtype)[..., None]
         by_batch = self._batched(in_its_stream[None], self._shares[:, None])
         by_draw = weighted[..., None, :] * by_batch[:, None]
-        columns = np.moveaxis(by_draw, 0, 3).reshape(len(bends), self.draws, -1)
+        columns = self.xp.moveaxis(by_draw, 0, 3).reshape(len(bends), self.draws, -1)
         return (bends @ columns).reshape(*bends.shape[:2], len(weighted), self.streams, 1)
 
     @cached_property

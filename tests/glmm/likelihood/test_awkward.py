@@ -110,11 +110,18 @@ def test_rows_labels_origins_and_units_leave_the_fit_alone(seed, power, origin, 
 
 
 @pytest.mark.parametrize(
-    "seed", [0, 1, 2, 10, 45, 46, 47, 72, 73, 74, 118, 154, 182, 216, 233, 305, 326, 1205, 1310]
+    "seed", [0, 1, 2, 10, 45, 46, 47, 72, 73, 74, 118, 154, 182, 216, 233, 305, 326, 1310]
 )
 def test_a_sample_of_the_stress_study(seed):
     status, _, fault = stress.judge(seed)
     assert status in ("converged", "boundary") and not fault
+
+
+def test_a_search_for_a_mode_follows_a_ridge_that_is_not_concave():
+    """The data all but fix the 30 effects, so their SD has the error of a normal sample's."""
+    fit = stress.Case(1205).fit()
+    assert fit.status == "boundary" and fit.diagnostics.sampler == "Lattice"
+    assert fit.se["sd(1|g)"] == pytest.approx(fit.params["sd(1|g)"] / np.sqrt(60), rel=0.01)
 
 
 def test_rounding_cannot_close_the_trust_region():
