@@ -46,7 +46,7 @@ def table():
             "h": pd.Categorical(pick("lo", "hi"), ["lo", "hi", "unused"]),
             "flag": pick(True, False),
             "other": pick(True, False),
-            "day": np.datetime64("2024-03-01") + pick(0, 100, 700, 1500),
+            "day": np.datetime64("2024-03-01") + pick(0, 100, 700, 1500).astype("timedelta64[D]"),
             "band": pick("(0,5]", "(5,10]", "(10,15]"),
             "kids": pick("0", "1", "2", "3+"),
             "cell": np.where(f == "c", "u", pick("u", "v")),  # no row has both c and v
