@@ -43,7 +43,7 @@ class Executable(Generic[T]):
     def __init__(
         self, devices: Sequence[jax.Device], code: Code | None, compiled: Compiled | None = None
     ) -> None:
-        """At least one of the `code` and the program `compiled` for the `devices` is needed."""
+        """Make a program from its `code`, from a copy `compiled` for the `devices`, or both."""
         self._devices = tuple(devices)
         self._copies = {} if compiled is None else {self._devices: compiled}
         self.can_move = code is not None and len(devices) == 1 and devices[0].platform == "cpu"

@@ -25,8 +25,13 @@ _KEPT_SAMPLE = 2**21  # bytes of the draws that an EM step keeps
 
 
 class Capacity(NamedTuple):
-    """For each device: the replicates that run side by side, and those that it holds; and how hard
-    their program is optimised."""
+    """How much of a batch one device takes at a time.
+
+    Attributes:
+        width: the replicates that run side by side.
+        held: the replicates that stay on the device, whether they run or wait.
+        effort: how hard their program is optimised.
+    """
 
     width: int
     held: int

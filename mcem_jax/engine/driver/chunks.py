@@ -106,7 +106,7 @@ def _put(index: Array, held: jax.Array, new: Array) -> Array:
 
 
 class Placement:
-    """Where `count` replicates lie, on devices that each have room for `held`."""
+    """A placement deals `count` replicates out to devices that each have room for `held`."""
 
     def __init__(self, count: int, held: int) -> None:
         self.held, self.devices = held, hardware.devices()

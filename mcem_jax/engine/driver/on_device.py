@@ -74,7 +74,10 @@ def outcome(method: Method, e_step: EStep, last: State, state: None) -> tuple[No
 
 
 class OnDevice:
-    """It leaves those few replicates that would keep a whole program waiting, or need their own.
+    """These rounds trace the controller with the E-step, and keep the state on the devices.
+
+    A few replicates may be left unfinished, for the host: those that would keep a whole program
+    waiting, and those that would need a program of their own.
 
     Args:
         e_step: the traced one, with its arrays still on the host.

@@ -13,7 +13,7 @@ from mcem_jax.parts.method import Method
 
 
 class Rounds(Protocol):
-    """It holds the loop's state for a stack of replicates, and advances it a round at a time.
+    """Rounds hold the loop's state for a stack of replicates, and advance it when asked.
 
     Attributes:
         statuses: each replicate's, on the host.

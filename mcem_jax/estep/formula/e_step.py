@@ -63,7 +63,9 @@ class Found(NamedTuple):
 
 
 class FormulaEStep(OnLattices):
-    """It needs a built-in family, whose derivatives are written out, and in NumPy compiles nothing.
+    """This is the E-step for a formula with one grouping and a built-in family.
+
+    The family's derivatives are written out, so in NumPy nothing is compiled.
 
     Attributes:
         buckets: the rows, in float64; see `estep.buckets`.

@@ -87,7 +87,7 @@ class _Grouped(OnLattices):
         return found.value, found.slope
 
     def is_kinked(self, theta: Array, state: Proposals) -> Array | bool:
-        """See `audit.is_kinked`."""
+        """Return whether each replicate's density has a corner, along lines through its modes."""
         if not self.may_be_kinked:
             return False
         random = np.random.default_rng(0).uniform(-1, 1, (self.problem.units, self.dim))
@@ -208,7 +208,7 @@ class InWholeArrays(_Grouped):
 
 
 class _Flattening:
-    """It turns the levels of one bucket, in every replicate, into lanes and back."""
+    """A flattening turns one bucket's levels, in every replicate, into lanes and back."""
 
     def __init__(self, ranks: slice, replicates: int) -> None:
         self.ranks, self.shape = ranks, (ranks.stop - ranks.start, replicates)

@@ -37,7 +37,7 @@ _FORESEEN_WORK, _GROWN_WORK, _HEAVY_WORK = 2**19, 2**22, 2**27
 
 
 class Programs:
-    """They hold the rows of one stack of problems, and run on the host's CPU."""
+    """The programs that measure and probe one stack of problems run on the host's CPU."""
 
     def __init__(
         self,
@@ -132,7 +132,8 @@ class Programs:
         state: Proposals,
         sampling: Sampling,
     ) -> tuple[Moments, Proposals]:
-        """See `OnLattices.on_lattices`."""
+        """Return the moments and the next proposals of the replicates at `places`. They come from
+        lattices of so many `points`, or from the quadrature rule for 0."""
         grown = self._effort_for(points, _GROWN_WORK)
         self._efforts[sums.measure] = max(self._efforts[sums.measure], grown)
         deal, lanes = self._dealt(places, ranking, state.mode, points)
@@ -160,7 +161,7 @@ class Programs:
         u: Array,
         velocity: Array,
     ) -> Probed:
-        """See `on_lines`."""
+        """Return each level's log-density and its derivatives along a line through θ and u."""
         deal, lanes = self._dealt(places, ranking, u, points=0)
         thetas, directions = deal.of_replicates(theta), deal.of_replicates(direction)
         lines = list(map(self._line, thetas, directions, deal.of_levels(velocity)))

@@ -22,7 +22,7 @@ _MANY_LEVELS = 2**10  # which fill wide blocks even in a single fit
 
 
 class Sizes(NamedTuple):
-    """Of a program's arrays."""
+    """These are the fixed sizes of a program's arrays."""
 
     lanes: int
     blocks: int  # in a call
@@ -42,7 +42,7 @@ def _at_least(needed: int, usual: int) -> int:
 
 
 def _table_rows(columns: Iterable[Array], sizes: Sizes) -> int:
-    """Those that a table of these sizes has, given one replicate's columns."""
+    """Return how many rows fit in a table of these sizes, given one replicate's columns."""
     return sizes.values // max(row_values(columns), 1)
 
 

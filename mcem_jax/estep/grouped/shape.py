@@ -11,7 +11,7 @@ from mcem_jax.kernels import climbing, linalg
 
 
 class Shape(NamedTuple):
-    """As `geometry.Geometry`, with lanes last."""
+    """This is each lane's normal approximation to its posterior, and how it moves with θ."""
 
     mode: Array  # (dim, lanes)
     root: Array  # (dim, dim, lanes)
@@ -32,7 +32,10 @@ def _in_latents(block: Block, theta: Array, point: Array, dtype: str) -> tuple[A
 
 
 def _root(block: Block, slope: Array, precision: Array) -> Array:
-    """See `mode.Posterior.steadied` for the floor under a bounded latent's curvature."""
+    """Return a root of the inverse of each lane's precision.
+
+    A bounded latent's curvature gets a floor, for the reason in `mode.Posterior.steadied`.
+    """
     bounded = block.levels.latent.is_bounded[:, None]
     if bounded.any():
         floor = bounded * jnp.maximum(jnp.abs(slope) / 2 - diagonal(precision), 0)
