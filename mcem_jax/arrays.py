@@ -108,6 +108,11 @@ def merged(trees: list[T], places: list[np.ndarray]) -> T:
     return jax.tree.map(lambda *parts: np.concatenate(parts, -1).take(order, -1), *trees)
 
 
+def as_a_stack(tree: T) -> T:
+    """Return one replicate's arrays with a last axis."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., None], tree)
+
+
 def to_last(tree: T) -> T:
     """Move the replicates from the first axis to the last."""
     return jax.tree.map(lambda leaf: leaf.transpose(*range(1, leaf.ndim), 0), tree)

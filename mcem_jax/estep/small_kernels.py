@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import Array, PyTree, namespace
+from mcem_jax.arrays import Array, PyTree, as_a_stack, namespace
 from mcem_jax.compiling import hardware, programs
 from mcem_jax.compiling.programs import Effort
 from mcem_jax.model.problems.problem import Reporter
@@ -75,6 +75,6 @@ def natural(reporter: Reporter, theta: Array, is_batch: bool) -> tuple[Array, Ar
 
 def natural_of_one(reporter: Reporter, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return `natural` of one replicate, whose arrays have no axis for it."""
-    reporters, thetas = jax.tree.map(lambda array: np.asarray(array)[..., None], (reporter, theta))
+    reporters, thetas = as_a_stack((reporter, theta))
     params, jacobian = natural(reporters, thetas, is_batch=False)
     return np.asarray(params[..., 0]), np.asarray(jacobian[..., 0])

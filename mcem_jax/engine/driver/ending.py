@@ -69,12 +69,8 @@ class Outcome(NamedTuple):
 
 def finish(e_step: EStep, state: State) -> Outcome:
     """End a run, in NumPy or in a trace."""
-    xp, traits, problem, report = (
-        namespace(state.theta),
-        e_step.traits,
-        e_step.problem,
-        state.report,
-    )
+    xp, report = namespace(state.theta), state.report
+    traits, problem = e_step.traits, e_step.problem
     theta, space = settled(e_step, state, state.estimate), problem.space
     pinned = xp.zeros(theta.shape, int) if report is None else report.figures.pinned
     params, jacobian, penalty, exact = _natural(e_step, state, theta, pinned)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mcem_jax.arrays import PyTree, among, merged, to_first, to_last
+from mcem_jax.arrays import PyTree, among, as_a_stack, merged, to_first, to_last
 from mcem_jax.compiling.programs import Effort
 from mcem_jax.engine.driver import ending, loop, quadrature_start
 from mcem_jax.engine.driver.ending import Outcome
@@ -11,7 +11,7 @@ from mcem_jax.engine.driver.loop import State, TraceRow
 from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.starts.given import Batch
 from mcem_jax.estep.base import EStep
-from mcem_jax.estep.sampled.compiled import Compiled, as_a_stack, only
+from mcem_jax.estep.sampled.compiled import Compiled, only
 from mcem_jax.newton.pooling import Pool
 from mcem_jax.parts.method import Method
 from mcem_jax.status import Status

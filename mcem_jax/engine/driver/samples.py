@@ -28,8 +28,8 @@ class Summed(Sample):
             return e_step.measure(point, self.end, sampling).moments
 
         if problem.restriction is not None and not traits._is_exact:
-            here = problem.restriction, theta, moments
-            moments = restricting.adjusted(*here, moments_at, traits.chains)
+            restriction = problem.restriction
+            moments = restricting.adjusted(restriction, theta, moments, moments_at, traits.chains)
         self._sums = moments, laplace
 
     def sums(self) -> tuple[Moments, Array]:

@@ -34,7 +34,7 @@ _BLOCK_VALUES = 2**20
 # The information is a difference of sums over all the rows, which are this many times as large at
 # most in float32. Their rounding is then about 0.1% of it.
 _SHARPEST = 2e3
-_REUSED_BYTES = 31 * 2**20
+_REUSED_BYTES = 31 * 2**20  # just under the most that glibc will keep; see `_keep_freed_memory`
 _WIDEST_BLOCK = 256  # replicates, beyond which a longer last axis makes NumPy no faster
 # A bucket of its own repays its fixed cost if it is shorter by this factor and spares so many rows
 # of padding. On a device each bucket is more launches, so there they are few.

@@ -66,9 +66,8 @@ class FormulaEffects:
         name, identity = self._problem.terms[0].name, np.eye(self._e_step.dim)
         basis = self._problem.reporter.effects({name: identity})[name]
         assert not isinstance(basis, dict)
-        return contract(
-            "ijr,jldr->ildr", contract("ki,kjr->ijr", basis, sample.rows.root), sample.u
-        )
+        root = contract("ki,kjr->ijr", basis, sample.rows.root)
+        return contract("ijr,jldr->ildr", root, sample.u)
 
     def _named(self, effects: np.ndarray) -> dict[str, Value]:
         """Name an array that ends in the effects of a level. A lone effect has no such axis."""
@@ -115,9 +114,8 @@ class FormulaEffects:
             rest = rows.gradient(rows.expand_rest(), 1)[:, :, 0]
             return sample.level_scores() + padded(rest, 0, len(rows.root_rates))
 
-        by_level = to_theta(self._by_level(in_psi, self._ample_points), self._chart.jacobian)[
-            ..., 0
-        ]
+        scores = self._by_level(in_psi, self._ample_points)
+        by_level = to_theta(scores, self._chart.jacobian)[..., 0]
         sums = np.zeros((clusters.size, len(by_level)))
         np.add.at(sums, clusters.of_latents[0][: by_level.shape[1]], by_level.T)
         return sums

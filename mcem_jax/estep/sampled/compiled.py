@@ -6,7 +6,7 @@ from typing import Self, TypeVar
 import jax
 import numpy as np
 
-from mcem_jax.arrays import Array, PyTree, take, to_last
+from mcem_jax.arrays import Array, PyTree, as_a_stack, take, to_last
 from mcem_jax.compiling import hardware, programs
 from mcem_jax.compiling.programs import Effort
 from mcem_jax.estep.base import Audit, EStep, Measured, Probe, Sampling, Setting
@@ -59,11 +59,6 @@ class Workload:
 def only(tree: T) -> T:
     """Return the one replicate on the last axis."""
     return jax.tree.map(lambda leaf: leaf[..., 0], tree)
-
-
-def as_a_stack(tree: T) -> T:
-    """Return one replicate's arrays with a last axis."""
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[..., None], tree)
 
 
 class Compiled(EStep[PyTree]):

@@ -78,14 +78,12 @@ class RowDensity(LinearDensity):
             return None
         tallies = np.zeros((size, 1))
         for bucket in buckets:
-            y, counts = np.broadcast_arrays(
-                bucket.response["y"], 1.0 if bucket.counts is None else bucket.counts
-            )
+            counts = 1.0 if bucket.counts is None else bucket.counts
+            y, counts = np.broadcast_arrays(bucket.response["y"], counts)
             width = y.shape[-1]
             places = y.astype(int) * width + np.arange(width)
-            tallies = tallies + np.bincount(places.ravel(), counts.ravel(), size * width).reshape(
-                size, width
-            )
+            found = np.bincount(places.ravel(), counts.ravel(), size * width)
+            tallies = tallies + found.reshape(size, width)
         columns = self.family.rows(Response(np.arange(size, dtype=float)))
         response: Row = {name: column.reshape(1, size, 1, 1) for name, column in columns.items()}
         zeros = np.zeros((1, size, 1, 1))
