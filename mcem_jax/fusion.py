@@ -4,12 +4,14 @@ On a CPU it copies every cheap operation into each of its consumers, and it does
 whose terms take long to compute. Both cost time in compiling as well as in running.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.core import Tracer
@@ -18,6 +20,7 @@ from jax.interpreters import ad, batching, mlir
 
 T = TypeVar("T")
 _on_a_cpu = ContextVar[Callable[[Array], Array]]("barrier", default=jax.lax.optimization_barrier)
+
 
 # A barrier on a CPU and nothing elsewhere. That is settled when a program is lowered, since the
 # default device at tracing need not be the one that runs it.
@@ -63,3 +66,31 @@ def stored(arrays: T, derivatives: bool = False) -> T:
         return arrays
     store = _barrier if derivatives else _stored
     return jax.tree.map(lambda x: store(x) if isinstance(x, Tracer) else x, arrays)
+
+
+def matrix_product(left: Array | np.ndarray, right: Array | np.ndarray) -> Array:
+    """Return `left @ right`. On a CPU, XLA calls its library for matrices but has a slow loop of
+    its own for a single row, so that row is given twice."""
+    if left.shape[-2] > 1:
+        return jnp.matmul(left, right)
+    return stored(jnp.concatenate([left, left], -2) @ right)[..., :1, :]
+
+
+def long_sum(terms: Array | np.ndarray, axes: int) -> Array:
+    """Sum over the first `axes`. On a CPU that is vectorised only as a product with ones."""
+    count, shape = math.prod(terms.shape[:axes]), terms.shape[axes:]
+
+    def by_a_product(terms: Array) -> Array:
+        ones = stored(jnp.ones((1, count), terms.dtype))
+        return matrix_product(ones, stored(terms).reshape(count, math.prod(shape))).reshape(shape)
+
+    def plainly(terms: Array) -> Array:
+        return terms.sum(tuple(range(axes)))
+
+    return jax.lax.platform_dependent(terms, cpu=by_a_product, default=plainly)
+
+
+def stored_apart(array: Array | np.ndarray) -> Array | np.ndarray:
+    """Return `stored`, in memory of its own. XLA would write an elementwise result over an operand
+    of the same shape, and LLVM's loop then finds them to overlap and takes one number at a time."""
+    return stored(array[None])[0]

@@ -1,9 +1,11 @@
 """Running batches on this machine's cores."""
 
+import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
-from functools import cache, partial
+from contextlib import ExitStack
+from functools import cached_property, partial
 from itertools import islice
 from typing import TypeVar
 
@@ -22,10 +24,32 @@ from mcem_jax.results.record import Record
 T = TypeVar("T")
 
 
-@cache
-def _thread_pools() -> ThreadpoolController:
-    """Looking for the libraries takes longer than a small batch, so it is done once."""
-    return ThreadpoolController()
+class _SerialBlas:
+    """BLAS keeps to one thread while any call has batches side by side, since its own would only
+    spin on their cores. The limit is the whole process's, so the last call to end lifts it."""
+
+    def __init__(self) -> None:
+        self._calls, self._counting, self._limit = 0, threading.Lock(), ExitStack()
+
+    @cached_property
+    def _libraries(self) -> ThreadpoolController:
+        """Looking for them takes longer than a small batch, so it is done once."""
+        return ThreadpoolController()
+
+    def begin(self) -> None:
+        with self._counting:
+            if not self._calls:
+                self._limit.enter_context(self._libraries.limit(limits=1, user_api="blas"))
+            self._calls += 1
+
+    def end(self) -> None:
+        with self._counting:
+            self._calls -= 1
+            if not self._calls:
+                self._limit.close()
+
+
+_serial_blas = _SerialBlas()
 
 
 def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> Iterator[T]:
@@ -34,6 +58,7 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
     XLA's programs release the GIL, so each thread keeps a core busy. The caller's own thread only
     waits, and so hears the clock and Ctrl-C while the others trace or compile.
     """
+    hardware.keep_freed_memory()
     device, calls = chosen_device(), iter(calls)
 
     def run(call: Callable[[], T]) -> T:
@@ -44,8 +69,8 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
     borrowed = solo.borrow(threads) if hardware.cores() > 1 and is_beside_others else []
     pool = ThreadPoolExecutor(threads, "mcem-jax-batch", solo.keep_to_one_of, (borrowed.copy(),))
     running = set[Future[T]]()
-    # Each batch has one core, so threads of BLAS's own would only spin on the others'.
-    blas = _thread_pools().limit(limits=1 if borrowed else None, user_api="blas")
+    if borrowed:
+        _serial_blas.begin()
     try:
         while time.monotonic() < watch.give_up_at:
             if not watch.ended:
@@ -61,7 +86,8 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
             watch.interrupt = KeyboardInterrupt()
         pool.shutdown(wait=False)
         solo.give_back(borrowed)
-        blas.restore_original_limits()
+        if borrowed:
+            _serial_blas.end()
 
 
 def fit_here(

@@ -65,7 +65,7 @@ def fit_batch(
 ) -> Done:
     """Fit these replicates, in stacks of equal shape. `size` is that of a full batch, or 1 to fit
     them in turn."""
-    fitter = _Fitter(request, source, size, watch)
+    fitter = _Fitter(request, source, size, len(indices), watch)
     with programs.settings():
         stacks = source.bind(request, indices)
         parts = [part for stack in stacks for part in fitter.parts(stack)]
@@ -83,6 +83,7 @@ class _Fitter:
     request: Request
     source: Source
     size: int
+    length: int  # of this batch
     watch: Watch
 
     def parts(self, stack: Stack) -> Iterator[Done]:
@@ -94,7 +95,8 @@ class _Fitter:
         while len(left):
             capacity = capacity_for(self.request, problem, self.size)
             count = capacity.held * len(hardware.devices())
-            done = self._fit_if_room(stack.part(left[:count]), capacity)
+            batches = self.request.count / self.length
+            done = self._fit_if_room(stack.part(left[:count]), capacity._replace(batches=batches))
             if done is not None:
                 yield done
                 left = left[count:]

@@ -4,17 +4,20 @@ import math
 import os
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
 import jax
 import numpy as np
 
-from mcem_jax.compiling import cache, programs
+from mcem_jax.compiling import cache as disk
+from mcem_jax.compiling import programs
 
 T = TypeVar("T")
 _CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _COMPILER_BYTES = 2**29  # about twice what compiling a batch takes
+_REUSED_BYTES = 31 * 2**20  # just under the most that glibc will keep; see `keep_freed_memory`
 _USUAL_MEMORY = 2**33  # bytes, where the system does not say
 # With fewer rows over all its replicates, a run takes a core less time than it would take to
 # compile for an accelerator, and could not fill one.
@@ -54,8 +57,8 @@ def cores() -> int:
 def devices() -> tuple[jax.Device, ...]:
     """Return the devices that a batch uses: the one that the user made the default, or else all
     the accelerators. Several CPU devices would only share the cores, as threads do."""
-    if cache.chosen_device() or cache.device().platform == "cpu":
-        return (cache.device(),)
+    if disk.chosen_device() or disk.device().platform == "cpu":
+        return (disk.device(),)
     return tuple(jax.local_devices())
 
 
@@ -65,23 +68,23 @@ def is_accelerator(device: jax.Device) -> bool:
 
 def host() -> jax.Device:
     """Return the CPU, or the default device if JAX was told to use no CPU."""
-    if cache.device().platform != "cpu":
+    if disk.device().platform != "cpu":
         with suppress(RuntimeError):
             return jax.local_devices(backend="cpu")[0]
-    return cache.device()
+    return disk.device()
 
 
 def device_for(rows: int) -> jax.Device:
     """Return the device for a run over so many rows. Small work stays on the host, unless the user
     has made another device the default."""
-    is_small = rows < _LEAST_FOR_AN_ACCELERATOR and not cache.chosen_device()
-    return host() if is_small else cache.device()
+    is_small = rows < _LEAST_FOR_AN_ACCELERATOR and not disk.chosen_device()
+    return host() if is_small else disk.device()
 
 
 def using_a_device_for(rows: int) -> AbstractContextManager[object]:
     """Return a context in which `device_for` so many rows is the default, if it is not already."""
     device = device_for(rows)
-    return nullcontext() if device == cache.device() else jax.default_device(device)
+    return nullcontext() if device == disk.device() else jax.default_device(device)
 
 
 def placed(arrays: T, device: jax.Device) -> T:
@@ -115,3 +118,14 @@ def require_room_to_compile() -> None:
             "too little memory is left to compile a smaller batch; give a smaller batch_size, or "
             "fewer workers"
         ) from None
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Have the C library reuse the memory of large arrays.
+
+    At first glibc returns anything so large to the system, and takes a page fault for every 4 KB of
+    the next array, which can double a batch's time. It raises that limit to the size of the largest
+    array that has been freed, up to 32 MB; see `M_MMAP_THRESHOLD` in mallopt(3).
+    """
+    np.empty(_REUSED_BYTES, np.uint8)

@@ -4,12 +4,13 @@ import gc
 import os
 import threading
 import time
-from collections import OrderedDict
+from collections import OrderedDict, deque
 from collections.abc import Callable, Hashable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from enum import IntEnum
 from functools import cache, partial
+from itertools import islice
 from math import inf, prod
 from pathlib import Path
 from typing import Any, TypeVar, TypeVarTuple
@@ -46,7 +47,6 @@ GPU_OPTIONS: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
 # The newer emitters compile more slowly, and repay that only on arguments of this many values.
 _LARGE, _SMALL_OPTIONS = 2**16, {"xla_cpu_use_fusion_emitters": False}
 _LARGE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-# A kernel of fixed size has operations too short to share out among threads.
 _ONE_THREAD_OPTIONS: dict[str, str | int] = {
     "xla_disable_hlo_passes": "cse_barrier_expander,cpu-parallel-task-assigner",
     "xla_cpu_multi_thread_eigen": False,
@@ -55,6 +55,7 @@ _ONE_THREAD_OPTIONS: dict[str, str | int] = {
 # Programs in memory, and how many of them stay once the process has used half of the memory
 # mappings that Linux allows it. Each program takes hundreds, and LLVM aborts if there are none.
 _KEPT, _KEPT_WHEN_CROWDED = 256, 16
+_AHEAD = 4  # short programs under way at once
 
 _programs: OrderedDict[Hashable, Future[Executable]] = OrderedDict()
 _requesting = threading.RLock()  # so that two threads never compile one program
@@ -109,7 +110,7 @@ def _compile(
         if entry.device.platform == "cpu":
             options = known_options(_CPU_OPTIONS)
             options |= known_options(_LARGE_OPTIONS if large else _SMALL_OPTIONS)
-            if hasattr(entry.function, "fixed_size"):
+            if hasattr(entry.function, "one_thread"):
                 options |= known_options(_ONE_THREAD_OPTIONS)
             # Each part costs time of its own, so more than one for each core only slow it.
             options |= known_options({"xla_cpu_parallel_codegen_split_count": allowed_cores()})
@@ -225,7 +226,7 @@ def _lowered_for_compiling(entry: disk.Entry, effort: Effort) -> Callable[[], Ex
 
 
 def _repays_new_emitters(function: object, arguments: tuple[object, ...], effort: Effort) -> bool:
-    if hasattr(function, "fixed_size"):
+    if hasattr(function, "one_thread"):
         return effort >= Effort.VECTORISED
     pooled = hasattr(function, "donated")  # its first axes are replicates
     return any(prod(np.shape(leaf)[pooled:]) >= _LARGE for leaf in jax.tree.leaves(arguments))
@@ -235,6 +236,12 @@ def of_fixed_size(function: T) -> T:
     """Mark a kernel whose arguments' sizes say nothing of its work. Above light effort it gets the
     newer emitters, since the older do not vectorise a loop that adds to its carry."""
     vars(function)["fixed_size"] = True
+    return on_one_thread(function)
+
+
+def on_one_thread(function: T) -> T:
+    """Mark a kernel whose operations are too short to share out among threads."""
+    vars(function)["one_thread"] = True
     return function
 
 
@@ -271,6 +278,14 @@ def fetch(results: T, deadline: float = inf) -> T:
 def fetch_soon(results: T) -> T:
     """`fetch`, for a program that is known to be short. It spares the polls, which take the GIL."""
     return jax.tree.map(lambda leaf: np.asarray(leaf.block_until_ready()), results)
+
+
+def ahead(launches: Iterator[T]) -> Iterator[T]:
+    """Yield each launch once a few more are under way, so that a device never waits for Python."""
+    running = deque(islice(launches, _AHEAD))
+    while running:
+        yield running.popleft()
+        running.extend(islice(launches, 1))
 
 
 def check(deadline: float) -> None:

@@ -17,6 +17,7 @@ class Setting(NamedTuple):
 
     is_batch: bool = False  # it has so many replicates that wide programs repay their compiling
     deadline: float = np.inf  # on the monotonic clock; past it, long work raises `OutOfTime`
+    replicates: float = 1.0  # like these in the whole job, which would share any programs
 
 
 class Sampling(NamedTuple):

@@ -73,11 +73,13 @@ def bucket_ranks(ranking: Ranking, shrinkage: float, least_saving: float) -> Ite
         first = end
 
 
-def bucket_rows(problems: GroupedProblem, ranking: Ranking, ranks: slice) -> Columns:
+def bucket_rows(
+    problems: GroupedProblem, ranking: Ranking, ranks: slice, length: int | None = None
+) -> Columns:
     """Return each column as (levels, rows, ..., replicates or 1). A short level repeats its last
     row, so that its padding is as finite as its data."""
     lengths = ranking.lengths[ranks, None]
-    in_level = np.minimum(np.arange(lengths.max())[:, None], np.maximum(lengths - 1, 0))
+    in_level = np.minimum(np.arange(length or lengths.max())[:, None], np.maximum(lengths - 1, 0))
     width = next(iter(problems.rows.values())).shape[1]
     tiles, places = np.divmod(ranking.first_slots[ranks, None] + in_level, width)
     columns = {}

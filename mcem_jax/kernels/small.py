@@ -5,18 +5,21 @@ last, every operation is elementwise along one long axis, however few the parame
 """
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import TypeVar
 
+import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, namespace, total
-from mcem_jax.fusion import stored
+from mcem_jax.fusion import long_sum, stored
 
 # Up to this size a product of matrices is quicker term by term, along the replicates, than by a
 # call to BLAS for each of them.
 _SMALL = 8
 _WRITTEN_OUT = 12  # terms in a traced sum, up to which it is one elementwise expression
+_GROUP = 8  # terms of a longer sum, which are first added in that way
 Constant = TypeVar("Constant", np.ndarray, Array)
 
 
@@ -41,16 +44,37 @@ def contract(subscripts: str, left: Array, right: Array) -> Array:
         moved = array.transpose([axes.index(axis) for axis in order if axis in axes])
         return moved[tuple(slice(None) if axis in axes else None for axis in order)]
 
-    first, second = map(aligned, stored((left, right)), operands.split(","))
+    first, second = map(aligned, stored((left, right), derivatives=True), operands.split(","))
     lengths = np.broadcast_shapes(first.shape, second.shape)[: len(summed)]
     if 0 < math.prod(lengths) <= _WRITTEN_OUT:
         return total(_entry(first, at) * _entry(second, at) for at in np.ndindex(lengths))
-    return (first * second).sum(tuple(range(len(summed))))
+    if len(lengths) == 1 and len(first) == len(second) and len(first) % _GROUP == 0:
+        groups = (
+            side.reshape(_GROUP, len(side) // _GROUP, *side.shape[1:]) for side in (first, second)
+        )
+        sums = stored(total(a * b for a, b in zip(*groups, strict=True)))
+        return total(sums) if 0 < len(sums) <= _WRITTEN_OUT else long_sum(sums, 1)
+    return long_sum(first * second, len(summed))
 
 
 def _entry(array: Array, index: tuple[int, ...]) -> Array:
     """Index the first axes of an array, where one of length 1 broadcasts."""
     return array[tuple(min(at, length - 1) for at, length in zip(index, array.shape, strict=False))]
+
+
+def joined(arrays: Sequence[Array], axis: int = 0) -> Array:
+    """Concatenate in memory. On a CPU, XLA does not vectorise a loop that has this fused in."""
+    if len(arrays) == 1:
+        return arrays[0]
+    xp = np if all(namespace(array) is np for array in arrays) else jnp
+    return stored(xp.concatenate(stored(list(arrays), True), axis), True)
+
+
+def merged_axes(array: Array, first: int, last: int) -> Array:
+    """Merge the axes from the `first` to the `last` into one. A reshape that XLA fused with the
+    array's own arithmetic would not be vectorised on a CPU."""
+    length = math.prod(array.shape[first : last + 1])
+    return stored(array).reshape(*array.shape[:first], length, *array.shape[last + 1 :])
 
 
 def inner_products(left: Array, right: Array) -> Array:

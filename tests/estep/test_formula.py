@@ -6,6 +6,7 @@ import pytest
 import mcem_jax as mc
 from mcem_jax.compiling import programs
 from mcem_jax.estep.base import Sampling, Setting
+from mcem_jax.estep.formula import blocks, passes
 from mcem_jax.estep.formula import e_step as formula
 from mcem_jax.estep.grouped.e_step import InWholeArrays
 from mcem_jax.model.binding.options import Options
@@ -83,11 +84,45 @@ def test_blocks_buckets_and_the_library_change_only_the_rounding(draws, zeros, m
     assert len(whole.buckets) == 1 and len(in_buckets.buckets) > 3
     expected = measured(whole, stack, draws)
     traced = measured(whole.drawing(draws), stack, draws)
-    monkeypatch.setattr(formula, "_BLOCK_VALUES", 3000)
-    monkeypatch.setattr(formula, "_WIDEST_BLOCK", 2)  # so that one replicate is alone in a block
+    monkeypatch.setattr(blocks, "_VALUES", 3000)
+    monkeypatch.setattr(blocks, "WIDEST", 2)  # so that one replicate is alone in a block
     for found in traced, measured(in_buckets, stack, draws):
         for ours, theirs in zip(found, expected, strict=True):
             np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
+
+
+@pytest.mark.parametrize("draws", [16, 4 * 34])
+def test_programs_with_padded_levels_and_replicates_agree_with_numpy(draws, monkeypatch):
+    """The 14 levels do not fill two programs, and the 11 replicates leave a remainder for NumPy."""
+    stack = stack_of(mc.glmm("count ~ x + w + (x|g)", "nbinom2"), range(11))
+    monkeypatch.setattr(blocks, "WIDEST", 9)
+    monkeypatch.setattr(passes, "_EMPTIEST", 2)
+    large = formula.FormulaEStep.of(LATTICE, stack.problems, Setting(True, replicates=1e6))
+    small = formula.FormulaEStep.of(LATTICE, stack.problems, Setting(True, replicates=11))
+    assert all(large.compiled) and not any(small.compiled)
+    for ours, theirs in zip(*(measured(one, stack, draws) for one in (large, small)), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-9)
+
+
+def test_a_large_batch_has_the_answers_of_a_small_one_where_far_draws_overflow(
+    monkeypatch, compilations
+):
+    """Most groups have no count, so their posteriors are wide, and exp(η) overflows in float32."""
+    random, g = np.random.default_rng(0), np.arange(60) % 20
+    design = {"g": g, "x": random.normal(size=60)}
+    means = np.exp(-2 + 2.5 * random.normal(size=(300, 20)))[:, g].clip(max=500)
+    tables = [design | {"y": y} for y in random.poisson(means)]
+    model = mc.glmm("y ~ x + (1|g)", "poisson")
+    small = mc.fit_many(model, tables, workers=1)
+    assert not any("_applied" in str(name) for name in compilations)
+    for name in "_WORTH_A_LATTICE", "_WORTH_QUADRATURE":
+        monkeypatch.setattr(passes, name, 1)
+    large = mc.fit_many(model, tables, workers=1)
+    assert any("_applied" in str(name) for name in compilations)
+    assert large.counts == small.counts
+    for name, values in small.params.items():
+        gaps = abs(large.params[name] - values) / small.se[name]
+        assert np.nanmax(gaps) < 0.03 and np.nanmedian(gaps) < 1e-3
 
 
 @pytest.mark.parametrize(

@@ -9,7 +9,7 @@ from mcem_jax.arrays import ceil_div
 from mcem_jax.compiling import hardware
 from mcem_jax.compiling.programs import Effort
 from mcem_jax.control import Precision
-from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.data.layout import round_down, round_up
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
 
@@ -31,14 +31,16 @@ class Capacity(NamedTuple):
         width: the replicates that run side by side.
         held: the replicates that stay on the device, whether they run or wait.
         effort: how hard their program is optimised.
+        batches: how many batches like the present one the whole job has.
     """
 
     width: int
     held: int
     effort: Effort
+    batches: float = 1.0
 
     def halved(self) -> "Capacity":
-        return Capacity(max(self.width // 2, 1), max(self.held // 2, 2), self.effort)
+        return self._replace(width=max(self.width // 2, 1), held=max(self.held // 2, 2))
 
 
 def estimated_bytes(method: Method, problem: Problem) -> int:
@@ -65,15 +67,11 @@ def of(method: Method, problem: Problem, size: int, count: int) -> Capacity:
     room = _CPU_BYTES
     if hardware.is_accelerator(devices[0]):
         room = hardware.memory() // _RUNNING_PARTS
-    width = _power_below(min(room // estimated_bytes(method, problem), _WIDEST))
+    width = round_down(min(room // estimated_bytes(method, problem), _WIDEST))
     width = min(width, round_up(ceil_div(size, len(devices)), 0))
     resting_room = max(min(hardware.memory() // _HELD_PARTS, _HELD_BYTES), room)
-    held = _power_below(resting_room // _resting_bytes(method, problem))
+    held = round_down(resting_room // _resting_bytes(method, problem))
     held = int(np.clip(held, max(width, 2), _HELD_WIDTHS * width))
     work = count * problem.work * method.sampler.width(problem) * (problem.space.size + 1)
     is_light = isinstance(method.stop, Precision) and not method.sampler.chains and work < _REPAID
     return Capacity(width, held, Effort.NONE if is_light else Effort.FULL)
-
-
-def _power_below(number: int) -> int:
-    return 2 ** (max(number, 1).bit_length() - 1)

@@ -46,12 +46,12 @@ def run(
         return Runs.join(
             [run(method, take(batch, at), watch, None, ahead) for at in places], places
         )
-    driver = _Driver(kind, method, batch, watch, capacity is not None)
+    driver = _Driver(kind, method, batch, watch, capacity)
     runs = driver.run(capacity if is_traced else None, ahead)
     left = np.flatnonzero(runs.outcome.status == Status.RUNNING)
     if kind is Kind.SAMPLED or not len(left):  # the queue of attempts takes a sampler's one by one
         return runs
-    on_the_host = _Driver(kind, method, take(batch, left), watch, is_batch=True).run(None, None)
+    on_the_host = _Driver(kind, method, take(batch, left), watch, capacity).run(None, None)
     return Runs.join([runs, on_the_host], [np.arange(count), left])
 
 
@@ -68,17 +68,19 @@ def stays_on_the_device(kind: Kind, rows: int) -> bool:
 
 class _Driver:
     def __init__(
-        self, kind: Kind, method: Method, batch: Batch, watch: Watch, is_batch: bool
+        self, kind: Kind, method: Method, batch: Batch, watch: Watch, capacity: Capacity | None
     ) -> None:
         self.kind, self.method, self.batch, self.watch = kind, method, batch, watch
-        self.setting = Setting(is_batch, watch.abandon_at)
+        self.setting = Setting(deadline=watch.abandon_at)
+        if capacity is not None:
+            self.setting = Setting(True, watch.abandon_at, capacity.batches * len(batch.keys))
 
     def _e_step_on_the_host(self, method: Method, batch: Batch, setting: Setting) -> EStep:
         return choosing.on_the_host(self.kind, method, batch.problems, setting)
 
     def _e_step_of_one(self, place: int) -> EStep:
         one = take(self.batch, np.array([place]))
-        return self._e_step_on_the_host(self.method, one, self.setting._replace(is_batch=False))
+        return self._e_step_on_the_host(self.method, one, Setting(deadline=self.watch.abandon_at))
 
     def _rounds(self, e_step: EStep, capacity: Capacity | None) -> Rounds:
         if capacity is not None:

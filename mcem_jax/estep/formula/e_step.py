@@ -1,65 +1,44 @@
 """The formula's E-step, which takes the levels and the replicates a block at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import field
-from functools import cache, reduce
-from typing import NamedTuple, Self, TypeVar
+from typing import Self
 
-import jax
 import numpy as np
 
-from mcem_jax.arrays import Array, add, ceil_div, namespace, to_last
-from mcem_jax.compiling import programs
+from mcem_jax.arrays import Array, namespace, to_last
+from mcem_jax.compiling import hardware, programs
 from mcem_jax.estep import buckets, lattice
 from mcem_jax.estep.base import Sampling, Setting
 from mcem_jax.estep.buckets import Ranking
-from mcem_jax.estep.formula import posterior
+from mcem_jax.estep.formula import blocks, passes
+from mcem_jax.estep.formula.blocks import Block, Found, Place, Shape
+from mcem_jax.estep.formula.motion import Posterior
+from mcem_jax.estep.formula.passes import Climb, Draw
 from mcem_jax.estep.formula.rows import Rows
-from mcem_jax.estep.formula.sample import Nodes, Sample
 from mcem_jax.estep.lattice import STREAMS, OnLattices, Proposals, Sums
 from mcem_jax.kernels.louis import BATCHES, Moments
 from mcem_jax.kernels.small import contract, lower_triangle, padded
+from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.linear import ETA, Chart, LinearDensity, LinearRows
 from mcem_jax.model.problems.problem import Problem
+from mcem_jax.node import keyword
 from mcem_jax.parts.traits import Traits
 from mcem_jax.samplers.importance import Lattice
 from mcem_jax.status import Status
 
-T = TypeVar("T")
-# In NumPy the largest arrays of a block have about this many values. Fewer would leave the time to
-# Python, and its lock; more would not stay in the processor's cache.
-_BLOCK_VALUES = 2**20
+OfABlock = Callable[[Block, Place], Found]  # the place is among all the ranks and replicates
 # The information is a difference of sums over all the rows, which are this many times as large at
 # most in float32. Their rounding is then about 0.1% of it.
 _SHARPEST = 2e3
-_REUSED_BYTES = 31 * 2**20  # just under the most that glibc will keep; see `_keep_freed_memory`
-_WIDEST_BLOCK = 256  # replicates, beyond which a longer last axis makes NumPy no faster
 # A bucket of its own repays its fixed cost if it is shorter by this factor and spares so many rows
-# of padding. On a device each bucket is more launches, so there they are few.
+# of padding. They are fewer where each has programs, and on a device, where each is more launches.
 _SHRINKAGE, _LEAST_SAVING = 0.85, 2**12
-_TRACED_SHRINKAGE = 0.25
-
-
-class Block(NamedTuple):
-    """Some levels of some replicates."""
-
-    ranks: slice
-    replicates: slice
-    data: LinearRows
-    is_real: Array  # (levels, replicates or 1)
-
-    def of(self, by_level: T) -> T:
-        """Return its part of arrays that end in (ranks, replicates)."""
-        return jax.tree.map(lambda array: array[..., self.ranks, self.replicates], by_level)
-
-
-class Found(NamedTuple):
-    """What a function of a block returns, for `FormulaEStep.over_blocks` to put together."""
-
-    by_level: tuple[Array, ...]
-    added: tuple[Array, ...] = ()  # over the levels
+_COMPILED_SHRINKAGE, _TRACED_SHRINKAGE = 0.5, 0.25
+_PROGRAMS_IN_A_BLOCK = 16  # so that several are under way at once
+_LENGTH_BITS = 3  # in a compiled length that depends on the replicates, so that few programs serve
 
 
 class FormulaEStep(OnLattices):
@@ -70,22 +49,34 @@ class FormulaEStep(OnLattices):
     Attributes:
         buckets: the rows, in float64; see `estep.buckets`.
         tallies: any shorter rows that serve as well for the terms that need no draws.
+        compiled: for each bucket, the lattices' points for which its passes are programs.
     """
 
     buckets: tuple[LinearRows, ...] = field(kw_only=True)
     tallies: LinearRows | None = field(kw_only=True)
+    compiled: tuple[tuple[int, ...], ...] = keyword(default=())
 
     @classmethod
     def of(
         cls, sampler: Lattice, problems: GroupedProblem, setting: Setting, traced: bool = False
     ) -> Self:
-        _keep_freed_memory()
+        hardware.keep_freed_memory()
         density, ranking = problems.log_lik, Ranking.of(problems)
         assert isinstance(density, LinearDensity)
         shrinkage = _TRACED_SHRINKAGE if traced else _SHRINKAGE
+        if passes.is_large(setting, problems.work):
+            shrinkage = _COMPILED_SHRINKAGE
+        all_ranks = list(
+            buckets.bucket_ranks(ranking, shrinkage, _LEAST_SAVING / problems.stack_size)
+        )
+        lengths = [ranking.lengths[ranks] for ranks in all_ranks]
+        compiled = passes.worth_compiling(lengths, setting, sampler.points(problems))
         arranged = []
-        for ranks in buckets.bucket_ranks(ranking, shrinkage, _LEAST_SAVING / problems.stack_size):
-            columns = buckets.bucket_rows(problems, ranking, ranks)
+        for ranks, sizes in zip(all_ranks, compiled, strict=True):
+            length = int(ranking.lengths[ranks].max())
+            if sizes and ranking.lengths.shape[-1] > 1:
+                length = round_up(length, _LENGTH_BITS)
+            columns = buckets.bucket_rows(problems, ranking, ranks, length)
             columns = {name: c if c.ndim > 3 else c[:, :, None] for name, c in columns.items()}
             data = density.linear_rows(problems.space, columns)
             is_row = np.arange(data.offset.shape[1])[:, None] < ranking.lengths[ranks, None]
@@ -94,8 +85,15 @@ class FormulaEStep(OnLattices):
                 data = data._replace(counts=counts)
             arranged.append(data)
         problem = to_last(lattice.without_rows(problems))
-        tallies = density.tallied(arranged)
-        return cls(problem, setting, sampler, ranking, buckets=tuple(arranged), tallies=tallies)
+        return cls(
+            problem,
+            setting,
+            sampler,
+            ranking,
+            buckets=tuple(arranged),
+            tallies=density.tallied(arranged),
+            compiled=compiled,
+        )
 
     @property
     def density(self) -> LinearDensity:
@@ -115,79 +113,76 @@ class FormulaEStep(OnLattices):
     def chart(self, theta: Array) -> Chart:
         return self.density.chart(self.problem.space, theta)
 
-    def rows(self, block: Block, psi: Array, dtype: str) -> Rows:
-        return Rows(self.density, block.data, psi[:, block.replicates], dtype, self.dim)
+    def rows(self, block: Block, dtype: str) -> Rows:
+        return Rows(self.density, block.data, block.psi, dtype, self.dim)
 
-    def over_blocks(self, function: Callable[[Block], Found], psi: Array, draws: int) -> Found:
-        """Apply a function to every block, and join the results. In a trace a bucket is one."""
-        xp, count = namespace(psi), psi.shape[-1]
-
-        def side_by_side(parts: list[Found]) -> Found:
-            return jax.tree.map(lambda *arrays: xp.concatenate(arrays, -1), *parts)
-
-        def one_after_another(parts: list[Found]) -> Found:
-            by_level, added = zip(*parts, strict=True)
-            joined = jax.tree.map(lambda *arrays: xp.concatenate(arrays, -2), *by_level)
-            return Found(joined, reduce(add, added))
-
-        first_rank, by_bucket = 0, []
+    def _whole_buckets(self, psi: Array) -> Iterator[tuple[Block, int]]:
+        """Yield each bucket as one block, with the rank of its first level."""
+        first = 0
         for data in self.buckets:
-            levels, length = data.offset.shape[:2]
-            values = max(length, len(psi)) * draws  # of one level in one replicate
-            room = max(_BLOCK_VALUES // values, 1) if xp is np else levels * count
-            width = min(room, count, _WIDEST_BLOCK) if xp is np else count
-            columns = [
-                one_after_another(
-                    [
-                        function(self._block(data, first_rank, some_levels, replicates))
-                        for some_levels in _even_parts(levels, room // width)
-                    ]
-                )
-                for replicates in _even_parts(count, width)
-            ]
-            by_bucket.append(side_by_side(columns))
-            first_rank += levels
-        return one_after_another(by_bucket)
+            last = first + len(data.offset)
+            yield Block(data, self.ranking.lengths[first:last] > 0, psi), first
+            first = last
 
-    def _block(self, data: LinearRows, first_rank: int, levels: slice, replicates: slice) -> Block:
-        programs.check(self.setting.deadline)
+    def _in_blocks(self, function: OfABlock, bucket: Block, first: int, shape: Shape) -> Found:
+        """Apply a function to the parts of a bucket that begins at the `first` rank."""
 
-        def part(array: Array) -> Array:
-            return array[..., replicates] if array.shape[-1] > 1 else array
+        def of_a_part(place: Place) -> Found:
+            programs.check(self.setting.deadline)
+            ranks = slice(first + place.levels.start, first + place.levels.stop)
+            return function(bucket.part(place), place._replace(levels=ranks))
 
-        ranks = slice(first_rank + levels.start, first_rank + levels.stop)
-        own = jax.tree.map(lambda array: part(array[levels]), data)
-        return Block(ranks, replicates, own, part(self.ranking.lengths[ranks]) > 0)
+        parts = map(of_a_part, blocks.places(bucket.shape, shape))
+        return blocks.joined(parts, bucket.shape, shape)
 
-    def sample(
-        self, block: Block, points: int, psi: Array, state: Proposals, sampling: Sampling
-    ) -> Sample:
-        """Find the modes of a block's levels, and draw about them."""
-        rows, before = self.rows(block, psi, self.precision), block.of(state)
-        found = posterior.find(rows, before.mode, block.is_real, self.lattice.follow)
-        if not points:
-            return Sample(rows, found, Nodes.by_quadrature(self.dim, rows.dtype), block.is_real)
-        key, iteration = (each[..., block.replicates] for each in sampling[:2])
-        places = (iteration << 32) + np.arange(block.ranks.start, block.ranks.stop)[:, None]
-        widening = lattice.widening(found.root, before.spread).astype(rows.dtype)
-        return Sample(rows, found, Nodes.on_lattices(points, key, places, widening), block.is_real)
+    def over_blocks(self, function: OfABlock, psi: Array, draws: int) -> Found:
+        """Apply a function to every block, and join the results. In a trace a bucket is one."""
+        found = [
+            self._in_blocks(function, bucket, first, bucket.part_shape(draws))
+            for bucket, first in self._whole_buckets(psi)
+        ]
+        return blocks.one_after_another(found)
+
+    def climb(self, place: Place, state: Proposals) -> Climb:
+        start = place.of(state.mode)
+        return Climb(self.density, self.precision, self.dim, start, self.lattice.follow)
+
+    def draw(
+        self, place: Place, points: int, found: Posterior, state: Proposals, sampling: Sampling
+    ) -> Draw:
+        key, iteration = place.columns(sampling.key), place.columns(sampling.iteration)
+        places = (iteration << 32) + np.arange(place.levels.start, place.levels.stop)[:, None]
+        key = namespace(key).broadcast_to(key[:, None], (len(key), *places.shape))
+        spread = place.of(state.spread)
+        return Draw(self.density, self.precision, self.dim, found, spread, key, places, points)
 
     def on_lattices(
         self, points: int, theta: Array, state: Proposals, sampling: Sampling
     ) -> tuple[Moments, Proposals]:
-        xp, chart = namespace(theta), self.chart(theta)
+        chart, nodes = self.chart(theta), self.quadrature_nodes(self.problem)
+        draws, deadline = STREAMS * points or nodes, self.setting.deadline
 
-        def measured(block: Block) -> Found:
-            sample = self.sample(block, points, chart.psi, state, sampling)
-            found, spread = sample.posterior, block.of(state.spread)
-            share = xp.ones(spread.shape[1:])
-            if points:
-                spread = lattice.next_spread(found.root, spread, sample.reach()) * block.is_real
-                share *= sample.least_share()
-            return Found((found.mode, found.root, spread, share), sample.sums())
+        def measured(bucket: Block, first: int, compiled: tuple[int, ...]) -> Found:
+            # The modes need smaller arrays than the draws, so a block is sized for them.
+            shape, for_modes, for_draws = bucket.part_shape(nodes), None, None
+            if compiled and passes.fills(passes.program_shape(bucket, draws), bucket):
+                for_modes = passes.program_shape(bucket, nodes)
+                shape = for_modes._replace(levels=_PROGRAMS_IN_A_BLOCK * for_modes.levels)
+                for_draws = passes.program_shape(bucket, draws) if points in compiled else None
 
-        draws = STREAMS * points or self.quadrature_nodes(self.problem)
-        (*proposals, shares), sums = self.over_blocks(measured, chart.psi, draws)
+            def of_a_block(block: Block, place: Place) -> Found:
+                climb = self.climb(place, state)
+                found = passes.run(climb, block, nodes, for_modes, deadline).by_level
+                assert isinstance(found, Posterior)
+                draw = self.draw(place, points, found, state, sampling)
+                spreads_and_shares, sums = passes.run(draw, block, draws, for_draws, deadline)
+                return Found((found.mode, found.root, *spreads_and_shares), sums)
+
+            return self._in_blocks(of_a_block, bucket, first, shape)
+
+        pairs = zip(self._whole_buckets(chart.psi), self.compiled, strict=True)
+        by_bucket = [measured(*bucket, compiled) for bucket, compiled in pairs]
+        (*proposals, shares), sums = blocks.one_after_another(by_bucket)
         assert isinstance(sums, Sums)
         moments = self._with_the_rest(sums, chart.psi).moments(shares.min(0))
         return _in_theta(moments, chart), Proposals(*proposals)
@@ -195,8 +190,8 @@ class FormulaEStep(OnLattices):
     def _with_the_rest(self, sums: Sums, psi: Array) -> Sums:
         """Add the terms of the log-likelihood that need no draws, in float64."""
 
-        def summed(block: Block) -> Found:
-            rows = self.rows(block, psi, "float64")
+        def summed(block: Block, place: Place) -> Found:
+            rows = self.rows(block, "float64")
             rest = rows.expand_rest()
             value = rows.sum(None, rows.spread_out(rest.value, 1)).sum((0, 1, 2))
             if not rest.gradient:
@@ -220,11 +215,11 @@ class FormulaEStep(OnLattices):
     def rounding_errors(self, theta: Array, u: Array) -> Array:
         psi = self.chart(theta).psi
 
-        def errors(block: Block) -> Found:
+        def errors(block: Block, place: Place) -> Found:
             values = []
             for dtype in "float32", "float64":
-                rows = self.rows(block, psi, dtype)
-                found = rows.expand(rows.eta(block.of(u)[:, :, None].astype(dtype)), in_own=False)
+                rows = self.rows(block, dtype)
+                found = rows.expand(rows.eta(place.of(u)[:, :, None].astype(dtype)), in_own=False)
                 values.append(rows.sum(None, found.value)[0, :, 0])
             return Found((values[0] - values[1],))
 
@@ -233,8 +228,8 @@ class FormulaEStep(OnLattices):
     def along(self, theta: Array, direction: Array, u: Array) -> tuple[Array, Array]:
         chart = self.chart(theta)
 
-        def evaluated(block: Block) -> Found:
-            rows, draw = self.rows(block, chart.psi, "float64"), block.of(u)[:, :, None]
+        def evaluated(block: Block, place: Place) -> Found:
+            rows, draw = self.rows(block, "float64"), place.of(u)[:, :, None]
             found = rows.expand(rows.eta(draw), in_own=True) + rows.expand_rest()
             value = rows.sum(None, found.value)[0] - (draw**2 + math.log(2 * math.pi)).sum(0) / 2
             in_effects = rows.sum(rows.data.z, found.slope(ETA))
@@ -244,23 +239,6 @@ class FormulaEStep(OnLattices):
 
         values, scores = self.over_blocks(evaluated, chart.psi, 1).by_level
         return values, contract("plr,pr->lr", to_theta(scores, chart.jacobian), direction)
-
-
-@cache
-def _keep_freed_memory() -> None:
-    """Have the C library reuse the memory of a block's arrays.
-
-    At first glibc returns anything so large to the system, and takes a page fault for every 4 KB of
-    the next array, which doubles a batch's time. It raises that limit to the size of the largest
-    array that has been freed, up to 32 MB; see `M_MMAP_THRESHOLD` in mallopt(3).
-    """
-    np.empty(_REUSED_BYTES, np.uint8)
-
-
-def _even_parts(count: int, longest: int) -> list[slice]:
-    """Cut a range into the fewest parts of about equal length."""
-    length = ceil_div(count, ceil_div(count, max(longest, 1)))
-    return [slice(first, min(first + length, count)) for first in range(0, count, length)]
 
 
 def to_theta(array: Array, jacobian: Array) -> Array:

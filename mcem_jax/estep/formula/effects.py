@@ -7,7 +7,9 @@ import numpy as np
 
 from mcem_jax.arrays import Array, ceil_div, stack
 from mcem_jax.estep.base import Sampling, Setting
-from mcem_jax.estep.formula.e_step import Block, FormulaEStep, Found, to_theta
+from mcem_jax.estep.formula.blocks import Block, Found, Place
+from mcem_jax.estep.formula.e_step import FormulaEStep, to_theta
+from mcem_jax.estep.formula.motion import Posterior
 from mcem_jax.estep.formula.sample import Sample
 from mcem_jax.estep.lattice import STREAMS
 from mcem_jax.kernels.small import contract, padded
@@ -49,8 +51,11 @@ class FormulaEffects:
         )
         sampling = Sampling(key, 1 + np.arange(samples), np.full(samples, STREAMS * points))
 
-        def of_a_block(block: Block) -> Found:
-            return Found((function(self._e_step.sample(block, points, psi, state, sampling)),))
+        def of_a_block(block: Block, place: Place) -> Found:
+            found = self._e_step.climb(place, state)(block).by_level
+            assert isinstance(found, Posterior)
+            draw = self._e_step.draw(place, points, found, state, sampling)
+            return Found((function(draw.sample(block)),))
 
         (by_rank,) = self._e_step.over_blocks(of_a_block, psi, STREAMS * points).by_level
         levels = self._e_step.ranking.levels[: by_rank.shape[-2], 0]

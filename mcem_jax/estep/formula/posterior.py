@@ -1,38 +1,31 @@
-"""Each level's posterior mode, its curvature there, and how both move with the parameters."""
+"""Each level's posterior mode, and the derivatives of its log-likelihood there."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from mcem_jax.arrays import Array, namespace
+from mcem_jax.arrays import Array
 from mcem_jax.estep.formula.rows import Rows
 from mcem_jax.kernels import climbing, linalg
-from mcem_jax.kernels.small import contract
+from mcem_jax.kernels.small import contract, joined
 from mcem_jax.model.problems.linear import ETA
 
 # A third derivative is a difference of second ones, over this share of the posterior SD of η. Its
 # error only makes the latents follow less closely, which costs draws and adds no bias.
 _NUDGE = {"float32": 1e-2, "float64": 1e-4}
 _LEAST_NUDGE = 1e-15  # keeps that step off 0 where an SD is 0, and any error then does not count
-# A stretch that does not turn the whitened draws must swing a narrow ridge about. Beyond this rate
-# its terms in the information would be too large to cancel in float32, so that level does without.
-_WIDEST_SWING = 10.0
 
 
-class Posterior(NamedTuple):
-    """The normal approximation to each level's posterior. Arrays end in (levels, replicates).
+class Peak(NamedTuple):
+    """Arrays end in (levels, replicates). Derivatives are of the log-likelihood, in b = Λu."""
 
-    For a change δ in ψ, a draw u moves to mode + shift δ + exp(stretch δ) (u - mode).
-    """
-
-    mode: Array  # (dim, ...)
-    root: Array  # (dim, dim, ...): of its covariance
-    rates: Array  # (ψ, dim, 1 + dim, ...): the shift, and beside it the stretch
-    curvature: Array  # (dim, dim, ...): of the log-likelihood in the effects b = Λu
-
-    @property
-    def cov(self) -> Array:
-        return contract("ijlr,kjlr->iklr", self.root, self.root)
+    mode: Array  # (dim, ...): of u
+    root: Array  # (dim, dim, ...): of the inverse of the posterior's curvature in u
+    gradient: Array  # (dim, ...)
+    curvature: Array  # (dim, dim, ...)
+    crossed: Array  # (coefficients, dim, ...): the derivative of the gradient in each coefficient
+    curvature_in_effects: Array  # (dim, dim, dim, ...): the derivative of the curvature
+    curvature_in_coefficients: Array  # (coefficients, dim, dim, ...)
 
 
 def _root_of_cov(rows: Rows, curvature: Array, otherwise: Array | None = None) -> Array:
@@ -57,9 +50,8 @@ def _in_effects(rows: Rows, slope: Array, bend: Array) -> tuple[Array, Array]:
     return rows.sum(z, slope)[..., 0, :], -rows.sum_with_z(z, bend)[..., 0, :]
 
 
-def find(rows: Rows, start: Array, is_real: Array, follows: bool) -> Posterior:
-    """Climb to the modes from `start`. The rates are 0 unless the latents follow the parameters."""
-    xp = rows.xp
+def peak(rows: Rows, start: Array, is_real: Array) -> Peak:
+    """Climb to the modes from `start`."""
 
     def expand(u: Array) -> tuple[Array, Array, Array]:
         found = rows.expand(rows.eta(u[:, :, None]), in_own=False)
@@ -75,37 +67,24 @@ def find(rows: Rows, start: Array, is_real: Array, follows: bool) -> Posterior:
     bends = [rows.spread_out(here.hessian.get((ETA, at), 0.0), 1) for at, _ in rows.predictors]
     gradient, curvature = _in_effects(rows, here.slope(ETA), bends[ETA])
     root = _root_of_cov(rows, curvature, _root_if_not_concave(rows, bends[ETA]))
-    posterior = Posterior(mode, root, mode, curvature)
-    shift = _shift(rows, posterior, gradient, bends)
-    stretch = _stretch(rows, posterior, shift, _third_derivatives(rows, posterior, eta, bends))
-    rates = xp.concatenate([shift[:, :, None], stretch], 2)
-    return posterior._replace(rates=xp.where(follows & xp.isfinite(rates), rates, 0))
-
-
-def plus_for_root(array: Array, of_root: Array) -> Array:
-    """Add a term to the last entries of the first axis, which are those of Λ in ψ."""
-    first = len(array) - len(of_root)
-    return namespace(array).concatenate([array[:first], array[first:] + of_root])
-
-
-def _shift(rows: Rows, posterior: Posterior, gradient: Array, bends: list[Array]) -> Array:
-    """Return (ψ, dim, ...), the derivative of the mode, by the implicit function theorem."""
-    xp, units = rows.xp, rows.root_rates
-    # These are the rates of the gradient in b, first for the coefficients and then for Λ.
+    thirds = _third_derivatives(rows, root, eta, bends)
     crossed = [rows.sum_with_z(design, bends[at])[..., 0, :] for at, design in rows.predictors]
-    moved = contract("eij,jlr->eilr", units, posterior.mode)
-    crossed.append(-contract("kilr,eilr->eklr", posterior.curvature, moved))
-    pull = contract("kjr,qklr->qjlr", rows.root, xp.concatenate(crossed))
-    pull = plus_for_root(pull, contract("eij,ilr->ejlr", units, gradient))
-    return contract("ijlr,qjlr->qilr", posterior.cov, pull)
+    in_coefficients = [_curvature_rates(rows, design, thirds[at]) for at, design in rows.predictors]
+    return Peak(
+        mode=mode,
+        root=root,
+        gradient=gradient,
+        curvature=curvature,
+        crossed=joined(crossed),
+        curvature_in_effects=_curvature_rates(rows, rows.data.z, thirds[ETA]),
+        curvature_in_coefficients=joined(in_coefficients),
+    )
 
 
-def _third_derivatives(
-    rows: Rows, posterior: Posterior, eta: Array, bends: list[Array]
-) -> list[Array]:
+def _third_derivatives(rows: Rows, root: Array, eta: Array, bends: list[Array]) -> list[Array]:
     """Return the derivative in η of each of the `bends`."""
     xp, z = rows.xp, rows.data.z
-    spread = contract("ijr,jklr->iklr", rows.root, posterior.root)
+    spread = contract("ijr,jklr->iklr", rows.root, root)
     variances = (spread * spread).sum(1)
     if z is not None:
         squares = rows.sum(z * z, xp.ones_like(eta)) / rows.sum(None, xp.ones_like(eta))
@@ -115,35 +94,7 @@ def _third_derivatives(
     return [(beside.hessian.get((ETA, at), 0.0) - bend) / step for at, bend in enumerate(bends)]
 
 
-def _stretch(rows: Rows, posterior: Posterior, shift: Array, thirds: list[Array]) -> Array:
-    """Return (ψ, dim, dim, ...), a matrix S for which SC + CSᵀ is the rate of the covariance C.
-
-    That is -½ C times any matrix whose symmetric part is the rate of the precision.
-    """
-    xp, units = rows.xp, rows.root_rates
-
-    def curvature_rates(design: Array | None, third: Array) -> Array:
-        columns = [rows.sum_with_z(design, rows.times_z(k, third)) for k in range(rows.dim)]
-        return -xp.stack(columns, 1)[..., 0, :]
-
-    effect_rates = plus_for_root(
-        contract("ijr,qjlr->qilr", rows.root, shift),
-        contract("eij,jlr->eilr", units, posterior.mode),
-    )
-    rates = contract("qklr,kijlr->qijlr", effect_rates, curvature_rates(rows.data.z, thirds[ETA]))
-    direct = [curvature_rates(design, thirds[at]) for at, design in rows.predictors]
-    rates += xp.concatenate([*direct, xp.zeros_like(rates[-len(units) :])])
-    # The precision is I + ΛᵀHΛ, for the curvature H in the effects.
-    half = contract("qijlr,jkr->qiklr", rates, rows.root)
-    of_precision = contract("ijr,qiklr->qjklr", rows.root, half)
-    # A change E in Λ counts as 2ΛᵀHE, which holds b still wherever the data fix it.
-    curved_root = contract("ijlr,jkr->iklr", posterior.curvature, rows.root)
-    through_root = contract("ijlr,eik->ejklr", curved_root, units)
-    of_precision = plus_for_root(of_precision, 2 * through_root)
-    stretch = contract("ijlr,qjklr->qiklr", -0.5 * posterior.cov, of_precision)
-    if rows.dim == 1:
-        return stretch
-    # With the symmetric form instead, the whitened draws would not turn at all.
-    skew = through_root - through_root.swapaxes(1, 2)
-    swing = contract("ijlr,ejklr->eiklr", 0.5 * posterior.cov, skew)
-    return plus_for_root(stretch, swing * (xp.abs(swing).max((0, 1, 2)) < _WIDEST_SWING))
+def _curvature_rates(rows: Rows, design: Array | None, third: Array) -> Array:
+    """Return (columns, dim, dim, ...), the derivative of the curvature along a design."""
+    columns = [rows.sum_with_z(design, rows.times_z(k, third)) for k in range(rows.dim)]
+    return -rows.xp.stack(columns, 1)[..., 0, :]

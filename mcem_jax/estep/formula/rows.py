@@ -7,11 +7,13 @@ import jax
 import numpy as np
 
 from mcem_jax.arrays import Array, Numbers, namespace, total
+from mcem_jax.fusion import matrix_product, stored
 from mcem_jax.kernels.small import contract, inner_products, places_in_a_root
 from mcem_jax.model.expansions import Expansion
 from mcem_jax.model.problems.linear import ETA, LinearDensity, LinearRows
 
-_FEW_COLUMNS = 8  # for which XLA fuses a sum with its terms, rather than call a library
+# A traced sum over so few rows and columns is fused with its terms, and calls no library.
+_FEW_TERMS = 48
 
 
 class Predictor(NamedTuple):
@@ -98,10 +100,12 @@ class Rows:
         """Return (columns, levels, draws, replicates): by level, a design times the values."""
         columns = self._counted(design)
         is_shared, is_traced = columns.shape[-1] == 1, self.xp is not np
-        if not is_shared or (is_traced and columns.shape[2] <= _FEW_COLUMNS):
+        if not is_shared or (is_traced and self.length * columns.shape[2] <= _FEW_TERMS):
             return contract("lwpr,lwdr->pldr", columns, values)
         if is_traced:
-            return self.xp.einsum("lwp,lwdr->pldr", columns[..., 0], values)
+            flat = stored(values).reshape(self.levels, self.length, -1)
+            products = matrix_product(columns[..., 0].mT, flat)
+            return products.reshape(self.levels, columns.shape[2], *values.shape[2:]).swapaxes(0, 1)
         sums = np.empty((columns.shape[2], self.levels, *values.shape[2:]), self.dtype)
         by_level = sums.reshape(len(sums), self.levels, values[0, 0].size).swapaxes(0, 1)
         np.matmul(columns[..., 0].mT, values.reshape(self.levels, self.length, -1), out=by_level)
@@ -152,7 +156,7 @@ class Rows:
         # The pairs of columns are formed if there are no more of them than of weighted columns.
         if is_shared and shape[1] <= batches * shape[3]:
             pairs = (first * second.mT).reshape(rows, -1)
-            return (pairs.T @ weights.reshape(rows, -1)).reshape(shape)
+            return (pairs.T @ stored(weights).reshape(rows, -1)).reshape(shape)
         first, second = (side.swapaxes(0, 1)[:, :, None] for side in (first, second))
         return inner_products(first, second * weights.reshape(rows, *shape[2:]))
 

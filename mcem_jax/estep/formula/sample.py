@@ -13,16 +13,19 @@ from typing import NamedTuple
 import numpy as np
 
 from mcem_jax.arrays import Array, diagonal, namespace
-from mcem_jax.estep.formula.posterior import Posterior, plus_for_root
+from mcem_jax.estep.formula import motion
+from mcem_jax.estep.formula.motion import LevelMeans, Posterior
 from mcem_jax.estep.formula.rows import Rows
 from mcem_jax.estep.lattice import STREAMS, UNBIASED, Sums
+from mcem_jax.fusion import stored, stored_apart
 from mcem_jax.kernels import lattices
 from mcem_jax.kernels.small import (
     contract,
     inner_products,
+    joined,
     lower_triangle,
+    merged_axes,
     padded,
-    places_of_pairs,
     upper_triangle,
 )
 from mcem_jax.keys import uniform_at
@@ -48,15 +51,28 @@ class Nodes(NamedTuple):
         """Shift a lattice anew for each stream of each level. A level's shifts follow from the
         `key` and its number in `places` alone."""
         xp, dtype = namespace(widening), widening.dtype
-        dim, levels, replicates = widening.shape
+        dim = len(widening)
         counters = np.arange(dim * STREAMS).reshape(dim, 1, 1, STREAMS, 1)
-        shifts = uniform_at(key, places[:, None, None] * dim * STREAMS + counters, dtype)
-        moved = shifts + lattices.lattice(points, dim).astype(dtype)[:, None, :, None, None]
+        shifts = uniform_at(
+            key[:, :, None, None], places[:, None, None] * dim * STREAMS + counters, dtype
+        )
+        moved = stored(shifts) + lattices.lattice(points, dim).astype(dtype)[:, None, :, None, None]
         eps = np.finfo(dtype).eps
         uniforms = (moved - xp.floor(moved)) * (1 - 2 * eps) + eps
-        white, log_proposal = lattices.flat_topped(uniforms.reshape(dim, levels, -1, replicates))
+        white, log_proposal = lattices.flat_topped(merged_axes(uniforms, 2, 3))
         log_cell = xp.log(widening).sum(0) - math.log(STREAMS * points)
-        return cls(white * widening[:, :, None], log_cell[:, None] - log_proposal.sum(0), STREAMS)
+        log_volumes = stored(log_cell)[:, None] - log_proposal.sum(0)
+        return cls(white * widening[:, :, None], log_volumes, STREAMS)
+
+
+def _relative_weights(logs: Array) -> Array:
+    """Weights that are lost in rounding are made 0, since subnormal numbers are very slow. XLA
+    does that itself."""
+    if namespace(logs) is not np:
+        return namespace(logs).exp(logs)
+    weights = np.exp(np.maximum(logs, -lattices.NEGLIGIBLE))
+    weights *= logs > -lattices.NEGLIGIBLE
+    return weights
 
 
 class Sample:
@@ -77,7 +93,7 @@ class Sample:
         self.u = posterior.mode[:, :, None] + self.away
         self.expansion = rows.expand(rows.eta(self.u), in_own=True)
         log_density = rows.sum(None, self.expansion.value)[0] - (self.u * self.u).sum(0) / 2
-        log_weights = log_density + nodes.log_volumes
+        log_weights = stored(log_density + nodes.log_volumes)
         # Far in the tails a density may overflow, and such a draw has no weight. A NaN near the
         # mode is the model's.
         self._may_overflow = xp is not np or not (log_weights > _OVERFLOWING).all()
@@ -86,24 +102,22 @@ class Sample:
             log_weights = xp.where(is_far & ~xp.isfinite(log_weights), -np.inf, log_weights)
         top = log_weights.max(1)
         self.log_weights = log_weights
-        relative = log_weights - top[:, None]
-        # Weights that are lost in rounding are made 0, since subnormal numbers are very slow.
-        self._counts = relative > -lattices.NEGLIGIBLE
-        raw = xp.exp(xp.maximum(relative, -lattices.NEGLIGIBLE))
-        raw *= self._counts
+        raw = stored_apart(_relative_weights(log_weights - top[:, None]))
         total = raw.sum(1)
-        self.weights = raw * (is_real / total)[:, None]
+        self.weights = stored(raw * (is_real / total)[:, None])
         log_volume = xp.log(diagonal(posterior.root)).sum(0)
         loglik = top.astype(float) + xp.log(total) + log_volume
         self.loglik = (loglik - rows.dim * math.log(2 * math.pi) / 2) * is_real
 
     def _finite(self, values: Array) -> Array:
         """Return values by level and draw, with 0 for a draw that has no weight."""
-        return self.xp.where(self._counts, values, 0) if self._may_overflow else values
+        if not self._may_overflow:
+            return values
+        return self.xp.where(self.weights > 0, stored(values), 0)
 
     def _split(self, values: Array) -> Array:
         """Turn the axis of the draws into two, for the points and the streams."""
-        return values.reshape(*values.shape[:-2], -1, self.streams, values.shape[-1])
+        return stored(values).reshape(*values.shape[:-2], -1, self.streams, values.shape[-1])
 
     @cached_property
     def _shares(self) -> Array:
@@ -122,7 +136,7 @@ class Sample:
 
     @cached_property
     def _features(self) -> Array:
-        return self.xp.concatenate([self.xp.ones_like(self.away[:1]), self.away])
+        return joined([self.xp.ones_like(self.away[:1]), self.away])
 
     def _level_means(self, values: Array) -> Array:
         """Return (k, features, levels, batches, replicates), for k values at each draw."""
@@ -135,7 +149,7 @@ class Sample:
         derivatives in a pair of predictors, times each of some factors by level and draw."""
         bends = self.rows.spread_out(self.expansion.hessian.get(pair, 0.0), self.draws)
         if self._may_overflow:
-            bends = self.xp.where(self._counts[:, None], bends, 0)
+            bends = stored_apart(self.xp.where(self.xp.abs(bends) < np.inf, bends, 0))
         weighted = self._split(self.weights * factors)
         if self.xp is np and bends.shape[-1] == 1:
             return self._row_means_of_one(bends[..., 0], weighted)
@@ -166,10 +180,10 @@ class Sample:
         """(ψ, levels, draws, replicates), without the slope of the motion's log-Jacobian."""
         rows, columns = lower_triangle(self.rows.dim)
         in_coefficients = self._finite(self.rows.gradient(self.expansion, self.draws))
-        still = self.xp.concatenate([in_coefficients, self._in_effects[rows] * self.u[columns]])
+        still = joined([in_coefficients, self._in_effects[rows] * self.u[columns]])
         pulls = self._in_latents[:, None] * self._features
         still += contract("qkflr,kfldr->qldr", self.posterior.rates, pulls)
-        return still
+        return stored(still)
 
     @cached_property
     def _mean_scores(self) -> Array:
@@ -194,11 +208,14 @@ class Sample:
         xp, posterior = self.xp, self.posterior
         centred = self._scores - self._mean_scores[:, :, None]
         weighted = self._split(centred * self.weights)
-        by_stream = inner_products(_merged(weighted, 1, 2), _merged(self._split(centred), 1, 2))
+        by_stream = inner_products(
+            merged_axes(weighted, 1, 2), merged_axes(self._split(centred), 1, 2)
+        )
         missing = by_stream.sum(2, dtype=float)
         # Unlike `_batched`, this takes the streams' shares as equal, since it has no sums by level.
         # That changes the noise little, unless the weights are poor and it is large anyway.
-        information = self._complete_information() - self.streams * by_stream
+        information = motion.information(self.rows.root, posterior, self._means_by_level())
+        information -= xp.moveaxis(self._hessian() + self.streams * by_stream, 2, 0)
         variances = (posterior.root * posterior.root).sum(1)
         carried = posterior.rates[:, :, 0] ** 2 * (self.is_real / variances)
         score = self.level_scores().sum(1, dtype=float)
@@ -207,7 +224,7 @@ class Sample:
             score_bias=xp.zeros_like(score),
             noise=xp.zeros_like(missing),
             squared_noise=xp.zeros_like(score),
-            batches=xp.moveaxis(information, 2, 0),
+            batches=information,
             missing=missing,
             loglik=self.loglik.sum(0),
             loglik_variance=xp.zeros_like(score[0]),
@@ -219,7 +236,7 @@ class Sample:
         """Add what the streams' disagreement shows, given each one's sum of centred scores."""
         shares = self._shares
         variances = UNBIASED * contract("qlsr,qlsr->qlr", residuals, residuals).astype(float)
-        flat = _merged(residuals, 1, 2)
+        flat = merged_axes(residuals, 1, 2)
         imbalance = (shares - 1 / STREAMS) * self.is_real[:, None]
         return sums._replace(
             score_bias=UNBIASED * contract("qlsr,lsr->qr", residuals, shares).astype(float),
@@ -228,76 +245,35 @@ class Sample:
             loglik_variance=UNBIASED * (imbalance * imbalance).sum((0, 1), dtype=float),
         )
 
-    def _complete_information(self) -> Array:
-        """Return (ψ, ψ, batches, replicates), the mean of the negative complete-data Hessian."""
-        rows, features = self.rows, self._features
-        size = len(features)
-        first, second = upper_triangle(size)  # the first `size` pairs are the features themselves
+    @cached_property
+    def _bends(self) -> dict[tuple[int, int], Array]:
+        """The `_row_means` of each pair of predictors, with the factors that it needs."""
+        features = self._features
+        first, second = upper_triangle(len(features))  # the first pairs are the features themselves
         means = {(ETA, ETA): self._row_means((ETA, ETA), features[first] * features[second])}
         for pair in self.expansion.hessian.keys() - means.keys():
             means[pair] = self._row_means(pair, features if ETA in pair else features[:1])
-        still = rows.hessian({pair: mean[:, :, 0] for pair, mean in means.items()}, self.streams)
-        half = self._through_the_motion(means).astype(float)
-        return half + half.swapaxes(0, 1) - padded(still, 0, len(rows.root_rates), axes=2)
+        return means
+
+    def _hessian(self) -> Array:
+        """Return (ψ, ψ, batches, replicates), the mean Hessian with the effects held still."""
+        plain = {pair: means[:, :, 0] for pair, means in self._bends.items()}
+        return padded(self.rows.hessian(plain, self.streams), 0, len(self.rows.root_rates), axes=2)
 
     def _with_z(self, design: Array | None, means: Array) -> Array:
         """Return (columns, dim, factors, levels, batches, replicates), from `_row_means`."""
-        sums = self.rows.sum_with_z(design, _merged(means, 2, 3))
+        sums = self.rows.sum_with_z(design, merged_axes(means, 2, 3))
         return sums.reshape(*sums.shape[:3], *means.shape[2:]).swapaxes(2, 3)
 
-    def _through_the_motion(self, means: dict[tuple[int, int], Array]) -> Array:
-        """Return half of the information's terms in which b or u moves; the rest is its transpose.
-
-        Each such term is the rate of b or of u in one coordinate, times a partner in another.
-        """
-        xp, rows, posterior = self.xp, self.rows, self.posterior
-        identity = np.eye(rows.dim, dtype=rows.dtype)[..., None, None]
-        # The standard effects are this matrix times the features.
-        located = xp.concatenate(
-            [posterior.mode[:, None], identity + xp.zeros_like(posterior.root)], 1
-        )
-        effect_rates = plus_for_root(
-            contract("ijr,qjflr->qiflr", rows.root, posterior.rates),
-            contract("eij,jflr->eiflr", rows.root_rates, located),
-        )
-        rates = xp.concatenate([effect_rates, posterior.rates], 1)
-        partners = xp.concatenate(
-            [self._partners_of_b(means, effect_rates), self._partners_of_u()], 1
-        )
-        return inner_products(_merged(rates, 1, 3)[:, :, None], _merged(partners, 1, 3))
-
-    def _partners_of_b(self, means: dict[tuple[int, int], Array], effect_rates: Array) -> Array:
-        """Return (ψ, dim, features, levels, batches, replicates), from the rows' curvature."""
-        xp, rows, size = self.xp, self.rows, len(self._features)
-        absent = xp.zeros_like(means[ETA, ETA])
+    def _means_by_level(self) -> LevelMeans:
+        rows, bends, size = self.rows, self._bends, len(self._features)
+        absent = self.xp.zeros_like(bends[ETA, ETA])
         crossed = [
-            self._with_z(design, means.get((ETA, number), absent)[:, :, :size])
+            self._with_z(design, bends.get((ETA, number), absent)[:, :, :size])
             for number, design in rows.predictors
         ]
-        twice = self._with_z(rows.data.z, means[ETA, ETA])[:, :, places_of_pairs(size)]
-        through_b = contract("kmfglsr,qmglr->qkflsr", -0.5 * twice, effect_rates)
-        of_root = xp.zeros_like(through_b[-len(rows.root_rates) :])
-        return through_b - xp.concatenate([*crossed, of_root])
-
-    def _partners_of_u(self) -> Array:
-        """Return the same from the effects' own density, and from the second derivatives of Λu."""
-        xp, rows, posterior = self.xp, self.rows, self.posterior
-        values = xp.concatenate([self._in_latents, self._in_effects, self._features])
-        means = self._level_means(values)
-        in_latents, in_effects, products = xp.split(means, [rows.dim, 2 * rows.dim])
-        is_constant = (np.arange(len(products)) == 0)[:, None, None, None]
-        partners = contract("qkglr,fglsr->qkflsr", posterior.rates, 0.5 * products)
-        stretched = in_latents * ~is_constant * 0.5
-        partners -= contract("qmklr,mflsr->qkflsr", posterior.rates[:, :, 1:], stretched)
-        # The mean gradient in u is 0 but for noise. What the rows' curvature makes of that noise is
-        # a control variate, without which a sharp posterior's mean gradient in b would be lost.
-        step = contract("ijlr,jlsr->ilsr", posterior.cov, in_latents[:, 0])
-        moved = contract("ijr,jlsr->ilsr", rows.root, step)
-        control = contract("ijlr,jlsr->ilsr", posterior.curvature, moved)
-        pulls = control[:, None] * is_constant - in_effects
-        return plus_for_root(partners, contract("eik,iflsr->ekflsr", rows.root_rates, pulls))
-
-
-def _merged(array: Array, first: int, last: int) -> Array:
-    """Merge the axes from the `first` to the `last` into one."""
-    return array.reshape(*array.shape[:first], -1, *array.shape[last + 1 :])
+        return LevelMeans(
+            crossed=joined(crossed),
+            twice=self._with_z(rows.data.z, bends[ETA, ETA]),
+            others=self._level_means(joined([self._in_latents, self._in_effects, self._features])),
+        )

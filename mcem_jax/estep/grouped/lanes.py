@@ -27,7 +27,6 @@ from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.samplers.importance import Lattice
 
 T = TypeVar("T")
-_AHEAD = 4  # calls under way at once, so that the device does not wait for the host
 _SHORT_WORK = 2**21  # rows times points, for which a call takes a few tenths of a second at most
 # A sample's work is its rows times its draws times the square of the parameters. The first of these
 # takes a hundredth of a second unoptimised. Light effort makes it ten times as fast, and takes a
@@ -116,12 +115,8 @@ class Programs:
             programs.check(deadline)
             return programs.fetch_soon(result) if is_short else programs.fetch(result, deadline)
 
-        running: list[T] = []
-        for call in zip(lanes, jobs, strict=True):
-            running.append(program(self.packed.levels, Bundle.of(call)))
-            if len(running) == _AHEAD:
-                yield fetched(running.pop(0))
-        yield from map(fetched, running)
+        calls = map(Bundle.of, zip(lanes, jobs, strict=True))
+        return map(fetched, programs.ahead(program(self.packed.levels, call) for call in calls))
 
     def measure(
         self,

@@ -191,7 +191,7 @@ class StandardFormula(BoundFormula):
         if not (is_plain and degeneracy.is_simple(predictors, design.response) and len(places)):
             return None
         assert isinstance(problem, GroupedProblem) and self.source is not None
-        response = replace(design.response, y=ys[places])
+        response = replace(design.response, y=ys if len(places) == len(ys) else ys[places])
         rough = guesses(design, response.y)
         standard = Standard(predictors, self.space, design.own, rough.roots, self.standard.room)
         problems = repeated(problem, len(places))

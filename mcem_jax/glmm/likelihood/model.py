@@ -106,4 +106,4 @@ class FormulaModel(Hierarchical):
             return None
         is_binary = isinstance(self.family, families.Binomial)
         valid = (ys == 0) | (ys == 1) if is_binary else self.family.takes(ys)
-        return np.where(valid, ys, np.nan)
+        return ys if valid.all() else np.where(valid, ys, np.nan)

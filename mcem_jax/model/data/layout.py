@@ -33,6 +33,11 @@ def round_up(count: int, bits: int) -> int:
     return ceil_div(count, step) * step
 
 
+def round_down(count: int) -> int:
+    """Return the greatest power of 2 that is no more than `count`, and at least 1."""
+    return 2 ** (max(count, 1).bit_length() - 1)
+
+
 def row_values(columns: Iterable[Array]) -> int:
     """The numbers in one row of these columns, once they are laid out."""
     return sum(math.prod(column.shape[2:]) for column in columns)

@@ -1,0 +1,181 @@
+"""The two passes that a sample makes over a block's rows, in NumPy or as programs for the host.
+
+They are nearly all of a batch's time. Compiled, they are twice as fast, and leave Python's lock to
+the other threads. A program has one shape, which depends on the length of a level and not on how
+many levels or replicates there are.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import jax
+import numpy as np
+
+from mcem_jax.arrays import Array, namespace
+from mcem_jax.compiling import hardware, programs
+from mcem_jax.estep import lattice
+from mcem_jax.estep.base import Setting
+from mcem_jax.estep.formula import blocks, motion, posterior
+from mcem_jax.estep.formula.blocks import Block, Found, Place, Shape
+from mcem_jax.estep.formula.motion import Posterior
+from mcem_jax.estep.formula.rows import Rows
+from mcem_jax.estep.formula.sample import Nodes, Sample
+from mcem_jax.model.data.layout import round_down, round_up
+from mcem_jax.model.problems.linear import LinearDensity
+from mcem_jax.node import Node, static
+
+# A job's fullest bucket is compiled from so many rows in all, over which NumPy takes more than half
+# a second each time: the disk keeps the programs for the next. The quadrature rule's gains least.
+_WORTH_A_LATTICE, _WORTH_QUADRATURE = 2**19, 2**20
+_REPAID_AT_ONCE = 2**22  # rows, from which any other bucket repays its compiling within the job
+_LONGEST = 2**13  # rows in a level; beyond it even the narrowest program would outgrow the caches
+# A program's largest arrays have about this many values, which stay in the processor's cache.
+_PROGRAM_VALUES = 2**19
+_MOST_LEVELS = 8  # in a program, so that few are wasted on padding
+_NARROWEST, _NARROW = 8, 16  # replicates in a program: one vector of float32, and two
+_EFFORT = programs.Effort.LIGHT  # more would double the compiling, and gain a tenth
+_EMPTIEST = 3  # a block that fills less than one part in so many of a program is quicker in NumPy
+
+
+class Pass(Node):
+    """A function of a block. Its own arrays are by level."""
+
+    density: LinearDensity = static()
+    dtype: str = static()
+    dim: int = static()
+
+    def rows(self, block: Block) -> Rows:
+        return Rows(self.density, block.data, block.psi, self.dtype, self.dim)
+
+    def __call__(self, block: Block) -> Found:
+        raise NotImplementedError
+
+
+class Climb(Pass):
+    """This pass finds each level's `Posterior`."""
+
+    start: Array
+    follows: bool = static()
+
+    def __call__(self, block: Block) -> Found:
+        rows = self.rows(block)
+        peak = posterior.peak(rows, self.start, block.is_real)
+        return Found(motion.following(rows.root, peak, self.follows))
+
+
+class Draw(Pass):
+    """This pass draws about the modes, on lattices of so many `points` or by quadrature for 0.
+
+    It finds each level's next spread and the share of its draws that count, and adds up `Sums`.
+    """
+
+    posterior: Posterior
+    spread: Array
+    key: Array
+    places: Array  # each level's number in the stream of its key
+    points: int = static()
+
+    def sample(self, block: Block) -> Sample:
+        if self.points:
+            widening = lattice.widening(self.posterior.root, self.spread).astype(self.dtype)
+            nodes = Nodes.on_lattices(self.points, self.key, self.places, widening)
+        else:
+            nodes = Nodes.by_quadrature(self.dim, self.dtype)
+        return Sample(self.rows(block), self.posterior, nodes, block.is_real)
+
+    def __call__(self, block: Block) -> Found:
+        sample, spread = self.sample(block), self.spread
+        share = namespace(spread).ones(spread.shape[1:])
+        if self.points:
+            spread = lattice.next_spread(self.posterior.root, spread, sample.reach())
+            spread *= block.is_real
+            share *= sample.least_share()
+        return Found((spread, share), sample.sums())
+
+
+def is_large(setting: Setting, rows: int) -> bool:
+    """Return whether a job whose replicates have so many rows gets any programs."""
+    return setting.is_batch and setting.replicates * rows >= _WORTH_A_LATTICE
+
+
+def worth_compiling(
+    lengths: list[np.ndarray], setting: Setting, points: int
+) -> tuple[tuple[int, ...], ...]:
+    """Return for each bucket the points of the `Draw`s that are programs, with 0 for quadrature.
+    A bucket that has any has one for its `Climb` too. Few replicates need a finer lattice than the
+    first, which has these `points`.
+
+    Args:
+        lengths: those of each bucket's levels, as (levels, replicates or 1).
+    """
+    rows = np.array([own.mean(1).sum() for own in lengths])
+
+    def of_a_bucket(number: int) -> tuple[int, ...]:
+        in_the_job = setting.replicates * rows[number]
+        is_the_fullest = number == rows.argmax() and is_large(setting, rows.sum())
+        is_repaid = setting.is_batch and in_the_job >= _REPAID_AT_ONCE
+        if lengths[number].max() > _LONGEST or not (is_the_fullest or is_repaid):
+            return ()
+        return (0, points) if in_the_job >= _WORTH_QUADRATURE else (points,)
+
+    return tuple(map(of_a_bucket, range(len(lengths))))
+
+
+def program_shape(bucket: Block, draws: int) -> Shape:
+    """Return the shape of the blocks that a program takes from a bucket."""
+    room = max(round_down(_PROGRAM_VALUES // bucket.values(draws)), _NARROWEST)
+    levels = min(max(room // _NARROW, 1), _MOST_LEVELS, round_up(bucket.shape.levels, 0))
+    return Shape(levels, min(room // levels, blocks.WIDEST))
+
+
+def fills(shape: Shape, block: Block) -> bool:
+    """Return whether a block has enough replicates for a program of this shape."""
+    return _EMPTIEST * block.shape.replicates >= shape.replicates
+
+
+def run(work: Pass, block: Block, draws: int, program: Shape | None, deadline: float) -> Found:
+    """Run a pass over a block in parts: by a `program` of that shape, or else in NumPy."""
+    shape = program or block.part_shape(draws)
+
+    def begun(place: Place) -> Callable[[], Found]:
+        programs.check(deadline)
+        own, part = place.of(work), block.part(place)
+        if program is None or not fills(program, part):
+            return partial(own, part)
+        return _launched(own, part, program, deadline)
+
+    ends = programs.ahead(map(begun, blocks.places(block.shape, shape)))
+    return blocks.joined((end() for end in ends), block.shape, shape)
+
+
+def _launched(work: Pass, block: Block, shape: Shape, deadline: float) -> Callable[[], Found]:
+    """Start a program, and return the function that awaits it. A smaller block is padded with
+    levels that are not real, and with copies of its last replicate."""
+    levels, replicates = block.shape
+    if block.shape != shape:
+        data = jax.tree.map(partial(_padded, shape, 0), block.data)
+        is_real = _padded(shape, -2, block.is_real) & (np.arange(shape.levels) < levels)[:, None]
+        block = Block(data, is_real, _padded(shape, None, block.psi))
+        work = jax.tree.map(partial(_padded, shape, -2), work)
+    with jax.default_device(hardware.host()):
+        running = programs.launch(_applied, work, block, effort=_EFFORT, deadline=deadline)
+
+    def awaited() -> Found:
+        by_level, added = programs.fetch_soon(running)
+        own = Place(slice(levels), slice(replicates))
+        return Found(own.of(by_level), jax.tree.map(own.columns, added))
+
+    return awaited
+
+
+def _padded(shape: Shape, axis_of_levels: int | None, array: Array) -> Array:
+    if 1 < array.shape[-1] < shape.replicates:
+        array = array.take(np.arange(shape.replicates), -1, mode="clip")
+    if axis_of_levels is not None and array.shape[axis_of_levels] < shape.levels:
+        array = array.take(np.arange(shape.levels), axis_of_levels, mode="clip")
+    return array
+
+
+@programs.on_one_thread
+def _applied(work: Pass, block: Block) -> Found:
+    return work(block)
