@@ -15,13 +15,15 @@ from typing import TypeAlias, TypeVar
 import numpy as np
 
 from mcem_jax.arrays import Array, Numbers, namespace, total
+from mcem_jax.fusion import stored
 from mcem_jax.model.densities import LARGEST_EXPONENT, stirling_rest
 
 Key = TypeVar("Key")
 Operand: TypeAlias = "Expansion | Numbers"
 
 _STIRLING_FROM = 8  # Stirling's series is exact to 10⁻¹¹ from here, so smaller numbers move up
-_FAR_TAIL = -30.0  # below this the normal hazard cancels, and its asymptotic series is exact
+# Below this the normal hazard cancels, and its asymptotic series is the more exact.
+_FAR_TAIL = {"float32": -7.0, "float64": -30.0}
 
 
 @dataclass(frozen=True)
@@ -244,15 +246,15 @@ def log_ndtr(x: Expansion) -> Expansion:
         from scipy import special
     else:
         from jax.scipy import special
-    # The hazard is a ratio of two tiny numbers in the lower tail, so it is found in float64.
-    z = x.value.astype(float)
-    value = special.log_ndtr(z)
-    hazard = xp.exp(-z * z / 2 - math.log(2 * math.pi) / 2 - value)
+    z = x.value
+    value = stored(special.log_ndtr(z))
+    hazard = stored(xp.exp(-z * z / 2 - math.log(2 * math.pi) / 2 - value))
     square = 1 / (z * z)
     in_the_tail = -(1 - (2 - (10 - 74 * square) * square) * square) / z
-    excess = xp.where(z < _FAR_TAIL, in_the_tail, hazard + z)
-    hazard = xp.where(z < _FAR_TAIL, excess - z, hazard)
-    return x.through(*(part.astype(x.value.dtype) for part in (value, hazard, -hazard * excess)))
+    is_far = z < _FAR_TAIL[z.dtype.name]
+    excess = xp.where(is_far, in_the_tail, hazard + z)
+    hazard = xp.where(is_far, excess - z, hazard)
+    return x.through(value, hazard, -hazard * excess)
 
 
 def normal_between(low: Expansion, high: Expansion, has_low: Array, has_high: Array) -> Expansion:

@@ -104,8 +104,7 @@ def review(
     pinned = xp.where(pin | for_good, slopes.side, xp.where(release, 0, edges.pinned))
     if problem.space.mirrored.any():
         at_zero = _at_zero(problem, theta, moments, slopes)
-        if is_exact:
-            at_zero &= _falls_from_zero(problem, theta, moments)
+        at_zero &= _may_fall_from_zero(problem, theta, moments, slopes)
         pinned = xp.where(for_each(problem.space.mirrored, theta), -1 * at_zero, pinned)
     return Edges(
         pinned=pinned,
@@ -154,11 +153,18 @@ def _at_zero(problem: Problem, theta: Array, moments: Moments, slopes: _Slopes) 
     return ~(for_each(problem.space.outranks, theta) & ~near).any(1) & (slopes.gain < _IN_PLACE)
 
 
-def _falls_from_zero(problem: Problem, theta: Array, moments: Moments) -> Array:
+def _may_fall_from_zero(problem: Problem, theta: Array, moments: Moments, slopes: _Slopes) -> Array:
     """`_rises_to_the_end` for mirrored coordinates, on the ray from 0 to those that each outranks.
-    There the likelihood is at² + bt⁴, and at t = 1 thrice its slope less its bend is 4a."""
+
+    There the likelihood is at² + bt⁴, and at t = 1 thrice its slope less its bend is 4a. If a is
+    clearly positive, 0 is a minimum. A coordinate would be released there, only to be pinned again
+    at the maximum beside it.
+    """
     rays = for_each(problem.space.outranks, theta) * theta
-    return 3 * (rays * moments.score).sum(1) + forms(moments.information, rays) <= 0
+    rise = 3 * (rays * moments.score).sum(1) + forms(moments.information, rays)
+    # At 0 the curvature is 2a, so this is the noise that `_at_zero` would allow it there.
+    noise = 2 * (rays**2 * moments.curvature_noise).sum(1) + 3 * (abs(rays) * slopes.error).sum(1)
+    return rise <= _CLEAR * noise
 
 
 def steer(problem: Problem, theta: Array, step: Array, before: Edges, after: Edges) -> Array:
