@@ -264,7 +264,10 @@ def awaited(future: Future[T], deadline: float = inf) -> T:
 
 
 def fetch(results: T, deadline: float = inf) -> T:
-    """Results as NumPy arrays."""
+    """Return results as NumPy arrays. Only the main thread hears Ctrl-C, so any other has no need
+    to poll unless it has a deadline."""
+    if deadline == inf and threading.current_thread() is not threading.main_thread():
+        return fetch_soon(results)
     (leaves, structure), pause = jax.tree.flatten(results), 2e-5
     while leaves and not leaves[-1].is_ready():
         time.sleep(pause)

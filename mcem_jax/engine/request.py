@@ -134,7 +134,7 @@ class Request:
             shares_programs=shares_programs and may_pad,
             any_coordinates=any_coordinates,
             any_units=any_coordinates and isinstance(method.sampler, Auto) and not is_plain,
-            has_start=self.start is not None,
+            start=self.start,
             fixed=self.fixed,
             penalised=self.log_prior is not None,
             reml=self.reml,

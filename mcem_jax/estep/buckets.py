@@ -77,14 +77,20 @@ def bucket_rows(
     problems: GroupedProblem, ranking: Ranking, ranks: slice, length: int | None = None
 ) -> Columns:
     """Return each column as (levels, rows, ..., replicates or 1). A short level repeats its last
-    row, so that its padding is as finite as its data."""
+    row, so that its padding is as finite as its data. In memory the replicates are still first,
+    as a device holds them."""
     lengths = ranking.lengths[ranks, None]
     in_level = np.minimum(np.arange(length or lengths.max())[:, None], np.maximum(lengths - 1, 0))
-    width = next(iter(problems.rows.values())).shape[1]
-    tiles, places = np.divmod(ranking.first_slots[ranks, None] + in_level, width)
+    width, tiles = next(iter(problems.rows.values())).shape[1:3]
+    tile, place = np.divmod(ranking.first_slots[ranks, None] + in_level, width)
+    slots = np.moveaxis(place * tiles + tile, -1, 0)
     columns = {}
     for name, column in problems.rows.items():
         stack = once(column)
-        gathered = stack[np.arange(len(stack)), places, tiles]
-        columns[name] = np.ascontiguousarray(np.moveaxis(gathered, 2, -1))
+        stack = stack.reshape(len(stack), width * tiles, *stack.shape[3:])
+        if len(slots) == 1:
+            gathered = stack.take(slots[0], 1)
+        else:
+            gathered = stack[np.arange(len(stack))[:, None, None], slots]
+        columns[name] = np.moveaxis(gathered, 0, -1)
     return columns

@@ -4,6 +4,8 @@ A log-weight from annealing a Gaussian into the posterior is too low on average,
 annealing the posterior back is too high. Bennett's acceptance ratio finds the truth between them.
 """
 
+import math
+
 import numpy as np
 
 from mcem_jax.arrays import Array
@@ -15,6 +17,8 @@ from mcem_jax.samplers.chains import ChainState, WhitenedChains
 
 _TARGET = 0.02  # the MCSE to reach
 _WORK, _SWEEPS = 2**30, (96, 2**14)  # to spend at most: rows times draws, within these sweeps
+# Each look at the runs reads them all, so their number grows by a factor within these in between.
+_GROWTH = 1.1, 4.0
 _FIRST_PATH = 8  # steps
 _WIDEST = 1.5  # a gap between the two directions' means from which a longer path pays
 _OVERLAP = 10  # runs that must lie where the two directions meet, for Bennett's ratio to hold
@@ -62,11 +66,14 @@ def annealed(
         posterior = run(_RESTING, rest)[0]
     if problem.has_integers:
         posterior = base = call(_prepare, problem, chains, theta, next(keys), posterior)
-    steps, runs = _FIRST_PATH, []
+    steps, runs, wanted = _FIRST_PATH, [], 1
     while True:
         posterior = run(_RESTING, steps // 2)[0]
         runs.append([run(ends, steps)[1] for ends in (_FORWARD, _BACKWARD)])
         left -= 5 * steps // 2
+        is_spent = 2 * left < 5 * steps
+        if len(runs) < wanted and not is_spent:
+            continue
         low, high = np.concatenate(runs, axis=2)
         gap = np.nan_to_num(np.median(high, 1) - np.median(low, 1), nan=4, posinf=4).max()
         longer = int(min(steps * np.clip(gap, 2, 16), 2 * left // 5))
@@ -74,8 +81,10 @@ def annealed(
             steps, runs = longer, []
             continue
         estimate, error = bridge(low, high, len(runs))
-        if 2 * left < 5 * steps or (error <= _TARGET and len(runs) > 1):
+        if is_spent or (error <= _TARGET and len(runs) > 1):
             return _with_rounding(estimate, error, chains.precision)
+        shortfall = np.nan_to_num((error / _TARGET) ** 2, nan=np.inf)
+        wanted = math.ceil(len(runs) * np.clip(shortfall, *_GROWTH))
 
 
 def _with_rounding(estimate: float, error: float, precision: str) -> tuple[float, float]:

@@ -59,7 +59,9 @@ class Record(dict[str, np.ndarray]):
         lengths = self["iterations"][index] + 1
         offsets = self.firsts[index] - (np.cumsum(lengths) - lengths)
         rows = np.arange(lengths.sum()) + np.repeat(offsets, lengths)
-        return Record({k: v[rows if k.startswith("trace_") else index] for k, v in self.items()})
+        return Record(
+            {k: v.take(rows if k.startswith("trace_") else index, 0) for k, v in self.items()}
+        )
 
     def without(self, names: Collection[str]) -> "Record":
         return Record({name: values for name, values in self.items() if name not in names})
@@ -80,14 +82,15 @@ class Record(dict[str, np.ndarray]):
     def stored(cls, arrays: Columns) -> "Record":
         """From a file's arrays, of which earlier releases wrote fewer."""
         count, shape = len(arrays["status"]), arrays["params"].shape
-        flags = dict.fromkeys(("standardised", "current", "starts_disagree"), np.zeros(count, bool))
-        flags["caution"] = np.zeros(count, np.int8)
+        flags = {"starts_disagree": np.zeros(count, bool), "caution": np.zeros(count, np.int8)}
         independent = arrays["mcse"][..., None] ** 2 * np.eye(shape[1])
         return cls(flags | {"ridge": np.zeros(shape, bool), "mc_cov": independent} | arrays)
 
     @staticmethod
     def join(records: "list[Record]") -> "Record":
         """A field that only some have is left out, and found again when it is needed."""
+        if len(records) == 1:
+            return Record(records[0])
         names = [name for name in records[0] if all(name in record for record in records)]
         return Record({name: np.concatenate([r[name] for r in records]) for name in names})
 

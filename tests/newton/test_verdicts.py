@@ -155,3 +155,26 @@ def test_two_variances_that_only_add_up_are_unidentified():
             method=mc.methods.auto(sampler=mc.samplers.Lattice(dtype="float64")),
             start={"sd": 1, "sigma": 1},
         )
+
+
+@pytest.mark.parametrize("seed", [27, 223])
+def test_a_maximum_just_inside_a_correlation_of_one_is_not_pinned_there(seed):
+    """The edge is a minimum, though it is less than 0.001 lower."""
+    random, g = np.random.default_rng(seed), np.arange(400) % 40
+    x, effects = np.random.default_rng(0).normal(size=400), random.normal(size=(2, 40))[:, g]
+    y = 1 * (random.logistic(0.2 + 0.7 * effects[0] + (0.3 + 0.5 * effects[1]) * x) > 0)
+    fit = mc.fit(mc.glmm("y ~ x + (x|g)", "binomial"), {"g": g, "x": x, "y": y})
+    assert fit.status == "converged" and fit.trace.draws.max() < 5000
+
+    nodes, weights = np.polynomial.hermite_e.hermegauss(25)
+    first, second = np.repeat(nodes, 25), np.tile(nodes, 25)
+    log_weights = np.log(np.outer(weights, weights).ravel() / (2 * np.pi))
+
+    def loglik(p):
+        eta = p[0] + p[2] * first + x[:, None] * (p[1] + p[3] * first + p[4] * second)
+        return oracles.marginal(oracles.bernoulli_rows(y, eta), g, log_weights)
+
+    best, _, height = oracles.maximize(loglik, np.array([0.2, 0.3, 0.7, 0, 0.3]))
+    assert fit.loglik == pytest.approx(height, abs=0.02)
+    for name, value in {"x": best[1], "sd(x|g)": np.hypot(*best[3:])}.items():
+        assert abs(fit.params[name] - value) < 0.05 * fit.se[name]

@@ -25,6 +25,10 @@ def batch_at(request: Request, data: Stack, thetas: np.ndarray) -> given.Batch:
     keys, constraints = for_replicates(request.seed, data.places, Purpose.TESTS), None
     if request.is_constrained:
         values, prior = data.first.space.targets(request.fixed), given.prior(request, data.first)
-        pairs = zip(data.members, thetas, strict=True)
-        thetas, constraints = stack([fixing.constrained(*pair, values, prior) for pair in pairs])
+        if data.chosen is None:
+            pairs = zip(data.members, thetas, strict=True)
+            thetas, constraints = stack([fixing.constrained(*one, values, prior) for one in pairs])
+        else:
+            shared = given.start_of(request, data.first, 0)
+            thetas, constraints = shared.applied_to(thetas)
     return given.Batch(data.problems, thetas, keys, np.zeros(thetas.shape, bool), constraints)

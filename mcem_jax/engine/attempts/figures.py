@@ -94,8 +94,6 @@ def record(sampler: Traits, problem: Problem, outcome: Outcome, traces: Columns)
         "status": outcome.status,
         "params": end.params,
         "free": end.free,
-        "standardised": np.full(count, problem.scaling is not None),
-        "current": np.ones(count, bool),
         "free_cov": np.full((count, size, size), np.nan),
         "cov": np.full((count, elements, elements), np.nan),
         "mc_cov": np.full((count, elements, elements), np.nan),

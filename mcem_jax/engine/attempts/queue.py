@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from mcem_jax.arrays import take
+from mcem_jax.arrays import is_everything, take
 from mcem_jax.engine.attempts import figures, rules, running
 from mcem_jax.engine.attempts.rules import Attempt, Plan, Result, Start
 from mcem_jax.engine.driver.capacity import FEW, Capacity
@@ -98,7 +98,7 @@ class Queue:
 
     def _make(self, attempt: Attempt, replicates: np.ndarray) -> list[int]:
         """Run it for these replicates. The result lists those that may need another."""
-        is_whole = np.array_equal(replicates, np.arange(len(self.plan_of)))
+        is_whole = is_everything(replicates, len(self.plan_of))
         batch = self.batch if is_whole else take(self.batch, replicates)
         if attempt.on_excerpt:
             batch = batch._replace(problems=mixtures.excerpt(batch.problems))

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mcem_jax.arrays import Array, PyTree, ceil_div, is_shared, to_first, to_last
+from mcem_jax.arrays import Array, PyTree, ceil_div, is_everything, is_shared, to_first, to_last
 from mcem_jax.compiling import hardware
 from mcem_jax.estep.base import EStep
 from mcem_jax.parts.method import Method
@@ -117,9 +117,13 @@ class Placement:
         """Return arrays with replicates first on the devices."""
         source = np.zeros(len(self.devices) * self.held, int)
         source[self.slots] = np.arange(len(self.slots))
+        is_in_place = is_everything(source, len(source))
 
         def put(leaf: np.ndarray) -> Array:
-            leaf = leaf[:1] if may_share and (is_shared(leaf) or len(leaf) == 1) else leaf[source]
+            if may_share and (is_shared(leaf) or len(leaf) == 1):
+                leaf = leaf[:1]
+            elif not is_in_place:
+                leaf = leaf.take(source, 0)
             if len(self.devices) == 1:
                 return hardware.placed(leaf, self.devices[0])
             return jax.device_put(leaf, NamedSharding(_mesh(self.devices), _spec(leaf)))

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mcem_jax.arrays import stack
+from mcem_jax.arrays import repeated, stack
 from mcem_jax.engine.request import Request
 from mcem_jax.engine.starts import fixing, restart
 from mcem_jax.kernels.constraining import Constraints
@@ -22,6 +22,14 @@ class Start(NamedTuple):
     theta: np.ndarray
     movable: np.ndarray  # the coordinates that nobody chose, which another start may change
     constraints: Constraints | None
+
+    def applied_to(self, thetas: np.ndarray) -> tuple[np.ndarray, Constraints | None]:
+        """Return other points under these constraints, and the constraints for each. An iteration
+        solves for the pivots anew, so only the other held coordinates are set here."""
+        if self.constraints is None:
+            return thetas, None
+        is_set = self.constraints.held & (self.constraints.sets < 0)
+        return np.where(is_set, self.theta, thetas), repeated(self.constraints, len(thetas))
 
 
 class Batch(NamedTuple):
@@ -40,6 +48,11 @@ def batch_of(request: Request, data: Stack) -> Batch:
     if request.start is None and not request.is_constrained:
         movable = np.broadcast_to(data.first.start_at(None)[1], data.starts.shape)
         return Batch(data.problems, data.starts, keys, movable)
+    if data.chosen is not None:  # they were bound together, and share their constraints
+        first = start_of(request, data.first, 0)
+        within_reach = data.starts + request.reaches[0] * (data.chosen - data.starts)
+        thetas, constraints = first.applied_to(within_reach)
+        return Batch(data.problems, thetas, keys, repeated(first.movable, len(keys)), constraints)
     made: dict[tuple[Bound, int], Start] = {}  # replicates often share their data and their start
     starts = []
     for bound, replicate in zip(data.members, data.places.tolist(), strict=True):

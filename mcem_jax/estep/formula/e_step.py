@@ -77,6 +77,8 @@ class FormulaEStep(OnLattices):
             if sizes and ranking.lengths.shape[-1] > 1:
                 length = round_up(length, _LENGTH_BITS)
             columns = buckets.bucket_rows(problems, ranking, ranks, length)
+            if not traced:
+                columns = {name: np.ascontiguousarray(c) for name, c in columns.items()}
             columns = {name: c if c.ndim > 3 else c[:, :, None] for name, c in columns.items()}
             data = density.linear_rows(problems.space, columns)
             is_row = np.arange(data.offset.shape[1])[:, None] < ranking.lengths[ranks, None]

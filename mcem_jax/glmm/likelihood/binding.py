@@ -1,11 +1,12 @@
 """Joining a design to its density."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mcem_jax.arrays import Columns, repeated
 from mcem_jax.glmm import families
@@ -169,9 +170,18 @@ class StandardFormula(BoundFormula):
 
     def _lacks_coordinates_for(self, names: set[str]) -> bool:
         """Here the SDs and correlations of several effects are mixed, too."""
+        return bool(names & self._in_blocks) or super()._lacks_coordinates_for(names)
+
+    @property
+    def _in_blocks(self) -> set[str]:
+        """The SDs and correlations of effects that are correlated."""
         groupings = self.design.predictors.groupings
-        in_blocks = {name for g in groupings for entry in g.entries for name in entry.scalars or ()}
-        return bool(names & in_blocks) or super()._lacks_coordinates_for(names)
+        return {name for g in groupings for entry in g.entries for name in entry.scalars or ()}
+
+    def starts_alike(self, start: Mapping[str, ArrayLike]) -> bool:
+        """Return whether a start sets the same free coordinates, whatever the response."""
+        thresholds = {name for e in self.design.own if e.support.size > 1 for name in e.names}
+        return start.keys().isdisjoint(self._in_blocks | thresholds)
 
     def holding(self, held: np.ndarray, penalised: bool) -> BoundFormula:
         """Either can overturn what the design seems to settle."""
@@ -181,14 +191,17 @@ class StandardFormula(BoundFormula):
             return replace(self, problem=problem, at_fault=self.at_fault & False)
         return bound
 
-    def with_responses(self, ys: np.ndarray) -> Stack | None:
-        """Other responses, (data sets, rows). It leaves out those that are not finite, and those
-        that need another precision."""
+    def with_responses(
+        self, ys: np.ndarray, start: Mapping[str, ArrayLike], held: np.ndarray, penalised: bool
+    ) -> Stack | None:
+        """Bind other responses, (data sets, rows), but for those that are not finite or need
+        another precision. The start must be one that `starts_alike`; see `holding` for the rest."""
         design, problem = self.design, self.problem
         predictors, family = design.predictors, design.family
         is_plain = all(grouping.is_plain for grouping in predictors.groupings)
         places = np.flatnonzero(np.isfinite(ys).all(1))
-        if not (is_plain and degeneracy.is_simple(predictors, design.response) and len(places)):
+        has_one_predictor = len(predictors.parts) == 1 and design.response.ends is None
+        if not (is_plain and has_one_predictor and len(places)):
             return None
         assert isinstance(problem, GroupedProblem) and self.source is not None
         response = replace(design.response, y=ys if len(places) == len(ys) else ys[places])
@@ -206,12 +219,17 @@ class StandardFormula(BoundFormula):
                 problems.rows[f"z {standard.loadings[at].key}"] = z.take(self.source, 1)
         verdicts = degeneracy.verdicts(predictors, family, response, rough.within)
         statuses, suspects = degeneracy.settled(verdicts, self.space.shapes)
+        is_overturned = penalised | (held & suspects).any(-1)
+        statuses, suspects = statuses * ~is_overturned, suspects & ~is_overturned[:, None]
+        is_named = np.isin(list(self.space.shapes), list(start))
+        chosen = np.where(is_named, self.space.start(start, self.start), rough.start)
         scaling = scaling.replace(bases=tuple(bases))
         stack = replace(
             Stack.repeating(self, places),
             problems=problems.replace(known_status=statuses, scaling=scaling),
             starts=standard.start(rough.start),
             suspects=suspects,
+            chosen=standard.start(chosen, start),
         )
         alike = rough.fragile == problem.fragile
         return stack if alike.all() else stack.part(np.flatnonzero(alike))

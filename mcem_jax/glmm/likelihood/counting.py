@@ -19,14 +19,10 @@ _LEAST_SD, _THETAS = 0.1, (0.05, 20)  # away from the edges, which a fit must fi
 
 def applies(design: Design, response: families.Response) -> bool:
     predictors = design.predictors
-    has_intercepts = [grouping.effects for grouping in predictors.plain_groupings] == [["1"]]
     return (
         design.family.name == "negative_binomial"
-        and has_intercepts
-        and len(predictors.groupings) == 1
         and len(predictors.names) <= _MOST_COLUMNS
-        and degeneracy.is_simple(predictors, response)
-        and predictors.spans_the_constant
+        and degeneracy.has_only_a_random_intercept(predictors, response)
     )
 
 

@@ -80,6 +80,13 @@ def is_simple(predictors: Predictors, response: families.Response) -> bool:
     return len(predictors.parts) == 1 and all(extra is None for extra in extras)
 
 
+def has_only_a_random_intercept(predictors: Predictors, response: families.Response) -> bool:
+    """Return whether the model `is_simple`, with a constant and one effect for each level."""
+    effects = [grouping.effects for grouping in predictors.plain_groupings]
+    has_one = effects == [["1"]] and len(predictors.groupings) == 1
+    return has_one and is_simple(predictors, response) and predictors.spans_the_constant
+
+
 def verdicts(
     predictors: Predictors, family: families.Family, response: families.Response, within: np.ndarray
 ) -> Iterator[Verdict]:

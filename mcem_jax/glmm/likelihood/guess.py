@@ -12,7 +12,7 @@ from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.design.matrices import each_times
 from mcem_jax.glmm.design.series import Series
 from mcem_jax.glmm.formula.formula import DISPERSION, ZEROS
-from mcem_jax.glmm.likelihood import counting, degeneracy
+from mcem_jax.glmm.likelihood import counting, degeneracy, linearised
 
 _RESIDUAL_SHARE = 0.7  # of the working residuals' SD, where nothing shows the SD within groups
 _ZERO_SHARES = 0.02, 0.98  # a share of zeros starts within these, where its logit still moves
@@ -55,6 +55,8 @@ def guess(design: Design, response: families.Response) -> Guess:
     is_counted = counting.applies(design, response)
     if is_counted:
         betas[0], sd, own[0] = counting.start(design, response.y, betas[0])
+    if linearised.applies(design, response):
+        betas[0], sd = linearised.start(design, response.y, betas[0], sd)
     if ZEROS in predictors.parts:
         part = predictors.parts[ZEROS]
         # Where the family has zeros of its own, they are taken to be half of all.

@@ -1,5 +1,6 @@
 """A formula and a family as a kind of model."""
 
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -77,17 +78,20 @@ class FormulaModel(Hierarchical):
 
     def _vary(self, bound: Bound, differing: Columns, options: Options) -> Stack | None:
         """Where only a numeric response differs."""
-        # A start and fixed values become coordinates that depend on each response.
-        if options.has_start or options.fixed is not None or options.penalised:
+        if not (self.family.is_built_in and isinstance(bound, binding.StandardFormula)):
             return None
-        if self.formula.weights is not None or not self.family.is_built_in:
+        start = {} if options.start is None else options.start
+        if not (isinstance(start, Mapping) and bound.starts_alike(start)):
             return None
-        if not isinstance(bound, binding.StandardFormula):
-            return None
+        if bound.design.response.is_share and SIMULATED not in bound.design.frame.columns:
+            return None  # another's shares may all be 0 or 1, and its weights then mean counts
         ys = self._responses(bound.design.frame, differing)
         if ys is not None and options.only_checks:
             return Stack.repeating(bound, np.flatnonzero(np.isfinite(ys).all(1)))
-        return None if ys is None else bound.with_responses(ys)
+        if ys is None:
+            return None
+        held = ~np.isnan(bound.space.targets(options.fixed))
+        return bound.with_responses(ys, start, held, options.penalised)
 
     def _responses(self, frame: Frame, differing: Columns) -> np.ndarray | None:
         """(data sets, complete rows), with NaN for a value that the family does not take."""

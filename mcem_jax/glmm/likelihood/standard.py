@@ -254,8 +254,9 @@ class Standard:
         return np.stack(np.broadcast_arrays(*free, *own), -1)
 
     def _root(self, grouping: Grouping, basis: np.ndarray, plain: np.ndarray) -> np.ndarray:
-        """The triangular root of a grouping's standard effects, at the users' free coordinates."""
-        params = split(self.space.shapes, np.asarray(self.space.report(plain)))
+        """The triangular root of a grouping's standard effects, at the users' free coordinates.
+        Those of several responses agree in any term that is named."""
+        params = split(self.space.shapes, np.asarray(self.space.report(np.atleast_2d(plain)[0])))
         root = np.linalg.solve(basis, np.linalg.cholesky(grouping.covariance(params)))
         return triangle_of(root.T).T
 

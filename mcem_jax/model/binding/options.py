@@ -24,7 +24,7 @@ class Options:
         any_coordinates: the method does not mind in which coordinates the parameters are.
         any_units: the sampler is yet to be chosen, so independent latents may be taken apart.
         only_checks: all that is wanted is which data sets are valid, and their codings.
-        has_start: the user gave a start.
+        start: the user's `start=`, which may be a list with one for each replicate.
         fixed: the user's `fixed=`.
         penalised: there is a `log_prior`.
         reml: the likelihood is the restricted one.
@@ -35,7 +35,7 @@ class Options:
     any_coordinates: bool = False
     any_units: bool = False
     only_checks: bool = False
-    has_start: bool = False
+    start: object = None
     fixed: Mapping[str, ArrayLike] | None = None
     penalised: bool = False
     reml: bool = False

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcem_jax.arrays import repeated, stack, take
+from mcem_jax.arrays import is_everything, repeated, stack, take
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.results.record import Record
@@ -24,6 +24,7 @@ class Stack:
     starts: np.ndarray  # the default ones, in the problems' coordinates
     observations: np.ndarray
     suspects: np.ndarray  # see `Bound.suspects`
+    chosen: np.ndarray | None = None  # the starts with the user's own, if the members' would not do
 
     @classmethod
     def of(cls, members: Mapping[int, Bound]) -> "Stack":
@@ -51,9 +52,11 @@ class Stack:
         return self.members[0]
 
     def part(self, index: np.ndarray) -> "Stack":
+        if is_everything(index, len(self.places)):
+            return self
         members = [self.members[at] for at in index.tolist()]
-        arrays = take((self.problems, self.starts, self.observations, self.suspects), index)
-        return Stack(self.places[index], members, *arrays)
+        arrays = self.problems, self.starts, self.observations, self.suspects, self.chosen
+        return Stack(self.places[index], members, *take(arrays, index))
 
     def reported(self, record: Record) -> Record:
         """The engine's record of these data sets as users read it: without any padding, and with

@@ -101,17 +101,19 @@ def with_columns(bound: Bound, stacks: Columns) -> Stack | None:
     out those that are not finite, and is None if the columns are not numbers of the same type."""
     if not stacks or any(values.dtype.kind not in "biuf" for values in stacks.values()):
         return None
-    finite = [np.isfinite(values).reshape(len(values), -1).all(1) for values in stacks.values()]
-    is_kept = np.all(finite, 0)
+    is_kept = np.ones(len(next(iter(stacks.values()))), bool)
+    for values in (values for values in stacks.values() if values.dtype.kind == "f"):
+        is_kept &= np.isfinite(values).reshape(len(values), -1).all(1)
     found = Stack.repeating(bound, np.flatnonzero(is_kept))
     data, rows = found.problems.data or {}, getattr(found.problems, "rows", {})
     for name, values in stacks.items():
-        numbers = columns.numbers(values if is_kept.all() else values[is_kept], "", finite=False)
-        if any(name in table and table[name].dtype != numbers.dtype for table in (data, rows)):
+        kept = values if is_kept.all() else values[is_kept]
+        dtype = columns.numbers(kept[:1], "", finite=False).dtype
+        if any(name in table and table[name].dtype != dtype for table in (data, rows)):
             return None
         if name in data:
-            data[name] = numbers
+            data[name] = kept.astype(dtype, copy=False)
         if name in rows:
             assert bound.source is not None
-            rows[name] = numbers.take(bound.source, 1)
+            rows[name] = kept.take(bound.source, 1).astype(dtype, copy=False)
     return found
