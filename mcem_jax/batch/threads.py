@@ -1,5 +1,6 @@
 """Running batches on this machine's cores."""
 
+import os
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -7,7 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from functools import cached_property, partial
 from itertools import islice
-from typing import TypeVar
+from typing import ClassVar, TypeVar
 
 import jax
 import numpy as np
@@ -52,6 +53,43 @@ class _SerialBlas:
 _serial_blas = _SerialBlas()
 
 
+class _Pool(ThreadPoolExecutor):
+    """Threads for batches, which may each keep to a CPU device of their own; see `solo`.
+
+    The last pool to fall idle waits for the next call. New threads would get other arenas from the
+    C library, and spend a tenth of a short job in faulting their memory in.
+    """
+
+    _idle: ClassVar[list["_Pool"]] = []
+    _resting = threading.Lock()
+
+    def __init__(self, threads: int, keeps_apart: bool) -> None:
+        self._kind = threads, keeps_apart
+        self._devices = solo.borrow(threads) if keeps_apart else []
+        super().__init__(threads, "mcem-jax-batch", solo.keep_to_one_of, (self._devices.copy(),))
+
+    @classmethod
+    def of(cls, threads: int, keeps_apart: bool) -> "_Pool":
+        with cls._resting:
+            if cls._idle and cls._idle[0]._kind == (threads, keeps_apart):
+                return cls._idle.pop()
+        return cls(threads, keeps_apart)
+
+    def rest(self) -> None:
+        with self._resting:
+            for other in self._idle:
+                other.dismiss()
+            self._idle[:] = [self]
+
+    def dismiss(self) -> None:
+        self.shutdown(wait=False)
+        solo.give_back(self._devices)
+
+
+if hasattr(os, "register_at_fork"):  # a child process has none of its parent's threads
+    os.register_at_fork(after_in_child=_Pool._idle.clear)
+
+
 def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> Iterator[T]:
     """Their results as they come, and none of those that the time runs out on.
 
@@ -65,11 +103,9 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
         with jax.default_device(device):
             return call()
 
-    is_beside_others = threads > 1 and hardware.devices()[0].platform == "cpu"
-    borrowed = solo.borrow(threads) if hardware.cores() > 1 and is_beside_others else []
-    pool = ThreadPoolExecutor(threads, "mcem-jax-batch", solo.keep_to_one_of, (borrowed.copy(),))
-    running = set[Future[T]]()
-    if borrowed:
+    keeps_apart = threads > 1 and hardware.cores() > 1 and hardware.devices()[0].platform == "cpu"
+    pool, running = _Pool.of(threads, keeps_apart), set[Future[T]]()
+    if keeps_apart:
         _serial_blas.begin()
     try:
         while time.monotonic() < watch.give_up_at:
@@ -84,9 +120,11 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
     finally:
         if running and not watch.ended:  # an error or Ctrl-C, so the others should stop too
             watch.interrupt = KeyboardInterrupt()
-        pool.shutdown(wait=False)
-        solo.give_back(borrowed)
-        if borrowed:
+        if running or watch.ended:  # a thread or its device may still be busy
+            pool.dismiss()
+        else:
+            pool.rest()
+        if keeps_apart:
             _serial_blas.end()
 
 

@@ -7,11 +7,13 @@ from concurrent.futures import Future
 import jax
 import numpy as np
 import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import mcem_jax as mc
-from mcem_jax.batch import work
+from mcem_jax.batch import threads, work
 from mcem_jax.compiling import hardware, programs
 from mcem_jax.engine.driver import driver
+from mcem_jax.engine.driver.watch import Watch
 
 MODEL, DATA = mc.examples.logit_normal()
 
@@ -84,3 +86,16 @@ def test_nested_limits(tmp_path, monkeypatch, membership, files):
     monkeypatch.setattr(hardware, "_CGROUPS", tmp_path)
     monkeypatch.setattr(hardware, "_MEMBERSHIP", tmp_path / "membership")
     assert (hardware.cores(), hardware.memory()) == (1, 12345)
+
+
+def test_overlapping_calls_leave_blas_with_the_threads_that_it_had(monkeypatch):
+    monkeypatch.setattr(hardware, "cores", lambda: 2)
+
+    def blas_threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    with threadpool_limits(2, "blas"):
+        first, second = (threads.on_threads([int], 2, Watch()) for _ in range(2))
+        assert next(first) == next(second) == 0
+        assert not list(first) and blas_threads() == {1}
+        assert not list(second) and blas_threads() == {2}
