@@ -24,7 +24,6 @@ from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.linear import ETA, Chart, LinearDensity, LinearRows
 from mcem_jax.model.problems.problem import Problem
-from mcem_jax.node import keyword
 from mcem_jax.parts.traits import Traits
 from mcem_jax.samplers.importance import Lattice
 from mcem_jax.status import Status
@@ -44,7 +43,8 @@ _LENGTH_BITS = 3  # in a compiled length that depends on the replicates, so that
 class FormulaEStep(OnLattices):
     """This is the E-step for a formula with one grouping and a built-in family.
 
-    The family's derivatives are written out, so in NumPy nothing is compiled.
+    The family's derivatives are written out, so nothing need be compiled. A large batch on the host
+    compiles the two `passes` all the same, for their speed.
 
     Attributes:
         buckets: the rows, in float64; see `estep.buckets`.
@@ -54,7 +54,7 @@ class FormulaEStep(OnLattices):
 
     buckets: tuple[LinearRows, ...] = field(kw_only=True)
     tallies: LinearRows | None = field(kw_only=True)
-    compiled: tuple[tuple[int, ...], ...] = keyword(default=())
+    compiled: tuple[tuple[int, ...], ...] = field(kw_only=True, metadata={"static": True})
 
     @classmethod
     def of(
@@ -66,26 +66,20 @@ class FormulaEStep(OnLattices):
         shrinkage = _TRACED_SHRINKAGE if traced else _SHRINKAGE
         if passes.is_large(setting, problems.work):
             shrinkage = _COMPILED_SHRINKAGE
-        all_ranks = list(
-            buckets.bucket_ranks(ranking, shrinkage, _LEAST_SAVING / problems.stack_size)
-        )
+        least_saving = _LEAST_SAVING / problems.stack_size
+        all_ranks = list(buckets.bucket_ranks(ranking, shrinkage, least_saving))
         lengths = [ranking.lengths[ranks] for ranks in all_ranks]
         compiled = passes.worth_compiling(lengths, setting, sampler.points(problems))
         arranged = []
-        for ranks, sizes in zip(all_ranks, compiled, strict=True):
-            length = int(ranking.lengths[ranks].max())
-            if sizes and ranking.lengths.shape[-1] > 1:
+        for ranks, own, has_programs in zip(all_ranks, lengths, compiled, strict=True):
+            length = int(own.max())
+            if has_programs and own.shape[-1] > 1:
                 length = round_up(length, _LENGTH_BITS)
             columns = buckets.bucket_rows(problems, ranking, ranks, length)
             if not traced:
                 columns = {name: np.ascontiguousarray(c) for name, c in columns.items()}
             columns = {name: c if c.ndim > 3 else c[:, :, None] for name, c in columns.items()}
-            data = density.linear_rows(problems.space, columns)
-            is_row = np.arange(data.offset.shape[1])[:, None] < ranking.lengths[ranks, None]
-            if not is_row.all():
-                counts = is_row[:, :, None] * (1.0 if data.counts is None else data.counts)
-                data = data._replace(counts=counts)
-            arranged.append(data)
+            arranged.append(_without_padding(density.linear_rows(problems.space, columns), own))
         problem = to_last(lattice.without_rows(problems))
         return cls(
             problem,
@@ -161,33 +155,49 @@ class FormulaEStep(OnLattices):
     def on_lattices(
         self, points: int, theta: Array, state: Proposals, sampling: Sampling
     ) -> tuple[Moments, Proposals]:
-        chart, nodes = self.chart(theta), self.quadrature_nodes(self.problem)
-        draws, deadline = STREAMS * points or nodes, self.setting.deadline
-
-        def measured(bucket: Block, first: int, compiled: tuple[int, ...]) -> Found:
-            # The modes need smaller arrays than the draws, so a block is sized for them.
-            shape, for_modes, for_draws = bucket.part_shape(nodes), None, None
-            if compiled and passes.fills(passes.program_shape(bucket, draws), bucket):
-                for_modes = passes.program_shape(bucket, nodes)
-                shape = for_modes._replace(levels=_PROGRAMS_IN_A_BLOCK * for_modes.levels)
-                for_draws = passes.program_shape(bucket, draws) if points in compiled else None
-
-            def of_a_block(block: Block, place: Place) -> Found:
-                climb = self.climb(place, state)
-                found = passes.run(climb, block, nodes, for_modes, deadline).by_level
-                assert isinstance(found, Posterior)
-                draw = self.draw(place, points, found, state, sampling)
-                spreads_and_shares, sums = passes.run(draw, block, draws, for_draws, deadline)
-                return Found((found.mode, found.root, *spreads_and_shares), sums)
-
-            return self._in_blocks(of_a_block, bucket, first, shape)
-
-        pairs = zip(self._whole_buckets(chart.psi), self.compiled, strict=True)
-        by_bucket = [measured(*bucket, compiled) for bucket, compiled in pairs]
+        chart = self.chart(theta)
+        by_bucket = [
+            self._of_a_bucket(bucket, first, compiled, points, state, sampling)
+            for (bucket, first), compiled in zip(
+                self._whole_buckets(chart.psi), self.compiled, strict=True
+            )
+        ]
         (*proposals, shares), sums = blocks.one_after_another(by_bucket)
         assert isinstance(sums, Sums)
         moments = self._with_the_rest(sums, chart.psi).moments(shares.min(0))
         return _in_theta(moments, chart), Proposals(*proposals)
+
+    def _of_a_bucket(
+        self,
+        bucket: Block,
+        first: int,
+        compiled: tuple[int, ...],
+        points: int,
+        state: Proposals,
+        sampling: Sampling,
+    ) -> Found:
+        """Return its levels' `Proposals` and shares, and its `Sums`.
+
+        The modes need smaller arrays than the draws. So a block is sized for them, and the second
+        pass cuts it further.
+        """
+        nodes, deadline = self.quadrature_nodes(self.problem), self.setting.deadline
+        draws = STREAMS * points or nodes
+        shape, for_modes, for_draws = bucket.part_shape(nodes), None, None
+        if compiled and passes.fills(passes.program_shape(bucket, draws), bucket):
+            for_modes = passes.program_shape(bucket, nodes)
+            for_draws = passes.program_shape(bucket, draws) if points in compiled else None
+            shape = for_modes._replace(levels=_PROGRAMS_IN_A_BLOCK * for_modes.levels)
+
+        def of_a_block(block: Block, place: Place) -> Found:
+            climb = self.climb(place, state)
+            found = passes.run(climb, block, nodes, for_modes, deadline).by_level
+            assert isinstance(found, Posterior)
+            draw = self.draw(place, points, found, state, sampling)
+            spreads_and_shares, sums = passes.run(draw, block, draws, for_draws, deadline)
+            return Found((found.mode, found.root, *spreads_and_shares), sums)
+
+        return self._in_blocks(of_a_block, bucket, first, shape)
 
     def _with_the_rest(self, sums: Sums, psi: Array) -> Sums:
         """Add the terms of the log-likelihood that need no draws, in float64."""
@@ -241,6 +251,14 @@ class FormulaEStep(OnLattices):
 
         values, scores = self.over_blocks(evaluated, chart.psi, 1).by_level
         return values, contract("plr,pr->lr", to_theta(scores, chart.jacobian), direction)
+
+
+def _without_padding(data: LinearRows, lengths: np.ndarray) -> LinearRows:
+    """Give a count of 0 to the rows beyond each level's length."""
+    is_row = np.arange(data.offset.shape[1])[:, None] < lengths[:, None]
+    if is_row.all():
+        return data
+    return data._replace(counts=is_row[:, :, None] * (1.0 if data.counts is None else data.counts))
 
 
 def to_theta(array: Array, jacobian: Array) -> Array:

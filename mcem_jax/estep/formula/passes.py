@@ -28,7 +28,7 @@ from mcem_jax.node import Node, static
 # a second each time: the disk keeps the programs for the next. The quadrature rule's gains least.
 _WORTH_A_LATTICE, _WORTH_QUADRATURE = 2**19, 2**20
 _REPAID_AT_ONCE = 2**22  # rows, from which any other bucket repays its compiling within the job
-_LONGEST = 2**13  # rows in a level; beyond it even the narrowest program would outgrow the caches
+_MOST_VALUES = 2**18  # rows times draws in a level, beyond which a program would outgrow any cache
 # A program's largest arrays have about this many values, which stay in the processor's cache.
 _PROGRAM_VALUES = 2**19
 _MOST_LEVELS = 8  # in a program, so that few are wasted on padding
@@ -114,7 +114,8 @@ def worth_compiling(
         in_the_job = setting.replicates * rows[number]
         is_the_fullest = number == rows.argmax() and is_large(setting, rows.sum())
         is_repaid = setting.is_batch and in_the_job >= _REPAID_AT_ONCE
-        if lengths[number].max() > _LONGEST or not (is_the_fullest or is_repaid):
+        fits = lengths[number].max() * lattice.STREAMS * points <= _MOST_VALUES
+        if not (fits and (is_the_fullest or is_repaid)):
             return ()
         return (0, points) if in_the_job >= _WORTH_QUADRATURE else (points,)
 

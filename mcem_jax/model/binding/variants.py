@@ -96,9 +96,10 @@ def _stacked(datasets: Sequence[Any], example: Any) -> Columns | None:
     return stacks
 
 
-def with_columns(bound: Bound, stacks: Columns) -> Stack | None:
+def with_columns(bound: Bound, stacks: Columns, only_checks: bool = False) -> Stack | None:
     """The bound data set with each of these values in its problem's `data` and `rows`. It leaves
-    out those that are not finite, and is None if the columns are not numbers of the same type."""
+    out those that are not finite, and is None if the columns are not numbers of the same type.
+    For `only_checks` it keeps the values that it has."""
     if not stacks or any(values.dtype.kind not in "biuf" for values in stacks.values()):
         return None
     is_kept = np.ones(len(next(iter(stacks.values()))), bool)
@@ -111,6 +112,8 @@ def with_columns(bound: Bound, stacks: Columns) -> Stack | None:
         dtype = columns.numbers(kept[:1], "", finite=False).dtype
         if any(name in table and table[name].dtype != dtype for table in (data, rows)):
             return None
+        if only_checks:
+            continue
         if name in data:
             data[name] = kept.astype(dtype, copy=False)
         if name in rows:

@@ -95,7 +95,7 @@ class Hierarchical(BaseModel):
         if not only_closed.isdisjoint(differing):
             return None
         read = {name: values for name, values in differing.items() if name in bound.columns}
-        return variants.with_columns(bound, read)
+        return variants.with_columns(bound, read, options.only_checks)
 
     def _call(self, row: ColumnDict) -> None:
         u = {n: e.space.constrain(jnp.zeros(e.space.size)) for n, e in self.effects.items()}
