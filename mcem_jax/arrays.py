@@ -86,7 +86,7 @@ def repeated(tree: T, count: int) -> T:
 
 def is_everything(index: np.ndarray, count: int) -> bool:
     """Return whether an index takes all of so many entries, in their order."""
-    return np.array_equal(index, np.arange(count)) if len(index) == count else False
+    return len(index) == count and np.array_equal(index, np.arange(count))
 
 
 def take(tree: T, index: int | np.integer | np.ndarray | None) -> T:
@@ -95,8 +95,6 @@ def take(tree: T, index: int | np.integer | np.ndarray | None) -> T:
     def own(leaf: Array) -> Array:
         if isinstance(index, np.ndarray) and index.ndim == 1 and is_shared(leaf):
             return repeated(leaf[0], len(index))
-        if isinstance(index, np.ndarray) and isinstance(leaf, np.ndarray) and index.dtype != bool:
-            return leaf.take(index, 0)  # which is several times as fast for short rows
         return leaf[index]
 
     return jax.tree.map(own, tree)

@@ -54,7 +54,7 @@ _serial_blas = _SerialBlas()
 
 
 class _Pool(ThreadPoolExecutor):
-    """Threads for batches, which may each keep to a CPU device of their own; see `solo`.
+    """These threads run batches, and may each keep to a CPU device of their own; see `solo`.
 
     The last pool to fall idle waits for the next call. New threads would get other arenas from the
     C library, and spend a tenth of a short job in faulting their memory in.

@@ -67,7 +67,8 @@ def joined(arrays: Sequence[Array], axis: int = 0) -> Array:
     if len(arrays) == 1:
         return arrays[0]
     xp = np if all(namespace(array) is np for array in arrays) else jnp
-    return stored(xp.concatenate(stored(list(arrays), True), axis), True)
+    parts = stored(list(arrays), derivatives=True)
+    return stored(xp.concatenate(parts, axis), derivatives=True)
 
 
 def merged_axes(array: Array, first: int, last: int) -> Array:

@@ -59,9 +59,7 @@ class Record(dict[str, np.ndarray]):
         lengths = self["iterations"][index] + 1
         offsets = self.firsts[index] - (np.cumsum(lengths) - lengths)
         rows = np.arange(lengths.sum()) + np.repeat(offsets, lengths)
-        return Record(
-            {k: v.take(rows if k.startswith("trace_") else index, 0) for k, v in self.items()}
-        )
+        return Record({k: v[rows if k.startswith("trace_") else index] for k, v in self.items()})
 
     def without(self, names: Collection[str]) -> "Record":
         return Record({name: values for name, values in self.items() if name not in names})
@@ -89,8 +87,6 @@ class Record(dict[str, np.ndarray]):
     @staticmethod
     def join(records: "list[Record]") -> "Record":
         """A field that only some have is left out, and found again when it is needed."""
-        if len(records) == 1:
-            return Record(records[0])
         names = [name for name in records[0] if all(name in record for record in records)]
         return Record({name: np.concatenate([r[name] for r in records]) for name in names})
 

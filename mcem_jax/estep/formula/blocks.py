@@ -31,7 +31,7 @@ def _evened(count: int, longest: int) -> int:
 
 
 class Place(NamedTuple):
-    """Where a part lies in the whole."""
+    """A place says where a part lies in the whole."""
 
     levels: slice
     replicates: slice
@@ -41,11 +41,12 @@ class Place(NamedTuple):
         return jax.tree.map(lambda array: self.columns(array[..., self.levels, :]), by_level)
 
     def columns(self, array: Array) -> Array:
+        """Return its replicates of an array, or all of one that they share."""
         return array[..., self.replicates] if array.shape[-1] > 1 else array
 
 
 class Block(NamedTuple):
-    """Some levels of some replicates, at their parameters ψ."""
+    """A block has some levels of some replicates, and their parameters ψ."""
 
     data: LinearRows
     is_real: Array  # (levels, replicates or 1)
@@ -79,7 +80,7 @@ class Block(NamedTuple):
 
 
 class Found(NamedTuple):
-    """What a function of a block returns."""
+    """This is what a function of a block returns."""
 
     by_level: tuple[Array, ...]
     added: tuple[Array, ...] = ()  # over the levels

@@ -27,7 +27,7 @@ _WIDEST_SWING = 10.0
 
 
 class Posterior(NamedTuple):
-    """The normal approximation to each level's posterior, and its motion.
+    """This is the normal approximation to each level's posterior, and its motion.
 
     For a change δ in ψ, a draw u moves to mode + shift δ + exp(stretch δ) (u - mode).
     """
@@ -39,7 +39,7 @@ class Posterior(NamedTuple):
 
 
 class LevelMeans(NamedTuple):
-    """Posterior means, each of something times a draw's features: 1, and its way from the mode."""
+    """Each is a posterior mean times a draw's features: 1, and its distance from the mode."""
 
     crossed: Array  # (coefficients, dim, features, ...): the Hessian in the coefficients and b
     twice: Array  # (dim, dim, pairs of features, ...): the Hessian in b

@@ -1,6 +1,6 @@
 """The two passes that a sample makes over a block's rows, in NumPy or as programs for the host.
 
-They are nearly all of a batch's time. Compiled, they are twice as fast, and leave Python's lock to
+They are most of a batch's time. Compiled, they are twice as fast, and leave Python's lock to
 the other threads. A program has one shape, which depends on the length of a level and not on how
 many levels or replicates there are.
 """
@@ -24,8 +24,9 @@ from mcem_jax.model.data.layout import round_down, round_up
 from mcem_jax.model.problems.linear import LinearDensity
 from mcem_jax.node import Node, static
 
-# A job's fullest bucket is compiled from so many rows in all, over which NumPy takes more than half
-# a second each time: the disk keeps the programs for the next. The quadrature rule's gains least.
+# A job's fullest bucket is compiled from so many rows in all. NumPy would take more than half a
+# second over them each time, whereas the disk keeps the programs for the next. The quadrature rule's
+# program gains the least, and waits for twice as many.
 _WORTH_A_LATTICE, _WORTH_QUADRATURE = 2**19, 2**20
 _REPAID_AT_ONCE = 2**22  # rows, from which any other bucket repays its compiling within the job
 _MOST_VALUES = 2**18  # rows times draws in a level, beyond which a program would outgrow any cache
@@ -38,7 +39,7 @@ _EMPTIEST = 3  # a block that fills less than one part in so many of a program i
 
 
 class Pass(Node):
-    """A function of a block. Its own arrays are by level."""
+    """A pass is a function of a block. Its own arrays are by level."""
 
     density: LinearDensity = static()
     dtype: str = static()
@@ -170,6 +171,7 @@ def _launched(work: Pass, block: Block, shape: Shape, deadline: float) -> Callab
 
 
 def _padded(shape: Shape, axis_of_levels: int | None, array: Array) -> Array:
+    """Repeat the last replicate, unless the array is shared, and the last level."""
     if 1 < array.shape[-1] < shape.replicates:
         array = array.take(np.arange(shape.replicates), -1, mode="clip")
     if axis_of_levels is not None and array.shape[axis_of_levels] < shape.levels:

@@ -29,7 +29,7 @@ _LARGE_MEAN, _FAR = 5.0, 2.0
 
 
 class _Anova(NamedTuple):
-    """A linear model of the response, and the one-way analysis of variance of its residuals."""
+    """This is a linear model of the response, with a one-way analysis of its residuals."""
 
     mean: np.ndarray
     slopes: np.ndarray  # the coefficients of the response less its mean

@@ -103,8 +103,9 @@ def with_columns(bound: Bound, stacks: Columns, only_checks: bool = False) -> St
     if not stacks or any(values.dtype.kind not in "biuf" for values in stacks.values()):
         return None
     is_kept = np.ones(len(next(iter(stacks.values()))), bool)
-    for values in (values for values in stacks.values() if values.dtype.kind == "f"):
-        is_kept &= np.isfinite(values).reshape(len(values), -1).all(1)
+    for values in stacks.values():
+        if values.dtype.kind == "f":
+            is_kept &= np.isfinite(values).reshape(len(values), -1).all(1)
     found = Stack.repeating(bound, np.flatnonzero(is_kept))
     data, rows = found.problems.data or {}, getattr(found.problems, "rows", {})
     for name, values in stacks.items():
