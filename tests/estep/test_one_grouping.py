@@ -130,9 +130,11 @@ def test_threads_with_devices_of_their_own_give_the_same_fits(monkeypatch):
     monkeypatch.setattr(executable.Executable, "compiled", noted)
     apart = mc.fit_many(DENSITY, datasets)
     assert len(used) == 2 and os.environ["PJRT_NPROC"] == "3"
-    first, second = solo.borrow(2), solo.borrow(2)  # as two jobs at once would
+    mc.fit_many(DENSITY, datasets)
+    assert len(used) == 2  # the next call has the same threads, with their devices
+    first, second = solo.borrow(2), solo.borrow(2)  # as two other jobs at once would
     solo.give_back(first + second)
-    assert set(first) == used and len({*first, *second}) == 4 and os.environ["PJRT_NPROC"] == "3"
+    assert len({*used, *first, *second}) == 6 and os.environ["PJRT_NPROC"] == "3"
     monkeypatch.setattr(solo, "keeps_to_itself", lambda: False)
     assert gaps(apart, mc.fit_many(DENSITY, datasets)) == 0
 

@@ -25,8 +25,8 @@ from mcem_jax.model.problems.linear import LinearDensity
 from mcem_jax.node import Node, static
 
 # A job's fullest bucket is compiled from so many rows in all. NumPy would take more than half a
-# second over them each time, whereas the disk keeps the programs for the next. The quadrature rule's
-# program gains the least, and waits for twice as many.
+# second over them each time, whereas the disk keeps the programs for the next. The quadrature
+# rule's program gains the least, and waits for twice as many.
 _WORTH_A_LATTICE, _WORTH_QUADRATURE = 2**19, 2**20
 _REPAID_AT_ONCE = 2**22  # rows, from which any other bucket repays its compiling within the job
 _MOST_VALUES = 2**18  # rows times draws in a level, beyond which a program would outgrow any cache
