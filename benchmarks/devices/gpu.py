@@ -91,7 +91,7 @@ def row(job: str) -> list[object]:
     device, core = apart(run, job, whole, False), apart(run, job, part, True)
     (estimates, errors, noise), (others, _, other_noise) = core.result, device.result[..., :part]
     allowed = np.nan_to_num(0.03 * errors + 4 * np.hypot(noise, other_noise))
-    agree = (abs(estimates - others) <= allowed).all(0).mean()
+    agree = np.isclose(estimates, others, rtol=0, atol=allowed).all(0).mean()  # also at infinity
     scaled = core.seconds[1] * whole / part
     return [job, f"{whole:,}", *device.seconds, scaled, scaled / device.seconds[1], f"{agree:.1%}"]
 
