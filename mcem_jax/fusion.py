@@ -35,7 +35,8 @@ mlir.register_lowering(_barrier_p, mlir.lower_fun(lambda a: _on_a_cpu.get()(a), 
 
 @contextmanager
 def barriers_by(identity: Callable[[Array], Array]) -> Iterator[None]:
-    """In the programs that this thread lowers meanwhile."""
+    """Make `stored` use this function as its barrier on a CPU, in any program that this thread
+    lowers inside the `with` block. The function must return its argument unchanged."""
     token = _on_a_cpu.set(identity)
     try:
         yield

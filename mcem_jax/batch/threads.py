@@ -30,7 +30,9 @@ class _SerialBlas:
     spin on their cores. The limit is the whole process's, so the last call to end lifts it."""
 
     def __init__(self) -> None:
-        self._calls, self._counting, self._limit = 0, threading.Lock(), ExitStack()
+        self._calls = 0
+        self._counting = threading.Lock()
+        self._limit = ExitStack()
 
     @cached_property
     def _libraries(self) -> ThreadpoolController:
@@ -104,7 +106,8 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
             return call()
 
     keeps_apart = threads > 1 and hardware.cores() > 1 and hardware.devices()[0].platform == "cpu"
-    pool, running = _Pool.of(threads, keeps_apart), set[Future[T]]()
+    pool = _Pool.of(threads, keeps_apart)
+    running = set[Future[T]]()
     if keeps_apart:
         _serial_blas.begin()
     try:

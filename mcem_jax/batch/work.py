@@ -92,10 +92,10 @@ class _Fitter:
         if self.size == 1:
             yield self._fit(stack, None)
             return
+        batches = self.request.count / self.length
         while len(left):
             capacity = capacity_for(self.request, problem, self.size)
             count = capacity.held * len(hardware.devices())
-            batches = self.request.count / self.length
             done = self._fit_if_room(stack.part(left[:count]), capacity._replace(batches=batches))
             if done is not None:
                 yield done

@@ -154,17 +154,18 @@ def _at_zero(problem: Problem, theta: Array, moments: Moments, slopes: _Slopes) 
 
 
 def _may_fall_from_zero(problem: Problem, theta: Array, moments: Moments, slopes: _Slopes) -> Array:
-    """`_rises_to_the_end` for mirrored coordinates, on the ray from 0 to those that each outranks.
+    """Return whether the likelihood may fall as each mirrored coordinate leaves 0.
 
-    There the likelihood is at² + bt⁴, and at t = 1 thrice its slope less its bend is 4a. If a is
-    clearly positive, 0 is a minimum. A coordinate would be released there, only to be pinned again
-    at the maximum beside it.
+    On the ray from 0 to the coordinates that it outranks, the likelihood is
+    at² + bt⁴, and at t = 1 thrice its slope less its bend is 4a. If a is clearly positive, 0 is a
+    minimum. A coordinate would be released there, only to be pinned again at the maximum beside it.
     """
     rays = for_each(problem.space.outranks, theta) * theta
     rise = 3 * (rays * moments.score).sum(1) + forms(moments.information, rays)
     # At 0 the curvature is 2a, so this is the noise that `_at_zero` would allow it there.
-    noise = 2 * (rays**2 * moments.curvature_noise).sum(1) + 3 * (abs(rays) * slopes.error).sum(1)
-    return rise <= _CLEAR * noise
+    bend_noise = 2 * (rays**2 * moments.curvature_noise).sum(1)
+    slope_noise = 3 * (abs(rays) * slopes.error).sum(1)
+    return rise <= _CLEAR * (bend_noise + slope_noise)
 
 
 def steer(problem: Problem, theta: Array, step: Array, before: Edges, after: Edges) -> Array:

@@ -23,12 +23,10 @@ def by_default(request: Request) -> Request:
 def batch_at(request: Request, data: Stack, thetas: np.ndarray) -> given.Batch:
     """With the request's fixed values and prior, and random numbers that no fit has used."""
     keys, constraints = for_replicates(request.seed, data.places, Purpose.TESTS), None
-    if request.is_constrained:
+    if request.is_constrained and data.chosen is not None:  # they share their constraints
+        thetas, constraints = given.start_of(request, data.first, 0).applied_to(thetas)
+    elif request.is_constrained:
         values, prior = data.first.space.targets(request.fixed), given.prior(request, data.first)
-        if data.chosen is None:
-            pairs = zip(data.members, thetas, strict=True)
-            thetas, constraints = stack([fixing.constrained(*one, values, prior) for one in pairs])
-        else:
-            shared = given.start_of(request, data.first, 0)
-            thetas, constraints = shared.applied_to(thetas)
+        pairs = zip(data.members, thetas, strict=True)
+        thetas, constraints = stack([fixing.constrained(*pair, values, prior) for pair in pairs])
     return given.Batch(data.problems, thetas, keys, np.zeros(thetas.shape, bool), constraints)

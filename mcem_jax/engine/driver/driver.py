@@ -73,7 +73,8 @@ class _Driver:
         self.kind, self.method, self.batch, self.watch = kind, method, batch, watch
         self.setting = Setting(deadline=watch.abandon_at)
         if capacity is not None:
-            self.setting = Setting(True, watch.abandon_at, capacity.batches * len(batch.keys))
+            in_the_job = capacity.batches * len(batch.keys)
+            self.setting = self.setting._replace(is_batch=True, replicates=in_the_job)
 
     def _e_step_on_the_host(self, method: Method, batch: Batch, setting: Setting) -> EStep:
         return choosing.on_the_host(self.kind, method, batch.problems, setting)

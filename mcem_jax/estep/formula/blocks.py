@@ -27,6 +27,7 @@ class Shape(NamedTuple):
 
 
 def _evened(count: int, longest: int) -> int:
+    """Return the length of the fewest equal parts of `count` that are at most the `longest`."""
     return ceil_div(count, ceil_div(count, longest))
 
 
@@ -97,9 +98,13 @@ def places(whole: Shape, part: Shape) -> list[Place]:
 
 def joined(parts: Iterable[Found], whole: Shape, part: Shape) -> Found:
     """Join the results for each of the `places`, in their order."""
-    parts, count = iter(parts), ceil_div(whole.levels, part.levels)
-    columns = _slices(whole.replicates, part.replicates)
-    return _concatenated([one_after_another(list(islice(parts, count))) for _ in columns], -1)
+    parts = iter(parts)
+    in_a_column = ceil_div(whole.levels, part.levels)
+    columns = [
+        one_after_another(list(islice(parts, in_a_column)))
+        for _ in range(ceil_div(whole.replicates, part.replicates))
+    ]
+    return _concatenated(columns, -1)
 
 
 def one_after_another(parts: list[Found]) -> Found:

@@ -126,7 +126,8 @@ def worth_compiling(
 def program_shape(bucket: Block, draws: int) -> Shape:
     """Return the shape of the blocks that a program takes from a bucket."""
     room = max(round_down(_PROGRAM_VALUES // bucket.values(draws)), _NARROWEST)
-    levels = min(max(room // _NARROW, 1), _MOST_LEVELS, round_up(bucket.shape.levels, 0))
+    most_levels = min(round_up(bucket.shape.levels, 0), _MOST_LEVELS)
+    levels = min(max(room // _NARROW, 1), most_levels)
     return Shape(levels, min(room // levels, blocks.WIDEST))
 
 
@@ -156,7 +157,8 @@ def _launched(work: Pass, block: Block, shape: Shape, deadline: float) -> Callab
     levels, replicates = block.shape
     if block.shape != shape:
         data = jax.tree.map(partial(_padded, shape, 0), block.data)
-        is_real = _padded(shape, -2, block.is_real) & (np.arange(shape.levels) < levels)[:, None]
+        is_its_own = (np.arange(shape.levels) < levels)[:, None]
+        is_real = _padded(shape, -2, block.is_real) & is_its_own
         block = Block(data, is_real, _padded(shape, None, block.psi))
         work = jax.tree.map(partial(_padded, shape, -2), work)
     with jax.default_device(hardware.host()):

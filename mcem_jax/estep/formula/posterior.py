@@ -17,7 +17,10 @@ _LEAST_NUDGE = 1e-15  # keeps that step off 0 where an SD is 0, and any error th
 
 
 class Peak(NamedTuple):
-    """Arrays end in (levels, replicates). Derivatives are of the log-likelihood, in b = Λu."""
+    """A peak is each level's mode, with the log-likelihood's derivatives there in b = Λu.
+
+    Its arrays end in (levels, replicates).
+    """
 
     mode: Array  # (dim, ...): of u
     root: Array  # (dim, dim, ...): of the inverse of the posterior's curvature in u

@@ -52,10 +52,9 @@ class Nodes(NamedTuple):
         `key` and its number in `places` alone."""
         xp, dtype = namespace(widening), widening.dtype
         dim = len(widening)
-        counters = np.arange(dim * STREAMS).reshape(dim, 1, 1, STREAMS, 1)
-        shifts = uniform_at(
-            key[:, :, None, None], places[:, None, None] * dim * STREAMS + counters, dtype
-        )
+        within_a_level = np.arange(dim * STREAMS).reshape(dim, 1, 1, STREAMS, 1)
+        counters = places[:, None, None] * dim * STREAMS + within_a_level
+        shifts = uniform_at(key[:, :, None, None], counters, dtype)
         moved = stored(shifts) + lattices.lattice(points, dim).astype(dtype)[:, None, :, None, None]
         eps = np.finfo(dtype).eps
         uniforms = (moved - xp.floor(moved)) * (1 - 2 * eps) + eps
@@ -66,8 +65,8 @@ class Nodes(NamedTuple):
 
 
 def _relative_weights(logs: Array) -> Array:
-    """Weights that are lost in rounding are made 0, since subnormal numbers are very slow. XLA
-    does that itself."""
+    """Return the weights with these logs. Those that are lost in rounding are made 0, since
+    subnormal numbers are very slow; XLA does that itself."""
     if namespace(logs) is not np:
         return namespace(logs).exp(logs)
     weights = np.exp(np.maximum(logs, -lattices.NEGLIGIBLE))

@@ -220,7 +220,8 @@ class StandardFormula(BoundFormula):
         verdicts = degeneracy.verdicts(predictors, family, response, rough.within)
         statuses, suspects = degeneracy.settled(verdicts, self.space.shapes)
         is_overturned = penalised | (held & suspects).any(-1)
-        statuses, suspects = statuses * ~is_overturned, suspects & ~is_overturned[:, None]
+        statuses = statuses * ~is_overturned
+        suspects = suspects & ~is_overturned[:, None]
         is_named = np.isin(list(self.space.shapes), list(start))
         chosen = np.where(is_named, self.space.start(start, self.start), rough.start)
         scaling = scaling.replace(bases=tuple(bases))

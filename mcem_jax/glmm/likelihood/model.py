@@ -86,10 +86,10 @@ class FormulaModel(Hierarchical):
         if bound.design.response.is_share and SIMULATED not in bound.design.frame.columns:
             return None  # another's shares may all be 0 or 1, and its weights then mean counts
         ys = self._responses(bound.design.frame, differing)
-        if ys is not None and options.only_checks:
-            return Stack.repeating(bound, np.flatnonzero(np.isfinite(ys).all(1)))
         if ys is None:
             return None
+        if options.only_checks:
+            return Stack.repeating(bound, np.flatnonzero(np.isfinite(ys).all(1)))
         held = ~np.isnan(bound.space.targets(options.fixed))
         return bound.with_responses(ys, start, held, options.penalised)
 
