@@ -11,7 +11,7 @@ from mcem_jax.status import Status
 
 # Before this version of the format a formula had other coordinates. Its estimates in those are
 # dropped, and found again from the parameters if they are needed.
-_TODAYS_COORDINATES = 3
+_TODAYS_COORDINATES = 4
 
 
 class Checkpoint:

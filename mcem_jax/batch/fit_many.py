@@ -4,7 +4,6 @@ import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +11,8 @@ from numpy.typing import ArrayLike
 
 from mcem_jax import checks
 from mcem_jax.arrays import Params, ceil_div
-from mcem_jax.batch import cluster, fingerprint, sources, testing, work
+from mcem_jax.batch import cluster, fingerprint, sources, work
+from mcem_jax.batch.after import After
 from mcem_jax.batch.checkpoint import Checkpoint
 from mcem_jax.batch.pace import Pace
 from mcem_jax.batch.responses import Responses
@@ -20,16 +20,15 @@ from mcem_jax.batch.simulated import Simulated
 from mcem_jax.batch.threads import fit_here
 from mcem_jax.compiling import hardware, programs
 from mcem_jax.engine import reporting
-from mcem_jax.engine.after.deferred import Deferred
 from mcem_jax.engine.check import checked
 from mcem_jax.engine.driver import capacity
 from mcem_jax.engine.driver.progress import Progress
 from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import PRECISION, Request
 from mcem_jax.engine.starts import given
+from mcem_jax.model.data import columns
 from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.parts.method import Method
-from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
 from mcem_jax.results.record import Header, Record
 from mcem_jax.results.storage import PathLike
@@ -49,6 +48,7 @@ def fit_many(
     replicates: int | None = None,
     by: str | None = None,
     responses: object = None,
+    layer: str | None = None,
     workers: int | None = None,
     checkpoint: PathLike | None = None,
     client: "Client | None" = None,
@@ -74,6 +74,7 @@ def fit_many(
         by: a column of the table `data`. Each of its labels' rows are then a data set.
         responses: for a formula, a column for each fit, in place of the response in the table
             `data`: an array, a sparse array, a data frame, an AnnData, or a list of column names.
+        layer: the layer of an AnnData that holds the responses, in place of its `X`.
         workers: how many batches run at once; by default one for each core that may be used.
         checkpoint: a directory that keeps finished batches, so that the same call resumes. They
             are then sized to take about twenty seconds.
@@ -112,7 +113,7 @@ def fit_many(
     with programs.settings():
         # A checkpoint must describe the whole job, so for one the data are checked to their end.
         checking = Watch() if checkpoint else watch
-        source = source_of(request, data, replicates, by, checking, responses)
+        source = source_of(request, data, replicates, by, checking, responses, layer)
         careful, about = _prepared(request, source)
         rows = source.count * source.example(careful).problem.work
         job = None if client is None else cluster.Job(client, careful, source, watch)
@@ -127,7 +128,8 @@ def fit_many(
     with hardware.using_a_device_for(rows):
         threads = threads or workers or hardware.threads()
         records = _fitted(careful, source, about, store, job, threads, batch_size, watch, progress)
-    fits = _gathered(careful, source, about, records)
+    after = After(careful, source, about, workers or hardware.threads())
+    fits = Fits(about, _gathered(careful, source, about, records), after)
     _warn_of_failures(fits)
     return fits
 
@@ -181,11 +183,14 @@ def source_of(
     by: str | None,
     watch: Watch,
     responses: object = None,
+    layer: str | None = None,
 ) -> sources.Source:
     if responses is not None:
         if replicates is not None or by is not None:
             raise ValueError("responses does not go with replicates or by; each is fitted once")
-        return Responses(request, data, responses, watch)
+        return Responses(request, data, responses, layer, watch)
+    if layer is not None:
+        raise ValueError("layer names a layer of the AnnData that is given as responses")
     if replicates is not None:
         checks.whole("replicates", replicates)
     if by is not None:
@@ -198,11 +203,12 @@ def source_of(
             raise ValueError("data is an empty list; it needs at least one data set")
         if replicates not in (None, len(data)):
             raise ValueError(f"replicates is {replicates}, but data lists {len(data)} data sets")
-        return sources.Listed(request, data, watch)
+        return sources.Listed(request, columns.snapshots(data), watch)
     if replicates is None:
         raise ValueError("replicates is needed unless data is a list of data sets")
-    kind = Simulated if callable(data) else sources.Repeated
-    return kind(request, data, int(replicates))
+    if callable(data):
+        return Simulated(request, data, int(replicates))
+    return sources.Repeated(request, columns.snapshots([data])[0], int(replicates))
 
 
 def _prepared(request: Request, source: sources.Source) -> tuple[Request, Header]:
@@ -220,7 +226,7 @@ def _prepared(request: Request, source: sources.Source) -> tuple[Request, Header
     about = reporting.header(careful, first, start.constraints)
     if isinstance(source, sources.Parts | Responses):
         about = replace(about, by=source.by, labels=source.labels, reasons=source.reasons)
-    return careful, about
+    return careful, replace(about, hypotheses=first.hypotheses())
 
 
 def _sizes(
@@ -277,7 +283,7 @@ def _mark_invalid(record: Record, about: Header) -> None:
 
 def _gathered(
     request: Request, source: sources.Source, about: Header, records: list[Record]
-) -> Fits:
+) -> Record:
     left = _missing(source.count, records)
     if len(left):
         with programs.settings():
@@ -287,14 +293,7 @@ def _gathered(
     whole = work.in_order(records)
     if (whole["status"] == Status.NON_FINITE).any() and not whole["iterations"].any():
         raise reporting.bad_start(whole["params"][0], about)
-
-    def member(record: Record) -> Fit:
-        index = int(record["replicate"][0])
-        deferred = Deferred(request, partial(source.one, index=index), record, index)
-        with programs.settings():
-            return request.model.result(about, record, deferred, deferred.bound)
-
-    return Fits(about, whole, member, partial(testing.sensitivity_of, request, source))
+    return whole
 
 
 def _warn_of_failures(fits: Fits) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 
+from mcem_jax.batch import annotated
 from mcem_jax.model.data import columns
 
 if TYPE_CHECKING:
@@ -16,21 +17,23 @@ Values: TypeAlias = "np.ndarray | csc_array | list[np.ndarray]"
 
 @dataclass(frozen=True)
 class Matrix:
-    """Responses on the rows of one design."""
+    """Responses on the rows of one design, in arrays that the caller cannot change."""
 
     values: Values  # (rows, responses), or a list of columns
     labels: np.ndarray
     reasons: dict[int, str] = field(default_factory=dict)  # for columns that hold no numbers
 
     @classmethod
-    def of(cls, responses: object, data: object, rows: int) -> "Matrix":
+    def of(cls, responses: object, layer: str | None, data: object, rows: int) -> "Matrix":
         """Raises `ValueError` unless its rows are those of the `data`."""
-        if hasattr(responses, "X") and hasattr(responses, "var_names"):
-            found = cls(_of_an_array(responses.X), _labels(responses.var_names))
-            if not _is_numbered(data):  # an AnnData's rows always have names
-                _require_one_index(data, getattr(responses, "obs_names", None), str)
+        if isinstance(responses, annotated.Annotated):
+            found = cls(
+                _of_an_array(annotated.values(responses, layer)), _labels(responses.var_names)
+            )
+        elif layer is not None:
+            raise ValueError("layer names a layer of an AnnData, and responses is not one")
         elif hasattr(responses, "columns"):
-            found = _of_a_table(responses, columns.names_of(responses))
+            found = _of_a_table(responses, None)
         elif isinstance(responses, list | tuple) and all(isinstance(r, str) for r in responses):
             found = _of_a_table(data, responses)
         else:
@@ -44,7 +47,11 @@ class Matrix:
             raise ValueError(f"responses has {length:,} rows and the data have {rows:,}{remedy}")
         if count != len(found.labels):
             raise ValueError(f"responses has {count:,} columns and {len(found.labels):,} names")
-        if hasattr(responses, "columns"):
+        if isinstance(responses, annotated.Annotated):
+            if not _is_numbered(data):  # an AnnData's rows always have names
+                _require_one_index(data, getattr(responses, "obs_names", None), str)
+            annotated.require_agreement(responses, data)
+        elif hasattr(responses, "columns"):
             _require_one_index(data, getattr(responses, "index", None), object)
         return found
 
@@ -101,12 +108,16 @@ def _labels(names: Sequence[object]) -> np.ndarray:
 def _of_an_array(array: object) -> "np.ndarray | csc_array":
     if hasattr(array, "to_memory"):  # an AnnData's that is still on disk
         array = array.to_memory()
+    if hasattr(array, "compute"):  # a Dask array, whose chunks may be sparse
+        array = array.compute()
     if hasattr(array, "tocsc"):
-        values = array.tocsc()
+        values = array.tocsc(copy=True)
     elif isinstance(array, np.ma.MaskedArray):
         values = np.ma.filled(array.astype(float), np.nan)
+    elif isinstance(array, np.memmap) and array.mode == "r":  # it may be larger than the memory
+        values = array
     else:
-        values = np.asarray(array)
+        values = np.array(array)
     if values.ndim != 2 or values.dtype.kind not in "biuf":
         raise ValueError(
             "responses must be numbers with a column for each response: an array, a sparse array, "
@@ -115,12 +126,18 @@ def _of_an_array(array: object) -> "np.ndarray | csc_array":
     return values
 
 
-def _of_a_table(table: object, names: Sequence[str]) -> Matrix:
-    values, reasons, present = [], {}, dict.fromkeys(columns.names_of(table))
+def _of_a_table(table: object, wanted: Sequence[str] | None) -> Matrix:
+    """Take the `wanted` columns, or else all of them, whose names may then repeat."""
+    present = columns.names_of(table)
+    names, known = present if wanted is None else wanted, dict.fromkeys(present)
+    by_place = getattr(table, "iloc", None) if wanted is None else None
+    values, reasons = [], {}
     for place, name in enumerate(names):
-        if name not in present:
-            raise columns.missing_column(name, present)
-        column = columns.read(table, name)
+        if name not in known:
+            raise columns.missing_column(name, known)
+        column = columns.read(
+            table if by_place is None else {name: by_place[:, place]}, name
+        ).copy()
         try:
             values.append(columns.numbers(column, f"column {name!r}", finite=False))
         except ValueError as error:

@@ -20,6 +20,7 @@ from mcem_jax.model.binding.stack import Binding, Stack
 from mcem_jax.model.binding.variants import Example
 from mcem_jax.model.data import columns
 from mcem_jax.model.data.layout import Padding
+from mcem_jax.results.record import Record
 from mcem_jax.tracing import signature
 
 _KEPT_BYTES = 2**28  # of bound data sets, between checking a list and fitting it
@@ -67,6 +68,10 @@ class Source:
         """A replicate's own data, bound anew."""
         options = request.options(self.padding)
         return request.model.bind(self.datasets(np.array([index])), options).only()
+
+    def in_common(self, request: Request, stack: Stack, record: Record) -> Record:
+        """Return a stack's record with the parameters of the whole batch."""
+        return record
 
     def part(self, indices: np.ndarray) -> "Source | None":
         """What a worker needs for these replicates, beyond the whole job."""

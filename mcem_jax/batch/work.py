@@ -134,7 +134,7 @@ class _Fitter:
         record["status"][record["status"] == Status.BAD_START] = Status.NON_FINITE
         # If the time runs out before its turn, a hard replicate keeps the estimate that it has now.
         record["status"][queue.waiting] = Status.MAX_SECONDS
-        record = reporting.reported(record, stack)
+        record = self.source.in_common(self.request, stack, reporting.reported(record, stack))
         waiting: dict[int, Callable[[], Record]] = {}
         for place in sorted(set(queue.waiting) - set(refit.places.tolist())):
             own = stack.part(np.array([place]))

@@ -15,25 +15,18 @@ from mcem_jax.glmm.frame import is_spoiled
 MISSING = ("NA", "N/A", "n/a", "na", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", ".")
 _TRUTH = {"true": True, "false": False}
 _DRESSED = re.compile(r"[-(]?[$€£]?\s?-?[\d.,]+\s?[%$€£]?\)?")
-_MONTHS = (
-    *("january", "february", "march", "april", "may", "june"),
-    *("july", "august", "september", "october", "november", "december"),
-)
-_NAMED_MONTH = re.compile(
-    r"(?:(?P<day>\d\d?)[-. ]*(?P<month>[A-Za-z]{3,9})"
-    r"|(?P<first>[A-Za-z]{3,9})\.? (?P<second>\d\d?))[-., ]*(?P<year>\d{4})"
-)
+_NAMED_MONTH = re.compile(r"(?:\d\d?[-. ]*[A-Za-z]{3,9}|[A-Za-z]{3,9}\.? \d\d?(?!\d))[-., ]*\d{4}")
 _MIDNIGHT = re.compile(r"(?<=\d{4}-\d\d-\d\d) 00:00:00$")
 _DATE = re.compile(r"(\d{4}|\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d?)(?:[T ](\d\d?:\d\d.*))?")
 
 
 def _with_numbered_month(cell: str) -> str:
     """An English date such as 8 Mar 2024, 08MAR2024 or March 8, 2024 in ISO form."""
-    if match := _NAMED_MONTH.fullmatch(cell):
-        name, day = (match["month"] or match["first"]).lower(), match["day"] or match["second"]
-        for number, month in enumerate(_MONTHS, 1):
-            if month.startswith(name):
-                return f"{match['year']}-{number}-{day}"
+    from dateutil.parser import parse
+
+    if _NAMED_MONTH.fullmatch(cell):
+        with contextlib.suppress(ValueError):
+            return parse(re.sub(r"[-.,]", " ", cell), dayfirst=True).date().isoformat()
     return cell
 
 

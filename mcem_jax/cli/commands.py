@@ -6,7 +6,7 @@ import sys
 import warnings
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from mcem_jax.results.fits import Fits
 from mcem_jax.results.storage import labels_to_json
 from mcem_jax.results.tables import Table
 from mcem_jax.results.text import inert
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 def demo(options: Namespace) -> int:
@@ -111,10 +114,15 @@ def _analyses(fit: Fit, options: Namespace) -> dict[str, Table]:
             f"95% {options.confint} intervals",
             fit.names,
             {"lower": ends[:, 0], "upper": ends[:, 1]},
+            fit._interval_reference("auto").note if options.confint == "wald" else "",
         )
     if options.tests:
         found["tests"] = fit.tests()
-        found |= {f"tests {term}": fit.tests(term) for term, own in fit._terms if len(own) > 1}
+        hypotheses = fit._hypotheses
+        terms = [
+            term for term, own in hypotheses.terms if len(own) > 1 or term in hypotheses.type_three
+        ]
+        found |= {f"tests {term}": fit.tests(term) for term in terms if term not in fit.names}
     if not isinstance(fit, MixedFit):
         return found
     if options.drop1:
@@ -156,20 +164,36 @@ def _report(result: Fit | Fits, options: Namespace) -> int:
         result.save(options.save)
     analyses = _analyses(result, options) if isinstance(result, Fit) and result.converged else {}
     if isinstance(result, Fits) and options.tests:
-        analyses = {f"tests {term}": result.tests(term) for term, _ in result._terms}
+        analyses = {f"tests {term}": result.tests(term) for term, _ in result._hypotheses.terms}
     if not analyses and (options.confint or options.tests or options.drop1 or options.means):
         print("mcem-jax: with no maximum there are no intervals, tests or means", file=sys.stderr)
     if options.json:
         print(json.dumps(_as_json(result, analyses), allow_nan=False), flush=True)
     for table in () if options.json else analyses.values():
-        print(f"\n{table!r}", flush=True)
+        print(f"\n{table.as_text(len(table))}", flush=True)
     if options.table:
-        tables.write(result.to_frame(), options.table)
+        tables.write(_with_tests(result, analyses), options.table)
     if options.report and isinstance(result, Fit):
         report.write(result, list(analyses.values()), options.report)
     if options.plot:
         mc.plots.paths(result[:20] if isinstance(result, mc.Fits) else result).savefig(options.plot)
     return 0 if np.all(result.converged) else 1
+
+
+def _with_tests(result: Fit | Fits, analyses: dict[str, Table]) -> "DataFrame":
+    """Return the estimates, with columns for any tests that have the same rows."""
+    frame = result.to_frame()
+    if isinstance(result, Fit):
+        if "tests" in analyses:
+            tests = analyses["tests"].to_frame().drop(columns="estimate")
+            frame = frame.join(tests.rename(columns={"se": "test_se"}))
+        return frame
+    added = {
+        f"{column}({name.removeprefix('tests ')})": table[column]
+        for name, table in analyses.items()
+        for column in ("statistic", "df", "p_value", "p_adjusted")
+    }
+    return frame.assign(**added)
 
 
 def _as_json(result: Fit | Fits, analyses: dict[str, Table]) -> dict[str, Any]:

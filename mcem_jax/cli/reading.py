@@ -71,11 +71,12 @@ def _frame(
             raise ValueError(f"--{flag.replace('_', '-')} does not apply to a {kind} file")
     if kind not in ("text", "spreadsheet"):
         return typed.read(content, kind, names, options.encoding, patterns)
-    guess = None
     if kind == "spreadsheet":
         grid = workbooks.read(content, names, options.sheet, options.header_row, patterns)
     else:
-        text, guess = decoding.decode(content, options.encoding, names)
+        text, encoding = decoding.decode(content, options.encoding)
+        if options.encoding is None and not (text.isascii() or encoding.lower().startswith("utf")):
+            print(f"mcem-jax: read as {encoding}; --encoding names another", file=sys.stderr)
         grid = delimited.read(text, names, options.delimiter, options.header_row, patterns)
     if not grid.rows:
         raise ValueError("there are no rows below the header")
@@ -84,8 +85,6 @@ def _frame(
     only_by = {*by} - {*formula.columns}
     missing = {name: (options.na or []) if name in only_by else options.na for name in grid.cells}
     columns = [cells.Column(name, grid, missing[name]) for name in grid.cells]
-    if guess and not all(str(cell).isascii() for column in columns for cell in column.cells):
-        print(f"mcem-jax: labels were read as {guess}; --encoding names another", file=sys.stderr)
     measured = [column for column in columns if column.name not in labels]
     decimal = options.decimal or cells.decimal_mark(measured, grid.delimiter)
     pairs = expressions.names_in(formula.response) if labelled_response else []

@@ -1,57 +1,27 @@
 """The cores, the memory and the devices that this process may use."""
 
-import math
-import os
-from collections.abc import Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
-from pathlib import Path
 from typing import TypeVar
 
 import jax
 import numpy as np
 
 from mcem_jax.compiling import cache as disk
-from mcem_jax.compiling import programs
 
 T = TypeVar("T")
-_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 _COMPILER_BYTES = 2**29  # about twice what compiling a batch takes
 _REUSED_BYTES = 31 * 2**20  # just under the most that glibc will keep; see `keep_freed_memory`
-_USUAL_MEMORY = 2**33  # bytes, where the system does not say
 # With fewer rows over all its replicates, a run takes a core less time than it would take to
 # compile for an accelerator, and could not fill one.
 _LEAST_FOR_AN_ACCELERATOR = 2**17
 
 
-def _groups(controller: str) -> Iterator[Path]:
-    """This process's control group and all those above it. In version 1 of cgroups each controller
-    has a tree of its own; version 2 has one, whose controller is ""."""
-    yield _CGROUPS / controller
-    with suppress(OSError):
-        for line in _MEMBERSHIP.read_text().splitlines():
-            _, controllers, group = line.split(":", 2)
-            if controller in controllers.split(","):
-                names = Path(group).parts[1:]
-                for depth in range(1, len(names) + 1):
-                    yield _CGROUPS.joinpath(controller, *names[:depth])
-
-
-def _limit(controller: str, *files: str) -> float:
-    """The least of those groups' limits. Each is one number, or a quota and its period."""
-    least = math.inf
-    for group in _groups(controller):
-        with suppress(OSError, ValueError):  # no such file, or "max"
-            text = " ".join((group / file).read_text() for file in files)
-            amount, *period = map(int, text.split())
-            if amount > 0:
-                least = min(least, amount / math.prod(period))
-    return least
-
-
 def cores() -> int:
-    quota = min(_limit("", "cpu.max"), _limit("cpu", "cpu.cfs_quota_us", "cpu.cfs_period_us"))
-    return math.ceil(min(programs.allowed_cores(), quota))
+    """Return those that the process's affinity and its container's quota allow."""
+    import loky
+
+    return int(loky.cpu_count())
 
 
 def devices() -> tuple[jax.Device, ...]:
@@ -102,11 +72,9 @@ def memory() -> int:
     statistics = devices()[0].memory_stats() or {}
     if statistics.get("bytes_limit"):
         return int(statistics["bytes_limit"])
-    physical = _USUAL_MEMORY
-    with suppress(AttributeError, ValueError):  # Windows
-        physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    limits = ("", "memory.max"), ("", "memory.high"), ("memory", "memory.limit_in_bytes")
-    return int(min(physical, *(_limit(*limit) for limit in limits)))
+    import psutil
+
+    return int(psutil.virtual_memory().total)
 
 
 def require_room_to_compile() -> None:

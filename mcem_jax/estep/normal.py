@@ -5,6 +5,7 @@ Those kernels are NumPy, with replicates on the first axis, so this E-step runs 
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Self, TypeVar
 
 import jax
@@ -17,7 +18,7 @@ from mcem_jax.estep.lattice import without_rows
 from mcem_jax.inference import axes
 from mcem_jax.kernels.louis import BATCHES, Moments
 from mcem_jax.kernels.normal import problems as normal
-from mcem_jax.kernels.normal import scoring
+from mcem_jax.kernels.normal.climbing import Climb, Summit
 from mcem_jax.kernels.normal.likelihood import Likelihood
 from mcem_jax.kernels.normal.products import Products
 from mcem_jax.model.problems.grouped import GroupedProblem
@@ -30,7 +31,7 @@ from mcem_jax.status import Status
 
 T = TypeVar("T")
 NAME = "NormalPosterior"  # as a result shows it
-_MOST_SCORINGS = 4  # steps that improve a start
+_NEAR_ZERO = 3e-5  # standard errors: a variance that comes out at 0 starts here, by its edge
 _SCORED = 1e-3  # a gain in deviance that is left to Newton's method
 _MOST_HELD = 2**12  # replicates; beside more, Python's own time is nothing
 _HELD_VALUES = 2**22  # in each of their largest arrays
@@ -132,26 +133,19 @@ class NormalEStep(EStep[Stateless]):
         return jax.tree.map(lambda *parts: np.concatenate(parts), *each)
 
     def improved_start(self, theta: np.ndarray) -> np.ndarray:
-        """Take steps of Rao's MINQUE for as long as they raise the likelihood."""
+        """Return the highest maximum that scoring finds, nearly."""
         problem, density = self.problem, normal.density_of(self.problem)
         if problem.scaling is None:
             return theta
-        best, before = theta.T.copy(), theta.T.copy()
-        active, deviances = np.arange(len(best)), np.full(len(best), np.inf)
-        for _ in range(_MOST_SCORINGS):
-            some = self.select(active)
-            entries = normal.ratios_at(problem, best[active]).entries
-            found = some._by_design(scoring.step, entries, some._restricted_directions)
-            variances = density.coordinates(problem.space, found.covariances, found.floors)
-            point = np.column_stack([found.beta, variances, np.log(found.variance) / 2])
-            has_risen = (found.deviance <= deviances + _SCORED) & np.isfinite(point).all(1)
-            before[active[has_risen]] = best[active[has_risen]]
-            best[active] = np.where(has_risen[:, None], point, before[active])
-            goes_on = has_risen & (found.gain > _SCORED) & (deviances - found.deviance > _SCORED)
-            active, deviances = active[goes_on], found.deviance[goes_on]
-            if not len(active):
-                break
-        return best.T.copy()
+        scale = np.exp(2 * theta[-1])[:, None]
+        start = np.column_stack([normal.ratios_at(problem, theta.T).entries * scale, scale])
+        found = self._by_design(partial(_highest, problem.restriction is not None), start)
+        entries, scale = found.variances[:, :-1], found.variances[:, -1:]
+        floors = _NEAR_ZERO * scale * np.sqrt(2 / np.einsum("rii->ri", found.hessian)[:, :-1])
+        variances = density.coordinates(problem.space, entries, floors)
+        point = np.column_stack([found.beta, variances, np.log(scale) / 2])
+        is_sound = np.isfinite(found.deviance) & np.isfinite(point).all(1)
+        return np.where(is_sound, point.T, theta)
 
     def sensitivity(self, theta: np.ndarray, cov: np.ndarray, jacobian: np.ndarray) -> Columns:
         """It is in closed form, and cheap while the cross-products are at hand."""
@@ -161,11 +155,19 @@ class NormalEStep(EStep[Stateless]):
         directions = axes.of_variances(np.nan_to_num(cov), is_variance).swapaxes(0, 1)
         slopes = self._by_design(Likelihood.cov_slopes, theta, ratios, directions)
         to_users = jacobian[:, None, :, :coefficients]
-        return {"cov_slopes": to_users @ slopes @ to_users.mT, "drifts": 0 * directions}
+        return {"cov_slopes": to_users @ slopes @ to_users.mT}
 
     def audit(self, theta: Array, state: Stateless) -> Audit:
         entries = normal.ratios_at(self.problem, np.asarray(theta).T).entries
         return Audit.of(self._by_design(_rounding_matters, entries))
+
+
+def _highest(
+    is_restricted: bool, likelihood: Likelihood, products: Products, start: np.ndarray
+) -> Summit:
+    is_free = np.ones(start.shape[1], bool)
+    climb = Climb(likelihood, products, likelihood.design.rows, is_restricted, is_free, _SCORED)
+    return climb.highest(climb.at(start))
 
 
 def _rounding_matters(

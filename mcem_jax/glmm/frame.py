@@ -4,7 +4,7 @@ import datetime
 import math
 import re
 from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mcem_jax import labels
+from mcem_jax.arrays import Columns
 from mcem_jax.model.data import columns
 
 _NUMBER = re.compile(r"\s*[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?\s*")
@@ -48,6 +49,24 @@ class TimeUnit(NamedTuple):
     seconds: int
 
 
+@dataclass(frozen=True, eq=False)
+class Constants:
+    """What gives a formula's columns their meaning, where its own rows are not to decide that.
+
+    Attributes:
+        values: for each transform, by its text, the numbers that set its centre, scale or knots.
+        levels: for each factor, by its text, all its levels in order.
+        time_unit: "days" or "seconds".
+        is_partial: whether the rows are some of a larger design's, and may not tell apart all the
+            columns that it has.
+    """
+
+    values: Mapping[str, np.ndarray] = field(default_factory=dict)
+    levels: Mapping[str, list[Hashable]] = field(default_factory=dict)
+    time_unit: str | None = None
+    is_partial: bool = False
+
+
 def is_spoiled(counts: np.ndarray, numeric: np.ndarray) -> bool:
     """Whether a column is numbers with a few stray words, from the count of each distinct value."""
     if numeric.all() or 2 * counts[numeric].sum() < counts.sum():
@@ -63,8 +82,8 @@ class Frame:
     rows: np.ndarray  # what to call each row here in an error
     emptiest: str | None = None  # the column with the most missing values
     weights: np.ndarray | None = None
-    in_seconds: bool = False  # whatever its own dates are, since another data set has times of day
-    with_gaps: tuple[str, ...] = ()  # the columns that have a missing value
+    constants: Constants = Constants()
+    gaps: Columns = field(default_factory=dict)  # where they are, in each column that has any
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -85,7 +104,7 @@ class Frame:
             if name not in names:
                 raise columns.missing_column(name, names)
         raw = {name: columns.read(data, name) for name in wanted or names[:1]}
-        complete, gaps = np.full(columns.common_length(raw), among), {}
+        complete, gaps = np.full(columns.common_length(raw), among), dict[str, np.ndarray]()
         for name in wanted:
             if raw[name].ndim != 1:
                 raise ValueError(f"column {name!r} must have one value in each row")
@@ -94,19 +113,19 @@ class Frame:
                 raw[name] = columns.numbers(raw[name], f"column {name!r}", finite=False)
             else:
                 complete = complete & ~absent
-                gaps[name] = np.count_nonzero(absent)
+                gaps[name] = absent
         if len(open_ends) > 1:
             complete &= ~np.all([np.isnan(raw[name]) for name in open_ends], 0)
-        emptiest = max(gaps, key=gaps.__getitem__, default="")
+        emptiest = max(gaps, key=lambda name: np.count_nonzero(gaps[name]), default="")
         if not complete.any():
-            empty = gaps[emptiest] == len(complete)
+            empty = emptiest in gaps and gaps[emptiest].all()
             cause = f"column {emptiest!r} is empty" if empty else "each has a missing value"
             raise ValueError(f"no rows are left: {cause}")
         index = getattr(data, "index", None)
         rows = np.flatnonzero(complete) if index is None else np.asarray(index[complete])
         typed = {name: _typed(raw[name][complete], data[name], name) for name in wanted}
-        with_gaps = tuple(name for name, count in gaps.items() if count)
-        frame = cls(typed, complete, rows, emptiest, with_gaps=with_gaps)
+        gaps = {name: absent for name, absent in gaps.items() if absent.any()}
+        frame = cls(typed, complete, rows, emptiest, gaps=gaps)
         if weights is None:
             return frame
         values, what = frame.numbers(weights), f"the column of weights {weights!r}"
@@ -123,13 +142,29 @@ class Frame:
         kept = complete.copy()
         kept[complete] = values > 0
         typed = {name: _typed(raw[name][kept], data[name], name) for name in wanted}
-        return cls(typed, kept, rows[values > 0], None, values[values > 0])
+        return cls(typed, kept, rows[values > 0], None, values[values > 0], gaps=gaps)
+
+    def only(self, kept: np.ndarray) -> "Frame":
+        """Return the frame of the rows that are marked, without the levels that they lack."""
+        found: dict[str, Column] = {}
+        for name, column in self.columns.items():
+            if isinstance(column, Factor):
+                present, codes = np.unique(column.codes[kept], return_inverse=True)
+                seconds = None if column.seconds is None else column.seconds[present]
+                found[name] = Factor(column.levels[present], codes, column.ordered, seconds)
+            else:
+                found[name] = column[kept]
+        complete = self.complete.copy()
+        complete[self.complete] = kept
+        weights = None if self.weights is None else self.weights[kept]
+        rows = self.rows[kept]
+        return replace(self, columns=found, complete=complete, rows=rows, weights=weights)
 
     def reordered(self, orders: Orders) -> "Frame":
         """A factor takes its order only if it has the same levels."""
         found = dict(self.columns)
         for name, model in orders.items():
-            own = found[name]
+            own = found.get(name)
             if isinstance(own, Factor) and own.seconds is None:
                 places = labels.positions(model.levels.tolist(), own.levels.tolist(), name)
                 if sorted(places) == list(range(len(model.levels))):
@@ -163,7 +198,8 @@ class Frame:
         """R counts dates in days and times in seconds. One unit for all keeps differences right."""
         times = [c.seconds for c in self.columns.values() if isinstance(c, Factor)]
         whole = not any((seconds % _DAY).any() for seconds in times if seconds is not None)
-        return TimeUnit("days", _DAY) if whole and not self.in_seconds else TimeUnit("seconds", 1)
+        name = self.constants.time_unit or ("days" if whole else "seconds")
+        return TimeUnit(name, _DAY if name == "days" else 1)
 
     def words_among_numbers(self, name: str) -> tuple[Factor, np.ndarray] | None:
         """A column of text that is partly numbers, and which of its levels are."""

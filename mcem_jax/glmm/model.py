@@ -1,7 +1,8 @@
 """`glmm`: a hierarchical model from a formula."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,18 +12,22 @@ from numpy.typing import ArrayLike
 from mcem_jax.arrays import Array, Columns, PyTree
 from mcem_jax.glmm import families
 from mcem_jax.glmm.analysis.mixed_fit import MixedFit
+from mcem_jax.glmm.design.constants import transforms
 from mcem_jax.glmm.design.design import SIMULATED, Design
 from mcem_jax.glmm.formula.expressions import names_in
-from mcem_jax.glmm.formula.formula import MAIN, ZEROS, Formula
+from mcem_jax.glmm.formula.formula import ZEROS, Formula
 from mcem_jax.glmm.likelihood import binding
 from mcem_jax.glmm.likelihood.model import FormulaModel
 from mcem_jax.glmm.rows import planning, simulation
+from mcem_jax.glmm.working import batches
 from mcem_jax.model.binding.bound import Bound
+from mcem_jax.model.binding.variants import Example, differing_columns
 from mcem_jax.model.data import columns
 from mcem_jax.model.kinds.base import Simulator
 from mcem_jax.model.kinds.planned import Plan
-from mcem_jax.results.fit import AfterFit
+from mcem_jax.results.fit import AfterFit, Fit
 from mcem_jax.results.record import Header, Record
+from mcem_jax.results.wald.hypotheses import Hypotheses
 
 
 class MixedModel(FormulaModel):
@@ -36,6 +41,20 @@ class MixedModel(FormulaModel):
     def result(self, header: Header, record: Record, deferred: AfterFit, bound: Bound) -> MixedFit:
         assert isinstance(bound, binding.BoundFormula)
         return MixedFit(bound.design, header, record, deferred)
+
+    def corrections(
+        self, datasets: Sequence[object], example: Example, header: Header, record: Record
+    ) -> Iterator[tuple[np.ndarray, Columns]]:
+        assert isinstance(example.bound, binding.BoundFormula)
+        design, ys = example.bound.design, None
+        differing = differing_columns(datasets, example.data) if batches.can_share(design) else None
+        if differing:
+            ys = self._responses(design, differing)
+        elif differing is not None:
+            ys = np.tile(design.response.y, (len(datasets), 1))
+        return batches.in_parts(
+            design, ys, lambda at: self._design_of(datasets[at]), header, record
+        )
 
     def check_simulator(self) -> None:
         """Every formula model can simulate."""
@@ -81,22 +100,54 @@ class MixedModel(FormulaModel):
     def is_normal(self) -> bool:
         return self.family == families.Gaussian("identity")
 
+    def like(self, pilot: Fit) -> "MixedModel":
+        if not isinstance(pilot, MixedFit):
+            if transforms(self.formula):
+                raise ValueError(
+                    "this pilot holds no data, and so not the constants of the formula's "
+                    "transforms; give the pilot's own single fit"
+                )
+            return self
+        given = replace(pilot._design.predictors.constants, levels={}, is_partial=False)
+        is_dated = any(
+            getattr(own, "seconds", None) is not None
+            for own in pilot._design.frame.columns.values()
+        )
+        given = given if is_dated else replace(given, time_unit=None)
+        return self._with(_orders=self._orders_in(pilot._design), _constants=given)
+
     def planned(
         self, design: object, params: Mapping[str, ArrayLike], replicates: int, seed: int
     ) -> tuple[Columns, np.ndarray]:
-        table = planning.completed(self.formula, self.family, design, params)
-        given = Design.of(self.formula, self.family, table)
-        if dropped := int((~given.frame.complete).sum()):
+        table, whole = self._planned_design(design, params)
+        has_no_response = whole.frame.gaps.get(names_in(self.formula.response)[0], False)
+        if dropped := int((~(whole.frame.complete | has_no_response)).sum()):
             cause = "a missing value or a weight of 0"
-            warnings.warn(f"the design loses {dropped:,} of its rows, for {cause}", stacklevel=3)
+            warnings.warn(f"the design loses {dropped:,} of its rows, for {cause}", stacklevel=4)
+        return table, planning.responses(whole, planning.checked(whole, params), replicates, seed)
+
+    def planned_once(
+        self, design: object, params: Mapping[str, ArrayLike], seed: int
+    ) -> tuple[Columns, np.ndarray]:
+        table, whole = self._planned_design(design, params)
+        values = planning.checked(whole, params)
+        return table, planning.responses(whole, values, 1, seed, planning.FOR_ONE)
+
+    def _planned_design(
+        self, design: object, params: Mapping[str, ArrayLike]
+    ) -> tuple[Columns, Design]:
+        table = planning.completed(self.formula, self.family, design, params)
+        given = self._design_of(table)
         singly = planning.written_out(given, table)
-        whole = given if singly is table else Design.of(self.formula, self.family, singly)
-        return singly, planning.responses(whole, planning.checked(whole, params), replicates, seed)
+        if singly is table:
+            return table, given
+        return singly, self._with(_constants=given.predictors.constants)._design_of(singly)
 
     def for_planned(self, plan: Plan) -> Plan:
         source = plan.model
         assert isinstance(source, MixedModel)
         table = planning.completed(self.formula, self.family, plan.table, plan.params)
+        name = names_in(self.formula.response)[0]
         fills_a_column = planning.fills_a_column(source.formula)
         if not fills_a_column and self._response != source._response:
             raise ValueError(
@@ -104,10 +155,12 @@ class MixedModel(FormulaModel):
                 "is a plain column or cbind(y, n - y)"
             )
         if not fills_a_column or self.formula.censored or self._reading == source._reading:
-            return plan._replace(model=self._with(_responses_as=SIMULATED), table=table)
+            return plan._replace(
+                model=self._with(_responses_as=SIMULATED), table=table, column=SIMULATED
+            )
         # Another response or family transforms and checks the values, as it would real data.
-        design = Design.of(source.formula, source.family, plan.table)
-        return Plan(self, table, plan.params, planning.as_a_column(design, plan.responses))
+        responses = planning.as_a_column(source._design_of(plan.table), plan.responses)
+        return Plan(self, table, plan.params, responses, name)
 
     @property
     def _response(self) -> tuple[bool, list[str]]:
@@ -118,12 +171,13 @@ class MixedModel(FormulaModel):
         """All that decides what the model makes of a column of responses."""
         return self._response, self.family, self.formula.weights, ZEROS in self.formula.fixed
 
-    def without(self, term: str) -> "MixedModel | None":
-        terms = self.formula.fixed[MAIN].terms
-        holding = [other for other in terms if set(term.split(":")) <= set(other)]
-        if [":".join(other) for other in holding] != [term]:
-            return None
-        return self._with(formula=self.formula.without(MAIN, holding[0]))
+    def under_the_null(
+        self, table: Columns, test: str, fixed: Container[str]
+    ) -> tuple["MixedModel", list[str]]:
+        predictors = self._design_of(table).predictors
+        hypotheses = Hypotheses(predictors.names, predictors.terms, predictors.hypotheses, fixed)
+        sums = hypotheses.solved(hypotheses.named(test))
+        return self._with(formula=self.formula.under(sums)), list(sums)
 
 
 def glmm(
@@ -155,4 +209,6 @@ def glmm(
         family = families.family(family, link)
     elif link is not None:
         raise ValueError("a Family of your own has its link in its functions; leave link out")
-    return MixedModel(Formula(formula, weights, zero_inflation, dispersion), family)
+    parsed = Formula(formula, weights, zero_inflation, dispersion)
+    parsed.refuse_foreign_bars()
+    return MixedModel(parsed, family)

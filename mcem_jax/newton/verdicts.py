@@ -25,6 +25,7 @@ _ROUGH = 0.1
 _RUNAWAY, _SINGULAR, _DEGENERATE, _REFUSED, _NON_FINITE = 5, 2, 3, 25, 30
 _SHARP_RUN, _ROUGH_RUN, _STALLED_RUN = 8, 3, 8
 _IF_KNOWN = 8  # with the verdict known, these only bring the other estimates near
+_IF_LIKELY = 10  # with a verdict likely, a run that has a maximum after all has found it by then
 _WEIGHTS_GRACE = 12  # weights may be poor so long, while the estimate is far off
 _UNSURE = {"float64": 16, "float32": 6}  # in float32 the verdict only hands over to float64
 
@@ -158,4 +159,6 @@ def decide(iteration: Iteration, counts: Counts, precision: Numbers) -> tuple[Ar
     if known is not None:
         enough = is_near(report) | (iteration.index + 1 >= _IF_KNOWN) | (status != Status.RUNNING)
         status = xp.where((known > 0) & enough, known, status)
+        is_late = (status == Status.RUNNING) & (iteration.index + 1 >= _IF_LIKELY)
+        status = xp.where((known < 0) & is_late, -known, status)
     return status, counts

@@ -1,7 +1,6 @@
 """What the results of one fit and of many share."""
 
 import copy
-import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Self
@@ -11,19 +10,17 @@ import numpy as np
 from mcem_jax import checks
 from mcem_jax.arrays import Columns
 from mcem_jax.caution import Caution
-from mcem_jax.results.record import Header, Record, Terms
 from mcem_jax.results.text import Text
-from mcem_jax.results.wald import intervals, testing
-from mcem_jax.results.wald.testing import Df, Reference
+from mcem_jax.results.wald.reference import Df
+from mcem_jax.results.wald.tested import Tested
 
 MOST_NAMED = 8  # parameters in a message
+_SHARED_BY_COPIES = {"_deferred", "_engine", "_design", "_after", "_uncertain_rows", "_working"}
 
 
-class Estimates:
+class Estimates(Tested):
     """The base of `Fit`, and of `Fits`, which has a leading axis of replicates."""
 
-    _header: Header
-    _record: Record
     _rows: int | slice
 
     @cached_property
@@ -87,7 +84,12 @@ class Estimates:
         return notes
 
     def confint(
-        self, level: float = 0.95, method: str = "wald", *, names: Sequence[str] | None = None
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        *,
+        names: Sequence[str] | None = None,
+        df: Df = "auto",
     ) -> Columns:
         """Intervals that stay inside the supports; the last axis is (lower, upper).
 
@@ -95,13 +97,16 @@ class Estimates:
             method: "wald", or "profile" for the profile likelihood, which takes several fits for
                 each limit and also holds at a `boundary`.
             names: the keys of `params` to find intervals for; all by default.
+            df: as for `tests`, with which a formula's Wald intervals agree.
         """
         checks.one_of("method", method, ("wald", "profile"))
         header = self._header
         names = [names] if isinstance(names, str) else list(names or self.params)
         for name in names:
             checks.one_of("parameter", name, header.shapes)
-        ends = intervals.wald(self._record["params"][self._rows], self._se, header.bounds, level)
+        if method == "profile" and df != "auto":
+            raise ValueError('df belongs to method="wald"')
+        ends = self._wald_limits(level, df if method == "wald" else "normal")[self._rows]
         if method == "profile":
             places = header.split(np.arange(len(header.elements)))
             elements = [int(at) for name in names for at in places[name].ravel()]
@@ -111,37 +116,6 @@ class Estimates:
 
     def _profile_limits(self, elements: list[int], level: float) -> np.ndarray:
         raise NotImplementedError
-
-    @property
-    def _terms(self) -> Terms:
-        return testing.terms_of(self._header)
-
-    def _find_sensitivity(self) -> Columns:
-        raise NotImplementedError
-
-    def _find_robust(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each replicate's covariance and number of clusters."""
-        raise NotImplementedError
-
-    def _cov_for_tests(self, robust: bool) -> np.ndarray:
-        """Like all that a test needs of the model, it is kept in the record once it is found."""
-        if not isinstance(robust, bool | np.bool_):
-            raise ValueError(f"robust must be True or False, not {robust!r}")
-        if robust and "robust_cov" not in self._record:
-            self._record["robust_cov"], self._record["clusters"] = self._find_robust()
-        return self._record["robust_cov" if robust else "cov"]
-
-    def _reference(self, df: Df, robust: bool = False) -> Reference:
-        testing.check_df(df)
-        if df not in ("auto", "satterthwaite"):
-            return Reference(math.inf if df == "normal" else float(df))
-        if "cov_slopes" not in self._record:
-            self._record.update(self._find_sensitivity())
-        if df == "satterthwaite":
-            return Reference(math.inf, self._record["cov_slopes"])
-        # A sandwich is made of so few scores, however many rows there are.
-        most = self._record["clusters"] - 1 if robust else math.inf
-        return Reference(most, self._record["cov_slopes"], self._record["drifts"])
 
     def summary(self) -> Text:
         raise NotImplementedError
@@ -154,13 +128,7 @@ class Estimates:
 
     def __deepcopy__(self, memo: dict[int, object]) -> Self:
         twin = self.__copy__()
-        for name in vars(self).keys() - {
-            "_deferred",
-            "_member",
-            "_sensitivity_of",
-            "_engine",
-            "_design",
-        }:
+        for name in vars(self).keys() - _SHARED_BY_COPIES:
             vars(twin)[name] = copy.deepcopy(vars(self)[name], memo)
         return twin
 

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Container, Hashable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Protocol
@@ -11,23 +11,26 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcem_jax import checks, labels
-from mcem_jax.arrays import Columns, Params
+from mcem_jax.arrays import Columns, Params, take
 from mcem_jax.results import storage, summary
 from mcem_jax.results.estimates import MOST_NAMED, Estimates
-from mcem_jax.results.papers import ForPapers
+from mcem_jax.results.papers.attributes import ForPapers
 from mcem_jax.results.profile import Profile
 from mcem_jax.results.record import Header, Record
 from mcem_jax.results.tables import Table
 from mcem_jax.results.text import Text, inert
-from mcem_jax.results.wald import intervals, testing
+from mcem_jax.results.wald import testing
 from mcem_jax.results.wald.derived import Derived
-from mcem_jax.results.wald.testing import Df
+from mcem_jax.results.wald.reference import Df
+from mcem_jax.results.wald.tested import check_options
 from mcem_jax.status import ADVICE, SUCCESSES, ConvergenceWarning, Status
 
 if TYPE_CHECKING:
     from pandas import DataFrame
 
 _NO_ESTIMATE = ("non_finite", "diverged", "max_seconds", "interrupted", "invalid")
+_AT_THE_LIMIT = "They leave out the rows whose mean runs off, and what only those could show."
+_NO_TEST = "Nothing of this term can be told apart from the others."
 
 
 @dataclass(frozen=True)
@@ -119,6 +122,7 @@ class Fit(Estimates, ForPapers):
     _rows = 0
     _title = ""
     _unchecked = ""  # what a likelihood-ratio test with it has to take on trust
+    _not_estimable: Container[str] = ()  # parameters that mean something else in its batch
 
     def __init__(self, header: Header, record: Record, deferred: AfterFit | None = None) -> None:
         self._header, self._record, self._deferred = header, record, deferred
@@ -221,10 +225,14 @@ class Fit(Estimates, ForPapers):
     def _has_effects(self) -> bool:
         return "effects" in vars(self) or self._deferred is not None
 
+    @property
+    def _is_usable(self) -> bool:
+        return self.converged or self.status == "completed"
+
     def _check_maximum(self, purpose: str) -> None:
         if self._header.penalised and purpose == "compare":
             raise ValueError("a fit that is penalised by log_prior has no likelihood-ratio test")
-        if not (self.converged or self.status == "completed"):
+        if not self._is_usable:
             raise ValueError(f"a fit with status {self.status!r} has no maximum to {purpose}")
 
     def _is_within(self, other: "Fit") -> bool:
@@ -268,42 +276,60 @@ class Fit(Estimates, ForPapers):
     def _find_sensitivity(self) -> Columns:
         return self._engine.sensitivity()
 
+    def _sandwich(self) -> tuple[np.ndarray, int]:
+        return self._engine.robust_cov()
+
     def _find_robust(self) -> tuple[np.ndarray, np.ndarray]:
         self._check_maximum("take robust errors at")
-        cov, clusters = self._engine.robust_cov()
+        cov, clusters = self._sandwich()
         return (cov + 0 * self.cov)[None], np.array([clusters])  # an edge has none here either
 
     @cached_property
     def robust_se(self) -> Columns:
         """As `se`, from the sandwich over G independent clusters, times √(G / (G - 1))."""
-        return self._header.split(np.sqrt(np.diag(self._cov_for_tests(robust=True)[0])))
+        return self._header.split(np.sqrt(np.diag(self._robust_cov()[0])))
 
     def tests(self, term: str | None = None, *, df: Df = "auto", robust: bool = False) -> Table:
-        """A t test of each coefficient; or of one term, by F if it has several columns.
+        """A t test of each coefficient; or the Type III test of one term, by F if need be.
 
         Args:
-            df: "auto", "satterthwaite", "normal" or a number.
+            df: "auto", which keeps the level; or "satterthwaite", "normal" or a number, which go
+                with `se` as it is.
             robust: whether to use `robust_se`.
         """
+        check_options(df, robust)
+        hypotheses, source = self._hypotheses, self._with_a_maximum()
+        names = hypotheses.coefficients if term is None else [hypotheses.named(term)]
+        reference, size = source._reference(df, robust), 1
+        if term is None and source is self and not robust:
+            found = testing.t_tests(self._sums(hypotheses.of_each(names), reference))
+            return Table("Wald tests", names, take(found, 0), reference.note, "term")
+        if term is not None:
+            size = len(hypotheses.rows(names[0]))
+        rows = [testing.as_row(self._test_if_any(name, df, robust), size) for name in names]
+        columns = testing.as_columns(np.reshape(rows, (-1, len(testing.COLUMNS))), size)
+        notes = [reference.note, *[_AT_THE_LIMIT] * (source is not self), *[_NO_TEST] * (not size)]
+        shown = names if term is None else [term]
+        return Table("Wald tests", shown, columns, " ".join(notes), "term")
+
+    def _with_a_maximum(self) -> "Fit":
+        """Return the fit whose tests are this one's."""
         self._check_maximum("test at")
-        testing.check_df(df)
-        places = None if term is None else testing.places_of(term, self._terms, self._header)
-        cov, estimates = self._cov_for_tests(robust), self._record["params"]
-        reference = self._reference(df, robust)
-        if places is None:
-            places = sorted(at for _, own in self._terms for at in own)
-            names, test = [self.names[at] for at in places], testing.t_tests
-        else:
-            names, test = [str(term)], testing.of_term
-        columns = {name: own[0] for name, own in test(estimates, cov, places, reference).items()}
-        note = reference.note + " The standard errors are robust." * robust
-        return Table("Wald tests", names, columns, note, "term")
+        return self
+
+    def _test_if_any(self, name: str, df: Df, robust: bool) -> Columns | None:
+        """Return the test of a term or a coefficient of its batch, if it has that."""
+        is_here = name in self._hypotheses.every and name not in self._not_estimable
+        return self._test(name, df, robust) if is_here and self._is_usable else None
 
     def _statistics(self) -> dict[str, float | str]:
         """For a table in a paper."""
         found: dict[str, float | str] = {"N": self.n_obs} if self.n_obs else {}
         found |= {"ll": self.loglik, "aic": self.aic, "bic": self.bic}
-        return found | {"estimator": "REML" if self.reml else "ML", "se_type": "model-based"}
+        found["estimator"] = "REML" if self.reml else "ML"
+        if self._has_restricted() and not self._header.penalised:
+            found["tests"] = "t, at REML variances"
+        return found | {"se_type": "model-based"}
 
     def derive(self, function: Callable[[Params], ArrayLike]) -> Derived:
         """A JAX function of `params`, with its standard error and MCSE by the delta method."""
@@ -331,13 +357,15 @@ class Fit(Estimates, ForPapers):
         return f"<Fit {self.status}: {', '.join(shown)}>"
 
     def to_frame(self) -> "DataFrame":
-        """A pandas frame with a row for each scalar: its estimate, errors and Wald interval."""
+        """A pandas frame with a row for each scalar: its estimate, errors and `confint`."""
         import pandas as pd
 
         values, mcse = self._record["params"][0], self._record["mcse"][0]
-        lower, upper = intervals.wald(values, self._se, self._header.bounds, 0.95).T
+        lower, upper = self._wald_limits(0.95, "auto")[0].T
         columns = {"estimate": values, "se": self._se, "mcse": mcse, "lower": lower, "upper": upper}
-        return pd.DataFrame(columns, self.names)
+        frame = pd.DataFrame(columns, self.names)
+        frame.attrs["intervals"] = self._interval_reference("auto").note
+        return frame
 
     def _extra(self) -> tuple[storage.Json, Columns]:
         """What a subclass adds to the stored description and arrays."""
@@ -346,8 +374,7 @@ class Fit(Estimates, ForPapers):
     def _fill_the_record(self) -> None:
         """With what a summary needs of the model."""
         self._likelihood  # noqa: B018
-        if self.reml and self.converged and self._deferred is not None:
-            self._reference("auto")
+        self._has_restricted()
 
     def __getstate__(self) -> dict[str, object]:
         """What `save` keeps. A model's functions may not pickle, so they stay behind."""

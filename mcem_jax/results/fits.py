@@ -2,7 +2,7 @@
 
 import operator
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, overload
 
@@ -10,16 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mcem_jax import checks
-from mcem_jax.arrays import Columns
 from mcem_jax.results import storage
 from mcem_jax.results.bare import Saved, Unfitted
 from mcem_jax.results.estimates import Estimates
 from mcem_jax.results.fit import Fit, Trace
 from mcem_jax.results.record import Header, Record
 from mcem_jax.results.tables import Table
+from mcem_jax.results.tested_fits import AfterFits, TestedFits
 from mcem_jax.results.text import Text, abridged, inert, number, table
-from mcem_jax.results.wald import intervals, testing
-from mcem_jax.results.wald.testing import Df
+from mcem_jax.results.wald import testing
+from mcem_jax.results.wald.reference import Df
+from mcem_jax.results.wald.tested import check_options
 from mcem_jax.status import SUCCESSES, Status
 
 if TYPE_CHECKING:
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 _STATUS_NAMES = np.array([status.name.lower() for status in Status])
 
 
-class Fits(Estimates):
+class Fits(Estimates, TestedFits):
     """The fields of `Fit` with a leading axis of replicates. `fits[i]` is a `Fit`.
 
     Example:
@@ -38,19 +39,9 @@ class Fits(Estimates):
     """
 
     _rows = slice(None)
-    _sensitivity_of: Callable[[Record], Columns] | None = None
 
-    def __init__(
-        self,
-        header: Header,
-        record: Record,
-        member: Callable[[Record], Fit] | None = None,
-        sensitivity_of: Callable[[Record], Columns] | None = None,
-    ) -> None:
-        """While the model is at hand, `member` makes the `Fit` of one replicate's record, and
-        `sensitivity_of` finds what the tests of many need."""
-        self._header, self._record = header, record
-        self._member, self._sensitivity_of = member, sensitivity_of
+    def __init__(self, header: Header, record: Record, after: AfterFits | None = None) -> None:
+        self._header, self._record, self._after = header, record, after
 
     def __len__(self) -> int:
         return self._record.count
@@ -68,12 +59,14 @@ class Fits(Estimates):
             return self[self._place_of(index)]
         if isinstance(index, slice) or np.ndim(index):
             places = np.arange(len(self))[index]
-            return Fits(self._header, self._record.take(places), self._member, self._sensitivity_of)
-        place = range(len(self))[operator.index(index)]
-        record = self._record.take([place])
+            return Fits(self._header, self._record.take(places), self._after)
+        return self._member(range(len(self))[operator.index(index)])
+
+    def _member(self, index: int) -> Fit:
+        record = self._record.take([index])
         if record.never_ran:
             return Unfitted(self._header, record)
-        return Saved(self._header, record) if self._member is None else self._member(record)
+        return Saved(self._header, record) if self._after is None else self._after.member(record)
 
     def _place_of(self, label: str) -> int:
         known = [] if self.labels is None else self.labels.tolist()
@@ -148,43 +141,20 @@ class Fits(Estimates):
 
     def _profile_limits(self, elements: list[int], level: float) -> np.ndarray:
         limits = np.full((len(self), len(elements), 2), np.nan)
+        names = np.array(self.names)[elements]
         for index in np.flatnonzero(self.usable):
-            limits[index] = self[index]._profile_limits(elements, level)
+            fit, has = self[index], ~np.isnan(self._record["params"][index, elements])
+            limits[index, has] = fit._profile_limits(list(map(fit.names.index, names[has])), level)
         return limits
-
-    def _find_sensitivity(self) -> Columns:
-        if not self.usable.any():
-            return {"cov_slopes": self.cov[:, None], "drifts": self.cov[:, :0]}
-        if self._sensitivity_of is None:
-            raise ValueError(
-                "Satterthwaite's df need the model, which a saved batch does not hold; call "
-                'tests() before saving, or give df="normal"'
-            )
-        found = self._sensitivity_of(self._record.take(np.flatnonzero(self.usable)))
-        whole = {name: np.full((len(self), *own.shape[1:]), np.nan) for name, own in found.items()}
-        for name, own in found.items():
-            whole[name][self.usable] = own
-        return whole
-
-    def _find_robust(self) -> tuple[np.ndarray, np.ndarray]:
-        covs, clusters = np.nan * self._record["cov"], np.zeros(len(self), int)
-        for index in np.flatnonzero(self.usable):
-            (covs[index],), (clusters[index],) = self[index]._find_robust()
-        return covs, clusters
 
     def tests(self, term: str, *, df: Df = "auto", robust: bool = False) -> Table:
         """`Fit.tests` of one term, with a row for each replicate. `p_adjusted` is Benjamini and
-        Hochberg's; a fit that failed has NaN, and does not count in it."""
-        testing.check_df(df)
-        places = testing.places_of(term, self._terms, self._header)
-        cov, reference = self._cov_for_tests(robust), self._reference(df, robust)
-        estimates = np.where(self.usable[:, None], self._record["params"], np.nan)
-        cov = np.where(self.usable[:, None, None], cov, np.nan)
-        found = testing.of_term(estimates, cov, places, reference)
-        columns = {name: column[:, 0] for name, column in found.items()}
+        Hochberg's; a replicate that has no such test has NaN, and does not count in it."""
+        check_options(df, robust)
+        columns = self._test_of_each(self._hypotheses.named(term), df, robust)
         columns |= {"p_adjusted": testing.adjusted(columns["p_value"]), "status": self.status}
-        index, by = self._index
-        return Table(f"Wald tests of {term}", index.tolist(), columns, reference.note, by)
+        (index, by), note = self._index, self._reference(df, robust).note
+        return Table(f"Wald tests of {term}", index.tolist(), columns, note, by)
 
     @property
     def _index(self) -> tuple[np.ndarray, str]:
@@ -212,13 +182,8 @@ class Fits(Estimates):
             columns["message"] = self.messages
         return pd.concat([pd.DataFrame(about, index), pd.DataFrame(columns, index)], axis=1)
 
-    @property
-    def usable(self) -> np.ndarray:
-        """The replicates that summaries rest on: those that converged or completed."""
-        return self.converged | (self.status == "completed")
-
     def study(self, truth: Mapping[str, ArrayLike], level: float = 0.95) -> "DataFrame":
-        """A pandas frame of bias, RMSE and Wald coverage, each with its simulation error.
+        """A pandas frame of bias, RMSE and `confint`'s coverage, each with its simulation error.
 
         It rests on the `usable` replicates. An estimate on an edge has no interval, and counts as
         covering only if it equals the truth.
@@ -229,7 +194,7 @@ class Fits(Estimates):
         estimates, count = self._record["params"][self.usable], int(self.usable.sum())
         if count < 2:
             raise ValueError(f"a study needs at least 2 usable replicates; there are {self.counts}")
-        ends = intervals.wald(estimates, self._se[self.usable], self._header.bounds, level)
+        ends = self._wald_limits(level, "auto")[self.usable]
         errors = estimates - true
         coverage = (((ends[..., 0] <= true) & (true <= ends[..., 1])) | (errors == 0)).mean(0)
         with np.errstate(all="ignore"):
@@ -279,15 +244,18 @@ class Fits(Estimates):
         return f"<Fits {self.counts}>"
 
     def _fill_the_record(self) -> None:
-        """With what needs the model. A batch by REML is there for its tests."""
+        """With what needs the model."""
         self._likelihood  # noqa: B018
-        if self.reml and self._sensitivity_of is not None:
-            self._reference("auto")
+        if self._after is None or not self._has_restricted():
+            return
+        if self.reml and self._after.has_sensitivity:
+            self._reference("satterthwaite")
+        self._store_the_tests_alone()
 
     def __getstate__(self) -> dict[str, object]:
         """What `save` keeps."""
         self._fill_the_record()
-        return {"_header": self._header, "_record": self._record, "_member": None}
+        return {"_header": self._header, "_record": self._record}
 
     def save(self, path: storage.PathLike) -> None:
         """Write every replicate to one file; `mc.load` reads it."""

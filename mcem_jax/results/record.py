@@ -71,10 +71,29 @@ class Record(dict[str, np.ndarray]):
         }
         for name in self.keys() & {"cov", "mc_cov", "cov_on_edges"}:
             fields[name] = self[name][:, elements][..., elements]
+        if "jacobian" in self:
+            fields["jacobian"] = self["jacobian"][:, elements]
         fields["suspect"] = np.minimum(
             np.searchsorted(elements, self["suspect"]), len(elements) - 1
         )
         return Record(self | fields)
+
+    def among(self, blank: "Record", elements: np.ndarray, places: np.ndarray) -> "Record":
+        """Return it with the parameters of a `blank` record, where these of its own elements take
+        those places. The others are NaN, and so is all that is in the engine's coordinates."""
+        fields = {name: self.get(name, own) for name, own in blank.items()}
+        for name in blank.keys() & {"free", "free_cov", "free_mc_cov", "jacobian"}:
+            fields[name] = blank[name]
+        for name in "params", "mcse", "ridge", "trace_params":
+            fields[name] = blank[name][np.zeros(len(self[name]), int)]
+            fields[name][:, places] = self[name][:, elements]
+        for name in blank.keys() & {"cov", "mc_cov", "cov_on_edges"}:
+            fields[name] = blank[name].copy()
+            own = self.get(name, self["cov"])
+            fields[name][:, places[:, None], places] = own[:, elements[:, None], elements]
+        is_suspect = self["suspect"][:, None] == elements
+        fields["suspect"] = np.where(is_suspect.any(1), is_suspect @ places, 0)
+        return Record(fields)
 
     @classmethod
     def stored(cls, arrays: Columns) -> "Record":
@@ -132,6 +151,7 @@ class Header:
     penalised: bool = False
     reml: bool = False
     terms: Terms = ()
+    hypotheses: Columns = field(default_factory=dict)  # of a batch; see `Hypotheses.type_three`
     by: str = ""  # the column that split a table into replicates, with each one's label
     labels: np.ndarray | None = None
     reasons: dict[int, str] = field(default_factory=dict)  # why a replicate's data were refused
@@ -163,6 +183,7 @@ class Header:
             "penalised": self.penalised,
             "reml": self.reml,
             "terms": self.terms,
+            "hypotheses": {term: rows.tolist() for term, rows in self.hypotheses.items()},
         }
         if self.labels is not None:
             labels, reasons = storage.labels_to_json(self.labels), list(self.reasons.items())
@@ -183,5 +204,9 @@ class Header:
                 "reasons": dict(stored["reasons"]),
             }
         fields["terms"] = tuple((name, tuple(own)) for name, own in stored.get("terms", ()))
+        fields["hypotheses"] = {
+            term: np.array(rows, float) if rows else np.zeros((0, 0))
+            for term, rows in stored.get("hypotheses", {}).items()
+        }
         fields["notes"] = tuple(stored.get("notes", ()))
         return cls(**fields)

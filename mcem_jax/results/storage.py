@@ -17,7 +17,7 @@ import numpy as np
 from mcem_jax.arrays import Columns
 
 FORMAT = "mcem-jax"
-VERSION = 3
+VERSION = 4
 LARGEST = 2**34  # bytes, unpacked
 _LARGEST_GROWTH = 2**26  # bytes gained by unpacking; our own files are not compressed
 _LARGEST_EMPTY = 2**27  # bytes that each replicate would have, in an array of no replicates

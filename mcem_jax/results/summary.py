@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 from mcem_jax.results.text import abridged, inert, number, table
-from mcem_jax.results.wald import intervals
 
 FAR = 0.3  # standard errors
 _MOST_NAMED = 12
@@ -29,7 +28,7 @@ def heading(fit: Any) -> str:
 
 def estimates(fit: Any) -> str:
     values, mcse = fit._record["params"][0], fit._record["mcse"][0]
-    ends = intervals.wald(values, fit._se, fit._header.bounds, 0.95)
+    ends = fit._wald_limits(0.95, "auto")[0]
     rows = [
         [name, number(value), number(se, 4), number(error, 2), number(low, 4), number(high, 4)]
         for name, value, se, error, (low, high) in zip(

@@ -49,8 +49,8 @@ class Table:
             columns, pd.Index(self.index, name=self.by or None, tupleize_cols=False)
         )
 
-    def _cells(self) -> tuple[list[str], list[list[str]], str]:
-        columns = [column.ravel()[:_MOST_SHOWN].tolist() for column in self.columns.values()]
+    def _cells(self, most: int) -> tuple[list[str], list[list[str]], str]:
+        columns = [column.ravel()[:most].tolist() for column in self.columns.values()]
         digits = [2 if "mcse" in name else 5 for name in self.columns]
         rows = [
             [
@@ -66,11 +66,15 @@ class Table:
         return [inert(self.by), *self.columns], rows, inert(more + self.note)
 
     def __repr__(self) -> str:
-        headings, rows, note = self._cells()
+        return self.as_text(_MOST_SHOWN)
+
+    def as_text(self, most: int) -> str:
+        """Return it as it prints, with at most so many rows."""
+        headings, rows, note = self._cells(most)
         return "\n".join(filter(None, [inert(self.title), table(headings, rows), note]))
 
     def _repr_html_(self) -> str:
-        headings, rows, note = self._cells()
+        headings, rows, note = self._cells(_MOST_SHOWN)
 
         def line(cells: list[str], tag: str) -> str:
             return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"

@@ -87,32 +87,71 @@ class Power(Table):
         checks.between("power", power, 0, 1)
         known = np.flatnonzero(self._tested)
         if len(known) < 2:
-            raise ValueError("size_for needs the power at two sizes or more")
+            cause = f"; {self.note}" if self["failed"].any() else ""
+            raise ValueError(f"size_for needs the power at two sizes or more{cause}")
         reached = np.flatnonzero(self["power"][known] >= power)
         outside = bool(not len(reached) or self["power"][known[0]] > power)
         after = max(reached[0], 1) if len(reached) else len(known) - 1
         pair = known[after - 1 : after + 1]
-        # Half a rejection more keeps the probit of a power of 0 or 1 finite.
-        shares = (self._rejected[pair] + 0.5) / (self._tested[pair] + 1)
-        probits = np.array([_NORMAL.inv_cdf(share) for share in shares])
-        densities = np.exp(-(probits**2) / 2) / math.sqrt(2 * math.pi)
-        errors = np.sqrt(shares * (1 - shares) / self._tested[pair]) / densities
-        roots, rise = np.sqrt(self["size"][pair]), probits[1] - probits[0]
-        found = Size(math.nan, outside=outside)
-        if rise > 0:
-            along = (_NORMAL.inv_cdf(power) - probits[0]) / rise
-            error = np.hypot((1 - along) * errors[0], along * errors[1]) / rise
-            ends = roots[0] + (along + np.array([0, -_Z, _Z]) * error) * (roots[1] - roots[0])
-            size, lower, upper = np.maximum(ends, 0) ** 2
-            size = size if outside else np.clip(size, *self["size"][pair])
-            found = Size(size, lower, upper, outside)
+        size, lower, upper = self._on_the_line(pair, power)
+        if not self._has_a_probit[pair].all():
+            size, lower, upper = self._beside_an_end(pair, power, size, lower, upper)
+        elif not outside:
+            size = float(np.clip(size, *self["size"][pair]))
         if outside:
             side = "below" if len(reached) else "above"
             warnings.warn(
                 f"the size for a power of {power:g} lies outside the sizes tried, {side} them",
                 stacklevel=2,
             )
-        return found
+        return Size(size, lower, upper, outside)
+
+    @property
+    def _has_a_probit(self) -> np.ndarray:
+        return (self._rejected > 0) & (self._rejected < self._tested)
+
+    def _on_the_line(self, pair: np.ndarray, power: float) -> list[float]:
+        """Return the size and its limits, by the line through these two sizes; NaN if it falls."""
+        # Half a rejection more keeps the probit of a power of 0 or 1 finite.
+        shares = (self._rejected[pair] + 0.5) / (self._tested[pair] + 1)
+        probits = np.array([_NORMAL.inv_cdf(share) for share in shares])
+        densities = np.exp(-(probits**2) / 2) / math.sqrt(2 * math.pi)
+        errors = np.sqrt(shares * (1 - shares) / self._tested[pair]) / densities
+        roots, rise = np.sqrt(self["size"][pair]), probits[1] - probits[0]
+        if not rise > 0:
+            return [math.nan] * 3
+        along = (_NORMAL.inv_cdf(power) - probits[0]) / rise
+        error = np.hypot((1 - along) * errors[0], along * errors[1]) / rise
+        ends = roots[0] + (along + np.array([0, -_Z, _Z]) * error) * (roots[1] - roots[0])
+        return (np.maximum(ends, 0) ** 2).tolist()
+
+    def _beside_an_end(
+        self, pair: np.ndarray, power: float, size: float, lower: float, upper: float
+    ) -> tuple[float, float, float]:
+        """A power of 0 or 1 says only that the curve is at least so steep as the pair's line. So
+        that line gives one limit at most, and the sizes tried give the other."""
+        sizes, (first, last) = self["size"], self._has_a_probit[pair]
+        least = float(sizes[self["upper"] < power].max(initial=0))
+        most = float(np.min(sizes[self["lower"] > power] * 1.0, initial=math.inf))
+        if first and self["power"][pair[0]] < power < self["power"][pair[1]]:
+            most = float(np.fmin(most, upper))
+        if last and self["power"][pair[0]] < power < self["power"][pair[1]]:
+            least = float(np.fmax(least, lower))
+        if first or last:
+            size = float(
+                np.nan_to_num(self._from_one_size(pair[0 if first else 1], power), nan=size)
+            )
+        return float(np.clip(size, least, most)), least, most
+
+    def _from_one_size(self, place: int, power: float) -> float:
+        """Return the size by the line from this one to a size of 0, where only chance rejects."""
+        start = _NORMAL.inv_cdf(self.alpha / 2)
+        rise = _NORMAL.inv_cdf(self["power"][place]) - start
+        return (
+            self["size"][place] * ((_NORMAL.inv_cdf(power) - start) / rise) ** 2
+            if rise > 0
+            else math.nan
+        )
 
     def plot(self) -> "Figure":
         figure, (panel,) = new_figure(1, (5.2, 3.6))

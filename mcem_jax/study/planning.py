@@ -3,27 +3,28 @@
 import time
 import warnings
 from collections import Counter
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mcem_jax import checks
+from mcem_jax.arrays import Columns
 from mcem_jax.batch.fit_many import fit_many
 from mcem_jax.engine.driver.watch import Watch
-from mcem_jax.model.data import columns
 from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.model.kinds.planned import Plan, Planned
 from mcem_jax.results.fit import Fit
 from mcem_jax.results.fits import Fits
-from mcem_jax.results.wald import testing
 from mcem_jax.status import ConvergenceWarning
+from mcem_jax.study import designs
 from mcem_jax.study.curve import Power
 
-_MOMENT = 1e-9  # seconds, for a size that the time has run out before
+_MOMENT = 1e-9  # seconds, for a fit that the time has run out before
+_REPLICATE = "(replicate)"  # the column that tells apart the tables of a random design
 
 
 def power(
@@ -44,7 +45,9 @@ def power(
 
     Args:
         design: a table, which needs no response; or a function from each of the `sizes` to one.
-        params: a value for each parameter, or a pilot fit.
+            A function that draws is called anew for each replicate, with a seeded `rng` if it has
+            an argument of that name.
+        params: a value for each parameter; or a pilot fit, whose transforms keep their constants.
         test: a fixed term, or one coefficient.
         statistic: "wald", as `tests()` gives it; or "lr", for the likelihood ratio.
         analysis: the formula to fit, if it is not the one simulated.
@@ -69,23 +72,31 @@ def power(
     checks.one_of("statistic", statistic, ("wald", "lr"))
     if statistic == "lr" and options.get("reml"):
         raise ValueError('reml=True cannot compare fixed terms, so statistic="lr" is by ML')
+    if statistic == "lr" and options.get("log_prior") is not None:
+        raise ValueError("a fit that is penalised by log_prior has no likelihood-ratio test")
     is_usual = statistic == "wald" and not options.keys() & {"method", "log_prior"}
     options = {"reml": analysis.is_normal and is_usual, "seed": seed} | options
     values, watch = _values(params), Watch(options.pop("max_seconds", None))
-    rejected, tested, failures, designs = [], [], Counter[str](), _designs(design, sizes)
-    for place, (size, table) in enumerate(designs.items()):
+    if isinstance(params, Fit):
+        model, analysis = model.like(params), analysis.like(params)  # type: ignore[assignment]
+    assert isinstance(model, Planned) and isinstance(analysis, Planned)
+    study = _Study(model, analysis, values, test, statistic, replicates, options, watch)
+    each = designs.by_size(design, sizes, replicates, seed)
+    rejected, tested, failures = [], [], Counter[str]()
+    for place, sized in enumerate(each):
         (own_seed,) = np.random.SeedSequence([seed, place]).generate_state(1).tolist()
-        table, responses = model.planned(table, values, replicates, own_seed)
-        study = _Study(Plan(model, table, values, responses), size, watch)
-        run = study.wald if statistic == "wald" else study.lr
-        p_values, statuses = run(analysis, test, options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "only .* rows are complete")  # by design, here
+            p_values, statuses = study.run(sized, own_seed, is_first=not place)
         rejected.append(int((p_values < alpha).sum()))
         tested.append(int((~np.isnan(p_values)).sum()))
         failures.update(statuses[np.isnan(p_values)].tolist())
     how = "likelihood-ratio" if statistic == "lr" else "Wald"
     estimator = "REML" if options["reml"] else "ML"
     title = f"Power of a {100 * alpha:g}% {how} test of {test}, by {estimator}"
-    found = Power(title, list(designs), rejected, tested, replicates, alpha, failures)
+    found = Power(
+        title, [sized.size for sized in each], rejected, tested, replicates, alpha, failures
+    )
     if failures:
         warnings.warn(found.note, ConvergenceWarning, stacklevel=2)
     return found
@@ -100,68 +111,122 @@ def _values(params: Mapping[str, ArrayLike] | Fit) -> Mapping[str, ArrayLike]:
     return params
 
 
-def _designs(design: object, sizes: Sequence[float] | None) -> dict[float, object]:
-    """By rising size. That of a lone table is its number of rows."""
-    if callable(design) != (sizes is not None):
-        raise ValueError("sizes goes with a design that is a function from a size to a table")
-    if not callable(design):
-        names = columns.names_of(design)
-        return {columns.common_length({n: columns.read(design, n) for n in names}): design}
-    wanted = sorted(set(np.atleast_1d(np.asarray(sizes)).tolist()))
-    if not wanted:
-        raise ValueError("sizes is empty")
-    for size in wanted:
-        checks.between("each of sizes", size)
-    return {size: design(size) for size in wanted}
+class _Data(NamedTuple):
+    """One size's simulated data, as `fit_many` takes them.
+
+    Attributes:
+        example: one table, with a stand-in for the response.
+        arguments: the data, with `responses` or `by`.
+        left_out: the status of each replicate that has no data.
+    """
+
+    model: Planned
+    example: Columns
+    arguments: dict[str, object]
+    left_out: list[str]
 
 
 @dataclass
 class _Study:
-    """The simulated data of one size. A test gives each replicate's p-value and status."""
+    """All that the sizes have in common."""
 
-    plan: Plan
-    size: float
+    model: Planned
+    analysis: Planned
+    params: Mapping[str, ArrayLike]
+    test: str
+    statistic: str
+    replicates: int
+    options: dict[str, Any]
     watch: Watch
 
-    def _fitted(self, analysis: Planned, options: dict[str, Any], role: str) -> Fits:
-        model, table, _, responses = analysis.for_planned(self.plan)
+    def run(self, sized: designs.Sized, seed: int, is_first: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Return each replicate's p-value and status. The first size is always begun, since that
+        is what checks the arguments."""
+        if self.watch.ended and not is_first:
+            return np.full(self.replicates, np.nan), np.full(self.replicates, "max_seconds")
+        data = self._drawn(sized, seed) if designs.is_random(sized) else self._shared(sized, seed)
+        fixed = self.options.get("fixed") or ()
+        null, gone = data.model.under_the_null(data.example, self.test, fixed)
+        full = self._fitted(data.model, data, self.options, f"{sized.size}-full")
+        if self.statistic == "wald":
+            p_values, statuses = full.tests(self.test)["p_value"], full.status
+        else:
+            options = self.options | {"start": _without(self.options.get("start"), gone)}
+            smaller = self._fitted(null, data, options, f"{sized.size}-null")
+            p_values, statuses = self._likelihood_ratio(full, smaller)
+        p_values = np.pad(p_values, (0, len(data.left_out)), constant_values=np.nan)
+        return p_values, np.array([*statuses, *data.left_out])
+
+    def _for_the_analysis(self, table: Columns, responses: np.ndarray) -> Plan:
+        assert isinstance(self.model, BaseModel)
+        return self.analysis.for_planned(Plan(self.model, table, self.params, responses))
+
+    def _shared(self, sized: designs.Sized, seed: int) -> _Data:
+        simulated = self.model.planned(sized.table, self.params, self.replicates, seed)
+        plan = self._for_the_analysis(*simulated)
+        assert isinstance(plan.model, Planned)
+        return _Data(plan.model, plan.table, {"data": plan.table, "responses": plan.responses}, [])
+
+    def _drawn(self, sized: designs.Sized, seed: int) -> _Data:
+        """A draw that cannot be simulated, such as one that lacks a level, counts as invalid."""
+        import pandas as pd
+
+        assert sized.draw is not None
+        plans, errors = list[Plan](), list[ValueError]()
+        for replicate, own in enumerate(
+            np.random.SeedSequence(seed).generate_state(self.replicates)
+        ):
+            if self.watch.ended and plans:
+                break
+            table = sized.draw(replicate)
+            try:
+                plans.append(
+                    self._for_the_analysis(*self.model.planned_once(table, self.params, int(own)))
+                )
+            except ValueError as error:
+                errors.append(error)
+        if not plans:
+            raise errors[0]
+        tables = (
+            pd.DataFrame({**plan.table, plan.column: plan.responses[:, 0], _REPLICATE: at})
+            for at, plan in enumerate(plans)
+        )
+        late = self.replicates - len(plans) - len(errors)
+        left_out, first = ["invalid"] * len(errors) + ["max_seconds"] * late, plans[0]
+        assert isinstance(first.model, Planned)
+        return _Data(
+            first.model, first.table, {"data": pd.concat(tables), "by": _REPLICATE}, left_out
+        )
+
+    def _fitted(self, model: Planned, data: _Data, options: dict[str, Any], name: str) -> Fits:
+        assert isinstance(model, BaseModel)
         if options.get("checkpoint") is not None:
-            options = options | {"checkpoint": Path(options["checkpoint"]) / f"{self.size}-{role}"}
+            options = options | {"checkpoint": Path(options["checkpoint"]) / name}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # `power` counts them all at once
             seconds = max(self.watch.deadline - time.monotonic(), _MOMENT)
-            return fit_many(model, table, responses=responses, max_seconds=seconds, **options)
+            return fit_many(model, max_seconds=seconds, **(data.arguments | options))
 
-    def _tested(self, analysis: Planned, test: str, fixed: Container[str] | None) -> list[str]:
-        """The coefficients under test, found before any long work."""
-        model, table, *_ = analysis.for_planned(self.plan)
-        bound = model.bind([table]).only()
-        names = testing.tested(test, bound.terms(), list(bound.space.shapes))
-        if fixed and all(name in fixed for name in names):
-            raise ValueError(f"{test!r} is held fixed, so it has no test")
-        return names
-
-    def wald(
-        self, analysis: Planned, test: str, options: dict[str, Any]
-    ) -> tuple[np.ndarray, np.ndarray]:
-        self._tested(analysis, test, options.get("fixed"))
-        fits = self._fitted(analysis, options, "full")
-        return fits.tests(test)["p_value"], fits.status
-
-    def lr(
-        self, analysis: Planned, test: str, options: dict[str, Any]
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def _likelihood_ratio(self, full: Fits, null: Fits) -> tuple[np.ndarray, np.ndarray]:
+        """After chains each log-likelihood takes a run of its own, so the clock is heard."""
         from scipy.special import chdtrc
 
-        if options.get("log_prior") is not None:
-            raise ValueError("a fit that is penalised by log_prior has no likelihood-ratio test")
-        fixed = options.get("fixed") or {}
-        held = {**fixed, **dict.fromkeys(self._tested(analysis, test, fixed), 0)}
-        full, smaller = self._fitted(analysis, options, "full"), analysis.without(test)
-        if smaller is None or fixed or options.get("start"):
-            null = self._fitted(analysis, options | {"fixed": held}, "null")
-        else:
-            null = self._fitted(smaller, options, "null")
-        gain = np.where(full.usable & null.usable, full.loglik - null.loglik, np.nan)
-        p_values = chdtrc(full.n_params - null.n_params, 2 * np.maximum(gain, 0))
-        return p_values, np.where(full.usable, null.status, full.status)
+        statuses = np.where(full.usable, null.status, full.status).astype(object)
+        gains = full._record["loglik"] - null._record["loglik"]
+        is_usable = full.usable & null.usable
+        for index in np.flatnonzero(is_usable & np.isnan(gains)).tolist():
+            if self.watch.ended:
+                statuses[index] = "max_seconds"
+            else:
+                gains[index] = full[index].loglik - null[index].loglik
+        statistics = np.where(is_usable, 2 * np.maximum(gains, 0), np.nan)
+        return chdtrc(full.n_params - null.n_params, statistics), statuses
+
+
+def _without(start: object, names: list[str]) -> object:
+    """Return a `start` of `fit_many`, less these parameters."""
+    if isinstance(start, list):
+        return [_without(own, names) for own in start]
+    if isinstance(start, Mapping):
+        return {name: value for name, value in start.items() if name not in names} or None
+    return start

@@ -141,7 +141,7 @@ class _Population:
             history.append(heights.max())
         last = self.generations[-1]
         fits = Fits(
-            last._header, record.Record.join([f._record for f in self.generations]), last._member
+            last._header, record.Record.join([f._record for f in self.generations]), last._after
         )
         return Search(_distinct(fits), fits, np.array(history))
 

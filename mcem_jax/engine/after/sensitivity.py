@@ -29,25 +29,19 @@ from mcem_jax.updates import Newton
 # In standard errors, and on a log scale at most. Chains soon part, and need the longer step.
 _STEP, _CHAINS_STEP = 0.02, 0.25
 _SAMPLES, _CHAINS_SAMPLES = 1, 8  # times the least that a Newton step takes
-_MOST_VARIANCES = 64  # each takes two samples
+MOST_VARIANCES = 64  # each takes two samples
 
 
 def of(request: Request, data: Stack, record: Record, capacity: Capacity | None = None) -> Columns:
-    """Along independent directions of the variances, which are each one standard error long:
-
-    - `cov_slopes`, (replicates, 1 + variances, elements, elements): the coefficients' covariance
-      given the variances, and then its slopes;
-    - `drifts`, (replicates, variances, elements): the slopes of the best coefficients, where a
-      test allows for them, and otherwise 0.
-    """
+    """Return `cov_slopes`, which are the `slopes` of a `Reference` in the parameters themselves."""
     variances = int((~data.first.coefficients).sum())
-    if variances > _MOST_VARIANCES:
+    if variances > MOST_VARIANCES:
         raise ValueError(
-            f"Satterthwaite's df are for at most {_MOST_VARIANCES} bounded parameters, and here "
-            f'are {variances}; give df="normal"'
+            f"Satterthwaite's df are for at most {MOST_VARIANCES} bounded parameters, and here "
+            f"are {variances}; give another df"
         )
     if not variances:
-        return {"cov_slopes": np.nan_to_num(record["cov"])[:, None], "drifts": record["cov"][:, :0]}
+        return {"cov_slopes": np.nan_to_num(record["cov"])[:, None]}
     endings = np.rec.fromarrays([record[name] for name in ("sampler", "chains", "float32")])
     parts = []
     for ending in np.unique(endings):
@@ -93,23 +87,17 @@ def _by_differences(
     length = _CHAINS_STEP if record["chains"][0] else _STEP
     is_bounded, watch = take(batch.problems, 0).space.is_bounded, Watch()
 
-    def at(thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def at(thetas: np.ndarray) -> np.ndarray:
         run = running.run(method, batch._replace(starts=thetas), watch, capacity)[0].only(visible)
         if watch.interrupt is not None:
             raise watch.interrupt
         is_definite = ~np.isnan(run["free_cov"][:, :1, :1])
-        return np.where(is_definite, np.nan_to_num(run["cov"]), np.nan), run["params"]
+        return np.where(is_definite, np.nan_to_num(run["cov"]), np.nan)
 
-    means, slopes, drifts = [], [], []
+    means, slopes = [], []
     for direction in axes.of_variances(record["free_cov"], ~data.first.coefficients):
         steps = length / np.maximum(abs(direction * is_bounded).max(1, keepdims=True), 1)
-        (up, ahead), (down, behind) = (at(batch.starts + to * direction) for to in (steps, -steps))
+        up, down = (at(batch.starts + to * direction) for to in (steps, -steps))
         means.append((up + down) / 2)
         slopes.append((up - down) / (2 * steps[..., None]))
-        drifts.append(np.nan_to_num(ahead - behind) / (2 * steps))
-    # After ML the variances are too small, and a test needs all of Satterthwaite's caution.
-    is_allowed_for = request.reml and data.first.is_attenuated
-    return {
-        "cov_slopes": np.stack([np.mean(means, 0), *slopes], 1),
-        "drifts": np.stack(drifts, 1) * is_allowed_for,
-    }
+    return {"cov_slopes": np.stack([np.mean(means, 0), *slopes], 1)}

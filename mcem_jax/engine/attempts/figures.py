@@ -42,7 +42,6 @@ WORKING = (
     "slope_variance",
     "kinked",
     "evidence",
-    "jacobian",
     "complete_cov",
     "step_noise",
     "efficiency",
@@ -95,6 +94,8 @@ def record(sampler: Traits, problem: Problem, outcome: Outcome, traces: Columns)
         "params": end.params,
         "free": end.free,
         "free_cov": np.full((count, size, size), np.nan),
+        "free_mc_cov": np.full((count, size, size), np.nan),
+        "jacobian": end.jacobian,
         "cov": np.full((count, elements, elements), np.nan),
         "mc_cov": np.full((count, elements, elements), np.nan),
         "mcse": np.full((count, elements), np.nan),
@@ -155,6 +156,7 @@ def _of_newton_steps(
         "cov": cov * known[:, None] * known[..., None],
         "mcse": np.where(at_edge, 0, np.sqrt(_diagonal(mc_cov)) * known),
         "mc_cov": mc_cov,
+        "free_mc_cov": noise * is_sampled,
         "slope": found.slope,
         "slope_variance": found.slope_variance,
         "suspect": _suspects(space.bounds, fault_shares, run),
@@ -210,7 +212,6 @@ def _of_em_steps(moments: Moments, end: Ending) -> Params:
     step_noise = complete_cov @ moments.noise @ complete_cov * end.draws[:, None, None]
     if_independent = _diagonal(complete_cov @ moments.missing @ complete_cov)
     return {
-        "jacobian": end.jacobian,
         "complete_cov": complete_cov,
         "step_noise": step_noise,
         "efficiency": (if_independent / _diagonal(step_noise)).min(1),
@@ -224,13 +225,15 @@ def assessed(method: Method, run: Record, errors: Record) -> Record:
     has_no_maximum = singular & (run["status"] == Status.CONVERGED)
     found["status"] = np.where(has_no_maximum, Status.UNIDENTIFIED, run["status"])
     if not method.sampler.has_draws:
-        return Record(found | {name: np.zeros_like(run[name]) for name in ("mcse", "mc_cov")})
+        noiseless = ("mcse", "mc_cov", "free_mc_cov")
+        return Record(found | {name: np.zeros_like(run[name]) for name in noiseless})
 
     # Away from a maximum there is no pull toward one, and errors simply add up.
     pull = run["complete_cov"] @ _inverse(errors["free_cov"])
     draws, reused = run.padded("trace_draws"), run.padded("trace_reused")
     noise = em_noise(method.update, pull, run["step_noise"], draws, reused)
     slowest_rate = np.linalg.eigvals(_finite(pull)).real.min(1)
+    found["free_mc_cov"] = noise
     found["mc_cov"] = _natural(run["jacobian"], noise)
     found["mcse"] = np.sqrt(_diagonal(found["mc_cov"]))
     found["ess"] = run["efficiency"] * run["trace_draws"][run.firsts + run["iterations"]]

@@ -6,7 +6,7 @@ import numpy as np
 
 from mcem_jax.arrays import Array, Columns
 from mcem_jax.glmm.analysis.fitted import FormulaFit
-from mcem_jax.results.wald.derived import spread
+from mcem_jax.results.wald.reference import Reference
 
 _STEP = 1e-3  # for differences: of a standard error, or of the way to an edge if that is less
 
@@ -14,31 +14,34 @@ _STEP = 1e-3  # for differences: of a standard error, or of the way to an edge i
 def with_slopes(
     fit: FormulaFit, function: Callable[[Columns], Array]
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A function of the parameters, with its Jacobian. What is on an edge counts as known."""
-    value = np.asarray(function(fit.params))
+    """Return a function of the parameters, and its Jacobian in the fit's `Coordinates`. What is on
+    an edge counts as known."""
+    value, estimates = np.asarray(function(fit.params)), fit._record["params"][0]
     with np.errstate(invalid="ignore"):
-        to_an_edge = abs(fit._header.bounds - fit._record["params"][0]).min(0)
-    steps = _STEP * np.fmin(np.sqrt(np.diag(fit._cov_on_edges)), to_an_edge)
+        to_an_edge = abs(fit._header.bounds - estimates).min(0)
+    steps = _STEP * np.fmin(np.sqrt(np.maximum(np.diag(fit._standard_cov), 0)), to_an_edge)
 
-    def slope(name: str, step: float) -> Array:
+    def slope(direction: np.ndarray, step: float) -> Array:
         if not step > 0:
             return np.zeros(value.shape)
-        up, down = (function(fit.params | {name: fit.params[name] + to}) for to in (step, -step))
+        up, down = (function(fit._header.split(estimates + to * direction)) for to in (step, -step))
         return (up - down) / (2 * step)
 
-    return value, np.stack(list(map(slope, fit.names, steps)), -1)
+    return value, np.stack(list(map(slope, fit._coordinates.basis.T, steps)), -1)
 
 
-def errors(fit: FormulaFit, jacobian: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The standard error and the MCSE."""
+def errors(fit: FormulaFit, jacobian: np.ndarray, reference: Reference) -> np.ndarray:
+    """Return the standard error, the MCSE and the df, on a first axis."""
+    contrasts = np.nan_to_num(jacobian, nan=0).reshape(1, -1, jacobian.shape[-1])
+    noise = reference._replace(cov=fit._coordinates.covariances(fit._record, "mc_cov"))
     known = 1 if fit._has_errors else np.nan
-    se = spread(jacobian, fit._cov_on_edges)
-    mcse = spread(jacobian, np.nan_to_num(fit._record["mc_cov"][0]))
-    return known * se, known * mcse
+    se, mcse = (known * np.sqrt(of.variances(contrasts)) for of in (reference, noise))
+    return np.reshape([se, mcse, reference.df(contrasts)], (3, *jacobian.shape[:-1]))
 
 
 def with_errors(
-    fit: FormulaFit, function: Callable[[Columns], Array]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    fit: FormulaFit, function: Callable[[Columns], Array], reference: Reference
+) -> tuple[np.ndarray, ...]:
+    """Return the function's value, and then its `errors`."""
     value, jacobian = with_slopes(fit, function)
-    return value, *errors(fit, jacobian)
+    return value, *errors(fit, jacobian, reference)

@@ -48,7 +48,11 @@ def _table(
     fit: FormulaFit, title: str, names: list[str], shares: Callable[[_Variances], np.ndarray]
 ) -> Table:
     rows = Rows(fit._design, "marginal")
-    estimate, se, mcse = with_errors(fit, lambda params: shares(_variances(fit, rows, params)))
+
+    def at(params: Columns) -> np.ndarray:
+        return shares(_variances(fit, rows, params))
+
+    estimate, se, mcse, _ = with_errors(fit, at, fit._own_reference())
     note = "Among the rows that are not extra zeros." if ZEROS in rows.x else ""
     return Table(title, names, {"estimate": estimate, "se": se, "mcse": mcse}, note)
 

@@ -10,9 +10,13 @@ from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.formula.formula import ZEROS
 from mcem_jax.glmm.rows.distribution import Etas
 from mcem_jax.glmm.rows.linear import Rows
+from mcem_jax.glmm.working.coordinates import Coordinates
+from mcem_jax.glmm.working.corrections import Corrections
 from mcem_jax.results import storage
 from mcem_jax.results.fit import AfterFit, Fit
-from mcem_jax.results.record import Header, Record, Terms
+from mcem_jax.results.record import Header, Record
+from mcem_jax.results.wald.hypotheses import Hypotheses
+from mcem_jax.results.wald.reference import Reference
 
 _NULL = 1e-10  # an eigenvalue of the correlations of variances that an edge ties together
 
@@ -31,9 +35,10 @@ class FormulaFit(Fit):
     def _digests(self) -> dict[str, int]:
         return self._design.digests()
 
-    @property
-    def _terms(self) -> Terms:
-        return self._design.predictors.terms
+    @cached_property
+    def _hypotheses(self) -> Hypotheses:
+        predictors = self._design.predictors
+        return Hypotheses(self.names, predictors.terms, predictors.hypotheses, self._header.fixed)
 
     @property
     def _observations(self) -> float:
@@ -45,16 +50,32 @@ class FormulaFit(Fit):
         return bool(np.isfinite(self._se).any() or self.converged)
 
     @cached_property
-    def _cov_on_edges(self) -> np.ndarray:
-        """The covariance with the edges taken as known. Coefficients of the zeros that have gone
-        to infinity have no standard errors, yet the other levels' sums of them do."""
-        if "cov_on_edges" in self._record:
-            return np.nan_to_num(self._record["cov_on_edges"][0])
+    def _coordinates(self) -> Coordinates:
+        return Coordinates(self._design, self.names, self._header.fixed)
+
+    @cached_property
+    def _standard_cov(self) -> np.ndarray:
+        """The covariance in the `_coordinates`, with the edges taken as known. Coefficients of the
+        zeros that have gone to infinity have no standard errors, yet other sums of them do."""
         zeros = self._design.predictors.parts.get(ZEROS)
         has_gone = zeros is not None and any(np.isnan(self.se[name]) for name in zeros.names)
-        if has_gone and self.status == "boundary":  # in a file of an earlier format
-            return np.nan_to_num(self._engine.cov_on_edges())
-        return np.nan_to_num(self.cov)
+        if has_gone and self.status == "boundary" and "cov_on_edges" not in self._record:
+            self._record["cov_on_edges"] = self._engine.cov_on_edges()[None]  # of an early format
+        return self._coordinates.covariances(self._record, "cov")[0]
+
+    def _own_reference(self) -> Reference:
+        return Reference(self._standard_cov[None], "", self._coordinates.basis[None])
+
+    @cached_property
+    def _working(self) -> Corrections | None:
+        """A loaded fit of a user's own family has no density to find them from."""
+        if not (self._is_usable and self._design.family.has_a_density):
+            return None
+        self._standard_cov  # noqa: B018
+        return Corrections(self._design, None, self._header, self._record)
+
+    def _find_restricted(self) -> Columns:
+        return {} if self._working is None else self._working.fields()
 
     def _at_mean_effects(self, rows: Rows) -> Etas:
         means = {grouping.name: self.effects[grouping.name].mean for grouping in rows.z}

@@ -26,7 +26,7 @@ def _values(design: Design, name: str, kept_apart: bool, given: ArrayLike | None
     """The values of one column in the grid. A number is at its mean unless it has just two."""
     frame, column = design.frame, design.frame.columns[name]
     dated = isinstance(column, Factor) and column.seconds is not None
-    if isinstance(column, Factor) and (not dated or name in design.formula.labels):
+    if isinstance(column, Factor) and (not dated or name in design.formula.declared_factors):
         codes = np.arange(len(column.levels))
         if given is not None:
             codes = labels.positions(column.levels.tolist(), np.atleast_1d(given).tolist(), name)
@@ -37,9 +37,9 @@ def _values(design: Design, name: str, kept_apart: bool, given: ArrayLike | None
         return Frame.of({name: np.atleast_1d(given)}, [name]).columns[name]
     numbers = frame.seconds(name) if isinstance(column, Factor) else column
     distinct = np.unique(numbers)
-    if kept_apart and len(distinct) > _FEW_VALUES and name not in design.formula.labels:
+    if kept_apart and len(distinct) > _FEW_VALUES and name not in design.formula.declared_factors:
         raise ValueError(f"{name!r} has many values; choose some, as in at={{{name!r}: [1, 2]}}")
-    if not (kept_apart or len(distinct) <= 2 or name in design.formula.labels):
+    if not (kept_apart or len(distinct) <= 2 or name in design.formula.declared_factors):
         distinct = np.average(numbers, weights=design.response.multiplicity, keepdims=True)
     if dated:
         dates = distinct.astype("M8[s]").astype(str)
@@ -131,7 +131,9 @@ class _Nests:
             column = design.frame.columns[name]
             own, seen = _keys(grid[name]), _keys(column)
             is_text = isinstance(column, Factor) and column.seconds is None
-            is_factor = is_text or name in design.formula.labels or len(np.unique(seen)) == 2
+            is_factor = (
+                is_text or name in design.formula.declared_factors or len(np.unique(seen)) == 2
+            )
             if is_factor and np.isin(own, seen).all():
                 self._in_grid[name], self._in_data[name] = own, seen
         self._by_data: dict[str, set[str]] = {}

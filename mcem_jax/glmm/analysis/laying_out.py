@@ -1,12 +1,11 @@
 """The summary of a formula's fit."""
 
-import math
+import numpy as np
 
+from mcem_jax.arrays import Columns
 from mcem_jax.glmm.analysis.fitted import FormulaFit
 from mcem_jax.results import summary
 from mcem_jax.results.text import Text, abridged, inert, number, table
-
-_FEW_GROUPS = 50  # with fewer, a 5% z test between groups rejects 6% of true nulls or more
 
 
 def summary_of(fit: FormulaFit) -> Text:
@@ -23,7 +22,7 @@ def summary_of(fit: FormulaFit) -> Text:
         parts.append(_table(fit, title, own))
     parts.append(_counts(fit))
     if predictors.names:
-        parts.append(_table(fit, "Fixed effects", predictors.names, _tests(fit)) + _few_groups(fit))
+        parts.append(_fixed_effects(fit))
     return Text("\n\n".join([*parts, summary.footing(fit)]))
 
 
@@ -52,32 +51,29 @@ def _counts(fit: FormulaFit) -> str:
     return text + inert(f", groups: {'; '.join(groups)}") if groups else text
 
 
-def _tests(fit: FormulaFit) -> dict[str, list[float]]:
-    """The columns that test each coefficient."""
-    if fit.reml and fit.converged:
-        tests = fit.tests()
-        columns = {"df": tests["df"], "t value": tests["statistic"], "Pr(>|t|)": tests["p_value"]}
-        return {heading: column.tolist() for heading, column in columns.items()}
-    pairs = [
-        (float(fit.params[name]), float(fit.se[name])) for name in fit._design.predictors.names
-    ]
-    zs = [value / se if se else math.nan for value, se in pairs]
-    return {"z value": zs, "Pr(>|z|)": [math.erfc(abs(z) / math.sqrt(2)) for z in zs]}
-
-
-def _few_groups(fit: FormulaFit) -> str:
-    fewest = min((len(g.levels) for g in fit._design.predictors.groupings), default=math.inf)
-    if fit.reml or fewest >= _FEW_GROUPS or not fit.converged:
-        return ""
-    return f"\nWith {fewest} groups a z test may reject too often; tests() allows for that."
+def _fixed_effects(fit: FormulaFit) -> str:
+    names = fit._design.predictors.names
+    each = {name: own[0, : len(names)] for name, own in fit._of_each_parameter("auto").items()}
+    if not np.isfinite(each["df"]).any():
+        tests = {"z value": each["statistic"], "Pr(>|z|)": each["p_value"]}
+        return _table(fit, "Fixed effects", names, each["se"], tests)
+    tests = {"df": each["df"], "t value": each["statistic"], "Pr(>|t|)": each["p_value"]}
+    note = fit._interval_reference("auto").note
+    return f"{_table(fit, 'Fixed effects', names, each['se'], tests)}\n{note}"
 
 
 def _table(
-    fit: FormulaFit, title: str, names: list[str], tests: dict[str, list[float]] | None = None
+    fit: FormulaFit,
+    title: str,
+    names: list[str],
+    errors: np.ndarray | None = None,
+    tests: Columns | None = None,
 ) -> str:
+    """The standard `errors` are the fit's own unless they are given."""
     tests, rows = tests or {}, []
     for at, name in enumerate(names):
-        row = [name, number(float(fit.params[name])), number(float(fit.se[name]), 4)]
-        row += [number(column[at], 3) for column in tests.values()]
+        se = fit.se[name] if errors is None else errors[at]
+        row = [name, number(float(fit.params[name])), number(float(se), 4)]
+        row += [number(float(column[at]), 3) for column in tests.values()]
         rows.append([*row, number(float(fit.mcse[name]), 2)])
     return f"{title}:\n" + table(["", "Estimate", "Std. Error", *tests, "MCSE"], abridged(rows))

@@ -6,27 +6,30 @@ import numpy as np
 
 from mcem_jax import checks
 from mcem_jax.arrays import Array
-from mcem_jax.glmm.analysis.delta import errors, with_slopes
+from mcem_jax.glmm.analysis.delta import with_errors
 from mcem_jax.glmm.analysis.fitted import FormulaFit
 from mcem_jax.glmm.analysis.grid import Grid
 from mcem_jax.glmm.families import Gaussian
 from mcem_jax.glmm.rows.linear import ESTIMABLE
 from mcem_jax.results.tables import Table
 from mcem_jax.results.wald import intervals
-from mcem_jax.results.wald.testing import Df, p_of_t
+from mcem_jax.results.wald.distributions import critical_t, p_of_range, p_of_t
+from mcem_jax.results.wald.reference import Df, Reference
 
 _RANGE_NODES = 5  # df at which to find a critical value, if the contrasts have more
 
 
+def _reference(fit: FormulaFit, df: Df) -> Reference:
+    if df == "satterthwaite":
+        fit._check_maximum("test at")
+    return fit._interval_reference(df)
+
+
 def _combined(
-    fit: FormulaFit, grid: Grid, combine: Callable[[Array], Array], df: Df, tested: bool
+    fit: FormulaFit, grid: Grid, combine: Callable[[Array], Array], reference: Reference
 ) -> np.ndarray:
     """Combinations of the means, with SEs, MCSEs and df; NaN for one that is not estimable."""
-    if df in ("auto", "satterthwaite"):
-        fit._check_maximum("test at")
-    value, jacobian = with_slopes(fit, lambda params: combine(grid(params)))
-    (degrees,) = fit._reference(df).of(jacobian[None], value[None] if tested else None)
-    found = np.array([value, *errors(fit, jacobian), degrees])
+    found = np.array(with_errors(fit, lambda params: combine(grid(params)), reference))
     unknown = grid.averaged(grid.rows.beyond_the_data(grid.rows.components_of(grid.scale)))
     if grid.scale == "response" and not fit._design.is_linear:
         # What two means lack cancels only if they are linear in it.
@@ -36,55 +39,51 @@ def _combined(
 
 
 def means(fit: FormulaFit, grid: Grid, level: float, df: Df) -> Table:
-    from scipy.special import stdtrit
-
     checks.between("level", level, 0, 1)
-    estimate, se, mcse, degrees = _combined(fit, grid, lambda values: values, df, tested=False)
+    reference = _reference(fit, df)
+    estimate, se, mcse, degrees = _combined(fit, grid, lambda values: values, reference)
     bounds = np.array(Gaussian.range if grid.scale == "link" else fit._design.family.range)
-    reach = se * stdtrit(degrees, (1 + level) / 2)
+    reach = se * critical_t(degrees, level)
     lower, upper = (intervals.moved(estimate, to, bounds) for to in (-reach, reach))
     figures = {"estimate": estimate, "se": se} | ({} if df == "normal" else {"df": degrees})
     figures |= {"lower": lower, "upper": upper, "mcse": mcse}
     title = f"Estimated marginal means, with {100 * level:g}% intervals"
-    return Table(title, grid.labels, figures, grid.note, ":".join(grid.by))
+    return Table(title, grid.labels, figures, f"{grid.note} {reference.note}", ":".join(grid.by))
 
 
 def contrasts(fit: FormulaFit, grid: Grid, level: float, adjust: str, df: Df) -> Table:
-    from scipy.special import stdtrit
-
     checks.one_of("adjust", adjust, ("tukey", "holm", "bonferroni", "none"))
     checks.between("level", level, 0, 1)
     if grid.count < 2:
         raise ValueError("contrasts need at least two means")
     first, second = np.triu_indices(grid.count, 1)
-    found = _combined(fit, grid, lambda values: values[first] - values[second], df, tested=True)
+    reference = _reference(fit, df)
+    found = _combined(fit, grid, lambda values: values[first] - values[second], reference)
     estimate, se, mcse, degrees = found
     with np.errstate(all="ignore"):
         statistic = estimate / se
     tests = 1 if adjust == "none" else max(np.isfinite(statistic).sum(), 1)
     plain = p_of_t(statistic, degrees)
     p_value = np.minimum(plain * tests, 1)
-    reach = stdtrit(degrees, 1 - (1 - level) / (2 * tests))
+    reach = critical_t(degrees, 1 - (1 - level) / tests)
     if adjust == "holm":
         order = np.argsort(plain)
         stepped = plain[order] * (tests - np.arange(len(plain)))
         p_value[order] = np.minimum(np.maximum.accumulate(stepped), 1)
     if adjust == "tukey" and grid.count > 2:  # the range of two means is their difference
-        beyond, reach = _by_range(grid.count, statistic, degrees, level)
-        # Far in the tail the integral is only rounding, and Bonferroni's bound is close.
-        p_value = np.clip(beyond, plain, plain * len(plain))
+        p_value = p_of_range(statistic, degrees, grid.count)
+        reach = _critical_range(grid.count, degrees, level)
     figures = {"estimate": estimate, "se": se} | ({} if df == "normal" else {"df": degrees})
     figures |= {"lower": estimate - reach * se, "upper": estimate + reach * se}
     figures |= {"z" if df == "normal" else "t": statistic, "p_value": p_value, "mcse": mcse}
     names = [f"{grid.labels[a]} - {grid.labels[b]}" for a, b in zip(first, second, strict=True)]
-    note = f"{grid.note} Adjustment of p-values and {100 * level:g}% intervals: {adjust}."
+    adjustment = f"Adjustment of p-values and {100 * level:g}% intervals: {adjust}."
+    note = f"{grid.note} {reference.note} {adjustment}"
     return Table("Pairwise differences", names, figures, note, ":".join(grid.by))
 
 
-def _by_range(
-    count: int, statistic: np.ndarray, df: np.ndarray, level: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Tukey's p-values and critical values. The latter are slow to find, and smooth in 1 / df."""
+def _critical_range(count: int, df: np.ndarray, level: float) -> np.ndarray:
+    """Return Tukey's critical values of t. They are slow to find, and smooth in 1 / df."""
     from scipy.interpolate import BarycentricInterpolator
     from scipy.stats import studentized_range
 
@@ -95,4 +94,4 @@ def _by_range(
     with np.errstate(divide="ignore"):
         critical = np.log(studentized_range.ppf(level, count, 1 / nodes))
     smooth = BarycentricInterpolator(nodes, critical)(inverse) if len(nodes) > 1 else critical
-    return studentized_range.sf(abs(statistic) * 2**0.5, count, df), np.exp(smooth) / 2**0.5
+    return np.exp(smooth) / 2**0.5

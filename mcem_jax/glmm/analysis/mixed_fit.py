@@ -1,5 +1,6 @@
 """The fit of a formula model."""
 
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,7 @@ import jax
 import numpy as np
 
 from mcem_jax import checks
+from mcem_jax.arrays import Columns
 from mcem_jax.compiling import programs
 from mcem_jax.glmm.analysis import (
     checking,
@@ -17,19 +19,24 @@ from mcem_jax.glmm.analysis import (
     nesting,
     prediction,
     refitting,
+    robust,
+    separation,
 )
 from mcem_jax.glmm.analysis.fitted import FormulaFit
 from mcem_jax.glmm.analysis.grid import Grid
+from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.families import censoring
-from mcem_jax.glmm.likelihood.model import FormulaModel
 from mcem_jax.glmm.rows import simulation
 from mcem_jax.glmm.rows.linear import in_place
 from mcem_jax.keys import Purpose, as_key, for_replicates
 from mcem_jax.results.fit import AfterFit, Fit
+from mcem_jax.results.papers.typesetting import for_a_row
 from mcem_jax.results.profile import Profile
 from mcem_jax.results.tables import Table
 from mcem_jax.results.text import Text
-from mcem_jax.results.wald.testing import Df
+from mcem_jax.results.wald.reference import Df
+from mcem_jax.results.wald.testing import Sums
+from mcem_jax.status import ConvergenceWarning
 
 
 class MixedFit(FormulaFit):
@@ -58,13 +65,61 @@ class MixedFit(FormulaFit):
         if not self.reml:
             return self
         self._check_maximum("compare")
-        design = self._design
-        found = refitting.refit(self, FormulaModel(design.formula, design.family), design)
+        return self._refitted(self._design, reml=False)
+
+    def _refitted(self, design: Design, reml: bool) -> "MixedFit":
+        found = refitting.refit(self, design, reml)
         return MixedFit(design, found._header, found._record, found._deferred)
+
+    @cached_property
+    def _uncertain_rows(self) -> Design | None:
+        """Of a fit that diverged, the design without the cells that ran off."""
+        can_be_refitted = self._design.family.has_a_density and not self._header.penalised
+        if self.status != "diverged" or not can_be_refitted:
+            return None
+        return separation.without_certain_rows(self._design)
+
+    @cached_property
+    def _limit(self) -> "MixedFit":
+        """The fit of those rows, whose estimates are the limits of this one's."""
+        assert self._uncertain_rows is not None
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # this fit has had its warning
+            return self._refitted(self._uncertain_rows, self.reml)
+
+    def _with_a_maximum(self) -> Fit:
+        if self._uncertain_rows is None:
+            return super()._with_a_maximum()
+        return self._limit._with_a_maximum()
+
+    def _test_if_any(self, name: str, df: Df, robust: bool) -> Columns | None:
+        rest = self._uncertain_rows
+        if rest is None or name in self._not_estimable:
+            return super()._test_if_any(name, df, robust)
+        is_left = name in rest.predictors.names or name in dict(rest.predictors.terms)
+        if not is_left or name in rest.not_estimable(self._design):
+            return None
+        return self._limit._test_if_any(name, df, robust)
+
+    def _sandwich(self) -> tuple[np.ndarray, int]:
+        return super()._sandwich() if self._design.grouping_names else robust.over_rows(self)
+
+    @cached_property
+    def _leverages(self) -> robust.Leverages:
+        return robust.Leverages(self)
+
+    def _allowing_for_leverage(self, rows: np.ndarray, sums: Sums) -> tuple[np.ndarray, np.ndarray]:
+        if self._working is None:
+            return super()._allowing_for_leverage(rows, sums)
+        return self._leverages.allowing_for(rows, sums.values)
+
+    @property
+    def _responses(self) -> str:
+        return ", ".join(self._design.response_names)
 
     @property
     def __maketables_depvar__(self) -> str:
-        return ", ".join(self._design.response_names)
+        return for_a_row(self._responses)[0]
 
     def _statistics(self) -> dict[str, float | str]:
         groups = {f"Groups: {g.name}": len(g.levels) for g in self._design.predictors.groupings}
@@ -87,6 +142,7 @@ class MixedFit(FormulaFit):
         scale: str = "response",
         interval: str | None = None,
         coverage: float = 0.95,
+        df: Df = "auto",
         seed: int = 0,
     ) -> np.ndarray | Table:
         """A prediction for each row of `data`, or of the training data.
@@ -101,6 +157,7 @@ class MixedFit(FormulaFit):
             interval: "confidence" for the mean, or "prediction" for a new response. The result is
                 then a table with `mean`, `lower` and `upper`, and a conditional mean averages over
                 the effects' posterior.
+            df: for an interval, as for `tests`.
         """
         checks.one_of("level", level, ("conditional", "population", "marginal"))
         checks.one_of("scale", scale, ("response", "link"))
@@ -109,9 +166,10 @@ class MixedFit(FormulaFit):
         checks.whole("seed", seed, 0)
         rows = prediction.rows_of(self._design, data, level)
         if interval is not None:
-            return prediction.with_interval(self, data, rows, scale, interval, coverage, seed)
-        if (coverage, seed) != (0.95, 0):
-            raise ValueError("coverage and seed belong to an interval")
+            wanted = prediction.Wanted(scale, interval, coverage, df, seed)
+            return prediction.with_interval(self, data, rows, wanted)
+        if (coverage, df, seed) != (0.95, "auto", 0):
+            raise ValueError("coverage, df and seed belong to an interval")
         return prediction.predict(self, rows, scale)
 
     def drop1(self) -> Table:
@@ -134,10 +192,10 @@ class MixedFit(FormulaFit):
             scale: "link", or "response" for the mean at the averaged linear predictor.
             marginal: whether that mean averages over the effects, or has them at 0.
             at: values for any predictors, in place of all its levels or of its mean.
-            df: as for `tests`; by default "auto" after REML, and "normal" after ML.
+            df: as for `tests`.
         """
         grid = Grid(self._design, by, scale, marginal, at)
-        return means.means(self, grid, level, self._usual_df if df is None else df)
+        return means.means(self, grid, level, "auto" if df is None else df)
 
     def contrasts(
         self,
@@ -152,7 +210,7 @@ class MixedFit(FormulaFit):
     ) -> Table:
         """Each of `means` less each later one. `adjust` is tukey, holm, bonferroni or none."""
         grid = Grid(self._design, by, scale, marginal, at)
-        return means.contrasts(self, grid, level, adjust, self._usual_df if df is None else df)
+        return means.contrasts(self, grid, level, adjust, "auto" if df is None else df)
 
     def residuals(self, kind: str = "response", *, seed: int = 0) -> np.ndarray:
         """For each row: "response" or "pearson", from the conditional prediction; or "quantile",
@@ -196,9 +254,10 @@ class MixedFit(FormulaFit):
             draw = simulation.response_sampler(design, self.params)
             keys = as_key(for_replicates(seed, np.arange(replicates or 1), Purpose.SIMULATION))
             drawn = np.asarray(jax.jit(jax.vmap(draw))(keys))
-        labels = design.response.labels
-        if labels is not None and labels.dtype.kind in "if":
-            drawn = labels[drawn.astype(int)]
+        if design.thresholds:
+            drawn = design.response.scores[drawn.astype(int)]
+        elif design.response.labels is not None and design.response.labels.dtype.kind == "i":
+            drawn = drawn.astype(int)
         if design.response.is_share:
             drawn = drawn / design.response.trials
         if censored:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mcem_jax.glmm.analysis.fitted import FormulaFit
 from mcem_jax.glmm.design.design import Design
-from mcem_jax.glmm.design.groupings import Grouping
+from mcem_jax.glmm.design.groupings import Grouping, refines
 from mcem_jax.glmm.design.series import Series
 from mcem_jax.glmm.formula.formula import DISPERSION, MAIN, ZEROS
 from mcem_jax.glmm.frame import Factor
@@ -183,16 +183,16 @@ def _holds(outer: _Block, inner: _Block, order: np.ndarray) -> bool:
         return False
     if isinstance(outer.grouping, Series):
         return _is_its_series(outer.grouping, outer, inner)
-    if not _refines(inner.codes, outer.codes):
+    if not refines(inner.codes, outer.codes):
         return False
-    if _refines(outer.codes, inner.codes):
+    if refines(outer.codes, inner.codes):
         return not isinstance(inner.grouping, Series) and _spans(outer.z, inner.z)
     # Levels that are a factor's within the outer ones, as (1|g:f) is within (f|g).
     pairs = zip([*inner.grouping.columns, ""], inner.grouping.factors, strict=False)
     own = [factor.codes for name, factor in pairs if name not in outer.grouping.columns]
     classes = np.unique(own, axis=1, return_inverse=True)[1].ravel()[order]
     count = classes.max() + 1
-    if count > outer.z.shape[1] or not _refines(outer.codes * count + classes, inner.codes):
+    if count > outer.z.shape[1] or not refines(outer.codes * count + classes, inner.codes):
         return False
     return all(_spans(outer.z, inner.z * (classes == one)[:, None]) for one in range(count))
 
@@ -208,15 +208,8 @@ def _is_its_series(series: Series, outer: _Block, inner: _Block) -> bool:
     return has_its_levels and _spans(outer.z, inner.z)
 
 
-def _refines(fine: np.ndarray, coarse: np.ndarray) -> bool:
-    """Whether each level of one lies within a level of the other."""
-    of_a_level = np.zeros(fine.max() + 1, int)
-    of_a_level[fine] = coarse
-    return bool((of_a_level[fine] == coarse).all())
-
-
 def _is_alike(first: np.ndarray, second: np.ndarray) -> bool:
-    return _refines(first, second) and _refines(second, first)
+    return refines(first, second) and refines(second, first)
 
 
 def _spans(basis: np.ndarray, x: np.ndarray) -> bool:

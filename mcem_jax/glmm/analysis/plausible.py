@@ -17,11 +17,13 @@ from mcem_jax.keys import Purpose
 from mcem_jax.model.supports import signed_power
 from mcem_jax.results.wald import intervals
 from mcem_jax.results.wald.derived import spread
+from mcem_jax.results.wald.reference import Df, Reference
 
 # The power of each built-in family's parameter that adds to the variance in proportion.
 _POWERS = {"sigma": 2, "alpha": 1, "theta": -1, "df": -1, "precision": -1, "shape": -1}
 _DEEPEST = -5.0  # the log of the factor by which such a power falls, at most
 _MOST_PATTERNS = 1000  # distinct rows, on which a predictor's draws are tempered
+_AS_IF_NORMAL = 1e8  # df
 _MOST_STEPS = 2000  # of conjugate gradients
 _STEP = 1e-3  # of a linear predictor or a threshold, for differences
 
@@ -39,18 +41,46 @@ def _tempered(moves: np.ndarray, se: np.ndarray, power: np.ndarray | int) -> np.
     return np.where(log_factor > 0, bent, log_factor) / power
 
 
-def drawn_params(fit: FormulaFit, count: int, random: np.random.Generator) -> Columns:
-    """From their approximate sampling distribution. The correlations in a level are left as they
-    are, since draws of those need not make a correlation matrix."""
-    if not fit._has_errors:
-        raise ValueError(f"a fit with status {fit.status!r} has no standard errors to go by")
-    design, cov = fit._design, fit._cov_on_edges
-    se = np.sqrt(np.diag(cov))
+def _stretches(df: np.ndarray, chances: np.ndarray) -> np.ndarray:
+    """Return (draws, df): the factors that make normal draws into t's, at these quantiles."""
+    from scipy.special import chdtri
+
+    finite = np.minimum(df, _AS_IF_NORMAL)
+    return np.sqrt(finite / chdtri(finite, chances[:, None]))
+
+
+def _df_of_coordinates(reference: Reference) -> np.ndarray:
+    return reference.df(np.eye(reference.cov.shape[1])[None])[0]
+
+
+def _moves(reference: Reference, chances: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """Return (draws, parameters). Each coordinate has a t distribution with its own df."""
+    assert reference.basis is not None
+    (cov,), (basis,) = reference.cov, reference.basis
+    se = np.sqrt(np.maximum(np.diag(cov), 0))
     scale = np.where(se > 0, se, 1)
     variances, directions = np.linalg.eigh(cov / scale / scale[:, None])
-    independent = random.normal(size=(count, len(se))) * np.sqrt(np.maximum(variances, 0))
-    moves, errors = fit._header.split(independent @ directions.T * se), fit._header.split(se)
-    for component in {ZEROS, DISPERSION} & design.predictors.parts.keys():
+    independent = random.normal(size=(len(chances), len(se))) * np.sqrt(np.maximum(variances, 0))
+    stretches = _stretches(_df_of_coordinates(reference), chances)
+    return (independent @ directions.T * se * stretches) @ basis.T
+
+
+def drawn_params(
+    fit: FormulaFit,
+    centre: Columns,
+    reference: Reference,
+    chances: np.ndarray,
+    random: np.random.Generator,
+) -> Columns:
+    """Draw from their approximate sampling distribution about the `centre`, once for each of the
+    `chances` of `_stretches`. The correlations in a level are left as they are, since draws of
+    those need not make a correlation matrix."""
+    if not fit._has_errors:
+        raise ValueError(f"a fit with status {fit.status!r} has no standard errors to go by")
+    design, count = fit._design, len(chances)
+    se = np.sqrt(reference.variances(reference.in_coordinates(np.eye(len(fit.names)))))[0]
+    moves, errors = fit._header.split(_moves(reference, chances, random)), fit._header.split(se)
+    for component in sorted({ZEROS, DISPERSION} & design.predictors.parts.keys()):
         moves |= _tempered_coefficients(fit, component, moves)
     powers = dict(_POWERS) if design.family.is_built_in else {}
     powers = {name: power for name, power in powers.items() if name in design.family.own}
@@ -62,8 +92,8 @@ def drawn_params(fit: FormulaFit, count: int, random: np.random.Generator) -> Co
         steps |= {extra.name: extra.support.power for extra in grouping.extras}
 
     def drawn(name: str, bounds: np.ndarray) -> np.ndarray:
-        value, move = fit.params[name], moves[name]
-        if not errors[name] > 0:
+        value, move = centre[name], moves[name]
+        if not errors[name] > 0 or name in fit._header.fixed:
             return np.full(count, value)
         if name in powers:
             return value * np.exp(_tempered(move / value, errors[name] / value, powers[name]))
@@ -91,7 +121,7 @@ def _tempered_coefficients(fit: FormulaFit, component: str, moves: Columns) -> C
     else:
         power = np.array(_POWERS[next(iter(family.own))])
     places = [fit.names.index(name) for name in part.names]
-    se = spread(x, fit._cov_on_edges[np.ix_(places, places)])
+    se = spread(x @ fit._coordinates.basis[places], fit._standard_cov)
     normal = np.transpose([moves[name] for name in part.names])
     of_rows = normal @ x.T
     changes = _tempered(of_rows, se, power) - of_rows
@@ -103,7 +133,8 @@ def one_draw(fit: FormulaFit, seed: int) -> tuple[Distribution, np.random.Genera
     """Of the fit's own rows: given one draw of the parameters, and of the effects given those. The
     generator is for whatever else the caller draws."""
     random = np.random.default_rng([seed, int(Purpose.PLAUSIBLE)])
-    params = {name: values[0] for name, values in drawn_params(fit, 1, random).items()}
+    drawn = drawn_params(fit, fit.params, fit._own_reference(), np.full(1, 0.5), random)
+    params = {name: values[0] for name, values in drawn.items()}
     rows = Rows(fit._design, "conditional")
     effects = fit._engine.sample_effects(1, seed, params) if rows.z else {}
     return rows.distribution(params, rows.with_effects(params, effects)), random
@@ -151,10 +182,16 @@ class Plausible:
     """Many draws of the parameters. For a conditional level each has a draw of the effects: from
     their posterior at the estimate, shifted with the coefficients and thresholds."""
 
-    def __init__(self, fit: FormulaFit, level: str, count: int, seed: int) -> None:
+    def __init__(self, fit: FormulaFit, level: str, count: int, df: Df, seed: int) -> None:
         self.fit, self.count = fit, count
         self.random = np.random.default_rng([seed, int(Purpose.PLAUSIBLE)])
-        self.params = drawn_params(fit, count, self.random)
+        reference, self.centre = fit._interval_reference(df), fit.params
+        if df == "auto" and fit._working is not None:
+            self.centre = {name: own[0] for name, own in fit._working.params().items()}
+        chances = self.random.permutation((np.arange(count) + 0.5) / count)
+        self.params = drawn_params(fit, self.centre, reference, chances, self.random)
+        # A new group's effect is as uncertain as the variance between the fewest clusters.
+        self.stretches = _stretches(_df_of_coordinates(reference).min(keepdims=True), chances).T
         self.effects = None
         if level == "conditional" and fit._design.grouping_names:
             drawn = fit.sample_effects(count, seed).values()
@@ -171,6 +208,8 @@ class Plausible:
         betas, own = rows.design.values(self.params)
         drawn_own: Params = {name: value.T[:, None] for name, value in own.items()}
         links, unseen = ({}, rows.variances(params)) if self.effects is None else rows.links(params)
+        centre = self.centre
+        wider = rows.variances(centre) if self.effects is None else rows.links(centre)[1]
         whole = rows.distribution(params, rows.fixed(params))
         for at in in_chunks(np.arange(len(rows.frame)), self.count):
             chunk = whole.take(at)
@@ -178,10 +217,10 @@ class Plausible:
             at_draws: Etas = {}
             for component, x in rows.x.items():
                 standard = self.random.normal(size=(len(at), self.count))
-                effects = np.sqrt(unseen[component][at, None]) * standard
-                if links:
-                    effects += links[component][at] @ self.effects
+                seen = links[component][at] @ self.effects if links else 0
+                effects = seen + np.sqrt(unseen[component][at, None]) * standard
                 at_estimate[component] = (chunk.etas[component][:, None] + effects).T
+                effects = seen + np.sqrt(wider[component][at, None]) * standard * self.stretches
                 if links:
                     effects += links[component][at] @ self.shifts
                 drawn = x[at] @ betas[component].reshape(-1, self.count)

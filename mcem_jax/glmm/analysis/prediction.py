@@ -19,6 +19,7 @@ from mcem_jax.glmm.rows.linear import ESTIMABLE, Rows, in_place
 from mcem_jax.glmm.rows.simulation import Responses
 from mcem_jax.results.tables import Table
 from mcem_jax.results.wald import intervals
+from mcem_jax.results.wald.reference import Df
 
 _DRAWS, _FEWEST = 4000, 400  # behind an interval; fewer if the effects would pass `_EFFECT_VALUES`
 _EFFECT_VALUES = 2**25
@@ -58,33 +59,43 @@ def predict(fit: FormulaFit, rows: Rows, scale: str) -> np.ndarray:
     return _in_place(mean, rows, rows.components_of(scale))
 
 
-def with_interval(
-    fit: FormulaFit, data: object, rows: Rows, scale: str, kind: str, coverage: float, seed: int
-) -> Table:
+class Wanted(NamedTuple):
+    """The arguments of `MixedFit.predict` that say what an interval is of."""
+
+    scale: str
+    kind: str
+    coverage: float
+    df: Df
+    seed: int
+
+
+def with_interval(fit: FormulaFit, data: object, rows: Rows, wanted: Wanted) -> Table:
+    scale, kind, coverage, df, _ = wanted
     if kind == "prediction" and scale == "link":
         raise ValueError(
             'a prediction interval is for a new response, so it needs scale="response"'
         )
-    notes = [rows.design.scale_note] * (scale == "response")
+    reference = fit._interval_reference(df)
+    notes = [rows.design.scale_note] * (scale == "response") + [reference.note]
     if kind == "prediction" and data is not None:
         notes.append(_read_sizes(rows, data))
 
     def at(params: Columns) -> Array:
         return _mean(rows.distribution(params), scale)
 
-    simulate = partial(_simulated, fit, rows, scale, kind, coverage, seed)
+    simulate = partial(_simulated, fit, rows, wanted)
     if rows.level == "conditional" and rows.z:
         found = simulate()
     elif kind == "prediction":
-        mean, _, mcse = with_errors(fit, at)
+        mean, _, mcse, _ = with_errors(fit, at, reference)
         found = simulate()._replace(mean=mean, mcse=mcse)
     else:
-        mean, se, mcse = with_errors(fit, at)
+        mean, se, mcse, degrees = with_errors(fit, at, reference)
         bounds = np.array(Gaussian.range if scale == "link" else rows.design.family.range)
-        lower, upper = np.moveaxis(intervals.wald(mean, se, bounds, coverage), -1, 0)
+        lower, upper = np.moveaxis(intervals.wald(mean, se, bounds, coverage, degrees), -1, 0)
         found = _Interval(mean, lower, upper, mcse, mcse)
     if found.mean.ndim > found.lower.ndim:  # an ordinal response's mean category
-        scores = _scores(rows.design)
+        scores = rows.design.response.scores
         mcse = found.mcse @ abs(scores - scores.mean())
         found = found._replace(mean=found.mean @ scores, mcse=mcse)
     used = list(rows.x) if kind == "prediction" else rows.components_of(scale)
@@ -107,27 +118,19 @@ def _read_sizes(rows: Rows, data: object) -> str:
     return note
 
 
-def _scores(design: Design) -> np.ndarray:
-    """The number that stands for each category of an ordinal response."""
-    labels = design.response.labels
-    assert labels is not None
-    return labels.astype(float) if labels.dtype.kind in "if" else 1.0 * np.arange(len(labels))
-
-
-def _simulated(
-    fit: FormulaFit, rows: Rows, scale: str, kind: str, coverage: float, seed: int
-) -> _Interval:
-    design = rows.design
+def _simulated(fit: FormulaFit, rows: Rows, wanted: Wanted) -> _Interval:
+    design, (scale, kind, coverage, df, seed) = rows.design, wanted
     effects = sum(len(grouping.levels) * len(grouping.effects) for grouping in rows.z)
     count = int(np.clip(_EFFECT_VALUES // max(effects, 1), _FEWEST, _DRAWS))
     count -= count % _BATCHES
-    plausible, responses = Plausible(fit, rows.level, count, seed), Responses(design.family, seed)
+    plausible = Plausible(fit, rows.level, count, df, seed)
+    responses = Responses(design.family, seed)
     tails = [(1 - coverage) / 2, (1 + coverage) / 2]
 
     def new_responses(distribution: Distribution) -> np.ndarray:
         drawn, trials = responses(distribution), distribution.sizes.trials
         if isinstance(design.family, Ordinal):
-            return _scores(design)[drawn.astype(int)]
+            return 1.0 * design.response.scores[drawn.astype(int)]
         return drawn if trials is None else drawn / trials
 
     def in_batches(draws: Array) -> np.ndarray:

@@ -27,13 +27,13 @@ def revived(fit: FormulaFit) -> Deferred:
     return Deferred(request, lambda request: bound, Record(fit._record | anew), 0)
 
 
-def refit(fit: FormulaFit, model: FormulaModel, design: Design) -> Fit:
-    """By ML, with those of the fit's fixed values that this design still has."""
-    header = fit._header
+def refit(fit: FormulaFit, design: Design, reml: bool = False) -> Fit:
+    """Fit another design, with those of the fit's fixed values that it still has."""
+    header, model = fit._header, FormulaModel(design.formula, design.family)
     gone = set(fit._design.predictors.names) - set(design.predictors.names)
     held = {name: value for name, value in header.fixed.items() if name not in gone}
-    precision = fit._engine.precision
-    return fit_one(model, design, seed=header.seed, precision=precision, fixed=held or None)
+    seed, precision = header.seed, fit._engine.precision
+    return fit_one(model, design, seed=seed, precision=precision, fixed=held or None, reml=reml)
 
 
 def have_one_set_of_coefficients(first: FormulaFit, second: FormulaFit) -> bool:
@@ -67,11 +67,11 @@ def drop1(fit: FormulaFit) -> Table:
 
 def _is_held(fit: FormulaFit, term: str) -> bool:
     """Whether it is in effect an offset."""
-    places = dict(fit._terms).get(term, ())
+    places = dict(fit._hypotheses.terms).get(term, ())
     return bool(places) and all(fit.names[at] in fit._header.fixed for at in places)
 
 
 def _without(fit: FormulaFit, component: str, term: tuple[str, ...]) -> Fit:
     design = fit._design
     less = Design(design.formula.without(component, term), design.family, design.frame)
-    return refit(fit, FormulaModel(less.formula, less.family), less)
+    return refit(fit, less)

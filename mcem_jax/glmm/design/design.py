@@ -11,11 +11,12 @@ import numpy as np
 
 from mcem_jax.arrays import Columns, Params
 from mcem_jax.glmm import families
+from mcem_jax.glmm.design import constants
 from mcem_jax.glmm.design.evaluation import Evaluator
 from mcem_jax.glmm.design.predictors import Predictors
 from mcem_jax.glmm.families import censoring, own_family
 from mcem_jax.glmm.formula.formula import DISPERSION, ZEROS, Formula
-from mcem_jax.glmm.frame import Column, Factor, Frame, Orders
+from mcem_jax.glmm.frame import Column, Constants, Factor, Frame, Orders
 from mcem_jax.model.data import columns, digests
 from mcem_jax.model.supports import EDGE
 from mcem_jax.results import storage
@@ -32,7 +33,10 @@ class _Same:
     def __init__(self, frame: Frame, names: list[str]) -> None:
         self.frame = frame
         contents = (self._content(frame.columns[name]) for name in names)
-        self.key = (len(frame), frame.time_unit, *contents)
+        given = frame.constants
+        values = tuple((text, own.tobytes()) for text, own in given.values.items())
+        coding = values, repr(given.levels), given.is_partial
+        self.key = (len(frame), frame.time_unit, coding, *contents)
 
     @staticmethod
     def _content(column: Column) -> Hashable:
@@ -101,7 +105,7 @@ class Design:
         family: families.Family,
         data: Any,
         orders: Orders | None = None,
-        time_unit: str | None = None,
+        given: Constants | None = None,
     ) -> "Design":
         if isinstance(data, Design):
             return data if data.family == family else cls(formula, family, data.frame)
@@ -124,8 +128,18 @@ class Design:
                 informative = frame.complete.copy()
                 informative[frame.complete] = ~is_empty
                 frame = read(among=informative)
-        frame = replace(frame.reordered(orders or {}), in_seconds=time_unit == "seconds")
-        return cls(formula, family, frame)
+        found = constants.of_all_rows(formula, data, frame, given or Constants())
+        return cls(formula, family, replace(frame.reordered(orders or {}), constants=found))
+
+    def only(self, kept: np.ndarray) -> "Design":
+        """Return the design of the rows that are marked, whose columns keep their meaning."""
+        found = replace(self.predictors.constants, is_partial=True)
+        return Design(self.formula, self.family, replace(self.frame.only(kept), constants=found))
+
+    def not_estimable(self, whole: "Design") -> set[str]:
+        """Return the parameters that do not mean here what they mean in the `whole` design."""
+        names = self.predictors.not_estimable(whole.predictors)
+        return names | set(self.thresholds if "Intercept" in names else ())
 
     def __reduce__(self) -> tuple[object, ...]:
         """As a file holds it, since a user's family may have functions that do not pickle."""
@@ -133,10 +147,7 @@ class Design:
 
     def levels(self) -> tuple[tuple[str, tuple[str, ...]], ...]:
         """Of each factor that the parameters refer to, in order; groupings are not among them."""
-        matrices = [part.matrix for part in self.predictors.parts.values()]
-        matrices += [m for grouping in self.predictors.groupings for m in grouping.matrices]
-        products = [p for m in matrices for p in m.products + [p for _, p in m.dropped]]
-        found = {variable.name: variable.levels for p in products for variable, _ in p}
+        found = dict(self.predictors.constants.levels)
         labels = self.response.labels
         if labels is not None and (labels.dtype == object or self._is_ordinal):
             found[self.response_names[0]] = labels.tolist()
@@ -160,6 +171,8 @@ class Design:
             else:
                 arrays[f"column {name!r}"] = column
         kind = {"whether the response is discrete": int(self.family.discrete)}
+        if (arrays["the weights"] != 1).any():
+            kind["whether a weight is a precision or a count"] = int(self.response.counts is None)
         return digests.of(arrays, "the response") | kind
 
     def _is_discrete(self) -> np.ndarray:
@@ -217,7 +230,8 @@ class Design:
         family = own_family.stored(self.family) | {"options": self.formula.options}
         dialect = {"dialect": 1 if self.predictors.evaluator.first_dialect else 2}
         about = {"text": self.formula.text, "columns": described} | family | dialect
-        return about | {"in_seconds": self.frame.in_seconds}, arrays
+        of_constants, more = constants.stored(self.frame.constants)
+        return about | of_constants, arrays | more
 
     @classmethod
     def restore(
@@ -237,8 +251,8 @@ class Design:
                 seconds = column.get("seconds") and np.array(column["seconds"], float)
                 found[column["name"]] = Factor(levels, values, column["ordered"], seconds)
         formula = Formula(about["text"], **about.get("options", {}))
-        in_seconds = bool(about.get("in_seconds"))
-        frame = Frame(found, complete, np.flatnonzero(complete), in_seconds=in_seconds)
+        given = constants.restored(about, arrays)
+        frame = Frame(found, complete, np.flatnonzero(complete), constants=given)
         if formula.weights is not None:
             frame = replace(frame, weights=frame.numbers(formula.weights))
         saved = parameters if about.get("dialect", 1) == 1 else None

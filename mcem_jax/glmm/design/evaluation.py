@@ -22,7 +22,8 @@ _COMPARISONS: dict[type, np.ufunc] = {
 
 
 class Evaluator:
-    """It learns each column's type and each transform's constants from the `training` frame.
+    """It learns each column's type and each transform's constants from the `training` frame,
+    unless that frame has them already.
 
     With `first_dialect`, expressions mean what they did in the fits of format version 1: a sum of
     two tests is their OR, a value outside `levels=` is in no level, and tied knots are one.
@@ -33,6 +34,7 @@ class Evaluator:
     ) -> None:
         self.training, self.first_dialect, self.open_ends = training, first_dialect, open_ends
         self._states: dict[tuple[ast.expr, bool], bases.Arguments] = {}
+        self.learned_from = dict(training.constants.values)  # see `Constants.values`
 
     def value(self, node: ast.expr, frame: Frame) -> Column:
         """A factor, or an array of floats or of booleans."""
@@ -50,9 +52,12 @@ class Evaluator:
     def basis(self, call: ast.Call, frame: Frame, centred: bool = False) -> bases.Basis:
         x, state = self.numbers(call.args[0], frame), self._states.setdefault((call, centred), {})
         frame.require(np.isfinite(x), repr(syntax.show(call.args[0])), x, "it must be finite")
+        source = self.learned_from.setdefault(syntax.show(call), x)
         try:
             with np.errstate(all="ignore"):
                 function, options = syntax.show(call.func), expressions.options(call)
+                if not state and source is not x:
+                    bases.columns(function, source, options, state, centred, self.first_dialect)
                 return bases.columns(function, x, options, state, centred, self.first_dialect)
         except (ValueError, TypeError, np.linalg.LinAlgError) as error:
             raise ValueError(f"in {syntax.show(call)}: {error}") from None

@@ -210,6 +210,13 @@ def level_sums(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return sums.reshape(*values.shape[:-1], levels)
 
 
+def refines(fine: np.ndarray, coarse: np.ndarray) -> bool:
+    """Return whether each level of one set of codes lies within a level of the other."""
+    of_a_level = np.zeros(fine.max() + 1, int)
+    of_a_level[fine] = coarse
+    return bool((of_a_level[fine] == coarse).all())
+
+
 def by_level(z: np.ndarray, w: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """(levels, z's columns, w's columns): z'w over each level's rows."""
     return np.array([[np.bincount(codes, a * b) for b in w.T] for a in z.T]).transpose(2, 0, 1)

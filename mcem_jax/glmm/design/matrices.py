@@ -2,6 +2,7 @@
 
 import ast
 import math
+from collections.abc import Container, Hashable, Mapping
 from itertools import product
 
 import numpy as np
@@ -24,7 +25,7 @@ class Variable:
 
     def __init__(self, name: str, node: ast.expr, evaluator: Evaluator) -> None:
         self.name, self.node, self.evaluator, self.centred = name, node, evaluator, True
-        self.levels: list[object] | None = None
+        self.levels: list[Hashable] | None = None
         self.boolean, self.width = False, 1
         self.basis: ast.Call | None = None
         match node:
@@ -33,7 +34,7 @@ class Variable:
                 return
         value = evaluator.value(node, evaluator.training)
         if isinstance(value, Factor):
-            self.levels = value.levels.tolist()
+            self.levels = evaluator.training.constants.levels.get(name) or value.levels.tolist()
             if len(self.levels) < 2:
                 raise ValueError(f"the factor {name!r} has only one level; remove it")
         elif value.dtype == bool:
@@ -83,6 +84,7 @@ class Matrix:
         self.names, self.products = [name for name, _ in products], [p for _, p in products]
         self.aliased: list[str] = []
         self.dropped: list[tuple[str, Product]] = []
+        self._absorbed: tuple[Matrix, np.ndarray] | None = None  # see `constrain`
         self.values, self._training = self.on(frame), frame
 
     @classmethod
@@ -122,13 +124,40 @@ class Matrix:
                     found = values[variable]
                     column *= found[key] if isinstance(found, dict) else found == key
             frame.require(np.isfinite(column), f"the term {name!r}", column, "it must be finite")
-        return matrix.T
+        if self._absorbed is None:
+            return matrix.T
+        absorbed, weights = self._absorbed
+        return matrix.T + absorbed.on(frame) @ weights
+
+    def constrain(self, sums: Mapping[str, Mapping[str, float]]) -> None:
+        """Leave out the named columns, whose coefficients are these weighted sums of others."""
+        columns = dict(zip(self.names, self.products, strict=True))
+        absorbed = Matrix([(name, columns.pop(name)) for name in sums], self._training)
+        self.names, self.products = list(columns), list(columns.values())
+        weights = [[of_one.get(name, 0.0) for name in self.names] for of_one in sums.values()]
+        self._absorbed = absorbed, np.array(weights)
+        self.values = self.on(self._training)
+
+    @property
+    def variables(self) -> dict[str, Variable]:
+        products = self.products + [product for _, product in self.dropped]
+        return {variable.name: variable for product in products for variable, _ in product}
+
+    def is_estimable(self, wanted: Container[str]) -> np.ndarray:
+        """Return whether each coefficient would mean the same with all the `wanted` columns."""
+        lacking = [column for column in self.dropped if column[0] in wanted]
+        if not lacking:
+            return np.ones(len(self.names), bool)
+        dropped = Matrix(lacking, self._training).values
+        weights = np.linalg.lstsq(self.values / abs(self.values).max(0), dropped)[0]
+        return (abs(weights) <= _INVOLVED * abs(dropped).max(0)).all(1)
 
     def drop_aliased(self) -> None:
         """Leave out each column that the earlier ones span, as lme4 does.
 
         That is for empty cells and nested factors. Where plain numbers repeat one another, the
-        choice of which to drop changes what the others mean, so it is left to the user.
+        choice of which to drop changes what the others mean, so it is left to the user, unless they
+        are apart in the larger design of which these are some rows.
         """
         sizes = np.sqrt(np.einsum("ij,ij->j", self.values, self.values))
         occurs = sizes > 0
@@ -146,7 +175,8 @@ class Matrix:
             if occurs[index]:
                 weights = np.linalg.lstsq(triangle[:, kept], column)[0]
                 others = [kept[at] for at in np.flatnonzero(abs(weights) > _INVOLVED)]
-            if all(map(self._is_plain, [index, *others])):
+            is_partial = self._training.constants.is_partial
+            if all(map(self._is_plain, [index, *others])) and not is_partial:
                 names = ", ".join(repr(self.names[other]) for other in others)
                 cause = f"a combination of {names}" if others else "0 in every row"
                 raise ValueError(

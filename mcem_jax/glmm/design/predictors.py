@@ -1,12 +1,15 @@
 """The right-hand side of a formula on a table: all that data sets on one design share."""
 
 import ast
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from mcem_jax import labels
-from mcem_jax.glmm.design import ridges
+from mcem_jax.arrays import Columns
+from mcem_jax.glmm.design import between, hypotheses, ridges
 from mcem_jax.glmm.design.cells import cells_of
 from mcem_jax.glmm.design.evaluation import Evaluator
 from mcem_jax.glmm.design.groupings import groupings
@@ -15,7 +18,7 @@ from mcem_jax.glmm.design.migration import FirstDialect
 from mcem_jax.glmm.design.series import Series
 from mcem_jax.glmm.formula import expressions
 from mcem_jax.glmm.formula.formula import MAIN, Formula
-from mcem_jax.glmm.frame import Factor, Frame
+from mcem_jax.glmm.frame import Constants, Factor, Frame
 from mcem_jax.results.record import Terms
 
 _ILL_CONDITIONED = 0.02  # from here float32 loses too many digits on the users' own columns
@@ -33,8 +36,11 @@ class Part:
         offsets: dict[str, ast.expr],
         evaluator: Evaluator,
         ordinal: bool,
+        null: Mapping[str, Mapping[str, float]],
     ) -> None:
         matrix.drop_aliased()
+        if null:
+            matrix.constrain(null)
         if ordinal and matrix.names[:1] != ["Intercept"]:
             raise ValueError("an ordinal model's thresholds are its intercept; remove the 0 or -1")
         self.matrix, self._offsets, self._evaluator = matrix, offsets, evaluator
@@ -83,10 +89,10 @@ class Predictors:
         }
         self.groupings = groupings(formula, evaluator, old)
         self.groupings += [Series(term, evaluator) for term in formula.random if term.time]
-        self.parts = {
-            component: Part(component, matrix, formula.offsets[component], evaluator, ordinal)
-            for component, matrix in matrices.items()
-        }
+        self.parts: dict[str, Part] = {}
+        for component, matrix in matrices.items():
+            offsets, null = formula.offsets[component], formula.null.get(component, {})
+            self.parts[component] = Part(component, matrix, offsets, evaluator, ordinal, null)
         self.main = self.parts[MAIN]
         self.names = [name for part in self.parts.values() for name in part.names]
         self.plain_groupings = [grouping for grouping in self.groupings if grouping.is_plain]
@@ -113,6 +119,56 @@ class Predictors:
                 found[name] = (*found.get(name, ()), place)
                 place += 1
         return tuple(found.items())
+
+    @cached_property
+    def hypotheses(self) -> Columns:
+        """The Type III hypothesis of each term for which that is not just that its coefficients
+        are 0, as rows of weights on `names`."""
+        found: Columns = {}
+        places, frame = dict(self.terms), self.evaluator.training
+        for component, part in self.parts.items():
+            terms, columns = self.formula.fixed[component], part.matrix.names
+            to_names = 1.0 * np.equal.outer([component + name for name in columns], self.names)
+            for term in terms.terms:
+                name = component + ":".join(term)
+                if name not in places or self.formula.null:
+                    continue
+                own = to_names[:, places[name]].argmax(0).tolist()
+                rows = hypotheses.type_three(frozenset(term), own, terms, part.matrix, frame)
+                if rows is not None:
+                    found[name] = rows @ to_names
+        return found
+
+    @cached_property
+    def constants(self) -> Constants:
+        """All that other rows need, for their columns to mean what these do."""
+        matrices = [part.matrix for part in self.parts.values()]
+        matrices += [matrix for grouping in self.groupings for matrix in grouping.matrices]
+        variables = [variable for matrix in matrices for variable in matrix.variables.values()]
+        frame = self.evaluator.training
+        return replace(
+            frame.constants,
+            values=self.evaluator.learned_from,
+            levels={variable.name: variable.levels for variable in variables if variable.levels},
+            time_unit=frame.time_unit.name,
+        )
+
+    def not_estimable(self, whole: "Predictors") -> set[str]:
+        """Return the parameters that do not mean here what they mean in the `whole` design."""
+        names: set[str] = set()
+        for component, part in self.parts.items():
+            matrix = part.matrix
+            is_estimable = matrix.is_estimable(set(whole.parts[component].matrix.names))
+            names |= {component + matrix.names[at] for at in np.flatnonzero(~is_estimable)}
+        for grouping, other in zip(self.groupings, whole.groupings, strict=True):
+            if grouping.effects != other.effects:
+                names |= {name for entry in grouping.entries for name in entry.names}
+        return names
+
+    @cached_property
+    def set_apart(self) -> np.ndarray:
+        """See `between.set_apart`."""
+        return between.set_apart(self.main.standard_x, self.groupings)
 
     @cached_property
     def spans_the_constant(self) -> bool:

@@ -35,6 +35,13 @@ class Response:
     is_share: bool = False  # it was given as y over the trials
 
     @property
+    def scores(self) -> np.ndarray:
+        """The number that stands for each category: its label, if all are numbers, or its code."""
+        assert self.labels is not None
+        numbers = np.array(self.labels.tolist())
+        return numbers if numbers.dtype.kind in "iuf" else np.arange(len(numbers), dtype=float)
+
+    @property
     def multiplicity(self) -> np.ndarray:
         """How many rows each stands for, if counts and trials are written out."""
         counts, trials = (1 if own is None else own for own in (self.counts, self.trials))
@@ -88,6 +95,10 @@ class Family:
     @property
     def is_built_in(self) -> bool:
         return self.link in self.links
+
+    @property
+    def has_a_density(self) -> bool:
+        return True
 
     def takes(self, y: np.ndarray) -> np.ndarray:
         return np.isfinite(y)
@@ -156,6 +167,10 @@ class Family:
         if response.labels is not None:
             return len(response.labels)
         return 2 if response.trials is not None and response.trials.max() == 1 else 0
+
+    def ends(self, response: Response) -> list[np.ndarray | int]:
+        """Return the responses that become certain as the linear predictor runs off."""
+        return [0] if self.discrete and self.has_zeros else []
 
     def information(self, response: Response, within: Numbers) -> Numbers:
         """Roughly what a row tells of its linear predictor."""

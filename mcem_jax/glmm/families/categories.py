@@ -127,6 +127,9 @@ class Binomial(OnAChance):
         frame.require(is_count(values), f"column {name!r}", values, remedy)
         return values
 
+    def ends(self, response: Response) -> list[np.ndarray | int]:
+        return [0, 1 if response.trials is None else response.trials]
+
     def weighted(self, response: Response, weights: np.ndarray) -> Response:
         return response if response.is_share else replace(response, counts=weights)
 
@@ -241,6 +244,9 @@ class Ordinal(OnAChance):
                 f"needs 2 to {_MOST_CATEGORIES}"
             )
         return Response(part.codes, labels=part.levels)
+
+    def ends(self, response: Response) -> list[np.ndarray | int]:
+        return [0, self.categories(response) - 1]
 
     def entries(self, response: Response) -> tuple[Entry, ...]:
         assert response.labels is not None

@@ -43,6 +43,10 @@ class _Given(families.Family):
     def has_zeros(self) -> bool:  # type: ignore[override]
         return self.discrete and bool(self.takes(np.zeros(1)).all())
 
+    @property
+    def has_a_density(self) -> bool:
+        return self.log_density is not None
+
     def _function(self, name: str) -> Function:
         function = getattr(self, name)
         if function is None:

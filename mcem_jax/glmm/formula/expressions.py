@@ -66,6 +66,30 @@ def declared_factors(nodes: Iterable[ast.AST]) -> set[str]:
     return found
 
 
+def has_a_foreign_bar(node: ast.expr, takes_truths: bool = False) -> bool:
+    """Return whether some bar is no plain OR. One is if it joins two conditions; or, within
+    a function that `takes_truths`, any columns."""
+    match node:
+        case ast.BinOp(left, ast.BitOr(), right):
+            sides = left, right
+            is_plain = all(_is_a_condition(s) or (takes_truths and names_in([s])) for s in sides)
+            return not is_plain or any(has_a_foreign_bar(side, True) for side in sides)
+        case ast.Call(ast.Name(name), [inner, *_]):
+            return has_a_foreign_bar(inner, takes_truths or name in ("I", *FACTORS))
+    inner_nodes = (part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr))
+    takes_truths |= _is_a_condition(node)
+    return any(has_a_foreign_bar(part, takes_truths) for part in inner_nodes)
+
+
+def _is_a_condition(node: ast.expr) -> bool:
+    match node:
+        case ast.Compare() | ast.UnaryOp(ast.Invert()) | ast.BinOp(op=ast.BitAnd()):
+            return True
+        case ast.BinOp(left, ast.BitOr(), right):
+            return _is_a_condition(left) and _is_a_condition(right)
+    return False
+
+
 def check(node: ast.expr, depth: int = 0) -> None:
     """Refuse all but listed functions, arithmetic, comparisons and logic."""
     if depth > syntax.LONGEST_CHAIN:

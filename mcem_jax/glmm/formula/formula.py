@@ -46,6 +46,8 @@ class Formula:
         self.fixed: dict[str, Terms] = {}
         self.offsets: dict[str, dict[str, ast.expr]] = {}
         self.random: list[RandomTerm] = []
+        # For each component, the coefficients that a null hypothesis makes sums of others.
+        self.null: dict[str, dict[str, dict[str, float]]] = {}
         self.weights, self.text, self._carets = weights, text, False
         rights = [self._read(text, MAIN, "the formula")]
         for component, option in ((ZEROS, "zero_inflation"), (DISPERSION, "dispersion")):
@@ -104,6 +106,18 @@ class Formula:
         smaller.fixed = self.fixed | {component: Terms(terms.intercept, kept, variables)}
         return smaller
 
+    def under(self, null: dict[str, dict[str, float]]) -> "Formula":
+        """Return it with each of these coefficients as a weighted sum of others."""
+        constrained, first = copy.copy(self), next(iter(null))
+        component = max((own for own in self.fixed if first.startswith(own)), key=len)
+        start = len(component)
+        sums = {
+            name[start:]: {other[start:]: weight for other, weight in weights.items()}
+            for name, weights in null.items()
+        }
+        constrained.null = {component: sums}
+        return constrained
+
     @cached_property
     def variables(self) -> dict[str, ast.expr]:
         """Those of the fixed and the random terms."""
@@ -114,7 +128,22 @@ class Formula:
     def labels(self) -> set[str]:
         """The columns that are labels whatever they hold: groupings, and those in `factor()`."""
         groupings = {name for term in self.random for name in term.grouping}
-        return groupings | expressions.declared_factors([*self.response, *self.variables.values()])
+        return groupings | self.declared_factors
+
+    @cached_property
+    def declared_factors(self) -> set[str]:
+        return expressions.declared_factors([*self.response, *self.variables.values()])
+
+    def refuse_foreign_bars(self) -> None:
+        """Refuse a bar that would be read as OR, where another package means something by it."""
+        offsets = [node for own in self.offsets.values() for node in own.values()]
+        for node in [*self.response, *self.variables.values(), *offsets]:
+            if expressions.has_a_foreign_bar(node):
+                remedy = "brms's terms after the response, and covariances such as glmmTMB's"
+                raise ValueError(
+                    f"in {self.show(node)}, the '|' is not between two conditions; {remedy} "
+                    "exp(t + 0|g), are not supported, and a logical OR is written I(a | b)"
+                )
 
     def needs(self, level: str) -> list[str]:
         """The columns of a prediction at this level."""

@@ -1,6 +1,6 @@
 """Joining a design to its density."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
@@ -109,10 +109,6 @@ class BoundFormula(Bound):
         return restriction.coefficients(self.design, self.problem.space)
 
     @property
-    def is_attenuated(self) -> bool:
-        return isinstance(self.design.family, families.Binomial | families.Ordinal)
-
-    @property
     def _basis(self) -> np.ndarray:
         """The main predictor's coefficients from the problem's."""
         return np.eye(len(self.design.predictors.main.names))
@@ -126,6 +122,13 @@ class BoundFormula(Bound):
 
     def terms(self) -> Terms:
         return self.design.predictors.terms
+
+    def hypotheses(self) -> Columns:
+        return self.design.predictors.hypotheses
+
+    def not_estimable(self, whole: Bound) -> set[str]:
+        assert isinstance(whole, BoundFormula)
+        return self.design.not_estimable(whole.design)
 
     def reported_effects(self, effects: dict[str, Effects]) -> dict[str, Effects]:
         """The engine's are in the order of the groupings."""
@@ -163,7 +166,8 @@ class StandardFormula(BoundFormula):
 
     @property
     def _basis(self) -> np.ndarray:
-        return self.design.predictors.main.basis
+        count = len(self.design.predictors.main.names)
+        return self.standard.basis[:count, :count]
 
     def _in_engine(self, free: np.ndarray, named: Collection[str]) -> np.ndarray:
         return self.standard.start(free, named)
@@ -206,7 +210,15 @@ class StandardFormula(BoundFormula):
         assert isinstance(problem, GroupedProblem) and self.source is not None
         response = replace(design.response, y=ys if len(places) == len(ys) else ys[places])
         rough = guesses(design, response.y)
-        standard = Standard(predictors, self.space, design.own, rough.roots, self.standard.room)
+        standard = Standard(
+            predictors,
+            self.space,
+            design.own,
+            rough.roots,
+            self.standard.room,
+            None,
+            is_normal(design),
+        )
         problems = repeated(problem, len(places))
         for name, column in family.rows(response).items():
             if column.ndim > 1:
@@ -217,7 +229,7 @@ class StandardFormula(BoundFormula):
             if basis.ndim > 2:  # several effects, whose coordinates follow the response
                 bases[at], z = basis, predictors.groupings[at].z @ basis
                 problems.rows[f"z {standard.loadings[at].key}"] = z.take(self.source, 1)
-        verdicts = degeneracy.verdicts(predictors, family, response, rough.within)
+        verdicts = _verdicts(design, response, rough.within, self.unrestricted)
         statuses, suspects = degeneracy.settled(verdicts, self.space.shapes)
         is_overturned = penalised | (held & suspects).any(-1)
         statuses = statuses * ~is_overturned
@@ -276,8 +288,11 @@ def plain(design: Design, padding: Padding, held: Collection[str] = ()) -> Bound
     return BoundFormula(**vars(bound), design=design, padding=padding)
 
 
-def standardised(design: Design, padding: Padding, shares_programs: bool) -> StandardFormula:
-    """A small design that `shares_programs` has room for more rows and coefficients."""
+def standardised(
+    design: Design, padding: Padding, shares_programs: bool, unrestricted: np.ndarray | None
+) -> StandardFormula:
+    """A small design that `shares_programs` has room for more rows and coefficients. For
+    `unrestricted`, see `BoundFormula`."""
     predictors, space, rows = design.predictors, parameters(design), len(design.frame)
     rough = guess(design, without_zeros(design))
     room = len(predictors.names)
@@ -286,12 +301,14 @@ def standardised(design: Design, padding: Padding, shares_programs: bool) -> Sta
     of_zeros = None
     if ZEROS in predictors.parts and predictors.parts[ZEROS].names:
         of_zeros = zeros.coordinates(predictors.parts[ZEROS], design.response.y == 0)
-    standard = Standard(predictors, space, design.own, rough.roots, room, of_zeros)
+    standard = Standard(
+        predictors, space, design.own, rough.roots, room, of_zeros, is_normal(design)
+    )
     cells = standard.cells.levels if standard.cells else 0
     layout: Padding = "coarse" if shares_programs and rows <= SMALL else padding
     engine_space = standard.engine_space
     bound = _laid_out(design, engine_space, standard.loadings, standard.columns(), layout, cells)
-    verdicts = degeneracy.verdicts(predictors, design.family, design.response, rough.within)
+    verdicts = _verdicts(design, design.response, rough.within, unrestricted)
     status, at_fault = degeneracy.settled(verdicts, space.shapes)
     problem = bound.problem.replace(
         fragile=bool(rough.fragile),
@@ -303,6 +320,16 @@ def standardised(design: Design, padding: Padding, shares_programs: bool) -> Sta
     return StandardFormula(
         **vars(bound), design=design, standard=standard, padding=layout, at_fault=at_fault
     )
+
+
+def _verdicts(
+    design: Design, response: families.Response, within: np.ndarray, unrestricted: np.ndarray | None
+) -> Iterator[degeneracy.Verdict]:
+    predictors, family = design.predictors, design.family
+    yield from degeneracy.verdicts(predictors, family, response, within)
+    if unrestricted is not None:
+        is_free = ~unrestricted[: len(predictors.main.names)]
+        yield from degeneracy.under_reml(predictors, family, response, is_free)
 
 
 def is_normal(design: Design) -> bool:

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mcem_jax.glmm import families
+from mcem_jax.glmm.design import between
 from mcem_jax.glmm.design.groupings import by_level, level_sums
-from mcem_jax.glmm.design.matrices import each_times
+from mcem_jax.glmm.design.matrices import each_times, orthonormalising
 from mcem_jax.glmm.design.predictors import Predictors
 from mcem_jax.glmm.design.ridges import RESIDUAL
 from mcem_jax.status import Status
@@ -21,6 +22,7 @@ class Verdict(NamedTuple):
     status: Status
     names: list[str]  # the parameters at fault
     holds: np.ndarray  # for each response
+    is_certain: bool = True  # else it stands only if the fit does not soon end by itself
 
 
 def spread_within(predictors: Predictors, y: np.ndarray) -> np.ndarray:
@@ -110,11 +112,38 @@ def verdicts(
                 yield Verdict(Status.DIVERGED, [f"sd(1|{grouping.name})"], is_constant)
 
 
+def under_reml(
+    predictors: Predictors,
+    family: families.Family,
+    response: families.Response,
+    is_free: np.ndarray,
+) -> Iterator[Verdict]:
+    """Yield those of a restricted likelihood, in which these main coefficients are free.
+
+    As an SD grows, a level whose responses are all at one end costs ever less, and any other costs
+    a factor of that SD. Integrating out a coefficient between the levels gives such a factor back.
+    So with no more of those other levels than of such coefficients, nothing bounds the SD.
+    """
+    x = predictors.main.x[:, is_free]
+    if isinstance(family, families.Ordinal):
+        x = np.column_stack([np.ones(len(x)), x])
+    if not (ends := family.ends(response)) or not x.shape[1]:
+        return
+    x = x @ orthonormalising(x)
+    for grouping in predictors.plain_groupings:
+        if "1" in grouping.effects:
+            others = [level_sums(1.0 * (response.y != end), grouping.codes) > 0 for end in ends]
+            coefficients = between.directions(x, np.ones(len(x)), grouping.codes)[0].shape[1]
+            is_unbounded = np.all(others, 0).sum(-1) <= coefficients
+            yield Verdict(Status.DIVERGED, [f"sd(1|{grouping.name})"], is_unbounded, False)
+
+
 def settled(found: Iterable[Verdict], names: Collection[str]) -> tuple[np.ndarray, np.ndarray]:
-    """For each response its status, or 0; and which of these parameters are at fault."""
+    """For each response its `Problem.known_status`, and which of these parameters are at fault."""
     status, suspects = np.array(0), np.zeros(len(names), bool)
     for verdict in reversed(list(found)):
-        status = np.where(verdict.holds, int(verdict.status), status)
+        code = int(verdict.status) if verdict.is_certain else -int(verdict.status)
+        status = np.where(verdict.holds, code, status)
         at_fault = [name in verdict.names for name in names]
         suspects = np.where(np.expand_dims(verdict.holds, -1), at_fault, suspects)
     return status, suspects

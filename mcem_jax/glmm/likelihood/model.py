@@ -1,18 +1,20 @@
 """A formula and a family as a kind of model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
 from mcem_jax.arrays import Columns
 from mcem_jax.glmm import families
+from mcem_jax.glmm.design import constants
 from mcem_jax.glmm.design.design import SIMULATED, Design
 from mcem_jax.glmm.design.predictors import Predictors
 from mcem_jax.glmm.families import own_family
 from mcem_jax.glmm.formula.expressions import names_in
 from mcem_jax.glmm.formula.formula import DISPERSION, ZEROS, Formula
-from mcem_jax.glmm.frame import Factor, Frame, Orders
+from mcem_jax.glmm.frame import Constants, Factor, Frame, Orders
 from mcem_jax.glmm.likelihood import binding, degeneracy
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.binding.options import Options
@@ -24,8 +26,8 @@ from mcem_jax.model.kinds.hierarchical import Hierarchical
 class FormulaModel(Hierarchical):
     """A `Hierarchical` model whose parameters and effects are settled when it meets its data."""
 
-    _orders: Orders = {}  # of the factors' levels, and the unit of time, where a batch sets them
-    _time_unit: str | None = None
+    _orders: Orders = {}  # of the factors' levels, where a batch or a pilot sets them
+    _constants = Constants()  # likewise
     _responses_as = ""  # the column that `responses=` fills, if not the formula's own
     has_coefficients = True
 
@@ -41,10 +43,16 @@ class FormulaModel(Hierarchical):
 
     def coded_like(self, bound: Bound, time_unit: str) -> Self:
         assert isinstance(bound, binding.BoundFormula)
+        given = replace(self._constants, time_unit=time_unit)
+        return self._with(_orders=self._orders_in(bound.design), _constants=given)
+
+    def _orders_in(self, design: Design) -> Orders:
         measured = names_in([*self.formula.response, *self.formula.variables.values()])
-        found = bound.design.frame.columns
-        orders = {name: found[name] for name in measured if isinstance(found.get(name), Factor)}
-        return self._with(_orders=orders, _time_unit=time_unit)
+        found = design.frame.columns
+        return {name: own for name in measured if isinstance(own := found.get(name), Factor)}
+
+    def _design_of(self, data: object) -> Design:
+        return Design.of(self.formula, self.family, data, self._orders, self._constants)
 
     def design_for_responses(self, data: object) -> tuple[str, Columns]:
         formula, present = self.formula, columns.names_of(data)
@@ -54,27 +62,41 @@ class FormulaModel(Hierarchical):
         if name in (*formula.predictors, formula.weights):
             raise ValueError(f"responses= takes the place of {name!r}, which is also a predictor")
         others = [column for column in formula.columns if column != name]
-        frame = Frame.of(data, others, formula.weights, formula.open_ends)
-        Predictors(formula, isinstance(self.family, families.Ordinal), frame)  # for its errors
+        self._predictors_of(data, others, True)  # for its errors
         return name, {column: columns.sliceable(data, column) for column in others or present[:1]}
 
+    def _predictors_of(
+        self, data: object, names: list[str], among: np.ndarray | bool
+    ) -> Predictors:
+        formula = self.formula
+        frame = Frame.of(data, names, formula.weights, formula.open_ends, among)
+        found = constants.of_all_rows(formula, data, frame, self._constants)
+        frame = replace(frame.reordered(self._orders), constants=found)
+        return Predictors(formula, isinstance(self.family, families.Ordinal), frame)
+
+    def coded_by(self, table: Columns, is_seen: np.ndarray) -> Self:
+        names = [name for name in self.formula.columns if name in table]
+        whole = self._predictors_of(table, names, is_seen)
+        return self._with(_constants=replace(whole.constants, is_partial=True))
+
     def _join(self, data: Any, options: Options) -> binding.BoundFormula:
-        design = Design.of(self.formula, self.family, data, self._orders, self._time_unit)
+        design = self._design_of(data)
+        held = ~np.isnan(binding.parameters(design).targets(options.fixed))
+        unrestricted = held if options.reml else None
         bound: binding.BoundFormula
         if options.any_coordinates:
             has_programs = not options.any_units or binding.needs_programs(design)
             shares_programs = options.shares_programs and has_programs
-            bound = binding.standardised(design, options.padding, shares_programs)
+            bound = binding.standardised(design, options.padding, shares_programs, unrestricted)
         else:
             bound = binding.plain(design, options.padding)
-        held = ~np.isnan(bound.space.targets(options.fixed))
         coefficients = len(design.predictors.names)
         settles_variances = options.penalised or held[coefficients:].any()
         is_normal = self.family == families.Gaussian("identity")
         is_simple = degeneracy.is_simple(design.predictors, design.response)
         if is_normal and is_simple and not settles_variances:
             degeneracy.refuse_an_effect_for_each_row(design.predictors)
-        return bound.holding(held, options.penalised).restricted(held if options.reml else None)
+        return bound.holding(held, options.penalised).restricted(unrestricted)
 
     def _vary(self, bound: Bound, differing: Columns, options: Options) -> Stack | None:
         """Where only a numeric response differs."""
@@ -83,9 +105,7 @@ class FormulaModel(Hierarchical):
         start = {} if options.start is None else options.start
         if not (isinstance(start, Mapping) and bound.starts_alike(start)):
             return None
-        if bound.design.response.is_share and SIMULATED not in bound.design.frame.columns:
-            return None  # another's shares may all be 0 or 1, and its weights then mean counts
-        ys = self._responses(bound.design.frame, differing)
+        ys = self._responses(bound.design, differing)
         if ys is None:
             return None
         if options.only_checks:
@@ -93,9 +113,12 @@ class FormulaModel(Hierarchical):
         held = ~np.isnan(bound.space.targets(options.fixed))
         return bound.with_responses(ys, start, held, options.penalised)
 
-    def _responses(self, frame: Frame, differing: Columns) -> np.ndarray | None:
-        """(data sets, complete rows), with NaN for a value that the family does not take."""
-        is_simulated = SIMULATED in frame.columns
+    def _responses(self, design: Design, differing: Columns) -> np.ndarray | None:
+        """Return (data sets, complete rows), with NaN in a data set that has other rows than the
+        design, or a value that the family does not take."""
+        frame, is_simulated = design.frame, SIMULATED in design.frame.columns
+        if design.response.is_share and not is_simulated:
+            return None  # another's shares may all be 0 or 1, and its weights then mean counts
         name = SIMULATED if is_simulated else getattr(self.formula.response[0], "id", "")
         if list(differing) != [name] or name in self.formula.predictors:
             return None
@@ -103,10 +126,13 @@ class FormulaModel(Hierarchical):
             return None
         ys = differing[name] if frame.complete.all() else differing[name][:, frame.complete]
         ys = ys.astype(float, copy=False)
+        if name in frame.gaps:
+            has_those_gaps = np.isnan(differing[name][:, frame.gaps[name]]).all(1, keepdims=True)
+            ys = np.where(has_those_gaps, ys, np.nan)
         if is_simulated:
             return ys
         is_ordinal = isinstance(self.family, families.Ordinal)
-        if len(self.formula.response) > 1 or is_ordinal or name in frame.with_gaps:
+        if len(self.formula.response) > 1 or is_ordinal:
             return None
         is_binary = isinstance(self.family, families.Binomial)
         valid = (ys == 0) | (ys == 1) if is_binary else self.family.takes(ys)

@@ -149,6 +149,7 @@ class Standard:
         roots: list[np.ndarray],
         room: int,
         of_zeros: zeros.Coordinates | None = None,
+        is_normal: bool = False,
     ) -> None:
         self.predictors, self.space, self.own, self.room = predictors, space, own, room
         parts, groupings = predictors.parts.values(), predictors.groupings
@@ -156,6 +157,10 @@ class Standard:
         bases = {component: part.basis for component, part in predictors.parts.items()}
         if of_zeros is not None:
             bases[ZEROS] = of_zeros.basis
+        self._turn = None
+        if is_normal and predictors.main.cells is None and predictors.names:
+            self._turn = predictors.set_apart
+            bases[MAIN] = bases[MAIN] @ self._turn
         self.basis = _along_a_diagonal(list(bases.values()))
         self.shift = np.concatenate([part.shift for part in parts])
         self.cells = predictors.main.cells if len(parts) == 1 else None
@@ -211,6 +216,8 @@ class Standard:
         found = {f"{c}x": np.pad(part.standard_x, extra) for c, part in predictors.parts.items()}
         if self._of_zeros is not None:
             found[f"{ZEROS}x"] = predictors.parts[ZEROS].x @ self._of_zeros.basis
+        if self._turn is not None:
+            found["x"] = np.pad(predictors.main.standard_x @ self._turn, extra)
         cells = self.cells
         if cells is not None:
             found |= {"cell": cells.codes, "in cell": cells.heights}

@@ -21,7 +21,7 @@ from mcem_jax.keys import Purpose
 from mcem_jax.model.data import columns
 
 _AT_ONCE = 2**16  # responses in a call, so that one program serves designs of every size
-_MOST_VALUES = 2**28  # rows times replicates, which are held at once
+FOR_ONE = 2**10  # the same, for a design that has a single replicate
 
 
 class _Indexed(dict[str, np.ndarray]):
@@ -35,20 +35,27 @@ class _Indexed(dict[str, np.ndarray]):
 def completed(
     formula: Formula, family: families.Family, data: object, params: Mapping[str, ArrayLike]
 ) -> Columns:
-    """The table, with a stand-in for the response that says only what kind of values it has."""
+    """The table, with a stand-in for the response that says only what kind of values it has.
+    Where some rows lack the response, they lack the stand-in too."""
     table = {name: columns.sliceable(data, name) for name in columns.names_of(data)}
-    return _Indexed(table | _stand_in(formula, family, table, params), data)
+    stand_ins = _stand_in(formula, family, table, params)
+    for name in stand_ins.keys() & table.keys():
+        is_missing = columns.is_missing(columns.read(table, name))
+        if is_missing.any() and not is_missing.all():
+            stand_ins[name][is_missing] = np.nan
+    return _Indexed(table | stand_ins, data)
 
 
 def _stand_in(
     formula: Formula, family: families.Family, table: Columns, params: Mapping[str, ArrayLike]
 ) -> Columns:
     rows, (name, *others) = columns.common_length(table), names_in(formula.response)
-    if formula.censored or (others and name in table):
+    absent = [other for other in others if other not in table]
+    if formula.censored or (others and name in table and not absent):
         return {}
     if isinstance(family, families.Ordinal):
         return {name: _categories(params, rows)}
-    if any(other not in table for other in others):
+    if absent and isinstance(family, families.Binomial):
         raise ValueError("the design must give the trials, as n in cbind(y, n - y)")
     if isinstance(family, families.Binomial) and formula.weights in table and not others:
         weights = columns.read(table, formula.weights)
@@ -57,7 +64,11 @@ def _stand_in(
     if isinstance(family, families.Binomial):
         return {name: np.zeros(rows)}
     usual = 1.0 if family.takes(np.ones(1)).all() else 0.5
-    return {name: np.full(rows, usual)}
+    # The first is the greater, so that a difference or the log of a ratio is positive too.
+    first = {name: np.full(rows, 2 * usual if others else usual)}
+    return {other: np.full(rows, usual) for other in absent} | (
+        {} if absent and name in table else first
+    )
 
 
 def _categories(params: Mapping[str, ArrayLike], rows: int) -> np.ndarray:
@@ -93,22 +104,22 @@ def checked(design: Design, params: Mapping[str, ArrayLike]) -> Columns:
     return {name: np.asarray(value, float) for name, value in params.items()}
 
 
-def responses(design: Design, params: Columns, replicates: int, seed: int) -> np.ndarray:
-    """(rows of the table, replicates), with new effects in each. More replicates leave the first
-    as they were."""
+def responses(
+    design: Design, params: Columns, replicates: int, seed: int, at_once: int = _AT_ONCE
+) -> np.ndarray:
+    """(rows of the table, replicates), with new effects in each, and NaN in the rows that the
+    design drops. More replicates leave the first as they were."""
     rows, count = Rows(design, "marginal"), len(design.frame)
-    if count * replicates > _MOST_VALUES:
-        raise ValueError(f"rows times replicates are past the limit of {_MOST_VALUES:,}")
     fixed = rows.fixed(params)
-    loadings, together = simulation.standard_loadings(rows, params), max(_AT_ONCE // count, 1)
+    loadings, together = simulation.standard_loadings(rows, params), max(at_once // count, 1)
     random = np.random.default_rng([seed, int(Purpose.SIMULATION)])
     draw: Callable[[Columns], np.ndarray]
     if binding.is_normal(design):
         draw = partial(_with_normal_errors, rows.sizes.precisions, params["sigma"], random)
     else:
-        draw = _in_calls(rows, params, seed, together)
+        draw = _in_calls(rows, params, seed, together, at_once)
     blocks = ceil_div(replicates, together)
-    whole = np.zeros((blocks, together, len(design.frame.complete)))
+    whole = np.full((blocks, together, len(design.frame.complete)), np.nan)
     for block in whole:
         etas = {component: np.tile(eta, (together, 1)) for component, eta in fixed.items()}
         for grouping, by_component in loadings.items():
@@ -122,15 +133,15 @@ def responses(design: Design, params: Columns, replicates: int, seed: int) -> np
 
 
 def _in_calls(
-    rows: Rows, params: Columns, seed: int, together: int
+    rows: Rows, params: Columns, seed: int, together: int, at_once: int
 ) -> Callable[[Columns], np.ndarray]:
     """The family's draws, from the linear predictors of so many replicates."""
     draw = simulation.Responses(rows.design.family, seed, simulation.quick_draw)
     count = together * len(rows.design.frame)
-    calls = ceil_div(count, _AT_ONCE)
+    calls = ceil_div(count, at_once)
 
     def by_call(values: np.ndarray) -> np.ndarray:
-        return np.resize(values, (calls, _AT_ONCE))
+        return np.resize(values, (calls, at_once))
 
     sizes = jax.tree.map(by_call, rows.sizes)
 

@@ -7,8 +7,48 @@ M is ZᵀH⁻¹Z. A grouping's arrays are (replicates, clusters, levels, effects
 import numpy as np
 
 from mcem_jax.kernels.normal.clustering import Members
-from mcem_jax.kernels.normal.matrices import definite_inverse, gram, inverse, joined, product
-from mcem_jax.kernels.normal.products import Part, Together
+from mcem_jax.kernels.normal.matrices import (
+    definite_inverse,
+    gram,
+    inverse,
+    joined,
+    product,
+    root_of,
+)
+from mcem_jax.kernels.normal.products import Part, Together, Whole
+
+
+class _Layout:
+    """Some groupings' effects in a cluster, side by side on one axis of length m."""
+
+    def __init__(self, members: Members, ratios: list[np.ndarray]) -> None:
+        self.dims, self.spans, first = [ratio.shape[-1] for ratio in ratios], [], 0
+        for levels, dim in zip(members, self.dims, strict=True):
+            self.spans.append(slice(first, first + levels.shape[1] * dim))
+            first = self.spans[-1].stop
+
+    def split(self, matrix: np.ndarray) -> list[np.ndarray]:
+        """Return the groupings' arrays, from (replicates, clusters, m, columns)."""
+        replicates, clusters, _, columns = matrix.shape
+        return [
+            matrix[:, :, span].reshape(replicates, clusters, -1, dim, columns)
+            for span, dim in zip(self.spans, self.dims, strict=True)
+        ]
+
+    def times(self, factors: list[np.ndarray], matrix: np.ndarray) -> np.ndarray:
+        """Multiply each level's rows of a matrix by its grouping's factor."""
+        pairs = zip(factors, self.split(matrix), strict=True)
+        return joined([_by_cluster(product(f[:, None, None], own)) for f, own in pairs], 2)
+
+    def between(self, matrix: np.ndarray, first: int, second: int) -> np.ndarray:
+        """Return a square matrix's blocks for each pair of two groupings' levels."""
+        rows = self.split(matrix)[first][..., self.spans[second]]
+        return rows.reshape(*rows.shape[:4], -1, self.dims[second]).swapaxes(3, 4)
+
+    def diagonals(self, matrix: np.ndarray) -> list[np.ndarray]:
+        """Return each level's own block."""
+        each = (self.between(matrix, at, at) for at in range(len(self.dims)))
+        return [np.einsum("rcllab->rclab", blocks) for blocks in each]
 
 
 class ByLevel:
@@ -53,10 +93,7 @@ class ByCluster(ByLevel):
     ) -> None:
         super().__init__(part, ratios, directions)
         assert part.together is not None
-        self._ratios, self._spans, first = ratios[1:], [], 0
-        for levels, ratio in zip(members[1:], self._ratios, strict=True):
-            self._spans.append(slice(first, first + levels.shape[1] * ratio.shape[-1]))
-            first = self._spans[-1].stop
+        self._ratios, self._layout = ratios[1:], _Layout(members[1:], ratios[1:])
         self._eliminate(part.root, part.together)
 
     def _eliminate(self, root: np.ndarray, together: Together) -> None:
@@ -73,51 +110,35 @@ class ByCluster(ByLevel):
         effects = self._ratio_times(projection)
         self.log_det = self.log_det + log_dets.sum(1)
         self.squares = self.squares - gram(with_data, effects)
-        self.projections = [self.projections[0] - self._coupled(effects), *self._split(projection)]
+        self.projections = [
+            self.projections[0] - self._coupled(effects),
+            *self._layout.split(projection),
+        ]
         self._explained = self._coupled(self._spread) @ coupling.mT
-        self.diagonals = [self._own - self._explained, *self._diagonals(self._others)]
+        self.diagonals = [self._own - self._explained, *self._layout.diagonals(self._others)]
 
         # UᵀEU, for each of the first grouping's directions.
         self._seen = [gram(coupling, product(e, coupling), kept=2) for e in self.directions[0]]
         carried = (product(product(self._solver, seen), self._solver.mT) for seen in self._seen)
-        self._carried = [self._diagonals(matrix) for matrix in carried]
-
-    def _split(self, matrix: np.ndarray) -> list[np.ndarray]:
-        """The other groupings' arrays, from (replicates, clusters, m, columns)."""
-        replicates, clusters, _, columns = matrix.shape
-        return [
-            matrix[:, :, span].reshape(replicates, clusters, -1, ratio.shape[-1], columns)
-            for span, ratio in zip(self._spans, self._ratios, strict=True)
-        ]
+        self._carried = [self._layout.diagonals(matrix) for matrix in carried]
 
     def _ratio_times(self, matrix: np.ndarray) -> np.ndarray:
-        pairs = zip(self._ratios, self._split(matrix), strict=True)
-        return joined([_by_cluster(product(r[:, None, None], own)) for r, own in pairs], 2)
+        return self._layout.times(self._ratios, matrix)
 
     def _coupled(self, matrix: np.ndarray) -> np.ndarray:
         """U times (replicates, clusters, m, columns), as an array of the first grouping's."""
         whole = product(_by_cluster(self._coupling), matrix)
         return whole.reshape(len(whole), *self._coupling.shape[1:-1], -1)
 
-    def _between(self, matrix: np.ndarray, first: int, second: int) -> np.ndarray:
-        """The blocks of (replicates, clusters, m, m) for each pair of two groupings' levels."""
-        rows = self._split(matrix)[first - 1][..., self._spans[second - 1]]
-        return rows.reshape(*rows.shape[:4], -1, self._ratios[second - 1].shape[-1]).swapaxes(3, 4)
-
-    def _diagonals(self, matrix: np.ndarray) -> list[np.ndarray]:
-        """Each level's own block, for the other groupings."""
-        others = range(1, len(self._ratios) + 1)
-        return [np.einsum("rcllab->rclab", self._between(matrix, at, at)) for at in others]
-
     def times(self, grouping: int, columns: np.ndarray) -> list[np.ndarray]:
         if grouping == 0:
             others = product(self._solver, gram(self._coupling, columns, kept=2))
             first = product(self._own, columns) - self._coupled(self._ratio_times(others))
         else:
-            span, columns = self._spans[grouping - 1], _by_cluster(columns)
+            span, columns = self._layout.spans[grouping - 1], _by_cluster(columns)
             others = product(self._others[..., span], columns)
             first = self._coupled(product(self._solver[:, :, span].mT, columns))
-        return [first, *self._split(others)]
+        return [first, *self._layout.split(others)]
 
     def traces(self, first: int, second: int) -> np.ndarray:
         directions = self.directions[first], self.directions[second]
@@ -128,8 +149,39 @@ class ByCluster(ByLevel):
         if first == 0:
             blocks = np.stack([own[second - 1].sum((1, 2)) for own in self._carried])
             return np.einsum("irab,jab->rij", blocks, directions[1])
-        blocks = self._between(self._others, first, second)
+        blocks = self._layout.between(self._others, first - 1, second - 1)
         return _traces(blocks, blocks, *directions)
+
+
+class ByWholeCluster(ByLevel):
+    """With all a cluster's effects at once, for effects that dwarf the residual.
+
+    Eliminating them subtracts numbers that differ by the ratio of the variances. Here every figure
+    is an inner product of vectors that come from a QR decomposition, and loses only its root.
+    """
+
+    def __init__(
+        self, part: Whole, ratios: list[np.ndarray], directions: list[np.ndarray], members: Members
+    ) -> None:
+        self.directions, self._layout = directions, _Layout(members, ratios)
+        spread = self._layout.times([root_of(ratio).mT for ratio in ratios], part.root.mT)
+        identity = np.broadcast_to(np.eye(spread.shape[-1]), spread.shape)
+        triangle = np.linalg.qr(np.nan_to_num(np.concatenate([spread, identity], -2)), "r")
+        solved = np.linalg.solve(triangle.mT, joined([part.root, part.along], -1))
+        root, along = np.split(solved, [spread.shape[-1]], -1)
+        self._whole = root.mT @ root  # M
+        self.log_det = 2 * np.log(abs(np.einsum("rcii->rci", triangle))).sum((1, 2))
+        self.squares = gram(along, along)
+        self.projections = self._layout.split(root.mT @ along)
+        self.diagonals = self._layout.diagonals(self._whole)
+
+    def times(self, grouping: int, columns: np.ndarray) -> list[np.ndarray]:
+        own = self._whole[..., self._layout.spans[grouping]]
+        return self._layout.split(own @ _by_cluster(columns))
+
+    def traces(self, first: int, second: int) -> np.ndarray:
+        blocks = self._layout.between(self._whole, first, second)
+        return _traces(blocks, blocks, self.directions[first], self.directions[second])
 
 
 def _traces(

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mcem_jax.kernels.normal.clustering import Members
-from mcem_jax.kernels.normal.elimination import ByCluster, ByLevel
+from mcem_jax.kernels.normal.elimination import ByCluster, ByLevel, ByWholeCluster
 from mcem_jax.kernels.normal.matrices import definite_inverse, gram, product
-from mcem_jax.kernels.normal.products import Design, Products
-from mcem_jax.kernels.normal.ratios import Ratios, directions_of
+from mcem_jax.kernels.normal.products import Design, Products, Whole
+from mcem_jax.kernels.normal.ratios import Ratios, blocks_of, directions_of
 
 _LOG_TWO_PI = math.log(2 * math.pi)
 _COARSE = 1e-4  # what rounding may do to a log-likelihood
@@ -44,6 +44,7 @@ class Likelihood:
 
     def __init__(self, design: Design, blocks: list[list[int]]) -> None:
         self.design, self.products = design, design.products()
+        self.blocks = blocks_of([size for sizes in blocks for size in sizes])
         each = [directions_of(tuple(sizes)) for sizes in blocks]
         ends = np.cumsum([len(directions) for directions in each])
         self.directions = [each[at] for at in design.order]
@@ -57,15 +58,22 @@ class Likelihood:
     def solved(self, products: Products, entries: np.ndarray) -> Iterator[tuple[Members, ByLevel]]:
         matrices = self.matrices(entries)
         for members, part in zip(self.design.sets, products.parts, strict=True):
-            if part.together is None:
+            if isinstance(part, Whole):
+                yield members, ByWholeCluster(part, matrices, self.directions, members)
+            elif part.together is None:
                 yield members, ByLevel(part, matrices, self.directions)
             else:
                 yield members, ByCluster(part, matrices, self.directions, members)
 
     def rounding_matters(self, entries: np.ndarray) -> np.ndarray:
-        """Only the first grouping's effects are kept apart from the residual, row by row."""
+        """Return whether it does, for each replicate. What is kept apart from the residual, row by
+        row, loses only the root of its ratio: the first grouping, or all of a whole cluster."""
         first, *others = (np.einsum("raa->r", ratio) for ratio in self.matrices(entries))
-        return np.finfo(float).eps * (first + self.design.rows * sum(others)) > _COARSE
+        apart, eliminated = first, sum(others)
+        if isinstance(self.products.parts[0], Whole):
+            apart, eliminated = first + eliminated, 0
+        rows = self.design.rows
+        return np.finfo(float).eps * (np.sqrt(rows * apart) + rows * eliminated) > _COARSE
 
     def expansions(
         self, products: Products, entries: np.ndarray, restricted: np.ndarray | None

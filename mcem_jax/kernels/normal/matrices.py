@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 _SWEPT = 6  # rows, up to which sweeping all matrices at once beats a library call for each
+_NULL = 1e-10  # an eigenvalue of a matrix with a unit diagonal, if it is only rounding
 
 
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -56,6 +57,31 @@ def definite_inverse(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     inverses = np.negative(np.moveaxis(swept, (0, 1), (-2, -1)), order="C")
     inverses[~is_sound] = np.eye(size)
     return inverses, np.where(is_sound, log_dets, np.nan)
+
+
+def eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`numpy.linalg.eigh`, without a library call for each matrix of one entry."""
+    if matrices.shape[-1] == 1:
+        return matrices[..., 0], np.ones(matrices.shape)
+    values, vectors = np.linalg.eigh(matrices)
+    return values, vectors
+
+
+def root_of(covariances: np.ndarray) -> np.ndarray:
+    """Return roots R, for which RRᵀ is each of these. They may be singular."""
+    values, vectors = eigh(np.nan_to_num(covariances))
+    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+
+
+def inverse_roots(matrices: np.ndarray) -> np.ndarray:
+    """Return roots R of the inverses, so that RRᵀ inverts each in the directions where it is
+    positive. They do not depend on the units of its rows."""
+    matrices = np.nan_to_num(matrices, posinf=0, neginf=0)
+    diagonal = np.einsum("...ii->...i", matrices)
+    scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, np.inf))
+    values, vectors = eigh(matrices * scale[..., None] * scale[..., None, :])
+    lengths = 1 / np.sqrt(np.where(values > _NULL, values, np.inf))
+    return scale[..., None] * vectors * lengths[..., None, :]
 
 
 def joined(parts: list[np.ndarray], axis: int) -> np.ndarray:

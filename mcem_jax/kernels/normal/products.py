@@ -5,6 +5,7 @@ into its part along Q and its part within levels, so that no digit of a small re
 beside large effects.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -12,10 +13,14 @@ import numpy as np
 
 from mcem_jax.kernels.normal import clustering
 from mcem_jax.kernels.normal.clustering import Members
-from mcem_jax.kernels.normal.matrices import Adder, gram, joined, product
+from mcem_jax.kernels.normal.matrices import Adder, definite_inverse, eigh, gram, joined, product
 from mcem_jax.model.problems.normal import NormalColumns
 
 _RANK = 1e-12  # an eigenvalue of a level's ZᵀZ that is rounding, as a share of the greatest
+_CLUSTERS_RANK = 1e-10  # the same for a whole cluster's, which has more rounding
+_FINE = 1e-7  # what rounding may do to a log-likelihood before clusters are taken whole
+_MOST_WHOLE = 2000  # effects in such a cluster; an iteration takes seconds there
+_RIDGE = 1e-12  # as a share of a diagonal, for least squares that need only be rough
 
 
 class Together(NamedTuple):
@@ -34,8 +39,15 @@ class Part(NamedTuple):
     together: Together | None
 
 
+class Whole(NamedTuple):
+    """Of a set of clusters, with the m columns of all the groupings as one QR."""
+
+    root: np.ndarray  # (replicates, clusters, m, m)
+    along: np.ndarray  # (replicates, clusters, m, data)
+
+
 class Products(NamedTuple):
-    parts: list[Part]
+    parts: list[Part] | list[Whole]
     within: np.ndarray  # (replicates, data, data)
     centre: np.ndarray  # (replicates, coefficients): by least squares, which keeps y's digits
     log_jacobian: np.ndarray  # (replicates,), of the weighting
@@ -71,7 +83,7 @@ class Design:
         return self._adders[grouping](self.z[grouping][..., None] * columns[..., None, :])
 
     def products(self) -> Products:
-        squares, axes = np.linalg.eigh(self._by_level(0, self.z[0]))
+        squares, axes = eigh(self._by_level(0, self.z[0]))
         sizes = np.sqrt(np.where(squares > _RANK * squares[..., -1:], squares, 0))[..., None]
         root = sizes * axes.mT
         to_along = np.where(sizes > 0, 1 / sizes, 0) * axes.mT
@@ -95,30 +107,102 @@ class Design:
         for members in self.sets:
             together = self._together(members, to_along, with_data) if with_data else None
             parts.append(Part(root[:, members[0]], along[:, members[0]], together))
-        return Products(parts, within, centre[..., 0], self.log_jacobian)
+        found = Products(parts, within, centre[..., 0], self.log_jacobian)
+        if not self._needs_whole_clusters(parts, within, gram(centred, centred)[:, 0, 0]):
+            return found
+        if len(self.z) == 1:
+            self.sets = [[np.arange(self.codes[0].max() + 1)[:, None]]]
+        wholes, left = self._wholes(joined([self.x, centred], -1))
+        return found._replace(parts=wholes, within=gram(left, left))
+
+    def _needs_whole_clusters(
+        self, parts: list[Part], within: np.ndarray, total: np.ndarray
+    ) -> bool:
+        """Return whether some response has so small a residual, beside its `total` squares, that
+        eliminating the effects would lose it. A lone effect is always kept apart from it."""
+        if self.dims == [1]:
+            return False
+        sizes = [np.dot(self.dims, [own.shape[1] for own in members]) for members in self.sets]
+        if len(self.z) > 1 and max(sizes) > _MOST_WHOLE:
+            return False
+        left = within
+        for together in (part.together for part in parts if part.together is not None):
+            effects = np.linalg.solve(_with_a_ridge(together.within), together.with_data)
+            left = left - gram(together.with_data, effects)
+        crossed = left[:, :-1, -1:]
+        with np.errstate(all="ignore"):
+            explained = crossed.mT @ definite_inverse(_with_a_ridge(left[:, :-1, :-1]))[0] @ crossed
+        residual = left[:, -1, -1] - explained[:, 0, 0]
+        return bool((np.finfo(float).eps * self.rows * total > _FINE * residual).any())
+
+    def _wholes(self, columns: np.ndarray) -> tuple[list[Whole], np.ndarray]:
+        """Return each set's products with these columns, and what least squares on all the effects
+        leaves of them. It is done twice, so that the second mends the rounding of the first."""
+        groupings = range(len(self.z))
+        roots = []
+        for members in self.sets:
+            rows = [
+                joined([self._crossed(members, a, b) for b in groupings], -1) for a in groupings
+            ]
+            roots.append(_root_and_inverse(joined(rows, -2)))
+        alongs: list[np.ndarray | float] = [0.0] * len(roots)
+        for _ in range(2):
+            sums = [self._by_level(at, columns) for at in groupings]
+            effects = [np.zeros((len(columns), *own.shape[1:])) for own in sums]
+            for place, (members, (_, to_along)) in enumerate(zip(self.sets, roots, strict=True)):
+                along = to_along @ _side_by_side(sums, members)
+                alongs[place] = alongs[place] + along
+                ends = np.cumsum(np.multiply(self.dims, [own.shape[1] for own in members]))
+                fitted = np.split(to_along.mT @ along, ends[:-1], 2)
+                for whole, levels, own in zip(effects, members, fitted, strict=True):
+                    whole[:, levels] = own.reshape(len(own), *levels.shape, *whole.shape[2:])
+            for z, codes, own in zip(self.z, self.codes, effects, strict=True):
+                columns = columns - (z[..., None] * own.take(codes, 1)).sum(2)
+        pairs = zip(roots, alongs, strict=True)
+        return [Whole(root, np.asarray(along)) for (root, _), along in pairs], columns
+
+    def _crossed(self, members: Members, first: int, second: int) -> np.ndarray:
+        """Return (replicates, clusters, the first's effects, the second's): their products."""
+        slots, other_slots = (_slots(members[at], self.codes[at]) for at in (first, second))
+        (clusters, room), other_room = members[first].shape, members[second].shape[1]
+        rows = np.flatnonzero(slots >= 0)
+        places = slots[rows] * other_room + other_slots[rows] % other_room
+        terms = self.z[first][:, rows, :, None] * self.z[second][:, rows, None, :]
+        sums = Adder(places, clusters * room * other_room)(terms)
+        sums = sums.reshape(len(sums), clusters, room, other_room, *terms.shape[2:])
+        return sums.swapaxes(3, 4).reshape(len(sums), clusters, room * self.dims[first], -1)
 
     def _together(
         self, members: Members, to_along: np.ndarray, with_data: list[np.ndarray]
     ) -> Together:
-        slots = [_slots(own, codes) for own, codes in zip(members, self.codes, strict=True)]
-        rows, others = np.flatnonzero(slots[0] >= 0), range(1, len(members))
-
-        def crossed(first: int, second: int) -> np.ndarray:
-            """(replicates, clusters, the first's effects, the second's)."""
-            (clusters, room), other_room = members[first].shape, members[second].shape[1]
-            places = slots[first][rows] * other_room + slots[second][rows] % other_room
-            terms = self.z[first][:, rows, :, None] * self.z[second][:, rows, None, :]
-            sums = Adder(places, clusters * room * other_room)(terms)
-            sums = sums.reshape(len(sums), clusters, room, other_room, *terms.shape[2:])
-            return sums.swapaxes(3, 4).reshape(len(sums), clusters, room * self.dims[first], -1)
-
+        others, crossed = range(1, len(members)), partial(self._crossed, members)
         with_first = joined([crossed(0, other) for other in others], -1)
         with_first = with_first.reshape(len(with_first), *members[0].shape, self.dims[0], -1)
         along = product(to_along[:, members[0]], with_first)
         whole = joined([joined([crossed(a, b) for b in others], -1) for a in others], -2)
-        of_data = [sums[:, own] for sums, own in zip(with_data, members[1:], strict=True)]
-        of_data = [sums.reshape(*sums.shape[:2], -1, sums.shape[-1]) for sums in of_data]
-        return Together(along, whole - gram(along, along, kept=2), joined(of_data, -2))
+        of_data = _side_by_side(with_data, members[1:])
+        return Together(along, whole - gram(along, along, kept=2), of_data)
+
+
+def _side_by_side(by_level: list[np.ndarray], members: Members) -> np.ndarray:
+    """Return (replicates, clusters, m, columns), from some groupings' sums by level."""
+    each = [sums[:, own] for sums, own in zip(by_level, members, strict=True)]
+    return joined([sums.reshape(*sums.shape[:2], -1, sums.shape[-1]) for sums in each], -2)
+
+
+def _with_a_ridge(matrices: np.ndarray) -> np.ndarray:
+    sizes = abs(np.einsum("...ii->...i", matrices)).max(-1, initial=1.0)
+    return matrices + _RIDGE * sizes[..., None, None] * np.eye(matrices.shape[-1])
+
+
+def _root_and_inverse(squares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return R with RᵀR = ZᵀZ, and the matrix that turns Zᵀy into Qᵀy. Both are exactly 0 in the
+    directions that Z lacks."""
+    lengths = np.sqrt(np.einsum("...ii->...i", squares))[..., None, :]
+    scale = 1 / np.where(lengths > 0, lengths, np.inf)
+    values, axes = np.linalg.eigh(squares * scale * scale.mT)
+    sizes = np.sqrt(np.where(values > _CLUSTERS_RANK * values[..., -1:], values, 0))[..., None]
+    return sizes * axes.mT * lengths, axes.mT * scale / np.where(sizes > 0, sizes, np.inf)
 
 
 def _slots(members: np.ndarray, codes: np.ndarray) -> np.ndarray:

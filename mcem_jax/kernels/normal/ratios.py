@@ -21,6 +21,19 @@ def directions_of(blocks: tuple[int, ...]) -> np.ndarray:
     return np.reshape(found, (len(found), dim, dim))
 
 
+class Block(NamedTuple):
+    """Some correlated effects, the lower triangle of whose ratio is a `span` of the entries."""
+
+    span: slice
+    size: int
+
+
+def blocks_of(sizes: list[int]) -> list[Block]:
+    lengths = [size * (size + 1) // 2 for size in sizes]
+    each = zip(np.cumsum(lengths).tolist(), lengths, sizes, strict=True)
+    return [Block(slice(end - length, end), size) for end, length, size in each]
+
+
 class Ratios(NamedTuple):
     """The covariances' entries over σ², with replicates first.
 

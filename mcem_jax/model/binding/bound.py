@@ -65,13 +65,16 @@ class Bound:
         """Which of the problem's coordinates a test takes as coefficients, and not as variances."""
         return ~self.problem.space.is_bounded
 
-    @property
-    def is_attenuated(self) -> bool:
-        """Whether a coefficient's estimate grows with the effects' SDs, as in a logistic model."""
-        return False
-
     def terms(self) -> Terms:
         return ()
+
+    def hypotheses(self) -> Columns:
+        """See `Hypotheses.type_three`."""
+        return {}
+
+    def not_estimable(self, whole: "Bound") -> set[str]:
+        """Return the parameters that mean something else in the `whole` data set."""
+        return set()
 
     @property
     def names_read(self) -> list[str]:

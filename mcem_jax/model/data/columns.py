@@ -1,11 +1,30 @@
 """Reading and checking the columns of a table."""
 
+import copy
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from mcem_jax import checks
+
+T = TypeVar("T")
+
+
+def snapshots(datasets: list[T]) -> list[T]:
+    """Return copies that the caller cannot change. What the data sets share, the copies share."""
+    copies: dict[int, object] = {}
+
+    def of_a_column(column: object) -> object:
+        if id(column) not in copies:
+            is_plain = type(column) is np.ndarray  # for which `deepcopy` is five times as slow
+            copies[id(column)] = np.array(column) if is_plain else copy.deepcopy(column, copies)
+        return copies[id(column)]
+
+    for data in datasets:
+        if type(data) is dict and id(data) not in copies:
+            copies[id(data)] = {name: of_a_column(column) for name, column in data.items()}
+    return cast(list[T], list(map(of_a_column, datasets)))
 
 
 def names_of(data: Any) -> list[str]:

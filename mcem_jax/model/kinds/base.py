@@ -1,7 +1,7 @@
 """What every kind of model has, and the one way in for its data."""
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
@@ -137,6 +137,18 @@ class BaseModel:
     def design_for_responses(self, data: object) -> tuple[str, Columns]:
         """For `responses=`: the column that each takes the place of, and the checked others."""
         raise ValueError("responses= needs a formula, which says what the response is")
+
+    def coded_by(self, table: Columns, is_seen: np.ndarray) -> "BaseModel":
+        """For `responses=`: return the model whose parameters are those of these rows of the
+        design, whichever of them a response lacks."""
+        return self
+
+    def corrections(
+        self, datasets: Sequence[object], example: Example, header: Header, record: Record
+    ) -> Iterator[tuple[np.ndarray, Columns]]:
+        """For a model with terms: yield some places in the record at a time, with what their tests
+        rest on. See `Tested._find_restricted`."""
+        raise NotImplementedError
 
     def result(self, header: Header, record: Record, deferred: AfterFit, bound: Bound) -> Fit:
         """One fit, of the class that this kind of model gives."""

@@ -1,6 +1,6 @@
 """What a study of power asks of a kind of model."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from mcem_jax.arrays import Columns
 from mcem_jax.model.kinds.base import BaseModel
+from mcem_jax.results.fit import Fit
 
 
 class Plan(NamedTuple):
@@ -16,7 +17,8 @@ class Plan(NamedTuple):
     model: BaseModel
     table: Columns
     params: Mapping[str, ArrayLike]
-    responses: np.ndarray  # (rows, replicates)
+    responses: np.ndarray  # (rows, replicates), with NaN in the rows that have none
+    column: str = ""  # that they fill, for the model that is to fit them
 
 
 @runtime_checkable
@@ -26,13 +28,28 @@ class Planned(Protocol):
     @property
     def is_normal(self) -> bool: ...
 
+    def like(self, pilot: Fit) -> "Planned":
+        """Return the model whose transforms, levels and unit of time are those of the pilot."""
+
     def planned(
         self, design: object, params: Mapping[str, ArrayLike], replicates: int, seed: int
     ) -> tuple[Columns, np.ndarray]:
-        """The design's columns, and simulated responses, (rows, replicates)."""
+        """Return the design's columns, and simulated responses, (rows, replicates)."""
+
+    def planned_once(
+        self, design: object, params: Mapping[str, ArrayLike], seed: int
+    ) -> tuple[Columns, np.ndarray]:
+        """Return the same for a design that has one replicate, and so repays no large arrays."""
 
     def for_planned(self, plan: Plan) -> Plan:
-        """What to give `fit_many`, so that this model analyses those that another simulated."""
+        """Return what to give `fit_many`, for this model to analyse what another simulated."""
 
-    def without(self, term: str) -> "Planned | None":
-        """The model less this fixed term, unless that would change what another term means."""
+    def under_the_null(
+        self, table: Columns, test: str, fixed: Container[str]
+    ) -> tuple["Planned", list[str]]:
+        """Return the model in which the hypothesis of `Fit.tests` holds, and the coefficients that
+        it lacks.
+
+        Raises:
+            ValueError: if there is no such test on this design.
+        """

@@ -115,7 +115,8 @@ class Problem(Node):
     band: Band | None = field(default=None, kw_only=True)  # if the latents' Hessian has one
     # Only a problem in coordinates of its model's choosing has the next three.
     held: Array | None = field(default=None, kw_only=True)  # coordinates that only pad a shape
-    known_status: Array | None = field(default=None, kw_only=True)  # a failure that the data show
+    # A failure that the data show; or its negative, if they only make it likely.
+    known_status: Array | None = field(default=None, kw_only=True)
     scaling: Reporter | None = field(default=None, kw_only=True)  # back to the users' coordinates
     restriction: Restriction | None = field(default=None, kw_only=True)  # with `reml=True`
     caution: Caution = keyword(default=Caution.NONE, kw_only=True)
@@ -160,7 +161,7 @@ class Problem(Node):
         """Where a run has ended as its data showed that it must, so that no other would help."""
         if self.known_status is None:
             return np.zeros(status.shape, bool)
-        return np.asarray((self.known_status > 0) & (status == self.known_status))
+        return np.asarray((self.known_status != 0) & (status == abs(self.known_status)))
 
     def astype(self, dtype: str) -> Self:
         """The problem with its densities evaluated in `dtype`."""

@@ -1,17 +1,24 @@
 """Wald intervals."""
 
-from statistics import NormalDist
+import math
 
 import numpy as np
 
 from mcem_jax import checks
+from mcem_jax.results.wald.distributions import critical_t
 
 
-def wald(estimate: np.ndarray, se: np.ndarray, bounds: np.ndarray, level: float) -> np.ndarray:
+def wald(
+    estimate: np.ndarray,
+    se: np.ndarray,
+    bounds: np.ndarray,
+    level: float,
+    df: np.ndarray | float = math.inf,
+) -> np.ndarray:
     """(..., elements, 2): intervals on the log or logit scale of each bounded element."""
     checks.between("level", level, 0, 1)
-    z = NormalDist().inv_cdf((1 + level) / 2) * np.array([-1, 1])
-    return moved(estimate[..., None], se[..., None] * z, bounds[..., None])
+    reach = np.where(se == 0, 0, se * critical_t(df, level))
+    return moved(estimate[..., None], reach[..., None] * np.array([-1, 1]), bounds[..., None])
 
 
 def moved(estimate: np.ndarray, reach: np.ndarray, bounds: np.ndarray) -> np.ndarray:

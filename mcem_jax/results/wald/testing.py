@@ -1,143 +1,129 @@
 """Wald tests, as t and F. Arrays have replicates on their first axis."""
 
-from numbers import Real
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
-from mcem_jax import checks
 from mcem_jax.arrays import Columns
-from mcem_jax.results.record import Header, Terms
+from mcem_jax.results.wald.distributions import p_of_f, p_of_t
+from mcem_jax.results.wald.reference import Reference
 
-Df: TypeAlias = str | float
+COLUMNS = ("estimate", "se", "numerator_df", "df", "statistic", "p_value")
 _SAME_DF = 1e-3  # as a share; those of a balanced design differ by no more
+_AXES_DF = 2  # at so few df an F has no mean to match
 
 
-def check_df(df: Df) -> None:
-    if isinstance(df, str):
-        checks.one_of("df", df, ("auto", "satterthwaite", "normal"))
-    elif isinstance(df, bool) or not isinstance(df, Real) or not df > 0:
-        raise ValueError(f'df must be "auto", "satterthwaite", "normal" or above 0, not {df!r}')
+class Sums(NamedTuple):
+    """Weighted sums of the estimates.
 
+    Attributes:
+        values: (replicates, sums).
+        contrasts: (replicates, sums, P), the weights in the coordinates of the `reference`.
+        is_known: (replicates, sums), whether each has a standard error.
+        is_held: (sums,), whether each has only parameters that are held.
+    """
 
-class Reference(NamedTuple):
-    """Where a test's degrees of freedom come from."""
-
-    most: np.ndarray | float  # all that there is to say of them, without `cov_slopes`
-    cov_slopes: np.ndarray | None = None  # see `engine.after.sensitivity`
-    drifts: np.ndarray | None = None  # likewise
-
-    def of(self, contrasts: np.ndarray, values: np.ndarray | None = None) -> np.ndarray:
-        """(replicates, contrasts), for (replicates, contrasts, elements). Their `values` are given
-        if they are tested against 0."""
-        most = np.reshape(self.most, (-1, 1)) + np.zeros(contrasts.shape[:2])
-        if self.cov_slopes is None:
-            return most
-        forms = (contrasts[:, None] @ self.cov_slopes * contrasts[:, None]).sum(-1)
-        with np.errstate(all="ignore"):
-            # Of the log of each standard error. On ν df, its variance is 1 / 2ν.
-            rates = np.where(forms[:, 1:] == 0, 0, forms[:, 1:] / (2 * forms[:, :1]))
-            variance = (rates**2).sum(1)
-            if self.drifts is not None and values is not None:
-                # An estimate that grows with its standard error leaves their ratio steadier.
-                net = rates - self.drifts @ contrasts.mT / values[:, None]
-                variance = np.fmin(variance, (net**2).sum(1))
-            return np.minimum(1 / (2 * variance), most)
+    reference: Reference
+    values: np.ndarray
+    contrasts: np.ndarray
+    is_known: np.ndarray
+    is_held: np.ndarray
 
     @property
-    def note(self) -> str:
-        if self.drifts is not None and np.any(abs(self.drifts) > 0):
-            return "The df are Satterthwaite's, allowing for estimates that grow with the SDs."
-        if self.cov_slopes is not None:
-            return "The df are Satterthwaite's."
-        return (
-            "The reference is the normal." if np.isinf(self.most).all() else "The df are as given."
-        )
+    def cov(self) -> np.ndarray:
+        return self.contrasts @ self.reference.cov @ self.contrasts.mT
 
 
-def p_of_t(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
-    from scipy.special import stdtr
-
-    return 2 * stdtr(df, -abs(statistic))
-
-
-def t_tests(estimates: np.ndarray, cov: np.ndarray, places: list[int], df: Reference) -> Columns:
-    """Of each of these elements, (replicates, places). One that is held fixed has no test."""
-    se = np.sqrt(cov[:, places, places])
-    contrasts = np.broadcast_to(np.eye(cov.shape[1])[places], (*se.shape, cov.shape[1]))
-    degrees = np.where(se > 0, df.of(contrasts, estimates[:, places]), np.nan)
-    statistic = estimates[:, places] / np.where(se > 0, se, np.nan)
-    columns = {"estimate": estimates[:, places], "se": se, "df": degrees, "statistic": statistic}
-    return columns | {"p_value": p_of_t(statistic, degrees)}
+def t_tests(sums: Sums) -> Columns:
+    """Test each sum by itself: (replicates, sums). One that is held has no test."""
+    se = np.sqrt(sums.reference.variances(sums.contrasts))
+    se = np.where(sums.is_known, se * ~sums.is_held, np.nan)
+    df = np.where(se > 0, sums.reference.df(sums.contrasts), np.nan)
+    statistic = sums.values / np.where(se > 0, se, np.nan)
+    columns = {"estimate": sums.values, "se": se, "df": df, "statistic": statistic}
+    return columns | {"p_value": p_of_t(statistic, df)}
 
 
-def f_test(estimates: np.ndarray, cov: np.ndarray, places: list[int], df: Reference) -> Columns:
-    """That all these elements are 0, (replicates, 1). Its df are Fai and Cornelius's, from those
-    of the independent contrasts along the axes of the covariance."""
-    from scipy.special import chdtrc, fdtrc
+def f_test(sums: Sums) -> Columns:
+    """Test that all the sums are 0: (replicates, 1). With none to test, every figure is NaN."""
+    count, size = sums.values.shape
+    statistic, df = np.full((2, count), np.nan)
+    if size:
+        is_known = sums.is_known.all(1) & np.isfinite(sums.cov).all((1, 2))
+        cov = np.where(is_known[:, None, None], sums.cov, np.eye(size))
+        statistic = np.where(is_known, wald_statistic(sums.values, cov) / size, np.nan)
+        axes = np.linalg.eigh(cov)[1].mT
+        df = _matched(sums.reference.df(axes @ sums.contrasts))
+    return of_f(statistic, size, df)
 
-    block, size = cov[:, places][:, :, places], len(places)
-    is_known = np.isfinite(block).all((1, 2))
-    block = np.where(is_known[:, None, None], block, np.eye(size))
-    se = np.sqrt(np.diagonal(block, axis1=1, axis2=2))
-    correlations = block / se[:, None] / se[..., None]
-    is_known &= np.linalg.matrix_rank(correlations, hermitian=True) == size
-    z = estimates[:, places] / se
-    statistic = np.einsum("ri,rij,rj->r", z, np.linalg.pinv(correlations, hermitian=True), z) / size
-    axes = np.linalg.eigh(block)[1].mT
-    values = np.einsum("rij,rj->ri", axes, estimates[:, places])
-    each = df.of(axes @ np.eye(cov.shape[1])[places], values)
-    with np.errstate(all="ignore"):
-        # The F with the same mean; at 2 df or fewer there is no mean to match.
-        matched = 2 + 1 / (1 / (each - 2)).mean(1)
-        degrees = np.where((each <= 2).any(1), 2, matched)
-    degrees = np.where(np.isclose(each, each[:, :1], _SAME_DF).all(1), each[:, 0], degrees)
-    statistic, degrees = np.where(is_known, (statistic, degrees), np.nan)
-    in_the_limit = chdtrc(size, size * statistic)
-    p_value = np.where(np.isinf(degrees), in_the_limit, fdtrc(size, degrees, statistic))
+
+def of_f(statistic: np.ndarray, size: int, df: np.ndarray) -> Columns:
+    df = np.where(np.isnan(statistic), np.nan, df)
     columns = dict.fromkeys(("estimate", "se"), np.nan * statistic)
-    columns |= {"numerator_df": np.full(len(z), size), "df": degrees, "statistic": statistic}
-    return {name: own[:, None] for name, own in (columns | {"p_value": p_value}).items()}
+    columns |= {"numerator_df": np.full(len(df), size), "df": df, "statistic": statistic}
+    columns["p_value"] = p_of_f(statistic, size, df)
+    return {name: own[:, None] for name, own in columns.items()}
 
 
-def of_term(estimates: np.ndarray, cov: np.ndarray, places: list[int], df: Reference) -> Columns:
-    return (t_tests if len(places) == 1 else f_test)(estimates, cov, places, df)
+def wald_statistic(values: np.ndarray, cov: np.ndarray) -> np.ndarray:
+    """Return vᵀ cov⁻¹ v, or NaN where the covariance is singular."""
+    se = np.sqrt(np.diagonal(cov, axis1=1, axis2=2))
+    se = np.where(se > 0, se, 1)
+    variances, axes = np.linalg.eigh(cov / se[:, None] / se[..., None])
+    is_regular = variances > cov.shape[1] * np.finfo(float).eps * variances[:, -1:]
+    along = np.einsum("ri,rij->rj", values / se, axes)
+    return (along**2 / np.where(is_regular, variances, np.nan)).sum(1)
+
+
+def _matched(each: np.ndarray) -> np.ndarray:
+    """Return Fai and Cornelius's df, from those of independent contrasts. They give F the mean that
+    those contrasts' squares have."""
+    with np.errstate(all="ignore"):
+        matched = _AXES_DF + 1 / (1 / (each - _AXES_DF)).mean(1)
+    df = np.where((each <= _AXES_DF).any(1), _AXES_DF, matched)
+    return np.where(np.isclose(each, each[:, :1], _SAME_DF).all(1), each[:, 0], df)
+
+
+def jointly(sums: Sums) -> Columns:
+    return t_tests(sums) if sums.values.shape[1] == 1 else f_test(sums)
+
+
+def as_row(columns: Columns | None, size: int) -> np.ndarray:
+    """Return one replicate's test as the `COLUMNS`, for a table of tests of `size` sums. It may
+    have had fewer sums to test, or none."""
+    if columns is None or ("numerator_df" in columns and size == 1):
+        return np.full(len(COLUMNS), np.nan)
+    if size != 1 and "numerator_df" not in columns:
+        columns = of_f(columns["statistic"][:, 0] ** 2, 1, columns["df"][:, 0])
+    return np.array([columns[name].item() if name in columns else 1 for name in COLUMNS])
+
+
+def as_columns(rows: np.ndarray, size: int) -> Columns:
+    """Return a table's columns, from each replicate's or each coefficient's `as_row`."""
+    columns = dict(zip(COLUMNS, rows.T, strict=True))
+    counts = columns["numerator_df"]
+    columns["numerator_df"] = np.where(np.isnan(counts), size, counts).astype(int)
+    return {name: own for name, own in columns.items() if name != "numerator_df" or size != 1}
+
+
+def hotelling(sums: Sums, shrunk: np.ndarray, df: np.ndarray) -> Columns:
+    """Test by a sandwich, taken as a Wishart matrix with these df. The `shrunk` values allow for
+    its bias; they are NaN where it says nothing."""
+    size = shrunk.shape[1]
+    if size == 1:
+        columns = t_tests(sums)
+        statistic = shrunk / np.where(columns["se"] > 0, columns["se"], np.nan)
+        df = np.where(np.isnan(statistic), np.nan, df[:, None])
+        return columns | {"df": df, "statistic": statistic, "p_value": p_of_t(statistic, df)}
+    left = np.where(df > size - 1, df - size + 1, np.nan)
+    plain = f_test(sums._replace(values=shrunk))["statistic"][:, 0]
+    return of_f(plain * left / df, size, left)
 
 
 def adjusted(p_values: np.ndarray) -> np.ndarray:
-    """Benjamini and Hochberg's, among those that are not NaN."""
+    """Return Benjamini and Hochberg's p-values, among those that are not NaN."""
     from scipy.stats import false_discovery_control
 
     found, is_known = p_values.copy(), ~np.isnan(p_values)
     found[is_known] = false_discovery_control(p_values[is_known])
     return found
-
-
-def terms_of(header: Header) -> Terms:
-    """Without a formula's, each parameter that may be any real numbers is a term."""
-    if header.terms:
-        return header.terms
-    is_real = np.isinf(header.bounds).all(0)
-    places = header.split(np.arange(len(is_real))).items()
-    return tuple((name, tuple(own.ravel().tolist())) for name, own in places if is_real[own].all())
-
-
-def tested(term: str, terms: Terms, names: list[str]) -> list[str]:
-    """The coefficients of a term, whose variables may come in any order; or one by its name."""
-    known = {names[at]: (at,) for _, places in terms for at in places} | dict(terms)
-
-    def variables(name: str) -> frozenset[str]:
-        return frozenset("".join(name.split()).split(":"))
-
-    alike = [name for name in known if isinstance(term, str) and variables(name) == variables(term)]
-    if term not in alike and len(alike) == 1:
-        (term,) = alike
-    checks.one_of("term", term, known)
-    return [names[at] for at in known[term]]
-
-
-def places_of(term: str, terms: Terms, header: Header) -> list[int]:
-    """Of those `tested`, without any that are held fixed unless all are."""
-    names = tested(term, terms, header.elements)
-    free = [name for name in names if name not in header.fixed]
-    return [header.elements.index(name) for name in free or names[:1]]

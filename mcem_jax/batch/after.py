@@ -1,0 +1,118 @@
+"""What a finished batch needs of its model and its data, found when it is first asked for."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from mcem_jax.arrays import Columns, ceil_div
+from mcem_jax.batch import work
+from mcem_jax.batch.responses import Responses
+from mcem_jax.batch.sources import Source
+from mcem_jax.compiling import programs
+from mcem_jax.engine import reporting
+from mcem_jax.engine.after import sensitivity
+from mcem_jax.engine.after.deferred import Deferred
+from mcem_jax.engine.driver.capacity import FEW
+from mcem_jax.engine.driver.progress import Progress
+from mcem_jax.engine.driver.watch import Watch
+from mcem_jax.engine.request import Request
+from mcem_jax.engine.starts import given
+from mcem_jax.model.binding.variants import Example
+from mcem_jax.results.fit import Fit
+from mcem_jax.results.record import Header, Record
+
+_BLOCK_VALUES = 2**20  # of the responses that one thread has at hand
+
+
+@dataclass(frozen=True, eq=False)
+class After:
+    """The `results.tested_fits.AfterFits` of one call."""
+
+    request: Request
+    source: Source
+    header: Header
+    threads: int
+
+    def _deferred(self, record: Record) -> Deferred:
+        index = int(record["replicate"][0])
+        return Deferred(self.request, partial(self.source.one, index=index), record, index)
+
+    def member(self, record: Record) -> Fit:
+        request, source, deferred = self.request, self.source, self._deferred(record)
+        with programs.settings():
+            bound, whole = deferred.bound, source.example(request)
+            if not isinstance(source, Responses) or bound.coding == whole.coding:
+                return request.model.result(self.header, record, deferred, bound)
+            index = int(record["replicate"][0])
+            if index not in source.own_records:  # it was fitted elsewhere, or by an earlier call
+                work.whole(work.fit_batch(request, source, np.array([index]), 1, Watch()))
+            own = Record(source.own_records[index])
+            header = reporting.header(
+                request, bound, given.start_of(request, bound, index).constraints
+            )
+            fit = request.model.result(header, own, self._deferred(own), bound)
+        fit._not_estimable = bound.not_estimable(whole)
+        return fit
+
+    def restricted(self, record: Record) -> Columns:
+        """Each of the record's replicates has a maximum."""
+        with programs.settings():
+            example = Example(self.source.first, self.source.example(self.request))
+        blocks = ceil_div(record.count * example.bound.problem.work, _BLOCK_VALUES)
+        each = np.array_split(np.arange(record.count), min(blocks, record.count))
+
+        def find(places: np.ndarray) -> list[tuple[np.ndarray, Columns]]:
+            own = record.take(places)
+            with programs.settings():
+                datasets = self.source.datasets(own["replicate"])
+                parts = self.request.model.corrections(datasets, example, self.header, own)
+                return [(places[among], fields) for among, fields in parts]
+
+        with (
+            ThreadPoolExecutor(self.threads) as pool,
+            Progress(record.count, " tests", True) as bar,
+        ):
+            parts = []
+            for places, found in zip(each, pool.map(find, each), strict=True):
+                parts += found
+                bar.show(int(places[-1]) + 1)
+        return _side_by_side(parts, record.count)
+
+    @property
+    def has_sensitivity(self) -> bool:
+        with programs.settings():
+            variances = (~self.source.example(self.request).coefficients).sum()
+        return bool(variances <= sensitivity.MOST_VARIANCES)
+
+    def sensitivity(self, record: Record) -> Columns:
+        """See `sensitivity.of`. Each of the record's replicates has a maximum."""
+        request, source = self.request, self.source
+        replicates, firsts = np.unique(record["replicate"], return_index=True)
+        wanted, record, parts = record["replicate"], record.take(firsts), []
+        with programs.settings(), Progress(record.count, " tests", True) as bar:
+            # Those that took more caution, or come from an early checkpoint, are taken one by one.
+            is_usual = (record["caution"] == request.caution) & ~np.isnan(record["free"]).all(1)
+            usual, length = replicates[is_usual], work.replicates_held(request, source)
+            for first in range(0, len(usual), length):
+                bar.show(first)
+                for stack in source.bind(request, usual[first : first + length]):
+                    capacity = work.capacity_for(request, stack.first.problem, source.count)
+                    shared = capacity if source.count > FEW else None
+                    own = record.take(np.searchsorted(replicates, stack.places))
+                    parts.append((stack.places, sensitivity.of(request, stack, own, shared)))
+        for place in np.flatnonzero(~is_usual):
+            parts.append((replicates[[place]], self._deferred(record.take([place])).sensitivity()))
+        return sensitivity.in_order(parts, wanted)
+
+
+def _side_by_side(parts: list[tuple[np.ndarray, Columns]], count: int) -> Columns:
+    """Join fields that come with their places. Zeros make up for a second axis that is shorter."""
+    whole = {}
+    for name, first in parts[0][1].items():
+        longest = max(fields[name].shape[1] for _, fields in parts)
+        whole[name] = np.zeros((count, longest, *first.shape[2:]))
+        for places, fields in parts:
+            whole[name][places, : fields[name].shape[1]] = fields[name]
+    return whole

@@ -1,0 +1,134 @@
+"""What a formula's tests rest on by default: the fields of a `Reference`, for a record."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mcem_jax.arrays import Columns
+from mcem_jax.glmm.design.design import Design
+from mcem_jax.glmm.formula.formula import DISPERSION, MAIN
+from mcem_jax.glmm.working import bounds
+from mcem_jax.glmm.working.linearising import Linearised
+from mcem_jax.glmm.working.model import WorkingModel
+from mcem_jax.kernels.normal.matrices import definite_inverse, root_of
+from mcem_jax.kernels.normal.variances import Point
+from mcem_jax.results.record import Header, Record
+
+# A variance that restricting makes greater by a share s has slopes greater by that, and s less of
+# its information, so that its standard error is greater by s / 2.
+_SLOPES_GROWTH = 1.5
+
+
+class Restricted(NamedTuple):
+    """One predictor's working model, and its likelihood at the variances that tests use."""
+
+    model: WorkingModel
+    point: Point
+
+
+class Corrections:
+    """Those of some replicates on one design, each of which has a maximum."""
+
+    def __init__(
+        self, design: Design, ys: np.ndarray | None, header: Header, record: Record
+    ) -> None:
+        """The responses `ys` are (replicates, rows), or None for the design's own."""
+        self.header, self.record = header, record
+        self.linearised = Linearised(design, ys, header.split(record["params"]), header.fixed)
+        self.coordinates = self.linearised.coordinates
+
+    @cached_property
+    def restricted(self) -> dict[str, Restricted]:
+        """After REML, or with a prior, the variances stay as they are."""
+        found = {}
+        for component in self.coordinates.columns:
+            with np.errstate(all="ignore"):
+                model = self.linearised.model(component)
+                if self.header.reml or self.header.penalised:
+                    point = model.start
+                elif self.linearised.is_exact:
+                    point = model.at_the_maximum()
+                else:
+                    point = model.after_one_step()
+            found[component] = Restricted(model, point)
+        return found
+
+    @property
+    def _is_exact(self) -> bool:
+        return self.linearised.is_exact and not self.header.penalised
+
+    def fields(self) -> Columns:
+        """Return `test_cov`, `test_basis`, `test_slopes` and `test_bounds`."""
+        own = self.coordinates.covariances(self.record, "cov")
+        cov, given = own.copy(), np.zeros(own.shape)
+        slopes, parts = [given[:, None]], [np.zeros((len(own), 0, *own.shape[1:]))]
+        for component, (model, point) in self.restricted.items():
+            to = self.coordinates.embedding(component)
+            with np.errstate(all="ignore"):
+                base, growth, along = self._of_a_predictor(component, own)
+                between = bounds.of(base, bounds.between_clusters(model.x, model.strata))
+            if self._is_exact:  # REML takes the variances as known in the coefficients' covariance
+                is_other = ~to.round().any(1)
+                cov = cov * is_other * is_other[:, None] + _embedded(to, point.cov)
+            else:
+                cov += _embedded(to, growth)
+            given += _embedded(to, base)
+            slopes.append(_embedded(to, along))
+            parts.append(_embedded(to, between))
+        return {
+            "test_cov": cov,
+            "test_basis": np.broadcast_to(self.coordinates.basis, own.shape),
+            "test_slopes": np.concatenate(slopes, 1),
+            "test_bounds": np.concatenate(parts, 1),
+        }
+
+    def _of_a_predictor(self, component: str, own: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return its working covariance, what restricting added to that, and its slopes."""
+        model, point = self.restricted[component]
+        slopes = model.slopes(point, self._is_exact & model.is_inside(point))
+        growth = point.cov - model.start.cov
+        if component != MAIN or DISPERSION not in self.coordinates.columns:
+            return point.cov, growth, slopes
+        further = self._slopes_in_the_dispersion(own)
+        added = np.zeros(growth.shape)
+        if not (self.header.reml or self.header.penalised):
+            # This is Newton's step in the restricted likelihood, along each direction.
+            steps = np.einsum("rab,rdba->rd", definite_inverse(point.cov)[0], further) / 2
+            added = np.einsum("rd,rdab->rab", steps, further)
+        share = added @ definite_inverse(point.cov)[0]
+        widened = further + _SLOPES_GROWTH * share[:, None] @ further
+        return point.cov + added, growth + added, np.concatenate([slopes, widened], 1)
+
+    def _slopes_in_the_dispersion(self, own: np.ndarray) -> np.ndarray:
+        """Return those of the main coefficients' covariance, by way of the rows' weights."""
+        model, point = self.restricted[MAIN]
+        assert model.weights is not None
+        to = self.coordinates.embedding(DISPERSION)
+        directions = root_of(to.T @ own @ to)
+        moves = (self.coordinates.columns[DISPERSION].x @ directions).mT
+        variances = point.scale[:, None] / model.weights
+        changes = -moves * (self.linearised.weight_rates() * variances)[:, None]
+        influence = model.solved_columns(point) @ point.cov
+        each = [influence.mT @ (change[..., None] * influence) for change in changes.swapaxes(0, 1)]
+        return np.stack(each, 1)
+
+    def params(self) -> Columns:
+        """Return the estimates, with the restricted SDs."""
+        found = dict(self.linearised.params)
+        for model, point in self.restricted.values():
+            if point is not model.start:
+                found |= model.sds(point)
+        if (
+            MAIN in self.restricted
+            and "sigma" in found
+            and self.linearised.design.family.is_built_in
+        ):
+            model, point = self.restricted[MAIN]
+            found["sigma"] = found["sigma"] * np.sqrt(point.scale / model.start.scale)
+        return found
+
+
+def _embedded(to: np.ndarray, matrices: np.ndarray) -> np.ndarray:
+    """Return them in the coordinates of all the parameters. A correction that failed is none."""
+    return to @ np.nan_to_num(matrices, posinf=0, neginf=0) @ to.T

@@ -1,0 +1,129 @@
+"""The working model of one linear predictor, and its restricted variances."""
+
+from collections.abc import Container
+
+import numpy as np
+
+from mcem_jax.arrays import Columns
+from mcem_jax.glmm.working.strata import Stratum
+from mcem_jax.kernels.normal.climbing import Climb
+from mcem_jax.kernels.normal.likelihood import Likelihood
+from mcem_jax.kernels.normal.matrices import inverse_roots
+from mcem_jax.kernels.normal.products import Design
+from mcem_jax.kernels.normal.variances import Point
+from mcem_jax.model.problems.normal import NormalColumns
+
+_ARRIVED = 1e-7  # a gain in deviance that would move no standard error by 0.02% of its own
+
+
+class WorkingModel:
+    """y = xβ + Σ z b + e, where e has the variance `scale` over the `weights`.
+
+    Attributes:
+        start: the likelihood at the variances that the fit has.
+        is_free: which of those were estimated.
+    """
+
+    def __init__(
+        self,
+        x: np.ndarray,
+        y: np.ndarray,
+        weights: np.ndarray | None,
+        strata: list[Stratum],
+        scale: np.ndarray,
+        rows: float,
+        fixed: Container[str],
+        has_a_free_scale: bool,
+    ) -> None:
+        self.x, self.weights, self.strata = x, weights, strata
+        # A model with no random term has one effect that is always 0.
+        zs = [stratum.z[None] for stratum in strata] or [np.zeros((1, len(x), 1))]
+        codes = [stratum.codes for stratum in strata] or [np.zeros(len(x), int)]
+        roots = None if weights is None else np.sqrt(weights)[..., None]
+        design = Design(NormalColumns(y[..., None], x[None], zs, roots), codes)
+        self.likelihood = Likelihood(design, [stratum.sizes for stratum in strata] or [[]])
+        entries = [stratum.cov[:, *stratum.places] for stratum in strata]
+        held = [is_held for stratum in strata for is_held in stratum.held(fixed)]
+        self.is_free = ~np.array([*held, not has_a_free_scale])
+        products = self.likelihood.products
+        self._climb = Climb(self.likelihood, products, rows, True, self.is_free, _ARRIVED)
+        self.start = self._climb.at(np.column_stack([*entries, scale]))
+
+    def after_one_step(self) -> Point:
+        """Return the restricted variances of a response that is not normal.
+
+        The exact likelihood has no slope at the fit, whatever the working one has. But at a
+        variance of 0 it falls, and there the two agree.
+        """
+        start = self.start
+        if not self.is_free.any():
+            return start
+        is_zero = np.zeros(start.variances.shape, bool)
+        for span, size in start.blocks:
+            is_zero[:, span] = (start.variances[:, span] == 0) & (size == 1)
+        falling = np.where(is_zero, np.maximum(start.unrestricted_gradient, 0), 0)
+        gradient = falling + start.restriction_gradient
+        return self._climb.at(start.scored(self.is_free, gradient)[0])
+
+    def at_the_maximum(self) -> Point:
+        """Return the restricted variances of a normal response."""
+        return self._climb.at(self._climb.highest(self.start).variances)
+
+    def slopes(self, point: Point, is_observed: np.ndarray) -> np.ndarray:
+        """Return the slopes of the coefficients' covariance along independent directions of the
+        variances. The information is the observed one where that is marked, as in lmerTest, and
+        elsewhere the expected one, which holds on an edge too."""
+        hessian = point.expected_hessian
+        if is_observed.any():
+            observed = point.observed_hessian
+            with np.errstate(all="ignore"):
+                is_definite = np.linalg.eigvalsh(np.nan_to_num(_unit_diagonal(observed)))[:, 0] > 0
+            hessian = np.where((is_observed & is_definite)[:, None, None], observed, hessian)
+        directions = 2**0.5 * inverse_roots(hessian * self.is_free * self.is_free[:, None])
+        return np.einsum("rkd,rkab->rdab", directions, point.cov_slopes)
+
+    def is_inside(self, point: Point) -> np.ndarray:
+        """Return whether each replicate has all its variances free, and none on an edge."""
+        is_inside = np.full(len(point.scale), self.is_free.all())
+        for stratum, cov in zip(self.strata, self._covariances(point), strict=True):
+            if point is self.start:
+                is_inside &= ~stratum.is_on_edge
+            else:
+                is_inside &= inverse_roots(cov).any(1).all(1)
+        return is_inside
+
+    def _covariances(self, point: Point) -> list[np.ndarray]:
+        found, first = [], 0
+        for stratum in self.strata:
+            (rows, columns), cov = stratum.places, np.zeros(stratum.cov.shape)
+            cov[:, rows, columns] = cov[:, columns, rows] = point.variances[
+                :, first : first + len(rows)
+            ]
+            found.append(cov)
+            first += len(rows)
+        return found
+
+    def sds(self, point: Point) -> Columns:
+        pairs = zip(self.strata, self._covariances(point), strict=True)
+        return {name: sd for stratum, cov in pairs for name, sd in stratum.sds(cov).items()}
+
+    def solved_columns(self, point: Point) -> np.ndarray:
+        """Return V⁻¹x, (replicates, rows, columns), for the covariance V of the response."""
+        design, count = self.likelihood.design, len(point.scale)
+        ratios, left = self.likelihood.matrices(point.ratios), design.x
+        pulls = [
+            np.zeros((count, codes.max() + 2, dim, self.x.shape[1]))  # the last takes the padding
+            for codes, dim in zip(design.codes, design.dims, strict=True)
+        ]
+        for members, solved in self.likelihood.solved(self.likelihood.products, point.ratios):
+            for pull, levels, projection in zip(pulls, members, solved.projections, strict=True):
+                pull[:, levels] = projection[..., :-1]
+        for z, codes, ratio, pull in zip(design.z, design.codes, ratios, pulls, strict=True):
+            left = left - (z[..., None] * (ratio[:, None] @ pull).take(codes, 1)).sum(2)
+        roots = 1.0 if self.weights is None else np.sqrt(self.weights)[..., None]
+        return left * roots / point.scale[:, None, None]
+
+
+def _unit_diagonal(matrices: np.ndarray) -> np.ndarray:
+    scale = 1 / np.sqrt(abs(np.einsum("rii->ri", matrices)))
+    return matrices * scale[:, None] * scale[..., None]

@@ -1,0 +1,1 @@
+"""Fits in a table for a paper."""
