@@ -5,6 +5,7 @@ Half of the donors are treated, and a tenth of the genes respond. Any arguments 
 
 import sys
 import warnings
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -14,12 +15,15 @@ from benchmarks.measure import Measured, apart, peer, show, timed
 
 MODEL = mc.glmm("y ~ arm + x + offset(log(size)) + (1|donor)", "negative_binomial")
 _BLOCK = 500  # genes that are dense at once
+_STUDIES = 10
 _TURNS = 2  # processes of each contender, which alternate; the least time counts
 
 
-def cells(count: int, donors: int, genes: int) -> tuple[dict, sparse.csr_array, np.ndarray]:
+def cells(
+    count: int, donors: int, genes: int, study: int = 0
+) -> tuple[dict, sparse.csr_array, np.ndarray]:
     """The design, the counts, and which genes respond."""
-    random, donor = np.random.default_rng([donors, count]), np.arange(count) % donors
+    random, donor = np.random.default_rng([donors, count, study]), np.arange(count) % donors
     design = {"donor": donor, "arm": donor % 2, "x": random.normal(size=count)}
     design["size"] = np.exp(random.normal(0, 0.4, count))
     responds, blocks = np.arange(genes) % 10 == 0, []
@@ -33,18 +37,17 @@ def cells(count: int, donors: int, genes: int) -> tuple[dict, sparse.csr_array, 
     return design, sparse.hstack(blocks, "csr"), responds
 
 
-def ours(shape: tuple[int, int, int], df: str | int, calls: int) -> Measured:
-    """By ML for a z test, and otherwise by REML."""
-    (design, counts, _), reml = cells(*shape), df != "normal"
+def ours(shape: tuple[int, ...], df: str, calls: int) -> Measured:
+    design, counts, _ = cells(*shape)
 
     def run() -> np.ndarray:
-        fits = mc.fit_many(MODEL, design, responses=counts, reml=reml, progress=False)
+        fits = mc.fit_many(MODEL, design, responses=counts, progress=False)
         return fits.tests("arm", df=df)["p_adjusted"]
 
     return timed(run, calls)
 
 
-def nebula(shape: tuple[int, int, int], calls: int) -> Measured:
+def nebula(shape: tuple[int, ...], calls: int) -> Measured:
     package, (design, counts, _) = peer("edgepython"), cells(*shape)
     columns = np.column_stack([np.ones(shape[0]), design["x"], design["arm"]])
     given = {"sample": design["donor"], "offset": design["size"], "cpc": 0, "mincp": 0}
@@ -60,9 +63,13 @@ def nebula(shape: tuple[int, int, int], calls: int) -> Measured:
 
 def speed() -> None:
     shape = 10_000, 36, 300
-    turns = [(apart(nebula, shape, 4), apart(ours, shape, "normal", 4)) for _ in range(_TURNS)]
-    runs = dict(zip(("NEBULA", "ML"), zip(*turns, strict=True), strict=True))
-    runs["REML, with Satterthwaite's df"] = (apart(ours, shape, "auto", 2),)
+    contenders = {
+        "NEBULA": (nebula, shape, 4),
+        "the default tests": (ours, shape, "auto", 4),
+        "z tests": (ours, shape, "normal", 4),
+    }
+    turns = [[apart(*contender) for contender in contenders.values()] for _ in range(_TURNS)]
+    runs = dict(zip(contenders, zip(*turns, strict=True), strict=True))
     times = {name: np.array([run.seconds for run in own]) for name, own in runs.items() if own[0]}
     theirs = times["NEBULA"].min() if "NEBULA" in times else np.nan
     rows = [[name, own[:, 0].min(), own.min(), theirs / own.min()] for name, own in times.items()]
@@ -90,16 +97,18 @@ def discoveries() -> None:
     warnings.simplefilter("ignore")
     rows = []
     for donors in 8, 20, 40:
-        shape = 40 * donors, donors, 2000
-        responds = cells(*shape)[2]
-        runs = {f"REML, df={df}": ours(shape, df, 1) for df in ("auto", donors - 2)}
-        for name, run in (runs | {"NEBULA": nebula(shape, 1)}).items():
-            found = run.result < 0.05
-            shares = (found & ~responds).sum() / max(found.sum(), 1), found[responds].mean()
+        shapes = [(40 * donors, donors, 2000, study) for study in range(_STUDIES)]
+        responds = cells(*shapes[0])[2]
+        contenders = {"the default tests": partial(ours, df="auto"), "NEBULA": nebula}
+        for name, contender in contenders.items():
+            adjusted = np.array([contender(shape, calls=1).result for shape in shapes])
+            found = adjusted < 0.05
+            shares = (found & ~responds).sum() / max(found.sum(), 1), found[:, responds].mean()
             figures = int(found.sum()), *(f"{share:.1%}" for share in shares)
-            rows.append([donors, name, *figures, int(np.isnan(run.result).sum())])
+            rows.append([donors, name, *figures, int(np.isnan(adjusted).sum())])
     headings = ["donors", "by", "found", "false", "power", "not tested"]
-    show("2,000 genes, at a false discovery rate of 5%", headings, rows, left=2)
+    title = f"{_STUDIES} studies of 2,000 genes, at a false discovery rate of 5%"
+    show(title, headings, rows, left=2)
 
 
 if __name__ == "__main__":

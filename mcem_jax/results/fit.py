@@ -327,7 +327,7 @@ class Fit(Estimates, ForPapers):
         found: dict[str, float | str] = {"N": self.n_obs} if self.n_obs else {}
         found |= {"ll": self.loglik, "aic": self.aic, "bic": self.bic}
         found["estimator"] = "REML" if self.reml else "ML"
-        if self._has_restricted() and not self._header.penalised:
+        if self._has_restricted():
             found["tests"] = "t, at REML variances"
         return found | {"se_type": "model-based"}
 

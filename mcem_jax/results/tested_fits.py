@@ -136,7 +136,7 @@ class TestedFits(Tested):
         if field not in self._record:
             return None
         every = self._hypotheses.every
-        found = self._record[field][np.ix_(places, [every.index(name) for name in names])]
+        found = self._record[field][places][:, list(map(every.index, names))]
         if not isinstance(df, str):
             estimate, _, size, degrees, statistic, p_value = np.moveaxis(found, -1, 0)
             degrees[~np.isnan(degrees)] = df
@@ -175,7 +175,7 @@ class TestedFits(Tested):
         names = self._hypotheses.coefficients
         alone = self._tests_alone(places, names, df, False) if len(places) else None
         if alone is not None:
-            entries = np.ix_(places, [self._header.elements.index(name) for name in names])
+            entries = places[:, None], list(map(self._header.elements.index, names))
             for column in "se", "df":
                 found[column][entries] = alone[..., testing.COLUMNS.index(column)]
         return found

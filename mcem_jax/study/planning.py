@@ -205,7 +205,8 @@ class _Study:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # `power` counts them all at once
             seconds = max(self.watch.deadline - time.monotonic(), _MOMENT)
-            return fit_many(model, max_seconds=seconds, **(data.arguments | options))
+            options = {**data.arguments, **options}
+            return fit_many(model, max_seconds=seconds, **options)
 
     def _likelihood_ratio(self, full: Fits, null: Fits) -> tuple[np.ndarray, np.ndarray]:
         """After chains each log-likelihood takes a run of its own, so the clock is heard."""

@@ -135,13 +135,10 @@ def test_hard_replicates_wait_and_then_join_their_batch(general, monkeypatch, tm
     assert hard and [len(mc.load(file)) for file in tmp_path.iterdir()] == [64, 64]
 
 
-def test_the_cores_are_those_of_the_container(tmp_path, monkeypatch):
-    monkeypatch.setattr(hardware, "_CGROUPS", tmp_path)
-    (tmp_path / "cpu.max").write_text("max 100000")
+def test_the_cores_are_those_that_the_process_may_use(monkeypatch):
     assert 1 <= hardware.cores() <= os.cpu_count()
-    (tmp_path / "cpu.max").write_text("50000 100000")
-    (tmp_path / "memory.max").write_text("123456789")
-    assert (hardware.cores(), hardware.memory()) == (1, 123456789)
+    monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
+    assert hardware.threads() == 1
 
 
 def test_each_group_of_a_table_is_fitted_or_given_a_reason(fits, tmp_path):

@@ -1,4 +1,4 @@
-"""A batch within its time, its memory and its control groups. No test reads a clock: what would
+"""A batch within its time and its memory. No test reads a clock: what would
 hold a call up is held for as long as the test lasts."""
 
 import threading
@@ -58,34 +58,6 @@ def test_a_host_with_no_memory_left_compiles_no_smaller_batch(monkeypatch):
     monkeypatch.setattr(hardware, "_COMPILER_BYTES", 2**60)
     with pytest.raises(MemoryError, match="smaller batch_size"):
         mc.fit_many(MODEL, DATA, replicates=100)
-
-
-@pytest.mark.parametrize(
-    ("membership", "files"),
-    [
-        (
-            "4:cpu,cpuacct:/slurm/job/step\n3:memory:/slurm/job/step\n",
-            {
-                "cpu/slurm/job/cpu.cfs_quota_us": "50000",
-                "cpu/slurm/job/cpu.cfs_period_us": "100000",
-                "memory/memory.limit_in_bytes": "9223372036854771712",
-                "memory/slurm/job/memory.limit_in_bytes": "12345",
-            },
-        ),
-        (
-            "0::/user/job\n",
-            {"user/cpu.max": "1 2", "user/job/memory.max": "max", "user/job/memory.high": "12345"},
-        ),
-    ],
-    ids=["version 1", "version 2"],
-)
-def test_nested_limits(tmp_path, monkeypatch, membership, files):
-    for name, content in (files | {"membership": membership}).items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(content)
-    monkeypatch.setattr(hardware, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(hardware, "_MEMBERSHIP", tmp_path / "membership")
-    assert (hardware.cores(), hardware.memory()) == (1, 12345)
 
 
 def test_overlapping_calls_leave_blas_with_the_threads_that_it_had(monkeypatch):

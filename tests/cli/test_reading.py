@@ -31,10 +31,7 @@ def read(tmp_path, content, *flags):
     "content",
     [
         CLEAN,
-        *(
-            CLEAN.encode(name)
-            for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252", "mac_roman")
-        ),
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "cp1252")),
         *(CLEAN.replace("\n", end) for end in ("\r\n", "\r")),
         *(CLEAN.replace(",", mark) for mark in ("\t", ";", "|", " , ")),
         *(CLEAN.replace(",,", f",{word},") for word in ("NA", ".", " ", "#N/A")),
@@ -49,6 +46,13 @@ def read(tmp_path, content, *flags):
 )
 def test_a_file_as_people_save_it(tmp_path, content):
     assert read(tmp_path, content) == EXPECTED
+
+
+def test_another_code_page_is_named_by_a_flag(tmp_path, capsys):
+    assert read(tmp_path, CLEAN.encode("mac_roman"), "--encoding", "mac_roman") == EXPECTED
+    with pytest.raises(ValueError, match="no column 'größe'"):
+        read(tmp_path, CLEAN.encode("mac_roman"))
+    assert "read as Windows-1252; --encoding names another" in capsys.readouterr().err
 
 
 def test_a_workbook_and_parquet(tmp_path):
@@ -88,7 +92,7 @@ def test_an_ambiguous_number_needs_a_flag(tmp_path):
         (CLEAN.replace(",b\n1", ',"b\n1'), [], "never closed"),
         (CLEAN[:-4], [], "cut short"),
         ("", [], "empty"),
-        (CLEAN.encode() + b"1,2,\xff", [], "line 6 is not valid"),
+        (CLEAN.encode() + b"1,2,\xff", ["--encoding", "utf-8"], "line 6 is not valid"),
         ("y,größe,g\n", [], "no rows"),
         (b"PK\3\4 and no more", [], "xlsx"),
         (CLEAN.encode("cp1252"), ["--encoding", "utf-8"], "line 1 is not valid"),

@@ -244,7 +244,7 @@ def test_files_of_version_3_open_whole(tmp_path):
     expected = json.loads((folder / "expected.json").read_text())
     fit, fits = (mc.load(folder / f"{name}.mcem") for name in ("reml", "fits"))
     assert fit.reml and fits.reml and fit.loglik == expected["loglik"]
-    for tests in fit.tests("x"), fits[:1].tests("x"):
+    for tests in fit.tests("x", df="satterthwaite"), fits[:1].tests("x"):
         assert tests["df"][0] == pytest.approx(expected["df"], rel=1e-6)
     shutil.copytree(folder / "checkpoint", tmp_path, dirs_exist_ok=True)
     model, data = mc.glmm("y ~ x + (1|subject)"), mc.examples.logit_normal()[1]

@@ -1,6 +1,7 @@
 """A bound on the df: a contrast between clusters has no more than there are clusters, less the
 coefficients between them. Satterthwaite's can pass that where the clusters are unequal."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -18,25 +19,25 @@ class Between(NamedTuple):
     df: int
 
 
-def between_clusters(x: np.ndarray, strata: list[Stratum]) -> list[Between]:
-    """Return them for each effect. A grouping that is crossed with another sets no bound, since a
-    contrast between its levels may rest mostly on the other's."""
+def has_bounds(stratum: Stratum, strata: list[Stratum]) -> bool:
+    """Return whether its levels bound any df. Those of a grouping that is crossed with another do
+    not, since a contrast between them may rest mostly on the other's."""
+    others = (other.codes for other in strata if other is not stratum)
+    is_nested = all(refines(stratum.codes, own) or refines(own, stratum.codes) for own in others)
+    return is_nested and bool(stratum.sd_names)
+
+
+def between_clusters(x: np.ndarray, strata: list[Stratum], fixed: Container[str]) -> list[Between]:
+    """Return them for each effect whose SD is free."""
     found = []
-    for stratum in strata:
-        is_crossed = any(
-            _are_crossed(stratum.codes, other.codes) for other in strata if other is not stratum
-        )
-        if is_crossed or not stratum.blocks[0]:
-            continue
-        for z in (stratum.z @ np.linalg.inv(stratum.basis)).T:
+    for stratum in (stratum for stratum in strata if has_bounds(stratum, strata)):
+        for name, z in zip(
+            stratum.sd_names, (stratum.z @ np.linalg.inv(stratum.basis)).T, strict=False
+        ):
             directions, levels = between.directions(x, z, stratum.codes)
-            if 0 < directions.shape[1] < levels:
+            if 0 < directions.shape[1] < levels and name not in fixed:
                 found.append(Between(directions, levels - directions.shape[1]))
     return found
-
-
-def _are_crossed(first: np.ndarray, second: np.ndarray) -> bool:
-    return not (refines(first, second) or refines(second, first))
 
 
 def of(cov: np.ndarray, each: list[Between]) -> np.ndarray:

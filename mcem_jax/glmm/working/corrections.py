@@ -18,6 +18,7 @@ from mcem_jax.results.record import Header, Record
 # A variance that restricting makes greater by a share s has slopes greater by that, and s less of
 # its information, so that its standard error is greater by s / 2.
 _SLOPES_GROWTH = 1.5
+_STEP = 1e-4  # standard errors, for a difference
 
 
 class Restricted(NamedTuple):
@@ -40,7 +41,8 @@ class Corrections:
 
     @cached_property
     def restricted(self) -> dict[str, Restricted]:
-        """After REML, or with a prior, the variances stay as they are."""
+        """After REML the variances stay as they are. So they do with a prior, which the working
+        model does not have; see `_slopes_by_the_fit`."""
         found = {}
         for component in self.coordinates.columns:
             with np.errstate(all="ignore"):
@@ -67,9 +69,9 @@ class Corrections:
             to = self.coordinates.embedding(component)
             with np.errstate(all="ignore"):
                 base, growth, along = self._of_a_predictor(component, own)
-                between = bounds.of(base, bounds.between_clusters(model.x, model.strata))
+                between = self._bounds(model, base)
             if self._is_exact:  # REML takes the variances as known in the coefficients' covariance
-                is_other = ~to.round().any(1)
+                is_other = abs(to).max(1) < 0.5  # it only selects coordinates
                 cov = cov * is_other * is_other[:, None] + _embedded(to, point.cov)
             else:
                 cov += _embedded(to, growth)
@@ -83,22 +85,49 @@ class Corrections:
             "test_bounds": np.concatenate(parts, 1),
         }
 
+    def _bounds(self, model: WorkingModel, cov: np.ndarray) -> np.ndarray:
+        """A variance that is held needs no clusters, and a prior adds to them, off an edge."""
+        strata = model.strata
+        found = bounds.of(cov, bounds.between_clusters(model.x, strata, self.header.fixed))
+        if self.header.penalised and strata:
+            found *= np.any([stratum.is_on_edge for stratum in strata], 0)[:, None, None, None]
+        return found
+
     def _of_a_predictor(self, component: str, own: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return its working covariance, what restricting added to that, and its slopes."""
         model, point = self.restricted[component]
-        slopes = model.slopes(point, self._is_exact & model.is_inside(point))
-        growth = point.cov - model.start.cov
-        if component != MAIN or DISPERSION not in self.coordinates.columns:
-            return point.cov, growth, slopes
-        further = self._slopes_in_the_dispersion(own)
-        added = np.zeros(growth.shape)
-        if not (self.header.reml or self.header.penalised):
-            # This is Newton's step in the restricted likelihood, along each direction.
-            steps = np.einsum("rab,rdba->rd", definite_inverse(point.cov)[0], further) / 2
-            added = np.einsum("rd,rdab->rab", steps, further)
-        share = added @ definite_inverse(point.cov)[0]
-        widened = further + _SLOPES_GROWTH * share[:, None] @ further
-        return point.cov + added, growth + added, np.concatenate([slopes, widened], 1)
+        slopes = model.slopes(point, self._is_exact)
+        growth, further = point.cov - model.start.cov, slopes[:, :0]
+        if self.header.penalised:
+            slopes, further = further, self._slopes_by_the_fit(component, own)
+        if component == MAIN and DISPERSION in self.coordinates.columns:
+            further = np.concatenate([further, self._slopes_in_the_dispersion(own)], 1)
+        if self.header.reml or not further.shape[1]:
+            return point.cov, growth, np.concatenate([slopes, further], 1)
+
+        # This is Newton's step in the restricted likelihood, along each of the further directions.
+        information = definite_inverse(point.cov)[0]
+        steps = np.einsum("rab,rdba->rd", information, further) / 2
+        added = np.einsum("rd,rdab->rab", steps, further)
+        further = further + _SLOPES_GROWTH * (added @ information)[:, None] @ further
+        if self.header.penalised:  # a coefficient depends on the variances as far as on the data
+            to = self.coordinates.embedding(component)
+            shares = np.einsum("rii->ri", to.T @ own @ to) / np.einsum("rii->ri", point.cov)
+            shares = np.minimum(shares, 1)[:, None]
+            added, further = added * shares * shares.mT, further * (shares * shares.mT)[:, None]
+        return point.cov + added, growth + added, np.concatenate([slopes, further], 1)
+
+    def _slopes_by_the_fit(self, component: str, own: np.ndarray) -> np.ndarray:
+        """Return them along the directions of the fit's own covariance, which has its prior."""
+        point, estimates = self.restricted[component].point, self.record["params"]
+        places = np.flatnonzero(np.isfinite(self.header.bounds).any(0))
+        moves = np.zeros((len(estimates), len(places), point.variances.shape[1]))
+        for at, direction in enumerate(root_of(own[:, places[:, None], places]).transpose(2, 0, 1)):
+            moved = estimates.copy()
+            moved[:, places] += _STEP * direction
+            variances = self.linearised.variances_at(component, self.header.split(moved))
+            moves[:, at] = (variances - point.variances) / (_STEP * point.scale[:, None])
+        return np.einsum("rdk,rkab->rdab", moves, point.cov_slopes)
 
     def _slopes_in_the_dispersion(self, own: np.ndarray) -> np.ndarray:
         """Return those of the main coefficients' covariance, by way of the rows' weights."""

@@ -37,10 +37,20 @@ class Linearised:
         family, response, parts = design.family, design.response, design.predictors.parts
         is_normal = family == families.Gaussian("identity") or isinstance(family, Lognormal)
         is_normal &= len(parts) == 1 and response.ends is None and response.counts is None
-        most = _EXACT_ENTRIES if is_normal else _MOST_ENTRIES
-        self.strata = {c: Strata.of(design.predictors, c, params, fixed, most) for c in parts}
+        self._most_entries = _EXACT_ENTRIES if is_normal else _MOST_ENTRIES
+        self.strata = {component: self._strata(component, params) for component in parts}
         self.is_exact = is_normal and self.strata[MAIN].noise is None
         self.etas = fixed_parts(design, params)
+
+    def _strata(self, component: str, params: Columns) -> Strata:
+        return Strata.of(self.design.predictors, component, params, self.fixed, self._most_entries)
+
+    def variances_at(self, component: str, params: Columns) -> np.ndarray:
+        """Return the `variances` of a `Point` of the working model, at other parameters."""
+        scale = params["sigma"] ** 2 if self.is_exact else np.ones(len(self.etas[MAIN]))
+        return np.column_stack(
+            [*(own.entries for own in self._strata(component, params).each), scale]
+        )
 
     @cached_property
     def _rows(self) -> RowLikelihoods:

@@ -1,14 +1,16 @@
 """The working model of one linear predictor, and its restricted variances."""
 
 from collections.abc import Container
+from itertools import islice
 
 import numpy as np
 
 from mcem_jax.arrays import Columns
+from mcem_jax.glmm.working import bounds
 from mcem_jax.glmm.working.strata import Stratum
 from mcem_jax.kernels.normal.climbing import Climb
 from mcem_jax.kernels.normal.likelihood import Likelihood
-from mcem_jax.kernels.normal.matrices import inverse_roots
+from mcem_jax.kernels.normal.matrices import inverse_roots, symmetric
 from mcem_jax.kernels.normal.products import Design
 from mcem_jax.kernels.normal.variances import Point
 from mcem_jax.model.problems.normal import NormalColumns
@@ -42,7 +44,7 @@ class WorkingModel:
         roots = None if weights is None else np.sqrt(weights)[..., None]
         design = Design(NormalColumns(y[..., None], x[None], zs, roots), codes)
         self.likelihood = Likelihood(design, [stratum.sizes for stratum in strata] or [[]])
-        entries = [stratum.cov[:, *stratum.places] for stratum in strata]
+        entries = [stratum.entries for stratum in strata]
         held = [is_held for stratum in strata for is_held in stratum.held(fixed)]
         self.is_free = ~np.array([*held, not has_a_free_scale])
         products = self.likelihood.products
@@ -69,28 +71,37 @@ class WorkingModel:
         """Return the restricted variances of a normal response."""
         return self._climb.at(self._climb.highest(self.start).variances)
 
-    def slopes(self, point: Point, is_observed: np.ndarray) -> np.ndarray:
+    def slopes(self, point: Point, is_exact: bool) -> np.ndarray:
         """Return the slopes of the coefficients' covariance along independent directions of the
-        variances. The information is the observed one where that is marked, as in lmerTest, and
-        elsewhere the expected one, which holds on an edge too."""
-        hessian = point.expected_hessian
-        if is_observed.any():
-            observed = point.observed_hessian
-            with np.errstate(all="ignore"):
-                is_definite = np.linalg.eigvalsh(np.nan_to_num(_unit_diagonal(observed)))[:, 0] > 0
-            hessian = np.where((is_observed & is_definite)[:, None, None], observed, hessian)
-        directions = 2**0.5 * inverse_roots(hessian * self.is_free * self.is_free[:, None])
+        variances.
+
+        As in lmerTest, a variance of 0 counts as known, and an exact model's information is the
+        observed one. But that needs `bounds` to stop the df from jumping. On any other edge the
+        variances count as free, with their expected information, in which an edge is no corner.
+        """
+        is_known, is_inside = self._edges(point)
+        is_free = self.is_free & ~is_known
+        is_kept = is_free[:, None] & is_free[..., None]
+        hessian = point.expected_hessian * is_kept
+        if is_exact and self.is_free.all():
+            observed = point.observed_hessian * is_kept
+            is_definite = _rank(observed) == is_free.sum(1)
+            hessian = np.where((is_inside & is_definite)[:, None, None], observed, hessian)
+        directions = 2**0.5 * inverse_roots(hessian)
         return np.einsum("rkd,rkab->rdab", directions, point.cov_slopes)
 
-    def is_inside(self, point: Point) -> np.ndarray:
-        """Return whether each replicate has all its variances free, and none on an edge."""
-        is_inside = np.full(len(point.scale), self.is_free.all())
-        for stratum, cov in zip(self.strata, self._covariances(point), strict=True):
-            if point is self.start:
-                is_inside &= ~stratum.is_on_edge
-            else:
-                is_inside &= inverse_roots(cov).any(1).all(1)
-        return is_inside
+    def _edges(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
+        """Return which variances are 0 and have bounds, and whether no other is on an edge."""
+        is_known, is_inside = np.zeros(point.variances.shape, bool), np.ones(len(point.scale), bool)
+        blocks = iter(point.blocks)
+        for stratum in self.strata:
+            has_bounds = bounds.has_bounds(stratum, self.strata)
+            for span, size in islice(blocks, len(stratum.sizes)):
+                if size == 1 and has_bounds:
+                    is_known[:, span] = point.variances[:, span] == 0
+                else:
+                    is_inside &= _rank(symmetric(point.variances[:, span], size)) == size
+        return is_known, is_inside
 
     def _covariances(self, point: Point) -> list[np.ndarray]:
         found, first = [], 0
@@ -124,6 +135,6 @@ class WorkingModel:
         return left * roots / point.scale[:, None, None]
 
 
-def _unit_diagonal(matrices: np.ndarray) -> np.ndarray:
-    scale = 1 / np.sqrt(abs(np.einsum("rii->ri", matrices)))
-    return matrices * scale[:, None] * scale[..., None]
+def _rank(matrices: np.ndarray) -> np.ndarray:
+    """Return how many of each one's eigenvalues are positive."""
+    return np.count_nonzero(abs(inverse_roots(matrices)).max(1), 1)

@@ -49,7 +49,7 @@ class _Climb:
         best, (height, step, decrement) = self.u, self._newton(rows)
         for _ in range(_MOST_STEPS):
             # A replicate that has arrived stays, so that it does not depend on the others.
-            is_moving = (decrement > _NEAR).any(1)
+            is_moving = decrement.max(1) > _NEAR
             if not is_moving.any():
                 break
             self.u = np.where(is_moving[:, None, None, None], best + step, self.u)
@@ -67,7 +67,7 @@ class _Climb:
         effects = product(self.root, u)[..., 0]
         if self.is_intercept:
             return effects[..., 0].take(self.codes, 1)
-        return sum(z * effects[..., at].take(self.codes, 1) for at, z in enumerate(self.z))
+        return np.einsum("an,rna->rn", self.z, effects.take(self.codes, 1))
 
     def _newton(self, rows: Parabolas) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each level's log-density, its Newton step and its decrement."""

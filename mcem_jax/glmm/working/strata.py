@@ -45,6 +45,16 @@ class Stratum(NamedTuple):
         rows, columns = np.hstack([first + np.array(np.tril_indices(n)) for first, n in pairs])
         return rows, columns
 
+    @property
+    def sd_names(self) -> list[str]:
+        pairs = zip(self.blocks, self.sizes, strict=True)
+        return [name for names, size in pairs for name in names[:size]]
+
+    @property
+    def entries(self) -> np.ndarray:
+        """(replicates, entries)."""
+        return self.cov[:, *self.places]
+
     def held(self, fixed: Container[str]) -> list[bool]:
         """Return whether each of those entries is held."""
         found = []
@@ -59,10 +69,7 @@ class Stratum(NamedTuple):
     def sds(self, cov: np.ndarray) -> Columns:
         """Return the SDs that users would read of another covariance."""
         variances = np.einsum("ia,rab,ib->ir", self.basis, cov, self.basis)
-        names = [
-            name for own, size in zip(self.blocks, self.sizes, strict=True) for name in own[:size]
-        ]
-        return dict(zip(names, np.sqrt(np.maximum(variances, 0)), strict=False))
+        return dict(zip(self.sd_names, np.sqrt(np.maximum(variances, 0)), strict=False))
 
 
 class Strata(NamedTuple):

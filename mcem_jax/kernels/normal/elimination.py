@@ -166,7 +166,8 @@ class ByWholeCluster(ByLevel):
         self.directions, self._layout = directions, _Layout(members, ratios)
         spread = self._layout.times([root_of(ratio).mT for ratio in ratios], part.root.mT)
         identity = np.broadcast_to(np.eye(spread.shape[-1]), spread.shape)
-        triangle = np.linalg.qr(np.nan_to_num(np.concatenate([spread, identity], -2)), "r")
+        stacked = np.nan_to_num(np.concatenate([spread, identity], -2))
+        triangle = np.asarray(np.linalg.qr(stacked, "r"))
         solved = np.linalg.solve(triangle.mT, joined([part.root, part.along], -1))
         root, along = np.split(solved, [spread.shape[-1]], -1)
         self._whole = root.mT @ root  # M

@@ -67,6 +67,14 @@ def eigh(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, vectors
 
 
+def symmetric(entries: np.ndarray, size: int) -> np.ndarray:
+    """Return the matrices that have these lower triangles, (matrices, entries)."""
+    rows, columns = np.tril_indices(size)
+    whole = np.empty((len(entries), size, size))
+    whole[:, rows, columns] = whole[:, columns, rows] = entries
+    return whole
+
+
 def root_of(covariances: np.ndarray) -> np.ndarray:
     """Return roots R, for which RRᵀ is each of these. They may be singular."""
     values, vectors = eigh(np.nan_to_num(covariances))

@@ -5,6 +5,7 @@ into its part along Q and its part within levels, so that no digit of a small re
 beside large effects.
 """
 
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -47,7 +48,7 @@ class Whole(NamedTuple):
 
 
 class Products(NamedTuple):
-    parts: list[Part] | list[Whole]
+    parts: Sequence[Part | Whole]
     within: np.ndarray  # (replicates, data, data)
     centre: np.ndarray  # (replicates, coefficients): by least squares, which keeps y's digits
     log_jacobian: np.ndarray  # (replicates,), of the weighting

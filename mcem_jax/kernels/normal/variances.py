@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mcem_jax.kernels.normal.likelihood import Expansion, Likelihood
-from mcem_jax.kernels.normal.matrices import definite_inverse, inverse_roots
+from mcem_jax.kernels.normal.matrices import definite_inverse, inverse_roots, symmetric
 from mcem_jax.kernels.normal.products import Products
 from mcem_jax.kernels.normal.ratios import Block
 
@@ -117,7 +117,7 @@ class Point:
         target = here - (root @ (root.mT @ gradient[..., None]))[..., 0]
         is_outside = np.zeros(len(here), bool)
         for span, size in self.blocks:
-            is_outside |= _least_eigenvalue(_matrices(target[:, span], size)) < 0
+            is_outside |= _least_eigenvalue(symmetric(target[:, span], size)) < 0
         if is_outside.any():
             metric = self._log_det.first + self._restriction.first
             within = _Quadratic(here, gradient, hessian, metric).take(is_outside)
@@ -164,19 +164,12 @@ class _Quadratic(NamedTuple):
     def _nearest(self, entries: np.ndarray, span: slice, size: int) -> np.ndarray:
         """Return the covariance that is nearest in that metric, as Amemiya (1985) found it."""
         lower = np.tril_indices(size)
-        metric = _matrices(self.metric[:, span] / np.where(np.equal(*lower), 1, 2), size)
+        metric = symmetric(self.metric[:, span] / np.where(np.equal(*lower), 1, 2), size)
         back = inverse_roots(metric)
         forth = metric @ back
-        values, vectors = np.linalg.eigh(forth.mT @ _matrices(entries, size) @ forth)
+        values, vectors = np.linalg.eigh(forth.mT @ symmetric(entries, size) @ forth)
         root = back @ vectors * np.sqrt(np.maximum(values, 0))[:, None]
         return (root @ root.mT)[:, *lower]
-
-
-def _matrices(entries: np.ndarray, size: int) -> np.ndarray:
-    rows, columns = np.tril_indices(size)
-    whole = np.empty((len(entries), size, size))
-    whole[:, rows, columns] = whole[:, columns, rows] = entries
-    return whole
 
 
 def _least_eigenvalue(matrices: np.ndarray) -> np.ndarray:

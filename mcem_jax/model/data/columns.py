@@ -22,7 +22,7 @@ def snapshots(datasets: list[T]) -> list[T]:
         return copies[id(column)]
 
     for data in datasets:
-        if type(data) is dict and id(data) not in copies:
+        if isinstance(data, dict) and type(data) is dict and id(data) not in copies:
             copies[id(data)] = {name: of_a_column(column) for name, column in data.items()}
     return cast(list[T], list(map(of_a_column, datasets)))
 

@@ -16,7 +16,6 @@ _RESTRICTED = (
     "The standard errors are at the restricted (REML) variances, with Satterthwaite's df, "
     "bounded by the clusters."
 )
-_OF_A_PRIOR = "The df are Satterthwaite's, bounded by the clusters."
 _ROBUST = (
     "The standard errors are robust. The statistic and its df allow for the clusters' leverage, "
     "and for their number."
@@ -67,9 +66,8 @@ class Tested:
         if df == "auto" and robust:
             return Reference(np.nan_to_num(self._robust_cov()), _ROBUST)
         if df == "auto" and self._has_restricted():
-            note = _OF_A_PRIOR if self._header.penalised else _RESTRICTED
             matrices = {name: record[f"test_{name}"] for name in ("basis", "slopes", "bounds")}
-            return Reference(record["test_cov"], note, most=math.inf, **matrices)
+            return Reference(record["test_cov"], _RESTRICTED, most=math.inf, **matrices)
 
         found = (
             Reference(np.nan_to_num(self._robust_cov()), "") if robust else self._own_reference()

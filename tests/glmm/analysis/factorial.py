@@ -72,7 +72,10 @@ def answers(experiment):
         mc.fit(mc.glmm(text, family, weights=weights), data, reml=family == "gaussian")
         for text in (formula, smaller)
     )
-    means, pairs = (call(by, scale=scale).to_frame() for call in (large.means, large.contrasts))
+    df = "satterthwaite" if large.reml else "normal"  # as emmeans has them
+    means, pairs = (
+        call(by, scale=scale, df=df).to_frame() for call in (large.means, large.contrasts)
+    )
     test = mc.anova(small, large).to_frame().iloc[1]
     found = {"labels": list(map(str, means.index)), "p_value": pairs.p_value}
     for title, table in {"means": means, "pairs": pairs}.items():

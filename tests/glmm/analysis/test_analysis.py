@@ -26,8 +26,8 @@ def test_means_and_contrasts_are_those_of_emmeans(fit):
         name: fit.params[name] for name in fit.names if name.startswith(("sd", "cor", "sigma"))
     }
     known = mc.fit(mc.glmm(FORMULA), DATA, fixed=variances)  # as lme4's standard errors take them
-    means, pairs = known.means("f").to_frame(), known.contrasts("f").to_frame()
-    np.testing.assert_allclose(fit.contrasts("f").se, pairs["se"], rtol=5e-3)
+    means, pairs = (call("f", df="normal").to_frame() for call in (known.means, known.contrasts))
+    np.testing.assert_allclose(fit.contrasts("f", df="normal").se, pairs["se"], rtol=5e-3)
     assert list(means.index) == R["means"]["f"] and list(pairs.index) == R["contrasts"]["contrast"]
     theirs = [R["means"][name] for name in ("emmean", "SE", "asymp.LCL", "asymp.UCL")]
     np.testing.assert_allclose(means[["estimate", "se", "lower", "upper"]].T, theirs, rtol=2e-4)
@@ -67,7 +67,7 @@ def test_intervals_are_hendersons(fit):
         ("marginal", "prediction"): (x @ cov[:7, :7] * x).sum(1) + sigma**2 + sd**2,
     }
     for (level, kind), variance in variances.items():
-        found = fit.predict(level=level, interval=kind)
+        found = fit.predict(level=level, interval=kind, df="normal")
         assert np.mean((found.upper - found.lower) / np.sqrt(variance)) == pytest.approx(
             3.92, rel=0.03
         )

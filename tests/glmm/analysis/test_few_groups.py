@@ -89,7 +89,7 @@ def test_the_sandwich_and_the_df_of_a_fit_by_ml_are_those_of_quadrature(family):
     np.testing.assert_allclose(1 / fit.tests(df="satterthwaite")["df"], 1 / df, 0.03, 2e-4)
     tests = fit.tests(robust=True)
     np.testing.assert_allclose(tests["se"], robust[:3], rtol=0.01)
-    assert tests["df"].max() == 9
+    assert 4 < tests["df"].min() < tests["df"].max() < 9
 
 
 def test_a_fixed_coefficient_is_not_integrated_out():
@@ -132,18 +132,16 @@ def test_a_loaded_fit_and_a_member_of_a_batch_have_the_same_tests(tmp_path):
         assert both["p_adjusted"][1] == both["p_value"][1]
 
 
-def test_a_binary_test_allows_for_an_estimate_that_grows_with_the_sd():
-    fit, model = fitted("binomial", True), likelihood("binomial", trial("binomial"))
-    oracle = restricted.Restricted(model, in_order("binomial", fit.params), 3)
-
-    def log_t(variances):
-        beta, _, cov = oracle.given(variances)
-        return np.log(abs(beta) / np.sqrt(np.diag(cov)))
-
-    (rates,) = restricted.slopes(log_t, oracle.variances, 0.01) * fit.se["sd(1|g)"]
-    plain, df = oracle.df(True), fit.tests()["df"]
-    np.testing.assert_allclose(1 / df, np.minimum(2 * rates**2, 1 / plain), rtol=0.05, atol=2e-4)
-    assert (df > 1.1 * plain).any()
+@pytest.mark.parametrize("family", ["binomial", "poisson", "negative_binomial", "ordinal"])
+def test_the_default_tests_after_ml_are_near_those_of_the_exact_restricted_likelihood(family):
+    """The estimates stay ML's, which for a binary response are the smaller, as are their errors."""
+    fit, is_ordinal = fitted(family, False), family == "ordinal"
+    estimates = in_order(family, fitted(family, True).params)
+    oracle = restricted.Restricted(likelihood(family, trial(family)), estimates, 3 + is_ordinal)
+    tests, exact = fit.tests("arm"), oracle.maximum()[1][1]
+    assert tests["estimate"] == fit.params["arm"] and fit.se["arm"] < 0.92 * exact
+    assert tests["se"] == pytest.approx(exact, rel=0.04)
+    assert 7.5 < tests["df"][0] < 8.1
 
 
 def test_a_batch_with_slopes_is_sized_and_tested_side_by_side():

@@ -49,10 +49,10 @@ def answers(formula, weights, data, term=None):
     """As `benchmarks.answers.lmer` has R give them."""
     model = mc.glmm(formula, weights=weights)
     fit = mc.fit(model, data, reml=True)
-    tests = fit.tests()
+    tests = fit.tests(df="satterthwaite")
     found = {"restricted": fit.loglik, "loglik": mc.fit(model, data).loglik, "status": fit.status}
     found |= {name: tests[name] for name in ("estimate", "se", "df")}
-    return found | ({"joint_df": fit.tests(term)["df"]} if term else {})
+    return found | ({"joint_df": fit.tests(term, df="satterthwaite")["df"]} if term else {})
 
 
 def outcome(ours, theirs):

@@ -118,7 +118,9 @@ def test_a_batch_of_balanced_trials_has_the_t_tests_of_their_means():
     assert fits.converged.all() and 10 < (~is_inside).sum() < 100
     expected = np.array([by_means(data).pvalue for data in datasets])
     np.testing.assert_allclose(tests["p_value"][is_inside], expected[is_inside], rtol=2e-3)
-    np.testing.assert_allclose(tests["df"], np.where(is_inside, 6, 46), rtol=2e-3)
+    np.testing.assert_allclose(tests["df"], 6, rtol=2e-3)
+    by_lmer = fits.tests("arm", df="satterthwaite")["df"]
+    np.testing.assert_allclose(by_lmer, np.where(is_inside, 6, 46), rtol=2e-3)
     np.testing.assert_allclose(tests["p_adjusted"], stats.false_discovery_control(tests["p_value"]))
     assert tests.to_frame().index.equals(fits.to_frame().index)
     again = mc.fit_many(MODEL, datasets, reml=True, batch_size=37)
@@ -152,12 +154,12 @@ def test_no_unit_origin_or_sharpness_changes_a_test(log_unit, origin, sd):
     assert fit.tests("arm")["p_value"][0] == pytest.approx(by_means(data).pvalue, rel=1e-3)
 
 
-def test_a_residual_that_cross_products_would_lose_is_fitted_by_draws():
+def test_a_residual_is_kept_beside_effects_ten_million_times_its_size():
     data = balanced(sd=1e7)
     fit = mc.fit(MODEL, data)
     within = data["y"].reshape(8, 6).var(1, ddof=1).mean()
-    assert fit.diagnostics.sampler == "Lattice" and fit.status == "converged"
-    assert fit.params["sigma"] == pytest.approx(within**0.5, rel=0.005)
+    assert fit.diagnostics.sampler == "NormalPosterior" and fit.status == "converged"
+    assert fit.params["sigma"] == pytest.approx(within**0.5, rel=1e-5)
 
 
 def test_a_design_past_the_limits_and_a_censored_response_keep_their_samplers(monkeypatch):

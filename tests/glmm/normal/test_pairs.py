@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import mcem_jax as mc
 from tests import restricted
@@ -35,7 +36,9 @@ def assert_is_reml(fit, model, df_error):
     np.testing.assert_array_less(abs(estimates - exact) / se, 0.05)
     np.testing.assert_allclose(fit._se[:3] ** 2, np.diag(oracle.given(exact[3:])[2]), rtol=0.03)
     assert fit.loglik == pytest.approx(height, abs=0.01 + 3 * fit.loglik_mcse)
-    np.testing.assert_allclose(fit.tests()["df"][:3], oracle.df(True), rtol=df_error)
+    np.testing.assert_allclose(fit.tests(df="satterthwaite")["df"][:3], oracle.df(True), df_error)
+    critical = (stats.t.ppf(0.975, df) for df in (fit.tests()["df"][:3], oracle.df(True)))
+    np.testing.assert_allclose(*critical, rtol=0.02)
 
 
 def test_a_dispersion_formula_has_the_reml_of_its_mean():

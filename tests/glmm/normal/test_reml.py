@@ -44,11 +44,11 @@ def test_a_term_and_its_contrasts_are_the_anova_of_the_groups_means(data):
     np.testing.assert_allclose(found["upper"] - found["estimate"], 2.2622 * found["se"], 1e-3)
 
 
-def test_after_ml_the_normal_stays_the_default_of_what_was_released(data):
-    fit = fitted(FULL, data, reml=False)
-    assert "df" not in fit.means("dose").columns and "z" in fit.contrasts("dose").columns
-    np.testing.assert_allclose(fit.contrasts("dose", df="auto")["df"], 12, rtol=1e-3)
-    assert "tests()" in fit.summary() and "REML" not in fit.summary()
+def test_after_ml_the_tests_are_those_of_reml_unless_another_reference_is_asked_for(data):
+    fit, by_reml = fitted(FULL, data, reml=False), fitted(FULL, data)
+    np.testing.assert_allclose(fit.tests().to_frame(), by_reml.tests().to_frame(), rtol=1e-3)
+    assert "z" in fit.contrasts("dose", df="normal").columns
+    np.testing.assert_allclose(fit.contrasts("dose", df="satterthwaite")["df"], 12, rtol=1e-3)
     z = fit.params["x"] / fit.se["x"]
     assert fit.tests("x", df="normal")["p_value"][0] == pytest.approx(2 * stats.norm.sf(z))
     assert fit.tests("x", df=3)["p_value"][0] == pytest.approx(2 * stats.t.sf(z, 3))
@@ -96,8 +96,9 @@ def test_a_file_and_a_checkpoint_say_that_they_are_by_reml(data, tmp_path):
     with pytest.raises(ValueError, match="holds no data"):
         mc.lr_test(loaded[0], fitted("y ~ x + (1|g)", data))
     mc.fit_many(mc.glmm(FULL), data, replicates=2).save(tmp_path / "fits.mcem")
+    assert mc.load(tmp_path / "fits.mcem").tests("dose")["df"] == pytest.approx(9, rel=1e-3)
     with pytest.raises(ValueError, match="before saving"):
-        mc.load(tmp_path / "fits.mcem").tests("x")
+        mc.load(tmp_path / "fits.mcem").tests("x", df="satterthwaite")
 
 
 @pytest.mark.parametrize(
@@ -120,8 +121,6 @@ def test_bad_arguments_of_a_test_are_named(data):
     for options, message in [({"term": "dos"}, "dose"), ({"df": 0}, "df"), ({"df": "kr"}, "df")]:
         with pytest.raises(ValueError, match=message):
             fit.tests(**options)
-    with pytest.raises(ValueError, match="two independent clusters"):
-        fitted("y ~ x", data).tests(robust=True)
 
 
 def test_a_prior_counts_in_the_tests_as_it_does_in_the_errors(data):
