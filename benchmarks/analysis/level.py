@@ -17,7 +17,7 @@ from benchmarks.measure import show
 from mcem_jax.results.tables import Table
 
 REPLICATES, ROBUST_REPLICATES = 20_000, 2_000
-CLUSTERS, SDS, SIZES = (8, 10, 20, 40), (0.3, 1.0), ("equal", "unequal")
+CLUSTERS, SDS, SIZES = (8, 10, 20, 40), (0.3, 0.6, 1.0), ("equal", "unequal")
 DRAWS = {
     "gaussian": lambda random, eta: random.normal(eta),
     "binomial": lambda random, eta: random.binomial(1, expit(eta)),

@@ -3,6 +3,7 @@
 import numpy as np
 
 _AS_IF_INFINITE = 1e12  # df, from which F and χ² agree to the last digit that is printed
+_SMALL_SHARE = 1e-4  # below which a beta variable is formed, though its complement is the quicker
 _NODES = 161  # of the trapezoid rule in each of the range's two integrals
 _REACH = 9.0  # standard deviations that those span, to either side
 _WIDEST = 30.0  # a range beyond which no two pairs of means are both that far apart
@@ -11,16 +12,19 @@ _AT_ONCE = 2**13  # contrasts, each with its nodes
 
 
 def p_of_f(statistic: np.ndarray, numerator_df: np.ndarray | int, df: np.ndarray) -> np.ndarray:
-    """Return the upper tail. Of the beta variable and its complement, the smaller is formed, since
-    the other may round to 1."""
+    """Return the upper tail. It is a beta variable's, whose complement must not round to 1."""
     from scipy.special import betainc, betaincc, chdtrc
 
-    squares, finite = numerator_df * statistic, np.minimum(df, _AS_IF_INFINITE)
+    squares, above, below = np.broadcast_arrays(numerator_df * statistic, numerator_df, df)
+    is_limit = below >= _AS_IF_INFINITE
+    is_small = (squares < _SMALL_SHARE * below) & ~is_limit
+    is_usual, tail = ~is_limit & ~is_small, np.empty(squares.shape)
     with np.errstate(invalid="ignore"):
-        by_residual = betainc(finite / 2, numerator_df / 2, finite / (finite + squares))
-        by_effect = betaincc(numerator_df / 2, finite / 2, squares / (finite + squares))
-    tail = np.where(squares > finite, by_residual, by_effect)
-    return np.where(df >= _AS_IF_INFINITE, chdtrc(numerator_df, squares), tail)
+        share, complement = squares / (below + squares), below / (below + squares)
+    tail[is_limit] = chdtrc(above[is_limit], squares[is_limit])
+    tail[is_small] = betaincc(above[is_small] / 2, below[is_small] / 2, share[is_small])
+    tail[is_usual] = betainc(below[is_usual] / 2, above[is_usual] / 2, complement[is_usual])
+    return tail
 
 
 def p_of_t(statistic: np.ndarray, df: np.ndarray) -> np.ndarray:
