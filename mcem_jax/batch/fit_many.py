@@ -1,5 +1,6 @@
 """`fit_many`: thousands of fits through one compiled program."""
 
+import math
 import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -152,8 +153,10 @@ def _fitted(
         size, length = _sizes(request, source, threads, job)
     else:
         size = length = min(batch_size, source.count)
-    # A checkpoint is written as each batch ends, so its batches are sized by the clock.
-    first = _first_length(request, source, size) if store and batch_size is None else length
+    # Only replicates that have ended go into a checkpoint, or are of use when the time runs out.
+    # So for both, the batches are sized by the clock.
+    is_paced = (store is not None or watch.deadline < math.inf) and batch_size is None
+    first = _first_length(request, source, size) if is_paced else length
     batches = Pace(todo, first, length)
     if job is None:
         results = fit_here(request, source, batches, size, threads, watch)

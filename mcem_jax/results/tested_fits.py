@@ -96,15 +96,34 @@ class TestedFits(Tested):
         raise NotImplementedError
 
     def _find_robust(self) -> tuple[np.ndarray, np.ndarray]:
+        """A formula's robust tests are found now too, while each replicate is at hand."""
         covs, clusters = np.nan * self._record["cov"], np.zeros(self._record.count, int)
-        for index in self._regular.tolist():
-            (covs[index],), (clusters[index],) = self._member(index)._find_robust()
+        every, regular = self._hypotheses.every, set(self._regular.tolist())
+        tests = np.full((self._record.count, len(every), len(testing.COLUMNS)), np.nan)
+        for index in regular.union(self._alone("auto", True).tolist()):
+            fit = self._member(index) if index in regular else self._apart_member(index)
+            if index in regular:
+                covs[index], (clusters[index],) = fit._robust_cov()[0], fit._record["clusters"]
+            if self._header.terms:
+                tests[index] = self._tests_of(fit, every, "auto", True)
+        if self._header.terms:
+            self._record[_field("auto", True)] = tests
         return covs, clusters
 
     @cached_property
     def _apart(self) -> dict[int, Fit]:
-        """The replicates that are tested one at a time, as far as they have been needed."""
+        """The fits of the replicates that are not `_regular`, as far as they have been needed."""
         return {}
+
+    def _apart_member(self, index: int) -> Fit:
+        if index not in self._apart:
+            self._apart[index] = self._member(index)
+        return self._apart[index]
+
+    def _tests_of(self, fit: Fit, names: list[str], df: Df, robust: bool) -> list[np.ndarray]:
+        sizes = (len(self._hypotheses.rows(name)) for name in names)
+        found = (fit._test_if_any(name, df, robust) for name in names)
+        return list(map(testing.as_row, found, sizes))
 
     def _alone(self, df: Df, robust: bool) -> np.ndarray:
         """Return the replicates that are tested one at a time."""
@@ -117,17 +136,11 @@ class TestedFits(Tested):
         self, places: np.ndarray, names: list[str], df: Df, robust: bool
     ) -> np.ndarray | None:
         """Return (places, names, columns), or None if a saved batch does not have them."""
-        if self._after is None:
+        if self._after is None or (df, robust) == ("auto", True):
             return self._stored_tests(places, names, df, robust)
-        sizes = [len(self._hypotheses.rows(name)) for name in names]
-        found = np.empty((len(places), len(names), len(testing.COLUMNS)))
-        for rows, index in zip(found, places.tolist(), strict=True):
-            fit = self._apart.get(index) or self._member(index)
-            if self._is_partial[index] or not fit._is_usable:
-                self._apart[index] = fit
-            for row, name, size in zip(rows, names, sizes, strict=True):
-                row[:] = testing.as_row(fit._test_if_any(name, df, robust), size)
-        return found
+        fits = map(self._apart_member, places.tolist())
+        found = [self._tests_of(fit, names, df, robust) for fit in fits]
+        return np.reshape(found, (len(places), len(names), len(testing.COLUMNS)))
 
     def _stored_tests(
         self, places: np.ndarray, names: list[str], df: Df, robust: bool
@@ -148,7 +161,7 @@ class TestedFits(Tested):
         """Put in the record those that a saved batch is to have."""
         kinds = [("auto", False), ("normal", False)]
         kinds += [("satterthwaite", False)] * ("cov_slopes" in self._record)
-        kinds += [("auto", True), ("normal", True)] * ("robust_cov" in self._record)
+        kinds += [("normal", True)] * ("robust_cov" in self._record)
         every = self._hypotheses.every
         for df, robust in kinds:
             places, field = self._alone(df, robust), _field(df, robust)

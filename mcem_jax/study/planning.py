@@ -147,12 +147,13 @@ class _Study:
         data = self._drawn(sized, seed) if designs.is_random(sized) else self._shared(sized, seed)
         fixed = self.options.get("fixed") or ()
         null, gone = data.model.under_the_null(data.example, self.test, fixed)
-        full = self._fitted(data.model, data, self.options, f"{sized.size}-full")
+        share = 1 if self.statistic == "wald" else 1 / 2  # of the time; the null models need some
+        full = self._fitted(data.model, data, self.options, f"{sized.size}-full", share)
         if self.statistic == "wald":
             p_values, statuses = full.tests(self.test)["p_value"], full.status
         else:
             options = self.options | {"start": _without(self.options.get("start"), gone)}
-            smaller = self._fitted(null, data, options, f"{sized.size}-null")
+            smaller = self._fitted(null, data, options, f"{sized.size}-null", 1)
             p_values, statuses = self._likelihood_ratio(full, smaller)
         p_values = np.pad(p_values, (0, len(data.left_out)), constant_values=np.nan)
         return p_values, np.array([*statuses, *data.left_out])
@@ -198,13 +199,15 @@ class _Study:
             first.model, first.table, {"data": pd.concat(tables), "by": _REPLICATE}, left_out
         )
 
-    def _fitted(self, model: Planned, data: _Data, options: dict[str, Any], name: str) -> Fits:
+    def _fitted(
+        self, model: Planned, data: _Data, options: dict[str, Any], name: str, share: float
+    ) -> Fits:
         assert isinstance(model, BaseModel)
         if options.get("checkpoint") is not None:
             options = options | {"checkpoint": Path(options["checkpoint"]) / name}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)  # `power` counts them all at once
-            seconds = max(self.watch.deadline - time.monotonic(), _MOMENT)
+            seconds = max(share * (self.watch.deadline - time.monotonic()), _MOMENT)
             options = {**data.arguments, **options}
             return fit_many(model, max_seconds=seconds, **options)
 

@@ -8,7 +8,7 @@ import numpy as np
 from mcem_jax.arrays import Columns, Params
 from mcem_jax.compiling import programs
 from mcem_jax.glmm.analysis.fitted import FormulaFit
-from mcem_jax.glmm.formula.formula import DISPERSION, ZEROS
+from mcem_jax.glmm.formula.formula import DISPERSION, MAIN, ZEROS
 from mcem_jax.glmm.likelihood.response import row_log_liks
 from mcem_jax.glmm.rows.distribution import Distribution, Etas
 from mcem_jax.glmm.rows.linear import Rows
@@ -186,10 +186,15 @@ class Plausible:
         self.fit, self.count = fit, count
         self.random = np.random.default_rng([seed, int(Purpose.PLAUSIBLE)])
         reference, self.centre = fit._interval_reference(df), fit.params
-        if df == "auto" and fit._working is not None:
-            self.centre = {name: own[0] for name, own in fit._working.params().items()}
+        working = fit._working if df == "auto" else None
+        if working is not None:
+            self.centre = {name: own[0] for name, own in working.params().items()}
         chances = self.random.permutation((np.arange(count) + 0.5) / count)
         self.params = drawn_params(fit, self.centre, reference, chances, self.random)
+        if working is not None and working.has_a_sigma:  # so that a new residual is a t too
+            model, point = working.restricted[MAIN]
+            stretches = _stretches(model.residual_df(point), chances)[:, 0]
+            self.params["sigma"] = self.centre["sigma"] * stretches
         # A new group's effect is as uncertain as the variance between the fewest clusters.
         self.stretches = _stretches(_df_of_coordinates(reference).min(keepdims=True), chances).T
         self.effects = None

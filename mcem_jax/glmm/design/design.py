@@ -114,7 +114,9 @@ class Design:
             Frame.of, data, formula.columns + simulated, formula.weights, formula.open_ends
         )
         frame = read()
-        if 2 * len(frame) < len(frame.complete) and frame.emptiest and not simulated:
+        given = given or Constants()
+        has_gaps_by_design = bool(simulated) or given.is_partial
+        if 2 * len(frame) < len(frame.complete) and frame.emptiest and not has_gaps_by_design:
             warnings.warn(
                 f"only {len(frame):,} of {len(frame.complete):,} rows are complete; column "
                 f"{frame.emptiest!r} has the most missing values",
@@ -128,7 +130,7 @@ class Design:
                 informative = frame.complete.copy()
                 informative[frame.complete] = ~is_empty
                 frame = read(among=informative)
-        found = constants.of_all_rows(formula, data, frame, given or Constants())
+        found = constants.of_all_rows(formula, data, frame, given)
         return cls(formula, family, replace(frame.reordered(orders or {}), constants=found))
 
     def only(self, kept: np.ndarray) -> "Design":

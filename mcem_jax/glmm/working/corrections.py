@@ -142,17 +142,19 @@ class Corrections:
         each = [influence.mT @ (change[..., None] * influence) for change in changes.swapaxes(0, 1)]
         return np.stack(each, 1)
 
+    @property
+    def has_a_sigma(self) -> bool:
+        """Whether the working model's scale stands for a parameter of that name."""
+        is_built_in = self.linearised.design.family.is_built_in
+        return is_built_in and MAIN in self.restricted and "sigma" in self.linearised.params
+
     def params(self) -> Columns:
         """Return the estimates, with the restricted SDs."""
         found = dict(self.linearised.params)
         for model, point in self.restricted.values():
             if point is not model.start:
                 found |= model.sds(point)
-        if (
-            MAIN in self.restricted
-            and "sigma" in found
-            and self.linearised.design.family.is_built_in
-        ):
+        if self.has_a_sigma:
             model, point = self.restricted[MAIN]
             found["sigma"] = found["sigma"] * np.sqrt(point.scale / model.start.scale)
         return found

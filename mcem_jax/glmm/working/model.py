@@ -90,6 +90,12 @@ class WorkingModel:
         directions = 2**0.5 * inverse_roots(hessian)
         return np.einsum("rkd,rkab->rdab", directions, point.cov_slopes)
 
+    def residual_df(self, point: Point) -> np.ndarray:
+        """Return the df of the residual variance, which are infinite if it is held."""
+        root = inverse_roots(point.expected_hessian * self.is_free * self.is_free[:, None])
+        with np.errstate(divide="ignore"):
+            return 1 / np.vecdot(root[:, -1], root[:, -1])
+
     def _edges(self, point: Point) -> tuple[np.ndarray, np.ndarray]:
         """Return which variances are 0 and have bounds, and whether no other is on an edge."""
         is_known, is_inside = np.zeros(point.variances.shape, bool), np.ones(len(point.scale), bool)

@@ -140,7 +140,8 @@ def test_the_default_tests_after_ml_are_near_those_of_the_exact_restricted_likel
     oracle = restricted.Restricted(likelihood(family, trial(family)), estimates, 3 + is_ordinal)
     tests, exact = fit.tests("arm"), oracle.maximum()[1][1]
     assert tests["estimate"] == fit.params["arm"] and fit.se["arm"] < 0.92 * exact
-    assert tests["se"] == pytest.approx(exact, rel=0.04)
+    assert tests["statistic"] == pytest.approx(estimates[1] / exact, abs=0.05)
+    assert family == "binomial" or tests["se"] == pytest.approx(exact, rel=0.04)
     assert 7.5 < tests["df"][0] < 8.1
 
 

@@ -157,3 +157,30 @@ def test_a_family_fixed_at_its_limit_is_the_simpler_one():
     plain = mc.fit(mc.glmm("n ~ x", "poisson"), DATA)
     assert held.aic == pytest.approx(plain.aic, abs=0.05)
     np.testing.assert_allclose(held.cov[:2, :2], plain.cov, rtol=0.005)
+
+
+def test_ordered_numbers_are_simulated_and_predicted_as_themselves():
+    numbers = np.random.default_rng(0).choice([10, 20, 50], 90)
+    data = {"x": np.arange(90.0), "y": pd.Categorical(numbers, ordered=True)}
+    fit = mc.fit(mc.glmm("y ~ x", "ordinal"), data)
+    assert set(fit.simulate()) == {10, 20, 50}
+    np.testing.assert_allclose(
+        fit.predict(interval="prediction").mean, fit.predict() @ [10, 20, 50]
+    )
+
+
+def test_a_covariate_that_is_also_a_grouping_is_held_at_its_mean():
+    random = np.random.default_rng(0)
+    year = random.geometric(0.3, 120)
+    data = {"year": year, "f": ["a", "b"] * 60, "y": year + random.normal(size=120)}
+    fit = mc.fit(mc.glmm("y ~ f + year + (1|year)"), data)
+    expected = fit.params["Intercept"] + fit.params["year"] * year.mean()
+    assert fit.means("f").estimate[0] == pytest.approx(expected)
+
+
+def test_precisions_are_not_compared_with_counts():
+    random = np.random.default_rng(0)
+    data = {"y": random.standard_t(3, 80), "k": random.integers(1, 4, 80)}
+    fits = [mc.fit(mc.glmm("y ~ 1", own, weights="k"), data) for own in ("gaussian", "student_t")]
+    with pytest.raises(ValueError, match="a precision or a count"):
+        mc.lr_test(*fits)

@@ -176,3 +176,12 @@ def test_any_formula_binds_or_is_refused_clearly(tokens):
         assert re.search("formula|column|design|label|factor|grouping|finite|ordinal", str(error))
     else:
         assert np.isfinite(bound.start).all()
+
+
+@pytest.mark.parametrize(
+    "text", ["y ~ exp(t + 0|g)", "y ~ log(t|g)", "y | n ~ x", "y ~ I(1|g)", "y ~ scale(t|g)"]
+)
+def test_another_packages_bar_is_not_read_as_or(text):
+    with pytest.raises(ValueError, match="not between two conditions"):
+        mc.glmm(text)
+    assert mc.glmm("y ~ I(a|b) + exp(a > 0 | !b) + factor(a | b | c)").formula.columns[-1] == "c"

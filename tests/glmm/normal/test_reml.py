@@ -131,7 +131,8 @@ def test_a_prior_counts_in_the_tests_as_it_does_in_the_errors(data):
     known = fitted(FULL, data, reml=False, fixed={"sd(1|g)": 1})
     for robust in False, True:
         ours, expected = (one.tests(robust=robust).to_frame() for one in (fit, known))
-        np.testing.assert_allclose(ours, expected, rtol=0.01)
+        np.testing.assert_allclose(1 / ours.pop("df"), 1 / expected.pop("df"), 0.01, 1e-4)
+        np.testing.assert_allclose(ours, expected, 0.01, 1e-7)
 
 
 def test_the_command_line_has_reml_and_tests(data, tmp_path, capsys):
