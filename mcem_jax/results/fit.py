@@ -334,7 +334,9 @@ class Fit(Estimates, ForPapers):
     def derive(self, function: Callable[[Params], ArrayLike]) -> Derived:
         """A JAX function of `params`, with its standard error and MCSE by the delta method."""
         estimates, mc_cov = self._record["params"][0], self._record["mc_cov"][0]
-        return Derived(function, self._header, estimates, self.cov, mc_cov)
+        return Derived(
+            function, self._header, estimates, self.cov, mc_cov, self._interval_reference
+        )
 
     def sample_effects(self, draws: int, seed: int = 0) -> Columns:
         """Equally weighted draws from the latents' posterior at the estimate, under the names of

@@ -184,7 +184,7 @@ class MixedFit(FormulaFit):
         marginal: bool = False,
         at: dict[str, Any] | None = None,
         level: float = 0.95,
-        df: Df | None = None,
+        df: Df = "auto",
     ) -> Table:
         """Estimated marginal means for each level of `by`, as emmeans gives them.
 
@@ -195,7 +195,7 @@ class MixedFit(FormulaFit):
             df: as for `tests`.
         """
         grid = Grid(self._design, by, scale, marginal, at)
-        return means.means(self, grid, level, "auto" if df is None else df)
+        return means.means(self, grid, level, df)
 
     def contrasts(
         self,
@@ -206,11 +206,11 @@ class MixedFit(FormulaFit):
         at: dict[str, Any] | None = None,
         level: float = 0.95,
         adjust: str = "tukey",
-        df: Df | None = None,
+        df: Df = "auto",
     ) -> Table:
         """Each of `means` less each later one. `adjust` is tukey, holm, bonferroni or none."""
         grid = Grid(self._design, by, scale, marginal, at)
-        return means.contrasts(self, grid, level, adjust, "auto" if df is None else df)
+        return means.contrasts(self, grid, level, adjust, df)
 
     def residuals(self, kind: str = "response", *, seed: int = 0) -> np.ndarray:
         """For each row: "response" or "pearson", from the conditional prediction; or "quantile",

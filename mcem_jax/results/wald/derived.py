@@ -9,6 +9,7 @@ from mcem_jax.arrays import Array, Params
 from mcem_jax.results.record import Header, element_names
 from mcem_jax.results.tables import Table
 from mcem_jax.results.wald import intervals
+from mcem_jax.results.wald.reference import Df, Reference
 
 
 def spread(jacobian: np.ndarray, cov: np.ndarray) -> np.ndarray:
@@ -28,6 +29,7 @@ class Derived(Table):
         estimates: np.ndarray,
         cov: np.ndarray,
         mc_cov: np.ndarray,
+        reference_for: Callable[[Df], Reference],
     ) -> None:
         import jax
         import jax.numpy as jnp
@@ -54,9 +56,14 @@ class Derived(Table):
         undefined = ~np.isfinite(slopes) @ (np.diag(cov) > 0)
         se = np.where(undefined, np.nan, spread(slopes, cov)).reshape(value.shape)
         mcse = np.where(undefined, np.nan, spread(slopes, mc_cov)).reshape(value.shape)
+        self._slopes, self._reference_for = np.nan_to_num(slopes), reference_for
         names = element_names({"": value.shape})
         super().__init__("By the delta method", names, {"value": value, "se": se, "mcse": mcse})
 
-    def confint(self, level: float = 0.95) -> np.ndarray:
-        """Wald intervals; the last axis is (lower, upper)."""
-        return intervals.wald(self.value, self.se, np.array([-np.inf, np.inf]), level)
+    def confint(self, level: float = 0.95, *, df: Df = "auto") -> np.ndarray:
+        """Wald intervals, by the rule of `Fit.confint`; the last axis is (lower, upper)."""
+        reference = self._reference_for(df)
+        contrasts = reference.in_coordinates(self._slopes)
+        se = np.sqrt(reference.variances(contrasts)).reshape(self.se.shape) + 0 * self.se
+        degrees = reference.df(contrasts).reshape(self.se.shape)
+        return intervals.wald(self.value, se, np.array([-np.inf, np.inf]), level, degrees)

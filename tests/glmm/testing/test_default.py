@@ -32,6 +32,7 @@ def test_every_figure_after_ml_is_that_of_the_t_test_of_the_groups_means():
     assert p_values == pytest.approx([exact.pvalue] * 3, rel=1e-4)
     assert fit.confint()[name] == limits and (-pair.upper[0], -pair.lower[0]) == limits
     assert tuple(fit.to_frame().loc[name, ["lower", "upper"]]) == limits
+    assert fit.derive(lambda params: params[name]).confint() == limits
     assert (paper["ci95l"], paper["ci95u"]) == limits
     assert f"{exact.pvalue:.3g}" in fit.summary() and "restricted" in fit.summary()
     at_a = fit.predict({"arm": ["a"]}, level="population", interval="confidence")
