@@ -30,7 +30,7 @@ def design(random: np.random.Generator, clusters: int, sizes: str) -> dict[str, 
     rows = np.full(clusters, 12) if sizes == "equal" else np.geomspace(3, 36, clusters).astype(int)
     g = np.arange(clusters).repeat(rows)
     table = {"g": g, "arm": g % 2, "late": np.arange(len(g)) % 2, "x": random.normal(size=len(g))}
-    return table | {"few": 1 * (g % (clusters // 3) == 1), "f": np.arange(len(g)) % 4}
+    return table | {"few": 1 * (g % (clusters // 3) == 1), "f": np.arange(len(g)) // 2 % 4}
 
 
 def rejected(tests: Table, *levels: float) -> list[str]:
@@ -57,11 +57,10 @@ def robust_row(family: str, clusters: int, sizes: str) -> list[object]:
     table = design(random, clusters, sizes)
     intercepts, slopes = 0.5 * random.normal(size=(2, clusters, ROBUST_REPLICATES))[:, table["g"]]
     ys = DRAWS[family](random, 0.3 + intercepts + slopes * (table["late"][:, None] - 0.5))
-    shares = []
-    for terms in ["arm", "factor(f)"], ["few", "late"]:
-        model = mc.glmm(f"y ~ {' + '.join(terms)} + (1|g)", family)
-        fits = mc.fit_many(model, table, responses=ys, progress=False)
-        shares += [rejected(fits.tests(term, robust=True), 0.05)[0] for term in terms]
+    terms = "arm", "few", "late", "factor(f)"
+    model = mc.glmm(f"y ~ {' + '.join(terms)} + (1|g)", family)
+    fits = mc.fit_many(model, table, responses=ys, progress=False)
+    shares = [rejected(fits.tests(term, robust=True), 0.05)[0] for term in terms]
     return [family, clusters, sizes, *shares]
 
 
@@ -70,7 +69,7 @@ if __name__ == "__main__":
     for name in sys.argv[1:] or [*DRAWS, "robust"]:
         if name == "robust":
             rows = [robust_row(*cell) for cell in product(DRAWS, (10, 20), SIZES)]
-            tests = ["between", "F, within", "few treated", "within"]
+            tests = ["between", "few treated", "within", "F, within"]
             show("Robust tests at 5%", ["", "clusters", "", *tests], rows)
             continue
         rows = [row(name, *cell) for cell in product(CLUSTERS, SIZES, SDS)]

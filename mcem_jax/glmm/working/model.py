@@ -75,11 +75,12 @@ class WorkingModel:
         """Return the slopes of the coefficients' covariance along independent directions of the
         variances.
 
-        As in lmerTest, a variance of 0 counts as known, and an exact model's information is the
-        observed one. But that needs `bounds` to stop the df from jumping. On any other edge the
-        variances count as free, with their expected information, in which an edge is no corner.
+        An exact model has lmerTest's df where `bounds` can stop them from jumping: its information
+        is the observed one, and a variance of 0 counts as known. Otherwise every variance counts as
+        free, with the expected information, in which an edge is no corner.
         """
         is_known, is_inside = self._edges(point)
+        is_known &= is_exact
         is_free = self.is_free & ~is_known
         is_kept = is_free[:, None] & is_free[..., None]
         hessian = point.expected_hessian * is_kept
