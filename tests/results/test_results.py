@@ -239,6 +239,21 @@ def test_the_likelihood_ratio_test_needs_the_same_data(tmp_path):
             mc.lr_test(small, mc.fit(mc.glmm(formula), other))
 
 
+def test_files_of_version_4_open_whole(tmp_path):
+    folder = STORED.with_name("v4")
+    expected = json.loads((folder / "expected.json").read_text())
+    fit, fits = (mc.load(folder / f"{name}.mcem") for name in ("formula", "fits"))
+    np.testing.assert_allclose(fit.predict()[:3], expected["predictions"], rtol=1e-10)
+    np.testing.assert_allclose(fit.tests("scale(x)")["p_value"], expected["p"])
+    np.testing.assert_allclose(fit.tests("scale(x)", robust=True)["p_value"], expected["robust_p"])
+    shutil.copytree(folder / "checkpoint", tmp_path, dirs_exist_ok=True)
+    model = mc.glmm("y ~ scale(x) + (1|subject)", "binomial")
+    again = mc.fit_many(model, mc.examples.logit_normal()[1], replicates=2, checkpoint=tmp_path)
+    for batch in fits, again:
+        np.testing.assert_allclose(batch.tests("scale(x)")["p_value"], expected["batch_p"])
+    assert again.params["scale(x)"].tolist() == fits.params["scale(x)"].tolist()
+
+
 def test_files_of_version_3_open_whole(tmp_path):
     folder = STORED.with_name("v3")
     expected = json.loads((folder / "expected.json").read_text())
