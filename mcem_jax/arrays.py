@@ -89,6 +89,13 @@ def is_everything(index: np.ndarray, count: int) -> bool:
     return len(index) == count and np.array_equal(index, np.arange(count))
 
 
+def latest(places: np.ndarray) -> np.ndarray:
+    """Return where each place is named for the last time, in the order of the places."""
+    positions = np.full(places.max(initial=-1) + 1, -1)
+    np.maximum.at(positions, places, np.arange(len(places)))
+    return positions[positions >= 0]
+
+
 def take(tree: T, index: int | np.integer | np.ndarray | None) -> T:
     """What is shared stays so."""
 

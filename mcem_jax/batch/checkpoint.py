@@ -22,7 +22,6 @@ class Checkpoint:
     ) -> None:
         self.path, self.header = Path(path), header
         self._is_formula = is_formula
-        self._written: set[int] = set()
         self.fingerprint = fingerprint
         if self.path.exists() and not self.path.is_dir():
             raise ValueError(f"checkpoint must name a directory, but {str(path)!r} is a file")
@@ -51,17 +50,10 @@ class Checkpoint:
         return records
 
     def write(self, record: Record) -> None:
-        """Replicates that ran out of time are left for the next call. A batch may be written
-        again with more of its replicates."""
+        """Replicates that ran out of time, or still wait for their turn, are left out."""
         record = record.take(np.flatnonzero(record["status"] != Status.MAX_SECONDS))
         if not record.count:
             return
         about = {"header": self.header.to_json(), "job": self.fingerprint.job}
         first = record["replicate"][0]
-        storage.write(self._file(first), "batch", about, record)
-        for older in self._written.intersection(record["replicate"][1:].tolist()):
-            self._file(older).unlink(missing_ok=True)
-        self._written.add(int(first))
-
-    def _file(self, first: int) -> Path:
-        return self.path / f"batch-{first:09d}.mcem"
+        storage.write(self.path / f"batch-{first:09d}.mcem", "batch", about, record)

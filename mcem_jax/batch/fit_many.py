@@ -161,22 +161,18 @@ def _fitted(
     if job is None:
         results = fit_here(request, source, batches, size, threads, watch)
     else:
-        results = ((record, True) for record in job.fit(batches, size, watch))
+        results = (work.Done(record, {}) for record in job.fit(batches, size, watch))
     with Progress(source.count, " fits", progress) as bar:
         tally = _Tally(bar, source.count - len(todo), source.count)
         watch.finished = tally.under_way
-        provisional = []
-        for record, is_whole in results:
+        for record, waiting in results:
             batches.ended(record)
             _mark_invalid(record, about)
             if store:
                 store.write(record)
-            if is_whole:
-                records.append(record)
-            else:
-                provisional.append(record)
-            tally.add(record.count if is_whole else 0)
-    return records + provisional[::-1]  # the latest first, since that one counts
+            records.append(record)
+            tally.add(record.count - len(waiting))
+    return records
 
 
 def source_of(

@@ -138,20 +138,12 @@ def fit_here(
     size: int,
     threads: int,
     watch: Watch,
-) -> Iterator[tuple[Record, bool]]:
-    """Each batch, and whether it is whole. One with hard replicates comes again, after the rest."""
+) -> Iterator[work.Done]:
+    """Yield each batch as it ends, and after the last of them each of their hard replicates."""
     calls = (partial(work.fit_batch, request, source, batch, size, watch) for batch in batches)
-    unfinished = []
+    hard: list[Callable[[], Record]] = []
     for done in on_threads(calls, threads, watch):
-        if done.waiting:
-            unfinished.append(done)
-        yield done.record, not done.waiting
-    batch_of = {index: done for done in unfinished for index in done.waiting}
-    hard = [call for done in unfinished for call in done.waiting.values()]
-    refitted: dict[int, Record] = {}
+        hard += done.waiting.values()
+        yield done
     for record in on_threads(hard, threads, watch):
-        index = int(record["replicate"][0])
-        refitted[index] = record
-        done = batch_of[index]
-        parts = [refitted[other] for other in done.waiting if other in refitted]
-        yield work.in_order([*parts, done.record]), len(parts) == len(done.waiting)
+        yield work.Done(record, {})

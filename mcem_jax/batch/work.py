@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mcem_jax.arrays import latest
 from mcem_jax.batch.sources import Source
 from mcem_jax.compiling import hardware, programs
 from mcem_jax.engine import reporting
@@ -144,7 +145,7 @@ class _Fitter:
         careful = self.request.careful(refit.caution)
         size = self.size if len(refit.places) > FEW else 1
         again = fit_batch(careful, self.source, replicates[refit.places], size, self.watch)
-        return Done(in_order([again.record, record]), waiting | again.waiting)
+        return Done(in_order([record, again.record]), waiting | again.waiting)
 
     def alone(self, stack: Stack, queue: Queue) -> Record:
         with programs.settings():
@@ -153,12 +154,12 @@ class _Fitter:
 
 def whole(done: Done) -> Record:
     """With its hard replicates finished here and now."""
-    return in_order([*(call() for call in done.waiting.values()), done.record])
+    return in_order([done.record, *(call() for call in done.waiting.values())])
 
 
 def in_order(records: list[Record]) -> Record:
-    """By replicate. Of two records of one replicate, the first counts."""
-    joined = Record.join(records)
+    """By replicate. Of two records of one replicate, the later counts."""
+    joined = records[0] if len(records) == 1 else Record.join(records)
     if (np.diff(joined["replicate"]) > 0).all():
         return joined
-    return joined.take(np.unique(joined["replicate"], return_index=True)[1])
+    return joined.take(latest(joined["replicate"]))

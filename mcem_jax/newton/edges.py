@@ -168,6 +168,13 @@ def _may_fall_from_zero(problem: Problem, theta: Array, moments: Moments, slopes
     return rise <= _CLEAR * (bend_noise + slope_noise)
 
 
+def are_approached(problem: Problem, theta: Array, step: Array) -> Array:
+    """Return whether each coordinate's step leads toward an edge."""
+    low, high = for_each(problem.space.edges.T, theta)
+    toward_zero = for_each(problem.space.mirrored, theta) & (theta * step < 0)
+    return (low & (step < 0)) | (high & (step > 0)) | toward_zero
+
+
 def steer(problem: Problem, theta: Array, step: Array, before: Edges, after: Edges) -> Array:
     """Put the moves that `review` decided in place of Newton's."""
     xp, change = namespace(step), after.pinned - before.pinned

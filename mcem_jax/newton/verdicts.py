@@ -53,8 +53,12 @@ def is_near(report: Report) -> Array:
 
 def runs_away(report: Report) -> Array:
     """On the way to a supremum at infinity the gain vanishes while standard errors keep growing.
-    If that way is curved, the steps zigzag along it, and they grow and shrink by turns."""
-    noise, (most, least) = report.distance_noise, report.symptoms.se_growth
+    If that way is curved, the steps zigzag along it, and they grow and shrink by turns.
+
+    The way to an edge looks the same, and is long where the likelihood has no slope at that edge.
+    So the coordinates that are on it do not count.
+    """
+    noise, (most, least) = report.distance_noise, report.symptoms.inland_growth
     still = (report.distance < _STILL + 2 * noise) & (noise < 2 * _STILL)
     swings = (least > 0) & (least < 1 / SE_GROWTH) & (report.se_noise < _SE_ERROR[1])
     return is_near(report) & still & report.definite & ((most > SE_GROWTH) | swings)

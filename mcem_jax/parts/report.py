@@ -27,6 +27,7 @@ class Symptoms(NamedTuple):
     singular: Array  # the information is singular to within rounding, or at the end of a ridge
     unbounded: Array  # the likelihood rises without limit toward an edge
     se_growth: Array  # the greatest and least ratio of a standard error to its last value
+    inland_growth: Array  # the same, without the coordinates that head for an edge
     unsteady: Array  # one has grown threefold over steps that gained nothing
     swollen: Array  # and tenfold, beyond any noise
     share: Array  # see `Moments.share`
@@ -59,5 +60,6 @@ class Report(NamedTuple):
         figures = Figures(
             matrix, matrix, matrix, zero, zero, zero, pinned, vector, vector, fault_shares
         )
-        symptoms = Symptoms(no, no, no, xp.zeros((2, *replicates)), no, no, zero, zero, zero, zero)
+        pair = xp.zeros((2, *replicates))
+        symptoms = Symptoms(no, no, no, pair, pair, no, no, zero, zero, zero, zero)
         return cls(zero, zero, zero, zero, zero, zero, no, no, no, figures, symptoms)

@@ -90,7 +90,9 @@ class Fits(Estimates, TestedFits):
     @property
     def counts(self) -> dict[str, int]:
         """How many replicates ended in each status."""
-        return dict(Counter(self.status.tolist()).most_common())
+        codes, counts = np.unique(self._record["status"], return_counts=True)
+        by_name = zip(_STATUS_NAMES[codes].tolist(), counts.tolist(), strict=True)
+        return dict(Counter(dict(by_name)).most_common())
 
     @property
     def labels(self) -> np.ndarray | None:

@@ -59,7 +59,10 @@ class Record(dict[str, np.ndarray]):
         lengths = self["iterations"][index] + 1
         offsets = self.firsts[index] - (np.cumsum(lengths) - lengths)
         rows = np.arange(lengths.sum()) + np.repeat(offsets, lengths)
-        return Record({k: v[rows if k.startswith("trace_") else index] for k, v in self.items()})
+        return Record(
+            (name, values.take(rows if name.startswith("trace_") else index, 0))
+            for name, values in self.items()
+        )
 
     def without(self, names: Collection[str]) -> "Record":
         return Record({name: values for name, values in self.items() if name not in names})

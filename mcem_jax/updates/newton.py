@@ -166,6 +166,7 @@ def _report(
     rhat = model.rhat(new.moments, sample.streams, sample.blocks) if chains else mcse * np.nan
     known = xp.where(pool.is_quadrature, np.nan, 1)  # such a rule shows nothing of its error
     unbounded = state.edges.unbounded >= _UNBOUNDED_RUN
+    inland = xp.where(edges.are_approached(sample.problem, pool.theta, step), 1, growth)
     figures = Figures(
         cov=model.cov,
         noise=(model.noise * moments.widening + model.cov * undone**2) * known,
@@ -183,6 +184,7 @@ def _report(
         singular=model.null.any(0) | state.swelling.has_flattened(model),
         unbounded=xp.any(unbounded, 0),
         se_growth=xp.stack([growth.max(0), growth.min(0)]),
+        inland_growth=xp.stack([inland.max(0), inland.min(0)]),
         unsteady=state.swelling.is_unsteady,
         swollen=state.swelling.is_swollen,
         share=new.moments.share,

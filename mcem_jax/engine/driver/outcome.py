@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from mcem_jax.arrays import Columns, PyTree, is_shared, take
+from mcem_jax.arrays import Columns, PyTree, is_shared, latest, take
 from mcem_jax.engine.driver.ending import Outcome
 from mcem_jax.estep.base import EStep
 from mcem_jax.model.problems.problem import Problem
@@ -51,8 +51,7 @@ class Runs(NamedTuple):
     @classmethod
     def join(cls, parts: "list[Runs]", places: list[np.ndarray]) -> "Runs":
         """Put parts in the order of their places. Of two runs in one place, the later counts."""
-        backwards = np.concatenate(places)[::-1]
-        index = len(backwards) - 1 - np.unique(backwards, return_index=True)[1]
+        index = latest(np.concatenate(places))
         outcome = jax.tree.map(lambda *arrays: np.concatenate(arrays), *(p.outcome for p in parts))
         records = [
             Record(p.fields | {"iterations": np.asarray(p.outcome.iterations)}) for p in parts

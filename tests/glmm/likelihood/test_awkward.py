@@ -156,3 +156,18 @@ def test_a_budget_that_ends_at_once_and_a_bad_one(tmp_path):
     assert fits.counts == {"max_seconds": 3} and not list(tmp_path.iterdir())
     with pytest.raises(ValueError, match="max_seconds"):
         fitted("counts near e^12", max_seconds=0)
+
+
+def test_a_likelihood_that_is_level_at_an_sd_of_zero_has_not_diverged():
+    """In these few of many data sets it falls with the fourth power of the SD, or nearly so."""
+    random = np.random.default_rng([10, 3])
+    g = np.arange(10).repeat(np.geomspace(3, 36, 10).astype(int))
+    table = {"g": g, "arm": g % 2, "late": np.arange(len(g)) % 2, "x": random.normal(size=len(g))}
+    means = np.exp(0.3 + 0.3 * table["x"][:, None] + 0.3 * random.normal(size=(10, 20_000))[g])
+    ys = random.negative_binomial(2, 2 / (2 + means))[:, [1549, 2434, 5588, 7429, 16243, 18744]]
+    mixed, plain = (
+        mc.fit_many(mc.glmm(f"y ~ arm + late + x{term}", "negative_binomial"), table, responses=ys)
+        for term in (" + (1|g)", "")
+    )
+    assert mixed.converged.all() and np.isfinite(mixed.tests("arm")["p_value"]).all()
+    np.testing.assert_allclose(mixed.loglik, plain.loglik, atol=1e-3)
