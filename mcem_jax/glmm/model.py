@@ -100,9 +100,9 @@ class MixedModel(FormulaModel):
     def is_normal(self) -> bool:
         return self.family == families.Gaussian("identity")
 
-    def like(self, pilot: Fit) -> "MixedModel":
+    def like(self, pilot: Fit, is_analysis: bool = False) -> "MixedModel":
         if not isinstance(pilot, MixedFit):
-            if transforms(self.formula):
+            if transforms(self.formula) and not is_analysis:
                 raise ValueError(
                     "this pilot holds no data, and so not the constants of the formula's "
                     "transforms; give the pilot's own single fit"
@@ -114,6 +114,7 @@ class MixedModel(FormulaModel):
             for own in pilot._design.frame.columns.values()
         )
         given = given if is_dated else replace(given, time_unit=None)
+        given = replace(given, values={}) if is_analysis else given
         return self._with(_orders=self._orders_in(pilot._design), _constants=given)
 
     def planned(

@@ -78,7 +78,8 @@ def power(
     options = {"reml": analysis.is_normal and is_usual, "seed": seed} | options
     values, watch = _values(params), Watch(options.pop("max_seconds", None))
     if isinstance(params, Fit):
-        model, analysis = model.like(params), analysis.like(params)  # type: ignore[assignment]
+        model = model.like(params)  # type: ignore[assignment]
+        analysis = analysis.like(params, is_analysis=True)  # type: ignore[assignment]
     assert isinstance(model, Planned) and isinstance(analysis, Planned)
     study = _Study(model, analysis, values, test, statistic, replicates, options, watch)
     each = designs.by_size(design, sizes, replicates, seed)

@@ -33,6 +33,19 @@ def test_generated_studies_have_the_power_of_a_loop(seed):
     assert abs(generated.power_against_a_loop(seed, 300, 40)[2]) < 3
 
 
+def test_a_term_beside_a_pilots_transform_is_tested_as_the_new_study_will_test_it():
+    """`arm` is tested where `scale(t)` is 0, and the arms differ only away from the pilot's mean."""
+
+    def trial(people, shift):
+        return panel(people).eval("arm = id % 2").eval(f"t = t + {shift}")
+
+    model, data = mc.glmm("y ~ arm * scale(t) + (1|id)"), trial(200, 0)
+    noise = np.random.default_rng(0).normal(size=800) + data.id // 2 % 2
+    pilot = mc.fit(model, data.assign(y=data.arm * (data.t - 1.5) + noise))
+    same, later = (mc.study.power(model, trial(20, s), pilot, test="arm") for s in (0, 3))
+    assert same.power[0] < 0.1 and later.power[0] > 0.99
+
+
 @pytest.mark.parametrize("term", ["poly(t, 1)", "scale(t)", "ns(t, 1)", "when"])
 def test_a_pilot_keeps_its_constants_and_its_unit_of_time(term):
     def dated(table):

@@ -28,8 +28,9 @@ class Planned(Protocol):
     @property
     def is_normal(self) -> bool: ...
 
-    def like(self, pilot: Fit) -> "Planned":
-        """Return the model whose transforms, levels and unit of time are those of the pilot."""
+    def like(self, pilot: Fit, is_analysis: bool = False) -> "Planned":
+        """Return the model whose levels, unit of time and transforms are those of the pilot.
+        An analysis takes its transforms' constants from its own data, as the real one will."""
 
     def planned(
         self, design: object, params: Mapping[str, ArrayLike], replicates: int, seed: int
