@@ -12,6 +12,7 @@ import numpy as np
 
 import mcem_jax as mc
 from benchmarks.measure import Measured, apart, show, timed
+from mcem_jax.compiling import hardware
 from mcem_jax.engine.driver import capacity, driver
 from mcem_jax.model.data.layout import round_up
 
@@ -30,11 +31,12 @@ def in_programs() -> float:
 
 
 def as_on_an_accelerator(count: int) -> None:
-    """Trace the rounds, and hold as many replicates as a large card does. The chunks keep the width
-    that suits a CPU, which the host does not see, since one call takes them all."""
+    """Trace the rounds, and keep on the device as many replicates as a large card holds. The chunks
+    keep the width that suits a CPU, which the host does not see, since one call takes them all."""
     for_a_cpu, held = capacity.of, min(round_up(count, 0), HELD)
     capacity.of = lambda *job: for_a_cpu(*job)._replace(held=held)
     driver.stays_on_the_device = lambda kind, rows: True
+    hardware.reads_numpy = lambda device: False
 
 
 def study(count: int) -> Measured:

@@ -57,9 +57,15 @@ def using_a_device_for(rows: int) -> AbstractContextManager[object]:
     return nullcontext() if device == disk.device() else jax.default_device(device)
 
 
+def reads_numpy(device: jax.Device) -> bool:
+    """Return whether a device's programs take NumPy arrays. A CPU's do, since each thread may run
+    them on a device of its own; see `Executable`."""
+    return device.platform == "cpu"
+
+
 def placed(arrays: T, device: jax.Device) -> T:
-    """Return the arrays on an accelerator. A CPU's programs read NumPy's own."""
-    return arrays if device.platform == "cpu" else jax.device_put(arrays, device)
+    """Return the arrays where a device's programs read them."""
+    return arrays if reads_numpy(device) else jax.device_put(arrays, device)
 
 
 def threads() -> int:

@@ -134,7 +134,7 @@ class OnDevice:
         programs.check(deadline)
         arguments = self._arguments(e_step, inputs, state, index)
         state, reports = programs.awaited(self._request(function, arguments), deadline)(*arguments)
-        if len(devices) == 1 and devices[0].platform == "cpu":  # see `Executable`
+        if len(devices) == 1 and hardware.reads_numpy(devices[0]):
             state = programs.fetch(state, deadline)
         return state, take(programs.fetch(reports, deadline), self._placement.slots[index])
 
