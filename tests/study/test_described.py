@@ -34,7 +34,7 @@ def test_generated_studies_have_the_power_of_a_loop(seed):
 
 
 def test_a_term_beside_a_pilots_transform_is_tested_as_the_new_study_will_test_it():
-    """`arm` is tested where `scale(t)` is 0, and the arms differ only away from the pilot's mean."""
+    """`arm` is tested where `scale(t)` is 0, and at the pilot's mean the arms are alike."""
 
     def trial(people, shift):
         return panel(people).eval("arm = id % 2").eval(f"t = t + {shift}")
