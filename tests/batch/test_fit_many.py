@@ -132,7 +132,10 @@ def test_hard_replicates_wait_and_then_join_their_batch(general, monkeypatch, tm
     np.testing.assert_array_equal(again.status, first.status)
     for name, values in first.params.items():  # other programs round differently
         assert (abs(again.params[name] - values) <= 2e-5 * np.nan_to_num(first.se[name])).all()
-    assert hard and [len(mc.load(file)) for file in tmp_path.iterdir()] == [64, 64]
+    assert hard and sum(len(mc.load(file)) for file in tmp_path.iterdir()) == 128
+    monkeypatch.delattr(work, "fit_batch")
+    resumed = mc.fit_many(MODEL, SETS[:128], seed=1, batch_size=64, checkpoint=tmp_path)
+    np.testing.assert_array_equal(resumed.params["beta"], again.params["beta"])
 
 
 def test_the_cores_are_those_that_the_process_may_use(monkeypatch):

@@ -116,15 +116,30 @@ def _entries(strata: list[Stratum]) -> float:
     return clustering.entries([own.codes for own in strata], [own.z.shape[1] for own in strata])
 
 
+def _apart(
+    size: int, names: tuple[str, ...], params: Columns, fixed: Container[str]
+) -> list[tuple[int, tuple[str, ...]]]:
+    """Return a block's size and names; or each effect's, if they are held uncorrelated."""
+    if all(name in fixed and not params[name].any() for name in names[size:]):
+        return [(1, (name,)) for name in names[:size]]
+    return [(size, names)]
+
+
 def _of_a_grouping(
     grouping: Grouping, component: str, params: Columns, fixed: Container[str]
 ) -> Stratum:
     is_here = grouping.acts_on(component)
     pairs = zip(grouping.parts, grouping.entries, strict=True)
-    blocks = [(part.stop - part.start, entry.names) for part, entry in pairs if is_here[part.start]]
+    blocks = [
+        block
+        for part, entry in pairs
+        if is_here[part.start]
+        for block in _apart(part.stop - part.start, entry.names, params, fixed)
+    ]
     sizes, names = map(list, zip(*blocks, strict=True))
     z, basis = grouping.z[:, is_here], grouping.basis[np.ix_(is_here, is_here)]
-    if any(name in fixed for own in names for name in own):  # it must stay an entry of its own
+    is_held = (name in fixed for entry in grouping.entries for name in entry.names)
+    if any(is_held):  # it must stay an entry of its own
         basis = np.diag(1 / np.sqrt((z**2).mean(0)))
 
     count, first = len(params[names[0][0]]), 0
