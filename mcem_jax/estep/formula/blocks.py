@@ -18,6 +18,9 @@ T = TypeVar("T")
 # In NumPy the largest arrays of a block have about this many values. Fewer would leave the time to
 # Python, and its lock; more would not stay in the processor's cache.
 _VALUES = 2**20
+# Along a last axis shorter than this, NumPy is up to three times as slow as with no such axis. So
+# those replicates go one by one, if each has enough values to repay a call.
+_NARROWEST, _WORTH_A_CALL = 12, 2**15
 WIDEST = 512  # replicates, beyond which a longer last axis is no faster
 
 
@@ -73,6 +76,8 @@ class Block(NamedTuple):
             return whole
         room = max(_VALUES // self.values(draws), 1)
         width = min(room, whole.replicates, WIDEST)
+        if width < _NARROWEST and whole.levels * self.values(draws) >= _WORTH_A_CALL:
+            width = 1
         return Shape(_evened(whole.levels, room // width), _evened(whole.replicates, width))
 
     def part(self, place: Place) -> "Block":

@@ -184,7 +184,7 @@ class FormulaEStep(OnLattices):
         nodes, deadline = self.quadrature_nodes(self.problem), self.setting.deadline
         draws = STREAMS * points or nodes
         shape, for_modes, for_draws = bucket.part_shape(nodes), None, None
-        if compiled and passes.fills(passes.program_shape(bucket, draws), bucket):
+        if compiled and passes.served(passes.program_shape(bucket, draws), bucket):
             for_modes = passes.program_shape(bucket, nodes)
             for_draws = passes.program_shape(bucket, draws) if points in compiled else None
             shape = for_modes._replace(levels=_PROGRAMS_IN_A_BLOCK * for_modes.levels)

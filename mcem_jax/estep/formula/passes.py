@@ -131,19 +131,27 @@ def program_shape(bucket: Block, draws: int) -> Shape:
     return Shape(levels, min(room // levels, blocks.WIDEST))
 
 
-def fills(shape: Shape, block: Block) -> bool:
-    """Return whether a block has enough replicates for a program of this shape."""
-    return _EMPTIEST * block.shape.replicates >= shape.replicates
+def served(program: Shape, block: Block) -> int:
+    """Return how many of a block's replicates go to a program. A last few are left to NumPy."""
+    left = block.shape.replicates % program.replicates
+    return block.shape.replicates - (left if _EMPTIEST * left < program.replicates else 0)
 
 
 def run(work: Pass, block: Block, draws: int, program: Shape | None, deadline: float) -> Found:
     """Run a pass over a block in parts: by a `program` of that shape, or else in NumPy."""
+    whole, count = block.shape, 0 if program is None else served(program, block)
+    if 0 < count < whole.replicates:
+        first = whole._replace(replicates=count)
+        places = blocks.places(whole, first)
+        both = (run(at.of(work), block.part(at), draws, program, deadline) for at in places)
+        return blocks.joined(both, whole, first)
+    program = program if count else None
     shape = program or block.part_shape(draws)
 
     def begun(place: Place) -> Callable[[], Found]:
         programs.check(deadline)
         own, part = place.of(work), block.part(place)
-        if program is None or not fills(program, part):
+        if program is None:
             return partial(own, part)
         return _launched(own, part, program, deadline)
 
