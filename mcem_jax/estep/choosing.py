@@ -9,12 +9,14 @@ from mcem_jax.caution import Caution
 from mcem_jax.control import Fixed, Iterations, Precision, ToPrecision
 from mcem_jax.estep import lattice, normal
 from mcem_jax.estep.base import EStep, Setting
+from mcem_jax.estep.clusters import e_step as clusters
 from mcem_jax.estep.formula.e_step import FormulaEStep
 from mcem_jax.estep.formula.effects import FormulaEffects
 from mcem_jax.estep.grouped import e_step as grouped
 from mcem_jax.estep.grouped import packing
 from mcem_jax.estep.sampled import compiled
 from mcem_jax.model.problems.grouped import GroupedProblem
+from mcem_jax.model.problems.normal import NormalDensity
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
 from mcem_jax.samplers.auto import Auto
@@ -30,6 +32,7 @@ _SMALL_SAMPLES = range(1, 9)
 class Kind(Enum):
     NORMAL = auto()  # a formula with a normal response: exact sums, and no draws
     FORMULA = auto()  # any other formula with a built-in family and one grouping
+    CLUSTERS = auto()  # one with nested or crossed groupings
     GROUPED = auto()  # a small density with one grouping
     SAMPLED = auto()  # any model, by the method's own sampler
 
@@ -41,10 +44,17 @@ def is_default(method: Method) -> bool:
     return moves and type(method.draws) is ToPrecision and type(method.stop) is Precision
 
 
+def can_do_without_chains(method: Method, problem: Problem) -> bool:
+    """Return whether the E-step for clusters gives all that a resolved method asks."""
+    assert method.max_draws is not None
+    return is_default(method) and method.max_draws >= clusters.WIDTH and clusters.suits(problem)
+
+
 def kind_for(method: Method, problem: Problem) -> Kind:
     """Return the kind of E-step for a resolved method."""
     if isinstance(method.sampler, Tunable) and method.sampler._only_if_needed:
-        return Kind.NORMAL
+        assert isinstance(problem, GroupedProblem)
+        return Kind.NORMAL if isinstance(problem.log_lik, NormalDensity) else Kind.CLUSTERS
     if not (isinstance(problem, GroupedProblem) and _may_refine_lattices(method, problem)):
         return Kind.SAMPLED
     if problem.is_built_in:
@@ -73,13 +83,15 @@ def on_the_host(kind: Kind, method: Method, problems: Problem, setting: Setting)
     assert isinstance(problems, GroupedProblem)
     if kind is Kind.NORMAL:
         return normal.NormalEStep.of(method.sampler, problems, setting)
+    if kind is Kind.CLUSTERS:
+        return clusters.ClusterEStep.of(method.sampler, problems, setting)
     assert isinstance(method.sampler, Lattice)
     make = FormulaEStep.of if kind is Kind.FORMULA else grouped.InLanes.of
     return make(method.sampler, problems, setting)
 
 
 def traced(kind: Kind, method: Method, problems: Problem) -> EStep:
-    """Return the E-step for rounds that are traced. The exact one runs only on the host."""
+    """Return the E-step for rounds that are traced. Two kinds run only on the host."""
     if kind is Kind.SAMPLED:
         return compiled.traced(method, to_last(problems))
     assert isinstance(problems, GroupedProblem) and isinstance(method.sampler, Lattice)
@@ -99,4 +111,6 @@ def effects_in_numpy(problem: Problem, theta: np.ndarray, key: np.ndarray) -> Fo
 def held_on_the_host(kind: Kind, problem: Problem) -> int:
     """Return how many replicates like this one a loop in NumPy should take at once."""
     assert isinstance(problem, GroupedProblem)
+    if kind is Kind.CLUSTERS:
+        return clusters.held(problem)
     return normal.held(problem) if kind is Kind.NORMAL else packing.held(problem)

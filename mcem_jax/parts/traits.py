@@ -18,6 +18,8 @@ class Traits(Node):
     has_draws: ClassVar[bool] = True
     # A larger sample is one finer lattice, whose streams show the noise of its information.
     refines: ClassVar[bool] = False
+    # Its error falls only with the root of the draws, though, so earlier samples still count.
+    _gains_slowly: ClassVar[bool] = False
     _is_exact: ClassVar[bool] = False  # its sums are in closed form, so it has no Monte Carlo error
 
     def fallback(self, problem: Problem, status: Status) -> "Traits | None":

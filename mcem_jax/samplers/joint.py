@@ -34,9 +34,6 @@ class _Joint(WhitenedChains):
         raise NotImplementedError
 
     def resolve(self, problem: Problem) -> Sampler:
-        # Importing it inside a trace would leave a tracer in one of its default arguments.
-        if self.view(problem) != "banded" or not isinstance(self, Hamiltonian):
-            importlib.import_module("blackjax")
         # One accept step rests on the whole log-density, which float32 holds too coarsely.
         return WhitenedChains.resolve(self.replace(dtype=self.precision), problem)
 
@@ -57,6 +54,9 @@ class _Joint(WhitenedChains):
         index: Array,
         beta: Numbers,
     ) -> tuple[Latents, Array]:
+        # Otherwise the import would leave a tracer in one of BlackJAX's default arguments.
+        with jax.ensure_compile_time_eval():
+            importlib.import_module("blackjax")
         (white,), view = state.white, state.geometry.view
         mask = continuous("dense", problem)[0][:, 0]
         jitter, key = split(key, 2)

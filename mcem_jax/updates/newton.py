@@ -81,7 +81,8 @@ class Newton(Update):
         moving = xp.asarray(self.move)
         accepted, radius = judge(sample, state.pool, new, state.trust)
         may_pool = state.settled
-        if sample.sampler.refines:  # a coarser lattice would only add its far greater error
+        if sample.sampler.refines and not sample.sampler._gains_slowly:
+            # A coarser lattice would only add its far greater error.
             may_pool = may_pool & (new.draws <= state.pool.draws)
         merged = only_if(may_pool, partial(merge, state.pool, new, state.cov, moving), new)
         pool = stored(choose(accepted, merged, state.pool))

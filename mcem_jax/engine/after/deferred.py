@@ -19,6 +19,8 @@ from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import PRECISION, Request
 from mcem_jax.estep import normal
 from mcem_jax.estep.choosing import FormulaEffects, effects_in_numpy
+from mcem_jax.estep.clusters import e_step as by_clusters
+from mcem_jax.estep.clusters.effects import ClusterEffects
 from mcem_jax.inference import effects, loglik, scores
 from mcem_jax.kernels.normal.posterior import Posterior
 from mcem_jax.keys import Purpose, for_replicates
@@ -88,9 +90,15 @@ class Deferred:
     def _key(self, purpose: Purpose) -> np.ndarray:
         return for_replicates(self.request.seed, [self._index], purpose)[0]
 
-    def _formula_effects(self, theta: np.ndarray, key: np.ndarray) -> FormulaEffects | None:
-        """Return the posterior in NumPy, if the fit's E-step has one."""
-        return None if self._by_chains else effects_in_numpy(self.bound.problem, theta, key)
+    def _formula_effects(
+        self, record: Record, theta: np.ndarray, key: np.ndarray
+    ) -> FormulaEffects | ClusterEffects | None:
+        """Return the posterior in NumPy, if the E-step that made this record has one."""
+        problem = self.bound.problem
+        if record["sampler"][0] == by_clusters.NAME:
+            assert isinstance(problem, GroupedProblem)
+            return ClusterEffects.of(problem, theta, key)
+        return None if record["chains"][0] else effects_in_numpy(problem, theta, key)
 
     def loglik(self) -> tuple[float, float]:
         with programs.settings():
@@ -103,12 +111,12 @@ class Deferred:
             return np.nan
         with programs.settings():
             sampler, key = self._sampler(chains=False), self._key(Purpose.PARETO_K)
-            if not sampler.weighted:
-                return np.nan
-            if formula := self._formula_effects(self._theta, key):
+            if formula := self._formula_effects(self._found, self._theta, key):
                 log_weights = formula.log_weights()
-            else:
+            elif sampler.weighted:
                 log_weights = effects.log_weights(self.bound.problem, sampler, self._theta, key)
+            else:
+                return np.nan
             tails = effects.pareto_k(log_weights)
         levels = max(map(len, self.bound.labels.values()), default=1)
         return float(tails[:levels].max())
@@ -126,7 +134,7 @@ class Deferred:
             elif self._is_exact:
                 assert isinstance(problem, GroupedProblem)
                 means, sds = Posterior(problem, self._theta).effects()
-            elif formula := self._formula_effects(self._theta, key):
+            elif formula := self._formula_effects(self._found, self._theta, key):
                 means, sds = formula.moments()
             else:
                 sampler = self._sampler(self._by_chains)
@@ -159,7 +167,7 @@ class Deferred:
             sampler = self._sampler(self._by_chains)
             theta = self._theta if params is None else self.bound.near(params)
             (key,) = for_replicates(seed, [0], Purpose.DRAWN_EFFECTS)
-            if formula := self._formula_effects(theta, key):
+            if formula := self._formula_effects(self._found, theta, key):
                 drawn = formula.draws(count)
             else:
                 drawn = effects.draws(self.bound.problem, sampler, theta, seed, count)
@@ -214,7 +222,7 @@ class Deferred:
             assert isinstance(problem, GroupedProblem)
             return Posterior(problem, theta).scores(clusters)
         key = self._key(Purpose.TESTS)
-        if not record["chains"][0] and (formula := self._formula_effects(theta, key)):
+        if formula := self._formula_effects(record, theta, key):
             return formula.scores(clusters)
         sampler = (chain_for(problem) if record["chains"][0] else Auto()).resolve(problem)
         if isinstance(sampler, Tunable):

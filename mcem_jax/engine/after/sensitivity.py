@@ -15,6 +15,7 @@ from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import Request
 from mcem_jax.estep import normal
 from mcem_jax.estep.choosing import Kind, kind_for
+from mcem_jax.estep.clusters import e_step as clusters
 from mcem_jax.estep.lattice import STREAMS
 from mcem_jax.inference import axes
 from mcem_jax.model.binding.bound import Bound
@@ -28,7 +29,7 @@ from mcem_jax.updates import Newton
 
 # In standard errors, and on a log scale at most. Chains soon part, and need the longer step.
 _STEP, _CHAINS_STEP = 0.02, 0.25
-_SAMPLES, _CHAINS_SAMPLES = 1, 8  # times the least that a Newton step takes
+_SAMPLES, _CLUSTERS_SAMPLES, _CHAINS_SAMPLES = 1, 4, 8  # times the least that a Newton step takes
 MOST_VARIANCES = 64  # each takes two samples
 
 
@@ -65,7 +66,7 @@ def _one_sample(request: Request, bound: Bound, name: str, chains: bool, float32
     """With the sampler that the fit ended with."""
     problem, method = bound.problem, request.resolve(bound.problem)
     sampler = method.sampler
-    if isinstance(sampler, Tunable) and name != normal.NAME:
+    if isinstance(sampler, Tunable) and name not in (normal.NAME, clusters.NAME):
         sampler = sampler.replace(_only_if_needed=False)
     if chains and not sampler.chains:
         sampler = chain_for(problem).resolve(problem)
@@ -75,6 +76,8 @@ def _one_sample(request: Request, bound: Bound, name: str, chains: bool, float32
     draws = Fixed(samples * sampler.least_blocks(problem) * sampler.width(problem))
     if type(sampler) is Lattice:  # with fewer streams the fit's own E-step could not draw it
         draws = Fixed(max(draws.draws, STREAMS * sampler.points(problem)))
+    if name == clusters.NAME:
+        draws = Fixed(_CLUSTERS_SAMPLES * clusters.WIDTH)
     update = Newton(move=False, _idle=~bound.coefficients)
     return Method(sampler, update, draws, Iterations(1), 1, draws.draws)
 

@@ -63,7 +63,8 @@ def stays_on_the_device(kind: Kind, rows: int) -> bool:
     """
     if kind is Kind.SAMPLED:
         return True
-    return kind is not Kind.NORMAL and hardware.is_accelerator(hardware.device_for(rows))
+    can_be_traced = kind not in (Kind.NORMAL, Kind.CLUSTERS)
+    return can_be_traced and hardware.is_accelerator(hardware.device_for(rows))
 
 
 class _Driver:

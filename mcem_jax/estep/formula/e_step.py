@@ -165,7 +165,7 @@ class FormulaEStep(OnLattices):
         (*proposals, shares), sums = blocks.one_after_another(by_bucket)
         assert isinstance(sums, Sums)
         moments = self._with_the_rest(sums, chart.psi).moments(shares.min(0))
-        return _in_theta(moments, chart), Proposals(*proposals)
+        return in_theta(moments, chart), Proposals(*proposals)
 
     def _of_a_bucket(
         self,
@@ -268,7 +268,7 @@ def to_theta(array: Array, jacobian: Array) -> Array:
     return namespace(array).concatenate([array[:coefficients], turned])
 
 
-def _in_theta(moments: Moments, chart: Chart) -> Moments:
+def in_theta(moments: Moments, chart: Chart) -> Moments:
     """Apply the chain rule from ψ to θ. A quadrature rule's one batch stands for them all."""
     xp, jacobian = namespace(chart.psi), chart.jacobian
     coefficients = len(chart.psi) - len(jacobian)

@@ -340,9 +340,9 @@ def is_normal(design: Design) -> bool:
 
 def needs_programs(design: Design) -> bool:
     """Return whether the default method compiles for a single fit. It does not for a normal
-    response, or for a built-in family with at most one grouping, which is in the mean alone."""
+    response, or for a built-in family whose effects are all in the mean, and in no series."""
     groupings = [grouping.loadings for grouping in design.predictors.groupings]
-    is_plain = len(groupings) <= 1 and all(map(is_in_the_mean, groupings)) and not _series(design)
+    is_plain = all(map(is_in_the_mean, groupings)) and not _series(design)
     return not (is_normal(design) or (is_plain and design.family.is_built_in))
 
 

@@ -59,7 +59,9 @@ class RowDensity(LinearDensity):
         if self.cells:
             is_in_cell = response.pop("cell") == np.arange(self.cells)[:, None]
             x = _joined(is_in_cell * response.pop("in cell"), x)
-        z = response.pop(f"z {self.groupings[0].key}", None)
+        z, *others = (response.pop(f"z {grouping.key}", None) for grouping in self.groupings)
+        if others:
+            z = _joined(*(np.ones(offset.shape) if own is None else own for own in (z, *others)))
         counts = response.pop("count", None)
         own: tuple[Array | None, ...] = (None,) * len(self.family.own)
         if isinstance(self.family, Ordinal):
@@ -91,15 +93,16 @@ class RowDensity(LinearDensity):
         return LinearRows(x, None, buckets[0].own, zeros, tallies[None, :, None], response)
 
     def chart(self, space: Space, theta: Array) -> Chart:
-        xp, (grouping,) = namespace(theta), self.groupings
+        xp = namespace(theta)
+        owners = {name: at for at, own in enumerate(self.groupings) for name in own.blocks}
         beta, maps = theta[:0], [coordinates.unchanged(theta[:0])]
         # Each block's effects have a number in common, so its entries are where those agree.
-        blocks: list[int] = []
+        blocks: list[list[int]] = [[] for _ in self.groupings]
         for entry, part in space.slices():
             if entry.name == "beta":
                 beta = theta[part]
-            elif entry.name in grouping.blocks:
-                blocks += [len(maps)] * coordinates.effects_in(entry.support)
+            elif entry.name in owners:
+                blocks[owners[entry.name]] += [len(maps)] * coordinates.effects_in(entry.support)
                 maps.append(coordinates.root_entries(entry.support, theta[part]))
             elif isinstance(self.family, Ordinal):
                 maps.append(coordinates.thresholds(theta[part]))
@@ -109,15 +112,15 @@ class RowDensity(LinearDensity):
         others = in_order_of_theta.combined(self._selection(blocks, len(in_order_of_theta.values)))
         return Chart(xp.concatenate([beta, others.values]), others.jacobian, others.hessians)
 
-    def _selection(self, blocks: list[int], size: int) -> np.ndarray:
+    def _selection(self, blocks: list[list[int]], size: int) -> np.ndarray:
         """Return the matrix that makes ψ from the blocks' entries and the family's parameters.
 
         Λ is 0 between its blocks, and throughout for a formula with no random term. An ordinal
         response's thresholds stand twice, as the lower and as the upper.
         """
-        rows, columns = lower_triangle(len(blocks))
-        is_in_a_block = np.equal(np.take(blocks, rows), np.take(blocks, columns))
-        of_root = np.zeros((max(len(rows), 1), size))
+        triangles = (np.equal.outer(own, own)[lower_triangle(len(own))] for own in blocks)
+        is_in_a_block = np.concatenate(list(triangles))
+        of_root = np.zeros((max(len(is_in_a_block), 1), size))
         of_root[np.flatnonzero(is_in_a_block), np.arange(is_in_a_block.sum())] = 1
         of_family = np.eye(size)[is_in_a_block.sum() :]
         copies = 2 if isinstance(self.family, Ordinal) else 1

@@ -19,18 +19,21 @@ def largest_first(codes: list[np.ndarray], dims: list[int]) -> list[int]:
     return sorted(range(len(codes)), key=lambda at: -(int(codes[at].max()) + 1) * dims[at])
 
 
-def _components(codes: list[np.ndarray]) -> list[np.ndarray]:
-    """Each level's cluster, for each grouping."""
+def components(codes: list[np.ndarray]) -> list[np.ndarray]:
+    """Each level's cluster, for each grouping. SciPy's search takes longer to import than a fit."""
     counts = [int(own.max()) + 1 for own in codes]
     if len(codes) == 1:  # with nothing to take together, one cluster serves
         return [np.zeros(counts[0], int)]
-    from scipy import sparse
-
     ends = np.cumsum(counts)
     others = np.concatenate([own + first for own, first in zip(codes[1:], ends, strict=False)])
-    links = np.tile(codes[0], len(codes) - 1), others
-    graph = sparse.coo_array((np.ones(len(others)), links), (ends[-1], ends[-1]))
-    return np.split(sparse.csgraph.connected_components(graph, directed=False)[1], ends[:-1])
+    links, leaders = np.stack([np.tile(codes[0], len(codes) - 1), others]), np.arange(ends[-1])
+    # A level's leader is the least that it is known to be linked with.
+    while (links := links[:, links[0] != links[1]]).size:
+        np.minimum.at(leaders, links.max(0), links.min(0))
+        while (leaders != leaders[leaders]).any():
+            leaders = leaders[leaders]
+        links = leaders[links]
+    return np.split(np.unique(leaders, return_inverse=True)[1], ends[:-1])
 
 
 def _entries(counts: np.ndarray, dims: list[int]) -> np.ndarray:
@@ -41,7 +44,7 @@ def _entries(counts: np.ndarray, dims: list[int]) -> np.ndarray:
 
 def gathered(codes: list[np.ndarray], dims: list[int]) -> list[Members]:
     """Sets of clusters of like size. The groupings are `largest_first`."""
-    owners = _components(codes)
+    owners = components(codes)
     counts = np.array([np.bincount(own) for own in owners])
     entries = _entries(counts, dims)
     classes = np.log2(entries).astype(int) // 2
@@ -65,7 +68,7 @@ def entries(codes: list[np.ndarray], dims: list[int]) -> float:
     codes, dims = [codes[at] for at in order], [dims[at] for at in order]
     counts = np.array([[own.max() + 1] for own in codes])
     if _entries(counts, dims).sum() > _FREE_PADDING:
-        counts = np.array([np.bincount(own) for own in _components(codes)])
+        counts = np.array([np.bincount(own) for own in components(codes)])
     total, together = _entries(counts, dims).sum(), np.dot(dims[1:], counts[1:]).max()
     is_past = together > _MOST_TOGETHER or (together and total > _MOST_COUPLED)
     return np.inf if is_past else float(total)

@@ -1,0 +1,8 @@
+"""The E-step for a formula with nested or crossed groupings, in NumPy.
+
+Effects that rows connect are a *cluster*. The grouping with the most effects is the *inner* one,
+and the others are *outer*. A cluster's outer effects are drawn together, and given those each inner
+level is integrated on a small lattice of its own.
+
+Replicates are the first axis of the arrays in this folder, since its work is matrix products.
+"""

@@ -1,0 +1,160 @@
+"""Where each effect of a design is kept, and sums from the rows to those places."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mcem_jax.estep.buckets import Ranking, bucket_ranks
+from mcem_jax.kernels.normal import clustering
+
+# Shorter inner levels get a bucket of their own if they are shorter by this factor, and that spares
+# so many rows of padding.
+_SHRINKAGE, _LEAST_SAVING = 0.7, 128
+
+
+def added(values: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
+    """Return sums by place, (..., size), over the last axes, which have the shape of `places`."""
+    leading = values.shape[: values.ndim - places.ndim]
+    count = math.prod(leading)
+    index = places.ravel() + size * np.arange(count)[:, None]
+    return np.bincount(index.ravel(), values.ravel(), count * size).reshape(*leading, size)
+
+
+def inner_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """Return the inner products over all the axes after the third."""
+    count = math.prod(left.shape[3:])
+    return left.reshape(*left.shape[:3], count) @ right.reshape(*right.shape[:3], count).mT
+
+
+class Bucket(NamedTuple):
+    """Some inner levels of like length. A short one repeats its last row."""
+
+    levels: np.ndarray
+    rows: np.ndarray  # (length, levels)
+    is_row: np.ndarray
+
+
+class Parts(NamedTuple):
+    """The entries of a symmetric matrix over the effects that are not always 0."""
+
+    inner: np.ndarray  # (..., clusters, room, dim, dim)
+    joining: np.ndarray  # (..., clusters, room × dim, width)
+    outer: np.ndarray  # (..., clusters, width, width)
+
+
+class Layout:
+    """Every cluster has `room` for inner levels of `dim` effects, and a `width` of outer effects.
+
+    A vector of latents has all the inner effects, and then all the outer. Those that only fill a
+    cluster out belong to no row.
+
+    Attributes:
+        order: the groupings, with the inner one first.
+        places: for each grouping, (levels, effects): where those are among the latents.
+        slots: (effects, rows), the latents that each row reads, with the groupings in that order.
+        levels: each row's inner level, counted through the clusters' rooms.
+    """
+
+    def __init__(self, codes: list[np.ndarray], dims: list[int]) -> None:
+        self.order = inner, *outer = clustering.largest_first(codes, dims)
+        owners = dict(
+            zip(self.order, clustering.components([codes[at] for at in self.order]), strict=True)
+        )
+        self.dim, self.clusters = dims[inner], int(owners[inner].max()) + 1
+        ranks = _ranks(owners[inner])
+        self.room = int(ranks.max()) + 1
+        levels = owners[inner] * self.room + ranks
+        self.places = {inner: levels[:, None] * self.dim + np.arange(self.dim)}
+        self.inner_size = self.clusters * self.room * self.dim
+
+        of_effects = np.concatenate([owners[at].repeat(dims[at]) for at in outer])
+        ranks = _ranks(of_effects)
+        self.width = int(ranks.max()) + 1
+        places = self.inner_size + of_effects * self.width + ranks
+        for at in outer:
+            own, places = np.split(places, [len(owners[at]) * dims[at]])
+            self.places[at] = own.reshape(-1, dims[at])
+        self.size = self.inner_size + self.clusters * self.width
+        self.slots = np.vstack([self.places[at][codes[at]].T for at in self.order])
+        self.levels = levels[codes[inner]]
+
+    @property
+    def rows(self) -> int:
+        return len(self.levels)
+
+    @property
+    def entries(self) -> int:
+        """Those in the `Parts` of one matrix."""
+        return self.inner_size * (self.dim + self.width) + self.clusters * self.width**2
+
+    def split(self, latents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the inner effects, (..., clusters, room, dim), and the outer by cluster."""
+        leading = *latents.shape[:-1], self.clusters
+        inner, outer = latents[..., : self.inner_size], latents[..., self.inner_size :]
+        return inner.reshape(*leading, self.room, self.dim), outer.reshape(*leading, self.width)
+
+    def joined(self, inner: np.ndarray, outer: np.ndarray) -> np.ndarray:
+        leading = outer.shape[:-2]
+        return np.concatenate([inner.reshape(*leading, -1), outer.reshape(*leading, -1)], -1)
+
+    def gathered(self, values: np.ndarray) -> np.ndarray:
+        """Return a vector of latents, from values that end in (effects, rows)."""
+        return added(values, self.slots, self.size)
+
+    @cached_property
+    def pairs(self) -> np.ndarray:
+        """(effects, effects, rows): where each pair of a row's effects is, in the `Parts` laid end
+        to end. An inner and an outer effect have one place, in either order."""
+        inner, outer = self.slots[: self.dim], self.slots[self.dim :] - self.inner_size
+        after_inner = self.inner_size * self.dim
+        after_joining = after_inner + self.inner_size * self.width
+        pairs = np.empty((len(self.slots), *self.slots.shape), int)
+        pairs[: self.dim, : self.dim] = inner[:, None] * self.dim + inner % self.dim
+        joining = after_inner + inner[:, None] * self.width + outer % self.width
+        pairs[: self.dim, self.dim :] = joining
+        pairs[self.dim :, : self.dim] = joining.swapaxes(0, 1)
+        pairs[self.dim :, self.dim :] = (
+            after_joining + outer[:, None] * self.width + outer % self.width
+        )
+        return pairs
+
+    def parts(self, products: np.ndarray) -> Parts:
+        """Return the sum of the rows' symmetric matrices, which end in (effects, effects, rows)."""
+        sums = added(products, self.pairs, self.entries)
+        leading = *sums.shape[:-1], self.clusters
+        ends = self.inner_size * np.cumsum([self.dim, self.width])
+        inner, joining, outer = np.split(sums, ends, -1)
+        return Parts(
+            inner.reshape(*leading, self.room, self.dim, self.dim),
+            joining.reshape(*leading, -1, self.width) / 2,
+            outer.reshape(*leading, self.width, self.width),
+        )
+
+    def at_rows(self, parts: Parts) -> np.ndarray:
+        """Return (replicates, effects, effects, rows), the entries that each row reads."""
+        flat = np.hstack([part.reshape(len(part), -1) for part in parts])
+        return flat.take(self.pairs, -1)
+
+    @cached_property
+    def buckets(self) -> list[Bucket]:
+        lengths = np.bincount(self.levels)
+        firsts, in_order = np.cumsum(lengths) - lengths, np.argsort(self.levels, kind="stable")
+        ranked = np.argsort(-lengths, kind="stable")[: np.count_nonzero(lengths)]
+        ranking = Ranking(*(own[:, None] for own in (ranked, firsts[ranked], lengths[ranked])))
+        found = []
+        for ranks in bucket_ranks(ranking, _SHRINKAGE, _LEAST_SAVING):
+            levels = ranked[ranks]
+            in_level = np.arange(lengths[levels[0]])[:, None]
+            rows = in_order[firsts[levels] + np.minimum(in_level, lengths[levels] - 1)]
+            found.append(Bucket(levels, rows, in_level < lengths[levels]))
+        return found
+
+
+def _ranks(owners: np.ndarray) -> np.ndarray:
+    """Return how many earlier entries have the same owner as each."""
+    order, counts = np.argsort(owners, kind="stable"), np.bincount(owners)
+    ranks = np.empty(len(owners), int)
+    ranks[order] = np.arange(len(owners)) - (np.cumsum(counts) - counts).repeat(counts)
+    return ranks

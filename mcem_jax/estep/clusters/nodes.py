@@ -1,0 +1,98 @@
+"""The whitened points of a sample: the outer effects' draws, and each inner level's lattice."""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mcem_jax.estep.clusters.layout import Layout
+from mcem_jax.estep.lattice import STREAMS
+from mcem_jax.kernels import lattices
+
+POINTS = {1: 8, 2: 13, 3: 34, 4: 89}  # in an inner level's lattice, by its effects
+QUADRATURE_DRAWS = 4
+# By a cluster's outer effects: the draws in a stream from which a lattice serves them better.
+_FOR_A_LATTICE = {1: 0, 2: 32, 3: 128, 4: 256, 5: 512, 6: 512}
+# Only a posterior that is far from normal needs many draws, and it needs heavy tails too. Those may
+# add so much to the variance of a log-likelihood, and so much at most to that of a weight.
+_SPARE_VARIANCE, _HEAVIEST = 1e-4, 1.0
+_INSIDE = 1e-12  # keeps a uniform off the ends, where its draw would be infinite
+_QUANTILE = np.frompyfunc(NormalDist().inv_cdf, 1, 1)  # SciPy's takes longer to import than a fit
+
+
+class Nodes(NamedTuple):
+    """Arrays have replicates, or 1 for them all, and then streams on their first axes.
+
+    Attributes:
+        white: (clusters, width, draws in a stream), of the outer effects.
+        log_volumes: (clusters, draws), the part of all space that each stands for.
+        shifts: (dim, levels × draws), of the inner lattices; or None for a rule that
+            is the same every time.
+    """
+
+    white: np.ndarray
+    log_volumes: np.ndarray
+    shifts: np.ndarray | None
+
+    @classmethod
+    def by_quadrature(cls, layout: Layout) -> Self:
+        """Each outer effect is one SD from its mean, with signs that are the same every time."""
+        shape = 1, 1, layout.clusters, layout.width, QUADRATURE_DRAWS // 2
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], shape)
+        log_volume = layout.width * (1 + math.log(2 * math.pi)) / 2 - math.log(QUADRATURE_DRAWS)
+        white = np.concatenate([signs, -signs], -1)
+        return cls(white, np.full(white[..., 0, :].shape, log_volume), None)
+
+    @classmethod
+    def drawn(cls, layout: Layout, draws: int, randoms: list[np.random.Generator]) -> Self:
+        """Return at least so many draws in all, with one generator for each replicate."""
+        draws = 2 * math.ceil(draws / (2 * STREAMS))
+        outer = (
+            _on_a_lattice
+            if draws >= _FOR_A_LATTICE.get(layout.width, math.inf)
+            else _in_a_hypercube
+        )
+        whites, log_proposals = zip(
+            *(outer(layout, draws, random) for random in randoms), strict=True
+        )
+        lanes = draws * sum(len(bucket.levels) for bucket in layout.buckets)
+        shifts = np.stack([random.random((STREAMS, layout.dim, lanes)) for random in randoms])
+        return cls(np.stack(whites), -np.stack(log_proposals) - math.log(STREAMS * draws), shifts)
+
+    def inner(self, dim: int, lanes: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Return the points of some lanes, (dim, points, lanes), and their log-volumes."""
+        points = POINTS[dim]
+        shifts = 0.5 / points if self.shifts is None else self.shifts[..., None, lanes]
+        moved = shifts + lattices.lattice(points, dim)[None, None, ..., None]
+        white, log_proposal = _flat_topped(moved, 2)
+        return white, -log_proposal - math.log(points)
+
+
+def _flat_topped(moved: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the draws at these points of a shifted lattice, and their joint log-densities."""
+    uniforms = (moved - np.floor(moved)).clip(_INSIDE, 1 - _INSIDE)
+    white, log_proposal = lattices.flat_topped(np.moveaxis(uniforms, axis, 0))
+    return np.moveaxis(np.asarray(white), 0, axis), np.asarray(log_proposal).sum(0)
+
+
+def _on_a_lattice(
+    layout: Layout, draws: int, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    shifts = random.random((STREAMS, layout.clusters, layout.width, 1))
+    return _flat_topped(shifts + lattices.lattice(draws, layout.width), 2)
+
+
+def _in_a_hypercube(
+    layout: Layout, draws: int, random: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return opposite pairs of draws, whose distances from the mean are a Latin hypercube."""
+    shape = STREAMS, layout.clusters, layout.width, draws // 2
+    strata = random.permuted(np.broadcast_to(np.arange(draws // 2), shape), axis=-1)
+    tails = (strata + random.random(shape)).clip(_INSIDE) / draws
+    normal = _QUANTILE(tails).astype(float) * random.choice([-1.0, 1.0], shape)
+    normal = np.concatenate([normal, -normal], -1)
+    # The cube thickens the tails. It makes the weights vary by about 42 times its factor squared.
+    thickening = math.sqrt(min(_HEAVIEST, STREAMS * draws * _SPARE_VARIANCE) / (42 * layout.width))
+    log_proposal = -(normal**2 + math.log(2 * math.pi)) / 2 - np.log1p(3 * thickening * normal**2)
+    return normal + thickening * normal**3, log_proposal.sum(2)
