@@ -1,6 +1,4 @@
-"""Posterior means and standard deviations of the latents, and the tail of the weights."""
-
-import importlib
+"""Posterior means and standard deviations of the latents, and their importance weights."""
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +16,6 @@ _WORK = 2**26  # rows times draws
 _MOST_DRAWS = 2**13
 _KEPT = 2**22  # latents times draws, from one call
 _MOST_KEPT, _MOST_OF_CHAINS = 256, 4096  # draws from one call; chains warm up anew in each
-_TAILS_AT_ONCE = 64  # units in one call, so that data of any size share a program
 _BURN_IN, _THINNING = 16, 4  # sweeps of a chain, beyond its warm-up and between kept draws
 
 _Named = dict[str, Value]  # as `Problem.effects` gives them
@@ -157,18 +154,3 @@ def _log_weights(problem: Problem, sampler: Sampler, theta: Array, key: Array) -
 def log_weights(problem: Problem, sampler: Sampler, theta: Array, key: Array) -> np.ndarray:
     """Return (units, draws), the log-weights of a new sample."""
     return np.asarray(call(_log_weights, problem, sampler, theta, key))
-
-
-def _shapes(log_weights: Array) -> Array:
-    from blackjax.diagnostics import psis_weights
-
-    return jax.vmap(lambda unit: psis_weights(unit)[1])(log_weights)
-
-
-def pareto_k(log_weights: np.ndarray) -> np.ndarray:
-    """Return the generalised Pareto shape of the upper tail of each unit's weights."""
-    importlib.import_module("blackjax")  # not inside the trace, where it would keep a tracer
-    units, draws = log_weights.shape
-    parts = np.resize(log_weights, (ceil_div(units, _TAILS_AT_ONCE), _TAILS_AT_ONCE, draws))
-    shapes = np.concatenate([call(_shapes, part) for part in parts])[:units]
-    return np.where(np.isfinite(shapes), shapes, -np.inf)  # equal weights have no tail to fit

@@ -15,6 +15,7 @@ from mcem_jax import checks
 from mcem_jax.arrays import Array, Params
 from mcem_jax.model.supports import Integer, Simplex, Support
 from mcem_jax.results.record import element_names, split
+from mcem_jax.written.uncompiled import in_numpy
 
 # The limits of importance sampling in one unit.
 LARGEST_LATTICE = 6  # continuous latents; in more, a lattice is no better than random points
@@ -251,7 +252,7 @@ class Space:
             if entry.scalars is None:
                 value = values[entry.name]
             else:
-                value = np.array(entry.support.report(jnp.asarray(default[part])))
+                value = np.array(in_numpy(entry.support.report, default[part]))
                 for name in names:
                     value.flat[entry.scalars.index(name)] = values[name]
             if not entry.support.contains(value):

@@ -21,7 +21,7 @@ from mcem_jax.estep import normal
 from mcem_jax.estep.choosing import FormulaEffects, effects_in_numpy
 from mcem_jax.estep.clusters import e_step as by_clusters
 from mcem_jax.estep.clusters.effects import ClusterEffects
-from mcem_jax.inference import effects, loglik, scores
+from mcem_jax.inference import effects, loglik, scores, tails
 from mcem_jax.kernels.normal.posterior import Posterior
 from mcem_jax.keys import Purpose, for_replicates
 from mcem_jax.model.binding.bound import Bound
@@ -117,9 +117,9 @@ class Deferred:
                 log_weights = effects.log_weights(self.bound.problem, sampler, self._theta, key)
             else:
                 return np.nan
-            tails = effects.pareto_k(log_weights)
+            shapes = tails.pareto_k(log_weights)
         levels = max(map(len, self.bound.labels.values()), default=1)
-        return float(tails[:levels].max())
+        return float(shapes[:levels].max())
 
     def effects(self) -> dict[str, Effects]:
         chances, paths = None, {}

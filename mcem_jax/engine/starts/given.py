@@ -85,7 +85,7 @@ def reach(request: Request, bound: Bound, start: Any) -> float:
     update = request.method.update
     if start is request.model.start or not (isinstance(update, Newton) and update.move):
         return 1.0
-    share = restart.reach(bound.problem, bound.start_at(None)[0], theta, bound.is_proper)
+    share = restart.reach(bound, theta, request.written_traces)
     if share < 1:
         note = f"the fit began only {share:.2g} of the way from the default start to yours"
         request.notes[f"{note}, at which the density overflows"] = None

@@ -7,7 +7,10 @@ import numpy as np
 from mcem_jax.arrays import Array
 from mcem_jax.compiling import programs
 from mcem_jax.keys import as_key, split
+from mcem_jax.model.binding.bound import Bound
+from mcem_jax.model.binding.options import Traces
 from mcem_jax.model.problems.problem import Latents, Problem
+from mcem_jax.written.density import Density
 
 MOST_CLASSES = 16  # an integer with more values is a count, with limits of its own
 LARGEST_SEARCH = 2**22  # parameters times rows; `search` takes 360 gradients for each parameter
@@ -33,13 +36,23 @@ def _along(problem: Problem, usual: Array, given: Array) -> Array:
     return jax.lax.map(height, _SHARES)
 
 
-def reach(problem: Problem, usual: np.ndarray, given: np.ndarray, proper: bool) -> float:
-    """See `given.reach`. Infinity counts as overflow only if the density is `proper`."""
-    heights = programs.call(_along, problem, usual, given, effort=programs.Effort.NONE)
-    if not np.isfinite(heights[0]) and not (proper and np.isfinite(heights).any()):
+def _heights(bound: Bound, usual: np.ndarray, given: np.ndarray, traces: Traces) -> np.ndarray:
+    """Return the log-density along the way. A formula's is taken as written, with no compiling."""
+    if not bound.written.is_ours:
+        found = programs.call(_along, bound.problem, usual, given, effort=programs.Effort.NONE)
+        return np.asarray(found)
+    pairs = zip(bound.written.levels, bound.latent_spaces, strict=True)
+    zeros = [np.zeros((1, 1, levels, space.size)) for levels, space in pairs]
+    return Density(bound.written, traces).at(usual + np.outer(_SHARES, given - usual), zeros)[:, 0]
+
+
+def reach(bound: Bound, given: np.ndarray, traces: Traces) -> float:
+    """See `given.reach`. Infinity counts as overflow only if the density is proper."""
+    heights = _heights(bound, bound.start_at(None)[0], given, traces)
+    if not np.isfinite(heights[0]) and not (bound.is_proper and np.isfinite(heights).any()):
         return 1.0
     best = heights[np.isfinite(heights)].max()
-    losses = (best - heights) / (abs(best) + problem.work)
+    losses = (best - heights) / (abs(best) + bound.problem.work)
     return 1.0 if losses[0] < _OVERFLOW else float(_SHARES[np.argmax(losses < _WITHIN_REACH)])
 
 

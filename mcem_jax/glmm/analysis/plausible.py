@@ -1,6 +1,7 @@
 """Parameters and effects that a fit leaves open, drawn together."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from mcem_jax.model.supports import signed_power
 from mcem_jax.results.wald import intervals
 from mcem_jax.results.wald.derived import spread
 from mcem_jax.results.wald.reference import Df, Reference
+from mcem_jax.written.uncompiled import in_numpy
 
 # The power of each built-in family's parameter that adds to the variance in proportion.
 _POWERS = {"sigma": 2, "alpha": 1, "theta": -1, "df": -1, "precision": -1, "shape": -1}
@@ -149,7 +151,8 @@ def _shifts(fit: FormulaFit) -> tuple[list[str], np.ndarray]:
     design = fit._design
     rows = Rows(design, "conditional")
     links, etas = rows.links(fit.params)[0], fit._at_mean_effects(rows)
-    gradient = jax.jit(jax.grad(lambda own, etas: row_log_liks(design, own, etas).sum(), 1))
+    gradient = jax.grad(lambda own, etas: row_log_liks(design, own, etas).sum(), 1)
+    gradient = partial(in_numpy, gradient) if design.family.is_built_in else jax.jit(gradient)
 
     def fall(component: str, eta: float = 0, threshold: str = "") -> np.ndarray:
         """Of each row's slope in a predictor, per unit by which that or a threshold rises."""

@@ -33,6 +33,7 @@ from mcem_jax.model.space import Entry, Space
 from mcem_jax.model.supports import real
 from mcem_jax.results.fit import Effects
 from mcem_jax.results.record import Terms
+from mcem_jax.written.uncompiled import in_numpy
 
 _NO_GROUPING = Loadings("g", (), 1, True, (MAIN,))
 _INSIDE = 1e-3  # how far inside an edge an estimate on it is moved, as a share of a usual SD
@@ -69,7 +70,7 @@ class BoundFormula(Bound):
         """The coordinates of these parameters, moved just inside any edge that they are on."""
         space = self.space
         values = np.array([params[name] for name in space.shapes], float)
-        usual, low = np.asarray(space.report(self.start)), space.bounds[0]
+        usual, low = np.asarray(in_numpy(space.report, self.start)), space.bounds[0]
         values = np.where((values == 0) & (low == 0), _INSIDE * usual, values)
         values = np.where(low == -1, values * (1 - _INSIDE**2 / space.powers), values)
         if np.isneginf(values).any():  # the zeros' other coefficients then mean nothing

@@ -24,6 +24,7 @@ from mcem_jax.model.space import Entry, Space, Value
 from mcem_jax.model.supports import EDGE, Ordered, positive, real
 from mcem_jax.node import static
 from mcem_jax.results.record import split
+from mcem_jax.written.uncompiled import in_numpy
 
 # Up to so many rows a fit runs for less time than it compiles, so padding is cheap.
 SMALL = 2**13
@@ -263,7 +264,8 @@ class Standard:
     def _root(self, grouping: Grouping, basis: np.ndarray, plain: np.ndarray) -> np.ndarray:
         """The triangular root of a grouping's standard effects, at the users' free coordinates.
         Those of several responses agree in any term that is named."""
-        params = split(self.space.shapes, np.asarray(self.space.report(np.atleast_2d(plain)[0])))
+        values = in_numpy(self.space.report, np.atleast_2d(plain)[0])
+        params = split(self.space.shapes, np.asarray(values))
         root = np.linalg.solve(basis, np.linalg.cholesky(grouping.covariance(params)))
         return triangle_of(root.T).T
 

@@ -4,6 +4,7 @@ All that predicts, simulates, checks or shares out variance gets it from `Rows.d
 never asks a family itself.
 """
 
+import math
 from collections.abc import Callable
 from functools import cache, partial
 from typing import NamedTuple, TypeAlias
@@ -18,6 +19,7 @@ from mcem_jax.glmm.families.base import Family
 from mcem_jax.glmm.formula.formula import DISPERSION, MAIN, ZEROS
 from mcem_jax.glmm.likelihood.parts import dispersed
 from mcem_jax.node import Node, static
+from mcem_jax.written.uncompiled import in_numpy
 
 Etas: TypeAlias = dict[str, Array]  # for each component, its linear predictor or the like
 _NODES = {  # for averaging over a standard normal effect, by the trapezoid rule
@@ -26,6 +28,7 @@ _NODES = {  # for averaging over a standard normal effect, by the trapezoid rule
     DISPERSION: np.linspace(-6, 6, 15),
 }
 _CHUNK = 2048  # rows, each with its nodes
+_WORTH_COMPILING = 2**21  # rows times nodes, which take NumPy as long as compiling would
 _ZEROS_STREAM = 2**20  # of a key, beyond any that a family splits from it
 
 
@@ -101,6 +104,9 @@ class Distribution(Node):
     def _in_chunks(self, function: Callable[["Distribution"], Array]) -> np.ndarray:
         # A user's family compares by its density alone, so its other functions are traced anew.
         run = compiled(function) if self.family.is_built_in else function
+        values = self.etas[MAIN].size * math.prod(len(_NODES[name]) for name in self.sds)
+        if self.family.is_built_in and values < _WORTH_COMPILING:
+            run = partial(in_numpy, function)
         with programs.settings():
             if not self.sds:
                 return np.asarray(run(self))
