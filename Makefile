@@ -3,7 +3,7 @@ BIN := .venv/bin
 BENCHMARKS ?= many_fits crossed paper_run compiling compiled startup scaling single_fits rules accuracy calibration \
 	presets rates vectorised formulas awkward stress series mixtures wide batches host \
 	after_fit families zeros twins selfcheck same_fits normal lmer level power genes \
-	shortcuts equivalence emmeans checks option_pairs gpu
+	groupings clusters shortcuts equivalence emmeans checks option_pairs gpu
 
 .PHONY: demo test lint notebooks package oldest newest gpu-compile bench
 

@@ -130,12 +130,12 @@ class Approximation(NamedTuple):
 
 
 def _factored(layout: Layout, at: Predictors, rows: Averaged) -> tuple[Factor, np.ndarray]:
-    """A row that is not concave has a negative weight, if the others leave room for that."""
+    """A row that is not concave has a negative weight, or its size if there is no room for that."""
     weights = -rows.bends(ETA)
     factor = Factor.of(layout, at.loadings, weights)
     if (weights >= 0).all() or factor.is_believable.all():
         return factor, weights
-    weights = np.where(factor.is_believable[:, None], weights, np.maximum(weights, 0))
+    weights = np.where(factor.is_believable[:, None], weights, abs(weights))
     return Factor.of(layout, at.loadings, weights), weights
 
 

@@ -111,7 +111,8 @@ class ClusterEStep(EStep[np.ndarray]):
 
     def fallback(self, problem: Problem, status: Status) -> Traits | None:
         is_too_dear = status == Status.ROUGH and problem.work >= _MANY_ROWS
-        return self.sampler if is_too_dear or status == Status.BAD_WEIGHTS else None
+        has_failed = status in (Status.BAD_WEIGHTS, Status.NON_FINITE)
+        return self.sampler if is_too_dear or has_failed else None
 
     def init(self, theta: Array, key: Array) -> np.ndarray:
         size = max(design.layout.size for design in self.designs)
@@ -150,23 +151,26 @@ class ClusterEStep(EStep[np.ndarray]):
     def _sampled(
         self, design: Design, at: Predictors, proposal: Proposal, draws: int, seeds: np.ndarray
     ) -> Iterator[tuple[Sums, np.ndarray]]:
-        """Yield the sums and the least shares of a few replicates at a time."""
+        """Yield the sums and the least shares of a few replicates at a time. Those that needed
+        more than the smallest sample go one by one, each with the lattice that suits it."""
         layout, rest = design.layout, Rest.of(design, at)
-        is_quadrature = draws < self.width(self.problem)
-        together = max(_SAMPLED_TOGETHER // (layout.rows * draws * nodes.POINTS[layout.dim]), 1)
+        fewest = nodes.POINTS[layout.dim][0]
+        together = (
+            1 if draws > WIDTH else max(_SAMPLED_TOGETHER // (layout.rows * draws * fewest), 1)
+        )
         for first in range(0, len(seeds), together):
             some = slice(first, first + together)
-            if is_quadrature:
-                points = Nodes.by_quadrature(layout)
+            if draws < WIDTH:
+                drawn = Nodes.by_quadrature(layout)
             else:
-                points = Nodes.drawn(layout, draws, list(map(np.random.default_rng, seeds[some])))
+                points = nodes.ample_points(layout, at.loadings[first]) if draws > WIDTH else fewest
+                randoms = list(map(np.random.default_rng, seeds[some]))
+                drawn = Nodes.drawn(layout, draws, points, randoms)
             own = of_replicates((at, proposal), some)
-            sample = Sample(design.select(some), *own, points, self.setting.deadline)
+            sample = Sample(design.select(some), *own, drawn, self.setting.deadline)
             sums = sample.sums(of_replicates(rest, some))
-            yield (
-                sums._replace(batches=sums.batches.repeat(STREAMS // sample.streams, 1)),
-                sample.least_share,
-            )
+            batches = sums.batches.repeat(STREAMS // sample.streams, 1)
+            yield sums._replace(batches=batches), sample.least_share
 
     def audit(self, theta: Array, state: np.ndarray) -> Audit:
         return Audit.of(np.zeros(theta.shape[-1], bool))

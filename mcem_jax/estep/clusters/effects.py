@@ -49,10 +49,11 @@ class ClusterEffects:
 
     def _sample(self, draws: int | None = None) -> Sample:
         layout = self._design.layout
+        points = nodes.ample_points(layout, self._at.loadings[0])
         if draws is None:
-            draws = int(np.clip(_WORK // (layout.rows * nodes.POINTS[layout.dim]), _FEWEST, _MOST))
-        points = Nodes.drawn(layout, draws, [self._random])
-        return Sample(self._design, self._at, self._proposal, points, math.inf)
+            draws = int(np.clip(_WORK // (layout.rows * points), _FEWEST, _MOST))
+        drawn = Nodes.drawn(layout, draws, points, [self._random])
+        return Sample(self._design, self._at, self._proposal, drawn, math.inf)
 
     def _roots(self) -> dict[int, np.ndarray]:
         """Return for each grouping the matrix from its standard effects to the users' own."""

@@ -10,7 +10,10 @@ from mcem_jax.estep.clusters.layout import Layout
 from mcem_jax.estep.lattice import STREAMS
 from mcem_jax.kernels import lattices
 
-POINTS = {1: 8, 2: 13, 3: 34, 4: 89}  # in an inner level's lattice, by its effects
+# By an inner level's effects: the points in its lattice, and in two finer ones. Those are for
+# effects whose SD in η is above these limits, since such a posterior may end in a cliff.
+POINTS = {1: (8, 16, 32), 2: (13, 34, 89), 3: (34, 89, 233), 4: (89, 151, 377)}
+_LARGE_SDS = 1.5, 3.0
 QUADRATURE_DRAWS = 4
 # By a cluster's outer effects: the draws in a stream from which a lattice serves them better.
 _FOR_A_LATTICE = {1: 0, 2: 32, 3: 128, 4: 256, 5: 512, 6: 512}
@@ -34,6 +37,7 @@ class Nodes(NamedTuple):
     white: np.ndarray
     log_volumes: np.ndarray
     shifts: np.ndarray | None
+    points: int  # in an inner lattice
 
     @classmethod
     def by_quadrature(cls, layout: Layout) -> Self:
@@ -42,31 +46,35 @@ class Nodes(NamedTuple):
         signs = np.random.default_rng(0).choice([-1.0, 1.0], shape)
         log_volume = layout.width * (1 + math.log(2 * math.pi)) / 2 - math.log(QUADRATURE_DRAWS)
         white = np.concatenate([signs, -signs], -1)
-        return cls(white, np.full(white[..., 0, :].shape, log_volume), None)
+        return cls(white, np.full(white[..., 0, :].shape, log_volume), None, POINTS[layout.dim][0])
 
     @classmethod
-    def drawn(cls, layout: Layout, draws: int, randoms: list[np.random.Generator]) -> Self:
+    def drawn(
+        cls, layout: Layout, draws: int, points: int, randoms: list[np.random.Generator]
+    ) -> Self:
         """Return at least so many draws in all, with one generator for each replicate."""
         draws = 2 * math.ceil(draws / (2 * STREAMS))
-        outer = (
-            _on_a_lattice
-            if draws >= _FOR_A_LATTICE.get(layout.width, math.inf)
-            else _in_a_hypercube
-        )
-        whites, log_proposals = zip(
-            *(outer(layout, draws, random) for random in randoms), strict=True
-        )
+        has_a_lattice = draws >= _FOR_A_LATTICE.get(layout.width, math.inf)
+        outer = _on_a_lattice if has_a_lattice else _in_a_hypercube
+        each = [outer(layout, draws, random) for random in randoms]
+        white, log_proposals = map(np.stack, zip(*each, strict=True))
         lanes = draws * sum(len(bucket.levels) for bucket in layout.buckets)
         shifts = np.stack([random.random((STREAMS, layout.dim, lanes)) for random in randoms])
-        return cls(np.stack(whites), -np.stack(log_proposals) - math.log(STREAMS * draws), shifts)
+        return cls(white, -log_proposals - math.log(STREAMS * draws), shifts, points)
 
     def inner(self, dim: int, lanes: slice) -> tuple[np.ndarray, np.ndarray]:
         """Return the points of some lanes, (dim, points, lanes), and their log-volumes."""
-        points = POINTS[dim]
+        points = self.points
         shifts = 0.5 / points if self.shifts is None else self.shifts[..., None, lanes]
         moved = shifts + lattices.lattice(points, dim)[None, None, ..., None]
         white, log_proposal = _flat_topped(moved, 2)
         return white, -log_proposal - math.log(points)
+
+
+def ample_points(layout: Layout, loadings: np.ndarray) -> int:
+    """Return the points of the lattice that suits one replicate's loadings, (effects, rows)."""
+    sd = np.sqrt((loadings[: layout.dim] ** 2).sum(0).mean())
+    return POINTS[layout.dim][sum(sd > limit for limit in _LARGE_SDS)]
 
 
 def _flat_topped(moved: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:

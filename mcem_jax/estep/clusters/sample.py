@@ -14,7 +14,7 @@ from mcem_jax.estep.clusters.design import Design, Predictors, variables
 from mcem_jax.estep.clusters.lanes import Added, Lanes, Outer
 from mcem_jax.estep.clusters.layout import added, inner_products
 from mcem_jax.estep.clusters.motion import Proposal
-from mcem_jax.estep.clusters.nodes import POINTS, Nodes
+from mcem_jax.estep.clusters.nodes import Nodes
 from mcem_jax.estep.lattice import Sums
 from mcem_jax.kernels.normal.matrices import product
 from mcem_jax.model.expansions import Expansion
@@ -45,7 +45,7 @@ class Sample:
         count, self.streams, clusters, width, self.draws = self.away.shape
         flat = self.away.reshape(count, self.streams, -1)
         self._outer = Outer(flat, self.rates.reshape(*self.rates.shape[:3], -1), self.draws)
-        self._depth = count * self.streams * POINTS[layout.dim]
+        self._depth = count * self.streams * nodes.points
 
         log_prior = -((self.v**2).sum(3) + width * math.log(2 * math.pi)) / 2
         logs = log_prior + nodes.log_volumes + proposal.outer_log_volumes[:, None, :, None]
