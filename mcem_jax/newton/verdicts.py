@@ -21,6 +21,7 @@ _SMALLEST_STEP = 1e-3  # a trust region this small is pressed against where the 
 # Each block normalises its own weights, which biases the information by about the square of its
 # noise in standard errors, however many blocks there are.
 _ROUGH = 0.1
+_DEAR = 2**18  # rows times draws, from which a few larger samples cost as much as compiling chains
 # How many iterations establish each failure.
 _RUNAWAY, _SINGULAR, _DEGENERATE, _REFUSED, _NON_FINITE = 5, 2, 3, 25, 30
 _SHARP_RUN, _ROUGH_RUN, _STALLED_RUN = 8, 3, 8
@@ -100,7 +101,7 @@ def _is_stalled(report: Report) -> Array:
     return (misjudged | (short & is_unexplained)) & ~symptoms.swollen
 
 
-def _counted(iteration: Iteration, counts: Counts) -> Counts:
+def _counted(iteration: Iteration, counts: Counts, precision: Numbers) -> Counts:
     xp, report = namespace(iteration.old), iteration.report
     symptoms, near, accepted = report.symptoms, is_near(report), report.accepted
     sampler, problem = iteration.sample.sampler, iteration.sample.problem
@@ -114,6 +115,9 @@ def _counted(iteration: Iteration, counts: Counts) -> Counts:
     evidence = xp.where(report.definite, _SHARP_RUN // 2, 1)
     refinable = sampler.fallback(problem, Status.ROUGH) is not None
     rough = (symptoms.block_noise > _ROUGH) & (report.distance < _CLOSE) & refinable
+    if sampler._gains_slowly:  # more draws would do, so it is only a question of their cost
+        is_dear = iteration.draws * problem.work >= _DEAR
+        rough &= is_dear & (shortfall(iteration, precision) > 1)
     # The audit alone knows when exact sums are too coarse.
     may_be_rounding = not (sampler._is_exact or sampler.fallback(problem, Status.ROUNDING) is None)
     return Counts(
@@ -131,7 +135,8 @@ def _counted(iteration: Iteration, counts: Counts) -> Counts:
 
 
 def decide(iteration: Iteration, counts: Counts, precision: Numbers) -> tuple[Array, Counts]:
-    xp, report, counts = namespace(iteration.old), iteration.report, _counted(iteration, counts)
+    xp, report = namespace(iteration.old), iteration.report
+    counts = _counted(iteration, counts, precision)
     symptoms, patience = report.symptoms, _UNSURE[iteration.sample.problem.dtype]
     stable = _repeats_its_errors(report, SE_GROWTH)
     stable &= ~symptoms.unsteady | (counts.repeated >= _REPEATS)

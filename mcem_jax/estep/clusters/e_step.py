@@ -37,7 +37,6 @@ _WIDEST = 512  # outer effects in a cluster; beyond, their weights are poor unle
 _MOST_VALUES = 2**25  # in one array of a replicate's approximation
 _TOGETHER = 2**19  # values in such an array, over the replicates that are taken together
 _SAMPLED_TOGETHER = 2**18  # likewise, rows times draws times points
-_MANY_ROWS = 2**11  # from which chains cost less than the thousands of draws of a rough posterior
 _MOST_HELD = 2**10  # replicates; beside more, the controller's own time is nothing
 
 
@@ -110,9 +109,8 @@ class ClusterEStep(EStep[np.ndarray]):
         return nodes.QUADRATURE_DRAWS
 
     def fallback(self, problem: Problem, status: Status) -> Traits | None:
-        is_too_dear = status == Status.ROUGH and problem.work >= _MANY_ROWS
-        has_failed = status in (Status.BAD_WEIGHTS, Status.NON_FINITE)
-        return self.sampler if is_too_dear or has_failed else None
+        has_failed = status in (Status.ROUGH, Status.BAD_WEIGHTS, Status.NON_FINITE)
+        return self.sampler if has_failed else None
 
     def init(self, theta: Array, key: Array) -> np.ndarray:
         size = max(design.layout.size for design in self.designs)
