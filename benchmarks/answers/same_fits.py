@@ -151,6 +151,8 @@ def gap(new: Figures, old: Figures) -> float:
             gaps.append(0 if new[field] == old[field] else np.inf)
             continue
         now, before = np.ravel(new[field]), np.ravel(old[field])
+        if now.shape != before.shape:
+            return np.inf
         same = (now == before) | (np.isnan(now) & np.isnan(before))
         scale = 1 if field == "loglik" else np.where(errors > 0, errors, 1)
         gaps.append(np.where(same, 0, np.nan_to_num(abs(now - before) / scale, nan=np.inf)).max())

@@ -12,7 +12,8 @@ from mcem_jax.cli.main import main
 from tests import zoo
 
 FORMULA = "Yield ~ 1 + (1|Batch)"
-COMPILED = FORMULA, "--dispersion", "~ 1"  # the same model, by way of programs
+PROFILED = "--confint", "profile"  # which needs programs
+COMPILED = FORMULA, *PROFILED
 
 
 @pytest.fixture(scope="module")
@@ -41,7 +42,7 @@ def test_json_saving_and_the_cache(folder, capsys):
     assert result["loglik"] == pytest.approx(zoo.EXACT["dyestuff2"]["loglik"], abs=1e-3)
     assert (folder / "fit.png").read_bytes().startswith(b"\x89PNG")
     assert (
-        main(["show", str(folder / "fit"), "--json"]) == 0
+        main(["show", str(folder / "fit"), "--json", *PROFILED]) == 0
         and capsys.readouterr().out == first.stdout
     )
 

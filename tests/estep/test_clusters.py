@@ -96,7 +96,7 @@ def test_a_replicate_does_not_depend_on_its_batch(is_shared):
         tables = [table.sample(180, random_state=seed) for seed, table in enumerate(tables)]
     whole, apart = (mc.fit_many(MODEL, tables, batch_size=size) for size in (None, 7))
     errors = np.fmax(vector(whole.se), 0.1)
-    np.testing.assert_allclose((vector(whole.params) - vector(apart.params)) / errors, 0, atol=0.03)
+    np.testing.assert_allclose((vector(whole.params) - vector(apart.params)) / errors, 0, atol=1e-6)
     alone = mc.fit(MODEL, tables[17])
     assert_alike(whole[17], alone)
     assert whole.tests("x")["p_value"][17] == pytest.approx(

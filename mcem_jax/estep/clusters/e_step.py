@@ -18,7 +18,8 @@ from mcem_jax.estep.clusters.effects import ClusterEffects
 from mcem_jax.estep.clusters.layout import Layout
 from mcem_jax.estep.clusters.motion import Proposal
 from mcem_jax.estep.clusters.nodes import Nodes
-from mcem_jax.estep.clusters.sample import Rest, Sample
+from mcem_jax.estep.clusters.rest import Rest
+from mcem_jax.estep.clusters.sample import Sample
 from mcem_jax.estep.formula.e_step import in_theta
 from mcem_jax.estep.lattice import STREAMS, Sums, without_rows
 from mcem_jax.kernels.normal.problems import row_slots
@@ -153,9 +154,8 @@ class ClusterEStep(EStep[np.ndarray]):
         more than the smallest sample go one by one, each with the lattice that suits it."""
         layout, rest = design.layout, Rest.of(design, at)
         fewest = nodes.POINTS[layout.dim][0]
-        together = (
-            1 if draws > WIDTH else max(_SAMPLED_TOGETHER // (layout.rows * draws * fewest), 1)
-        )
+        together = max(_SAMPLED_TOGETHER // (layout.rows * draws * fewest), 1)
+        together = 1 if draws > WIDTH else together
         for first in range(0, len(seeds), together):
             some = slice(first, first + together)
             if draws < WIDTH:
@@ -181,7 +181,5 @@ class ClusterEStep(EStep[np.ndarray]):
         direction: np.ndarray,
     ) -> Probe:
         ((_, design),) = self._groups(np.zeros(1))
-        posterior = ClusterEffects(
-            self.problem, design, theta, random, state[: design.layout.size, 0]
-        )
-        return posterior.probe(direction)
+        start = state[: design.layout.size, 0]
+        return ClusterEffects(self.problem, design, theta, random, start).probe(direction)

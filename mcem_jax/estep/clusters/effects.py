@@ -10,10 +10,11 @@ from mcem_jax.estep.base import Probe
 from mcem_jax.estep.clusters import nodes
 from mcem_jax.estep.clusters.approximation import approximate
 from mcem_jax.estep.clusters.design import Design, Predictors, variables
-from mcem_jax.estep.clusters.layout import added
+from mcem_jax.estep.clusters.layout import add_to, added
 from mcem_jax.estep.clusters.motion import Proposal
 from mcem_jax.estep.clusters.nodes import Nodes
-from mcem_jax.estep.clusters.sample import Rest, Sample
+from mcem_jax.estep.clusters.rest import Rest
+from mcem_jax.estep.clusters.sample import Sample
 from mcem_jax.estep.formula.e_step import to_theta
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.linear import ETA
@@ -22,7 +23,6 @@ from mcem_jax.model.space import Value
 
 _WORK = 2**21  # rows times draws times points in a sample, within the limits below on its draws
 _FEWEST, _MOST = 128, 4096
-_TAIL_DRAWS = 256  # for the shape of the weights' tail
 _PROBED = 2  # draws that the check sees
 
 
@@ -62,10 +62,8 @@ class ClusterEffects:
         bases = self._problem.reporter.effects(units)
         for at in layout.order:
             own = slice(first, first + terms[at].space.size)
-            found[at], first = (
-                np.asarray(bases[terms[at].name]).T @ self._at.root[0, own, own],
-                own.stop,
-            )
+            found[at] = np.asarray(bases[terms[at].name]).T @ self._at.root[0, own, own]
+            first = own.stop
         return found
 
     def _named(self, by_grouping: dict[int, np.ndarray]) -> dict[str, Value]:
@@ -81,13 +79,12 @@ class ClusterEffects:
         centre = self._proposal.mean[0, layout.places[inner]] @ roots[inner].T
         levels = layout.places[inner][:, 0] // layout.dim
         sums = np.zeros((2, layout.dim, layout.clusters * layout.room))
+        of_draws = sample.weights[0].reshape(sample.streams, 1, -1)
         for part in sample.parts():
             away = np.einsum("ab,sbkl->askl", roots[inner], part.from_mean[0])
-            weights = (
-                part.weights[0] * sample.weights[0].reshape(sample.streams, 1, -1)[..., part.owners]
-            )
+            weights = part.weights[0] * of_draws[..., part.owners]
             by_lane = np.einsum("paskl,skl->pal", np.stack([away, away**2]), weights)
-            sums += added(by_lane, part.place.levels, sums.shape[-1])
+            add_to(sums, by_lane, part.place.levels)
         first, second = sums[..., levels].mT
         means, sds = {inner: centre + first}, {inner: np.sqrt(np.maximum(second - first**2, 0))}
         for at in outer:
@@ -99,9 +96,9 @@ class ClusterEffects:
             sds[at] = np.sqrt(np.einsum("lasn,sln->la", squares, weights))
         return self._named(means), self._named(sds)
 
-    def _latents(self, count: int, among: int) -> np.ndarray:
-        """Return (count, latents), picked by their weights `among` so many draws."""
-        layout, sample = self._design.layout, self._sample(among)
+    def _latents(self, count: int) -> np.ndarray:
+        """Return (count, latents), picked from a sample by their weights."""
+        layout, sample = self._design.layout, self._sample(max(count, _FEWEST))
         inner = np.zeros((layout.clusters * layout.room, layout.dim, sample.streams, sample.draws))
         for part in sample.parts():
             thresholds = self._random.random(part.loglik.shape[1:])[:, None]
@@ -118,14 +115,13 @@ class ClusterEffects:
 
     def draws(self, count: int) -> dict[str, Value]:
         """Return equally weighted draws on a first axis."""
-        latents, places = self._latents(count, max(count, _FEWEST)), self._design.layout.places
-        return self._named(
-            {at: latents[:, places[at]] @ root.T for at, root in self._roots().items()}
-        )
+        latents, places = self._latents(count), self._design.layout.places
+        effects = {at: latents[:, places[at]] @ root.T for at, root in self._roots().items()}
+        return self._named(effects)
 
     def log_weights(self) -> np.ndarray:
         """Return (clusters, draws)."""
-        found = self._sample(_TAIL_DRAWS).log_weights[0].swapaxes(0, 1)
+        found = self._sample().log_weights[0].swapaxes(0, 1)
         return found.reshape(len(found), -1)
 
     def scores(self, clusters: Clusters) -> np.ndarray:
@@ -139,7 +135,7 @@ class ClusterEffects:
         return added(np.asarray(scores), owners, clusters.size).T
 
     def probe(self, direction: np.ndarray) -> Probe:
-        """The draws come from the normal approximation, which lies where the posterior does."""
+        """The draws are from a narrowed normal approximation, and so where the posterior is."""
         design, at, layout = self._design, self._at, self._design.layout
         table, (*spans, of_root) = design.table, design.spans
         inner, outer = layout.split(self._random.normal(size=(_PROBED, layout.size)))

@@ -14,12 +14,18 @@ from mcem_jax.kernels.normal import clustering
 _SHRINKAGE, _LEAST_SAVING = 0.7, 128
 
 
+def add_to(sums: np.ndarray, values: np.ndarray, places: np.ndarray) -> None:
+    """Add values to contiguous sums, at these places on their last axis. The values end in the
+    shape of the places."""
+    index = places.ravel() + np.arange(0, sums.size, sums.shape[-1])[:, None]
+    np.add.at(sums.reshape(-1), index.ravel(), values.ravel())
+
+
 def added(values: np.ndarray, places: np.ndarray, size: int) -> np.ndarray:
-    """Return sums by place, (..., size), over the last axes, which have the shape of `places`."""
-    leading = values.shape[: values.ndim - places.ndim]
-    count = math.prod(leading)
-    index = places.ravel() + size * np.arange(count)[:, None]
-    return np.bincount(index.ravel(), values.ravel(), count * size).reshape(*leading, size)
+    """Return such sums from 0, as (..., size)."""
+    sums = np.zeros((*values.shape[: values.ndim - places.ndim], size))
+    add_to(sums, values, places)
+    return sums
 
 
 def inner_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:

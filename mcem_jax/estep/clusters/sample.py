@@ -2,22 +2,21 @@
 
 import math
 from collections.abc import Iterator
-from functools import cached_property, reduce
-from typing import NamedTuple, Self
+from functools import cached_property
 
 import numpy as np
 
-from mcem_jax.arrays import add
 from mcem_jax.compiling import programs
 from mcem_jax.estep.clusters import lanes
-from mcem_jax.estep.clusters.design import Design, Predictors, variables
-from mcem_jax.estep.clusters.lanes import Added, Lanes, Outer
-from mcem_jax.estep.clusters.layout import added, inner_products
+from mcem_jax.estep.clusters.derivatives import Derivatives, Totals
+from mcem_jax.estep.clusters.design import Design, Predictors
+from mcem_jax.estep.clusters.lanes import Lanes, Outer
+from mcem_jax.estep.clusters.layout import add_to, inner_products
 from mcem_jax.estep.clusters.motion import Proposal
 from mcem_jax.estep.clusters.nodes import Nodes
+from mcem_jax.estep.clusters.rest import Rest
 from mcem_jax.estep.lattice import Sums
 from mcem_jax.kernels.normal.matrices import product
-from mcem_jax.model.expansions import Expansion
 
 # The rows' terms are needed twice, for the weights and then for the sums. Up to so many of them are
 # kept in between, and more are worked out again.
@@ -50,28 +49,33 @@ class Sample:
         log_prior = -((self.v**2).sum(3) + width * math.log(2 * math.pi)) / 2
         logs = log_prior + nodes.log_volumes + proposal.outer_log_volumes[:, None, :, None]
         self._kept: list[Lanes] = []
-        has_room, kept = self._depth * self.draws * layout.rows <= _KEPT, []
+        if self._depth * self.draws * layout.rows <= _KEPT:
+            self._kept = list(self.parts())
+        of_rows = np.zeros((count, self.streams, clusters * self.draws))
         for part in self.parts():
-            logs += added(part.loglik, part.owners, clusters * self.draws).reshape(logs.shape)
-            kept += [part] * has_room
-        self._kept, self.log_weights = kept, logs
+            add_to(of_rows, part.loglik, part.owners)
+        self.log_weights = logs = logs + of_rows.reshape(logs.shape)
         top = logs.max((1, 3), keepdims=True)
         raw = np.exp(logs - top)
         totals = raw.sum((1, 3), keepdims=True)
         self.weights, self.loglik = raw / totals, (top + np.log(totals)).sum((1, 2, 3))
 
     def parts(self) -> Iterator[Lanes]:
-        yield from self._kept
-        for place in (
-            () if self._kept else lanes.places(self.design.layout, self.draws, self._depth)
-        ):
+        if self._kept:
+            yield from self._kept
+            return
+        for place in lanes.places(self.design.layout, self.draws, self._depth):
             programs.check(self.deadline)
             yield Lanes(self.design, self.at, self.proposal, self.nodes, self._outer, place)
 
     @cached_property
-    def _added(self) -> Added:
-        flat = self.weights.reshape(*self.weights.shape[:2], -1)
-        return reduce(add, (part.added(flat) for part in self.parts()))
+    def _totals(self) -> Totals:
+        flat, size = self.weights.reshape(*self.weights.shape[:2], -1), self.rates.shape[2]
+        shapes = (size, flat.shape[2]), self._outer.away.shape[2:], (size, size), (size, size)
+        totals = Totals._make(np.zeros(flat.shape[:2] + shape) for shape in shapes)
+        for part in self.parts():
+            Derivatives(part).add_into(totals, flat)
+        return totals
 
     @cached_property
     def _outer_rates(self) -> np.ndarray:
@@ -82,20 +86,19 @@ class Sample:
     def _scores(self) -> np.ndarray:
         """(ψ, clusters, draws), without the slope of the motion's log-Jacobian."""
         of_prior = -np.einsum("...jcqn,...cqn->...jcn", self._outer_rates, self.v)
-        return of_prior + self._added.scores.reshape(of_prior.shape)
+        return of_prior + self._totals.scores.reshape(of_prior.shape)
 
     @cached_property
     def _mean_scores(self) -> np.ndarray:
         return np.einsum("rsjcn,rscn->rjc", self._scores, self.weights)
 
-    def cluster_scores(self, rest: "Rest") -> np.ndarray:
+    def cluster_scores(self, rest: Rest) -> np.ndarray:
         """Return (replicates, ψ, clusters)."""
         layout, proposal = self.design.layout, self.proposal
         scores = self._mean_scores + proposal.outer_stretch.trace(axis1=3, axis2=4)
         of_inner = proposal.inner_stretch.trace(axis1=3, axis2=4)
-        scores[:, self.design.spans[-1]] += of_inner.reshape(
-            *of_inner.shape[:2], -1, layout.room
-        ).sum(3)
+        by_cluster = of_inner.reshape(*of_inner.shape[:2], layout.clusters, layout.room)
+        scores[:, self.design.spans[-1]] += by_cluster.sum(3)
         return scores + rest.scores
 
     @property
@@ -106,8 +109,8 @@ class Sample:
     def _second_derivatives(self) -> np.ndarray:
         """Return (ψ, ψ), each stream's weighted sum of those that depend on the draws."""
         weights, rates = self.weights[:, :, :, None], self._outer_rates
-        gradient = (self._added.gradient.reshape(self.v.shape) - self.v) * weights
-        hessian = self._added.hessian - inner_products(rates * weights[:, :, None], rates)
+        gradient = (self._totals.gradient.reshape(self.v.shape) - self.v) * weights
+        hessian = self._totals.hessian - inner_products(rates * weights[:, :, None], rates)
 
         # By Stein's identity these have a mean of 0. The motion's second derivatives multiply them.
         shares = weights.sum(-1, keepdims=True)
@@ -115,9 +118,8 @@ class Sample:
         stretch, bends = self.proposal.outer_stretch[:, None], self.proposal.outer_bends
         half = inner_products(product(stretch.mT, controls), stretch)
         entries = self.design.spans[-1].start + self.design.outer_entries
-        hessian[..., entries[:, None], entries] += np.einsum(
-            "rjkcab,rscab->rsjk", bends, controls[:, :, 0]
-        )
+        further = np.einsum("rjkcab,rscab->rsjk", bends, controls[:, :, 0])
+        hessian[..., entries[:, None], entries] += further
         hessian += self.proposal.mean_bends(self.design, self.at, gradient.sum(-1))
         return hessian + half + half.mT
 
@@ -129,11 +131,11 @@ class Sample:
         bends[:, :, of_root, of_root] -= inner_products(inner[:, None], inner.mT[:, None])
         return bends
 
-    def sums(self, rest: "Rest") -> Sums:
+    def sums(self, rest: Rest) -> Sums:
         """Return the sums over the clusters in ψ, with the replicates still first."""
         centred = self._scores - self._mean_scores[:, None, ..., None]
         weighted = centred * self.weights[:, :, None]
-        missing = self._added.missing + inner_products(weighted, centred)
+        missing = self._totals.missing + inner_products(weighted, centred)
         by_stream = self._second_derivatives() + missing
         # Each batch is to first order what its stream alone would give.
         shares = self.weights.sum(3)
@@ -156,28 +158,3 @@ class Sample:
             loglik_variance=unbiased * ((shares - 1 / self.streams) ** 2).sum((1, 2)),
             carried=np.zeros(score.shape),
         )
-
-
-class Rest(NamedTuple):
-    """The terms of the log-likelihood that need no draws, with their derivatives in ψ."""
-
-    value: np.ndarray
-    scores: np.ndarray  # (replicates, ψ, clusters)
-    hessian: np.ndarray
-
-    @classmethod
-    def of(cls, design: Design, at: Predictors) -> Self:
-        layout, table, spans = design.layout, design.table, design.spans
-        found: Expansion = design.density.expand_rest(dict(table.response), variables(at.fixed[1:]))
-        counts = np.broadcast_to(table.counts, at.fixed[0].shape)
-        size, owners = spans[-1].stop, layout.levels // layout.room
-        scores = np.zeros((len(counts), size, layout.clusters))
-        for number, slopes in found.gradient.items():
-            by_row = table.designs[number] * (slopes * counts)[:, None]
-            scores[:, spans[number]] = added(by_row, owners, layout.clusters)
-        hessian = np.zeros((len(counts), size, size))
-        for (first, second), bends in found.hessian.items():
-            products = table.designs[first] * (bends * counts)[:, None] @ table.designs[second].mT
-            hessian[:, spans[first], spans[second]] = products
-            hessian[:, spans[second], spans[first]] = products.mT
-        return cls((counts * np.asarray(found.value)).sum(1), scores, hessian)

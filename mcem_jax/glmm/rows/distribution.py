@@ -106,7 +106,7 @@ class Distribution(Node):
         run = compiled(function) if self.family.is_built_in else function
         values = self.etas[MAIN].size * math.prod(len(_NODES[name]) for name in self.sds)
         if self.family.is_built_in and values < _WORTH_COMPILING:
-            run = partial(in_numpy, function)
+            run = partial(in_numpy, function)  # type: ignore[arg-type]
         with programs.settings():
             if not self.sds:
                 return np.asarray(run(self))
