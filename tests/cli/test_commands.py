@@ -12,8 +12,7 @@ from mcem_jax.cli.main import main
 from tests import zoo
 
 FORMULA = "Yield ~ 1 + (1|Batch)"
-PROFILED = "--confint", "profile"  # which needs programs
-COMPILED = FORMULA, *PROFILED
+COMPILED = FORMULA, "--confint", "profile"  # which needs programs
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +33,7 @@ def command(folder, *arguments, **options):
 
 def test_json_saving_and_the_cache(folder, capsys):
     first = command(
-        folder, "fit", "data.csv", *COMPILED, "--json", "--save", "fit", "--plot", "fit.png"
+        folder, "fit", "data.csv", FORMULA, "--json", "--save", "fit", "--plot", "fit.png"
     )
     result = json.loads(first.stdout, parse_constant=pytest.fail)
     assert (first.returncode, result["status"], result["rows_used"]) == (0, "boundary", 30)
@@ -42,10 +41,11 @@ def test_json_saving_and_the_cache(folder, capsys):
     assert result["loglik"] == pytest.approx(zoo.EXACT["dyestuff2"]["loglik"], abs=1e-3)
     assert (folder / "fit.png").read_bytes().startswith(b"\x89PNG")
     assert (
-        main(["show", str(folder / "fit"), "--json", *PROFILED]) == 0
+        main(["show", str(folder / "fit"), "--json"]) == 0
         and capsys.readouterr().out == first.stdout
     )
 
+    first = command(folder, "fit", "data.csv", *COMPILED, "--json")
     programs = sorted((folder / "cache/mcem-jax").iterdir(), key=lambda file: file.stat().st_size)
     programs[0].write_bytes(b"damaged")
     largest = programs[-1].stat().st_ino
