@@ -5,7 +5,7 @@ import numpy as np
 from mcem_jax.compiling import hardware
 from mcem_jax.engine.attempts import figures
 from mcem_jax.engine.request import Request
-from mcem_jax.kernels.constraining import Constraints
+from mcem_jax.kernels.parameters.constraining import Constraints
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.binding.stack import Stack
 from mcem_jax.results.record import Header, Record, element_names

@@ -2,8 +2,6 @@
 
 from enum import Enum, auto
 
-import numpy as np
-
 from mcem_jax.arrays import to_last
 from mcem_jax.caution import Caution
 from mcem_jax.control import Fixed, Iterations, Precision, ToPrecision
@@ -11,7 +9,6 @@ from mcem_jax.estep import lattice, normal
 from mcem_jax.estep.base import EStep, Setting
 from mcem_jax.estep.clusters import e_step as clusters
 from mcem_jax.estep.formula.e_step import FormulaEStep
-from mcem_jax.estep.formula.effects import FormulaEffects
 from mcem_jax.estep.grouped import e_step as grouped
 from mcem_jax.estep.grouped import packing
 from mcem_jax.estep.sampled import compiled
@@ -19,7 +16,6 @@ from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.normal import NormalDensity
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
-from mcem_jax.samplers.auto import Auto
 from mcem_jax.samplers.common import Tunable
 from mcem_jax.samplers.importance import Lattice
 from mcem_jax.updates import Newton
@@ -98,14 +94,6 @@ def traced(kind: Kind, method: Method, problems: Problem) -> EStep:
     if kind is Kind.FORMULA:
         return FormulaEStep.of(method.sampler, problems, Setting(), traced=True)
     return grouped.InWholeArrays.of(method.sampler, problems)
-
-
-def effects_in_numpy(problem: Problem, theta: np.ndarray, key: np.ndarray) -> FormulaEffects | None:
-    """Return the posterior at θ, if the problem is one that the formula's E-step can sample."""
-    if not (problem.is_built_in and type(Auto().resolve(problem)) is Lattice):
-        return None
-    assert isinstance(problem, GroupedProblem)
-    return FormulaEffects(problem, theta, key)
 
 
 def held_on_the_host(kind: Kind, problem: Problem) -> int:

@@ -168,6 +168,16 @@ def forms(matrix: Array, rows: Array) -> Array:
     return (product(rows, matrix) * rows).sum(1)
 
 
+def inverse(matrix: Array) -> Array:
+    """Return the inverse of any square matrix. Where it has none, the result is not finite."""
+    xp = namespace(matrix)
+    stacked = xp.moveaxis(matrix, (0, 1), (-2, -1))
+    if xp is np:  # which would raise an error for the whole stack
+        is_singular = np.linalg.slogdet(stacked).sign == 0
+        stacked = np.where(is_singular[..., None, None], np.nan, stacked)
+    return xp.moveaxis(xp.linalg.inv(stacked), (-2, -1), (0, 1))
+
+
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """The eigenvalues of a symmetric matrix, rising, and its eigenvectors as columns."""
     xp = namespace(matrix)

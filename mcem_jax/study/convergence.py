@@ -17,7 +17,7 @@ from mcem_jax.arrays import Columns
 from mcem_jax.batch.fit_many import fit_many
 from mcem_jax.compiling import programs
 from mcem_jax.engine.fit import fit
-from mcem_jax.estep.small_kernels import natural_of_one
+from mcem_jax.kernels.parameters.natural_scale import natural_of_one
 from mcem_jax.model.kinds.base import BaseModel
 from mcem_jax.parts.method import Draws, Method, Update
 from mcem_jax.results.fit import Fit

@@ -12,7 +12,7 @@ from mcem_jax.cli.main import main
 from tests import zoo
 
 FORMULA = "Yield ~ 1 + (1|Batch)"
-COMPILED = FORMULA, "--confint", "profile"  # which needs programs
+COMPILED = FORMULA, "--method", "saem", "--max-iterations", "3"  # which needs programs
 
 
 @pytest.fixture(scope="module")

@@ -126,6 +126,11 @@ def test_a_fit_and_what_follows_it_compile_nothing(compilations, tmp_path):
     fit = mc.fit(MODEL, experiment(1), start={"x": 0.3})
     assert fit.converged and fit.summary() and fit.effects and fit.tests() and fit.drop1()
     fit.predict(interval="confidence")
+    assert fit.check() and fit.simulate(2).shape == (2, 192)
+    fit.predict(interval="prediction")
+    lower, upper = fit.confint(method="profile", names="x")["x"]
+    held = mc.fit(MODEL, experiment(1), fixed={"x": upper})
+    assert lower < fit.params["x"] and fit.loglik - held.loglik == pytest.approx(1.92, abs=0.1)
     fit.save(tmp_path / "fit")
     np.testing.assert_array_equal(mc.load(tmp_path / "fit").predict(), fit.predict())
     assert not compilations

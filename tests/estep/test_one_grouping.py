@@ -79,7 +79,23 @@ def test_a_formula_and_what_follows_its_fit_compile_nothing(compilations):
     for formula, family in ("y ~ x + (1|g)", "binomial"), ("y ~ x + (x|g)", "poisson"):
         fit = mc.fit(mc.glmm(formula, family), UNEQUAL[17])
         assert fit.converged and np.isfinite(fit.effects["g"].sd).all()
+        assert np.isfinite(fit.confint(method="profile", names="sd(1|g)")["sd(1|g)"]).all()
     assert mc.fit_many(MODEL, on_one_design(30)).converged.all() and not compilations
+
+
+def test_what_follows_a_densitys_fit_uses_its_programs(compilations):
+    formula = mc.fit(MODEL, UNEQUAL[17])
+    for fit in mc.fit(DENSITY, UNEQUAL[17]), mc.fit_many(DENSITY, UNEQUAL)[17]:
+        compilations.clear()
+        effects, expected = fit.effects["g"], formula.effects["g"]
+        sd = formula.params["sd(1|g)"]  # the density's effects are standard
+        np.testing.assert_allclose(sd * effects.mean, expected.mean, atol=0.01)
+        np.testing.assert_allclose(sd * effects.sd, expected.sd, atol=0.01)
+        draws = sd * fit.sample_effects(2000)["g"]
+        np.testing.assert_allclose(draws.mean(0), expected.mean, atol=0.12)
+        np.testing.assert_allclose(draws.std(0), expected.sd, rtol=0.1)
+        assert fit.pareto_k < 0.7 and np.isfinite(fit.tests(robust=True).se).all()
+        assert not compilations
 
 
 def test_other_sizes_and_finer_samples_of_a_density_compile_nothing(compilations):

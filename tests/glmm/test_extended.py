@@ -17,6 +17,7 @@ import mcem_jax as mc
 from mcem_jax.arrays import take
 from mcem_jax.compiling.programs import Effort, call
 from mcem_jax.glmm.families import censoring
+from mcem_jax.glmm.families.randomness import ByKey
 from mcem_jax.glmm.likelihood.response import row_log_liks
 from mcem_jax.glmm.rows.distribution import Distribution
 from mcem_jax.glmm.rows.linear import Rows
@@ -57,7 +58,7 @@ def test_each_density_is_scipys_and_rs(x64, name):
 def test_each_simulator_and_its_moments_agree_with_the_density(x64, name):
     case, data = CASES[name], extended.table(name).sample(6000, replace=True, random_state=0)
     _, rows = at(name, [0.9] * (case.family != "ordinal") + [0.4, *case.own], data)
-    ours = call(Distribution.draw, rows, jax.random.key(0), effort=Effort.NONE)
+    ours = call(Distribution.draw, rows, ByKey(jax.random.key(0)), effort=Effort.NONE)
     columns = {n: c.to_numpy() for n, c in data.items()}
     law = case.law(columns, rows.etas[""] - 0.9 * (case.family == "ordinal"), case.own)
     theirs = law.draw(np.random.default_rng(0))

@@ -101,7 +101,7 @@ def test_failed_fits_are_counted_and_left_out():
         {"Intercept": -4, "arm": 0, "sd(1|g)": 0.5},
     )
     with pytest.warns(mc.ConvergenceWarning, match="leaves out fits that failed .* invalid"):
-        found = mc.study.power(model, trial(10), params, test="arm", replicates=40)
+        found = mc.study.power(model, trial(10), params, test="arm", replicates=40, seed=1)
     assert 10 < found.failed[0] < 40 and found.power[0] == 0
     assert found.upper[0] == pytest.approx(1 / (1 + (40 - found.failed[0]) / 1.96**2), rel=1e-3)
 

@@ -15,12 +15,10 @@ from mcem_jax.engine.after.estimates import batch_at, by_default
 from mcem_jax.engine.after.profiles import profiles
 from mcem_jax.engine.after.sandwich import sandwich
 from mcem_jax.engine.attempts.queue import Queue
+from mcem_jax.engine.driver.capacity import FEW
 from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import PRECISION, Request
-from mcem_jax.estep import normal
-from mcem_jax.estep.choosing import FormulaEffects, effects_in_numpy
-from mcem_jax.estep.clusters import e_step as by_clusters
-from mcem_jax.estep.clusters.effects import ClusterEffects
+from mcem_jax.estep import normal, posteriors
 from mcem_jax.inference import effects, loglik, scores, tails
 from mcem_jax.kernels.normal.posterior import Posterior
 from mcem_jax.keys import Purpose, for_replicates
@@ -90,15 +88,15 @@ class Deferred:
     def _key(self, purpose: Purpose) -> np.ndarray:
         return for_replicates(self.request.seed, [self._index], purpose)[0]
 
-    def _formula_effects(
+    def _posterior(
         self, record: Record, theta: np.ndarray, key: np.ndarray
-    ) -> FormulaEffects | ClusterEffects | None:
-        """Return the posterior in NumPy, if the E-step that made this record has one."""
-        problem = self.bound.problem
-        if record["sampler"][0] == by_clusters.NAME:
-            assert isinstance(problem, GroupedProblem)
-            return ClusterEffects.of(problem, theta, key)
-        return None if record["chains"][0] else effects_in_numpy(problem, theta, key)
+    ) -> posteriors.Posterior | None:
+        problem, is_batch = self.bound.problem, self.request.count > FEW
+        return posteriors.at(self.request.resolve(problem), problem, record, theta, key, is_batch)
+
+    @cached_property
+    def _at_the_estimate(self) -> posteriors.Posterior | None:
+        return self._posterior(self._found, self._theta, self._key(Purpose.EFFECTS))
 
     def loglik(self) -> tuple[float, float]:
         with programs.settings():
@@ -111,8 +109,8 @@ class Deferred:
             return np.nan
         with programs.settings():
             sampler, key = self._sampler(chains=False), self._key(Purpose.PARETO_K)
-            if formula := self._formula_effects(self._found, self._theta, key):
-                log_weights = formula.log_weights()
+            if posterior := self._at_the_estimate:
+                log_weights = posterior.log_weights()
             elif sampler.weighted:
                 log_weights = effects.log_weights(self.bound.problem, sampler, self._theta, key)
             else:
@@ -134,8 +132,8 @@ class Deferred:
             elif self._is_exact:
                 assert isinstance(problem, GroupedProblem)
                 means, sds = Posterior(problem, self._theta).effects()
-            elif formula := self._formula_effects(self._found, self._theta, key):
-                means, sds = formula.moments()
+            elif posterior := self._at_the_estimate:
+                means, sds = posterior.moments()
             else:
                 sampler = self._sampler(self._by_chains)
                 means, sds = effects.posterior(problem, sampler, self._theta, key)
@@ -167,8 +165,8 @@ class Deferred:
             sampler = self._sampler(self._by_chains)
             theta = self._theta if params is None else self.bound.near(params)
             (key,) = for_replicates(seed, [0], Purpose.DRAWN_EFFECTS)
-            if formula := self._formula_effects(self._found, theta, key):
-                drawn = formula.draws(count)
+            if posterior := self._posterior(self._found, theta, key):
+                drawn = posterior.draws(count)
             else:
                 drawn = effects.draws(self.bound.problem, sampler, theta, seed, count)
         return self.bound.reported_draws(self._named(drawn, 1))
@@ -222,8 +220,8 @@ class Deferred:
             assert isinstance(problem, GroupedProblem)
             return Posterior(problem, theta).scores(clusters)
         key = self._key(Purpose.TESTS)
-        if formula := self._formula_effects(record, theta, key):
-            return formula.scores(clusters)
+        if posterior := self._posterior(record, theta, key):
+            return posterior.scores(clusters)
         sampler = (chain_for(problem) if record["chains"][0] else Auto()).resolve(problem)
         if isinstance(sampler, Tunable):
             sampler = sampler.replace(dtype="float64")

@@ -17,8 +17,8 @@ from mcem_jax.engine.driver.progress import Progress
 from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import Request
 from mcem_jax.engine.starts import fixing, given
-from mcem_jax.estep.small_kernels import natural_of_one
-from mcem_jax.kernels.constraining import Constraints
+from mcem_jax.kernels.parameters.constraining import Constraints
+from mcem_jax.kernels.parameters.natural_scale import natural_of_one
 from mcem_jax.keys import Purpose, for_replicates
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.space import Space

@@ -4,12 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mcem_jax.arrays import Array, take
-from mcem_jax.compiling.programs import Effort, call
+from mcem_jax.arrays import Array, as_a_stack, take
 from mcem_jax.engine.after.estimates import batch_at
 from mcem_jax.engine.request import Request
-from mcem_jax.estep.small_kernels import natural_of_one
-from mcem_jax.kernels import constraining
+from mcem_jax.kernels.parameters import constraining
+from mcem_jax.kernels.parameters.natural_scale import natural_of_one
 from mcem_jax.model.binding.stack import Stack
 from mcem_jax.model.problems.problem import Clusters
 from mcem_jax.results.record import Record
@@ -30,9 +29,9 @@ def sandwich(
     if constraints is None:
         jacobian: Array = natural_of_one(problem.reporter, theta)[1]
     else:
-        here = constraints, problem.reporter, theta
-        jacobian = call(constraining.natural, *here, effort=Effort.NONE)[1]
-        scores = np.asarray(call(constraining.turned_scores, *here, scores, effort=Effort.NONE))
+        here = as_a_stack((constraints, problem.reporter, theta))
+        jacobian = constraining.natural(*here, is_batch=False)[1][..., 0]
+        scores = np.asarray(constraining.turned_scores(*here, scores[..., None])[..., 0])
     # A prior, or the adjustment of a restricted likelihood, is shared equally among the clusters.
     scores = np.nan_to_num(scores - scores.mean(0))
     influences = scores @ record["free_cov"][0] @ np.nan_to_num(jacobian)[data.first.visible].T

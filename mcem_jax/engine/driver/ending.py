@@ -6,10 +6,9 @@ import numpy as np
 
 from mcem_jax.arrays import Array, diagonal, namespace
 from mcem_jax.engine.driver.loop import State, settled
-from mcem_jax.estep import small_kernels
 from mcem_jax.estep.base import EStep
-from mcem_jax.kernels import constraining
 from mcem_jax.kernels.louis import Moments
+from mcem_jax.kernels.parameters import constraining, natural_scale
 from mcem_jax.kernels.small import for_each
 from mcem_jax.model.space import Space
 from mcem_jax.model.supports import EDGE
@@ -110,10 +109,9 @@ def _natural(
     no = xp.zeros(theta.shape[1:], bool)
     exact = for_each(np.equal(*space.bounds), theta) | no
     if constraints is None:
-        return *small_kernels.natural(problem.reporter, at_edges, is_batch), 0.0 * no, exact
-    natural = small_kernels.mapped(constraining.natural, theta, is_batch)
-    params, jacobian, _ = natural(constraints, problem.reporter, at_edges)
-    _, _, penalty = natural(constraints, problem.reporter, theta)
+        return *natural_scale.natural(problem.reporter, at_edges, is_batch), 0.0 * no, exact
+    params, jacobian = constraining.natural(constraints, problem.reporter, at_edges, is_batch)
+    penalty = constraining.penalty(constraints, problem.reporter, theta, is_batch)
     return params, jacobian, penalty, exact | ~xp.isnan(constraints.targets)
 
 

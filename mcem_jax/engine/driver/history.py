@@ -10,9 +10,8 @@ import numpy as np
 
 from mcem_jax.arrays import Array, Columns, among
 from mcem_jax.engine.driver.loop import TraceRow
-from mcem_jax.estep import small_kernels
-from mcem_jax.kernels import constraining
-from mcem_jax.kernels.constraining import Constraints
+from mcem_jax.kernels.parameters import constraining, natural_scale
+from mcem_jax.kernels.parameters.constraining import Constraints
 from mcem_jax.model.problems.problem import Reporter
 
 _JACOBIAN_VALUES = 2**20  # in one array
@@ -75,8 +74,7 @@ class History:
             index = owners[first : first + length]
             reporter, constraints = among((self._reporter, self._constraints), index)
             if constraints is None:
-                parts.append(small_kernels.natural(reporter, some, self._is_batch)[0])
+                parts.append(natural_scale.natural(reporter, some, self._is_batch)[0])
             else:
-                natural = small_kernels.mapped(constraining.natural, some, self._is_batch)
-                parts.append(natural(constraints, reporter, some)[0])
+                parts.append(constraining.natural(constraints, reporter, some, self._is_batch)[0])
         return np.concatenate(parts, -1)

@@ -14,12 +14,11 @@ from mcem_jax.arrays import Array, Columns, PyTree, choose, namespace
 from mcem_jax.compiling.vectorising import repeat, share
 from mcem_jax.engine import identity
 from mcem_jax.engine.driver.samples import Constrained, Summed
-from mcem_jax.estep import small_kernels
 from mcem_jax.estep.base import EStep, Sampling
 from mcem_jax.estep.sampled.traced import Sampled
 from mcem_jax.fusion import stored
-from mcem_jax.kernels import constraining
-from mcem_jax.kernels.constraining import Constraints
+from mcem_jax.kernels.parameters import constraining
+from mcem_jax.kernels.parameters.constraining import Constraints
 from mcem_jax.parts.method import Iteration, Method
 from mcem_jax.parts.report import Report
 from mcem_jax.parts.sample import Sample
@@ -76,8 +75,8 @@ def settled(e_step: EStep, state: State, theta: Array) -> Array:
     """Return θ with the coordinates that keep any fixed values solved for."""
     if state.constraints is None:
         return theta
-    settle = small_kernels.mapped(constraining.settle, theta, e_step.setting.is_batch)
-    return settle(state.constraints, e_step.problem.reporter, theta)
+    reporter, is_batch = e_step.problem.reporter, e_step.setting.is_batch
+    return constraining.settle(state.constraints, reporter, theta, is_batch)
 
 
 def init(

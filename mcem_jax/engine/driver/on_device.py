@@ -25,7 +25,7 @@ from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.starts.given import Batch
 from mcem_jax.estep.base import EStep
 from mcem_jax.estep.sampled.compiled import Compiled
-from mcem_jax.kernels.constraining import Constraints
+from mcem_jax.kernels.parameters.constraining import Constraints
 from mcem_jax.parts.method import Method
 from mcem_jax.status import Status
 

@@ -4,11 +4,10 @@ from typing import cast
 
 from mcem_jax.arrays import Array, PyTree, ceil_div
 from mcem_jax.engine.driver import restricting
-from mcem_jax.estep import small_kernels
 from mcem_jax.estep.base import EStep, Sampling
-from mcem_jax.kernels import constraining
-from mcem_jax.kernels.constraining import Constraints
 from mcem_jax.kernels.louis import Moments
+from mcem_jax.kernels.parameters import constraining, natural_scale
+from mcem_jax.kernels.parameters.constraining import Constraints
 from mcem_jax.parts.sample import Sample, Sampler
 
 
@@ -36,7 +35,7 @@ class Summed(Sample):
         return self._sums
 
     def natural(self, theta: Array) -> tuple[Array, Array]:
-        return small_kernels.natural(self.problem.reporter, theta, self.is_batch)
+        return natural_scale.natural(self.problem.reporter, theta, self.is_batch)
 
 
 class Constrained(Sample):
@@ -51,10 +50,8 @@ class Constrained(Sample):
         self.problem = inner.problem.replace(held=constraints.held | padding)
 
     def sums(self) -> tuple[Moments, Array]:
-        adjusted = small_kernels.mapped(constraining.adjusted, self.theta, self.is_batch)
-        reporter = self.problem.reporter
-        return adjusted(self.constraints, reporter, self.inner.theta, *self.inner.sums())
+        here = self.constraints, self.problem.reporter, self.inner.theta
+        return constraining.adjusted(*here, self.inner.sums(), self.is_batch)
 
     def natural(self, theta: Array) -> tuple[Array, Array]:
-        natural = small_kernels.mapped(constraining.natural, theta, self.is_batch)
-        return natural(self.constraints, self.problem.reporter, theta)[:2]
+        return constraining.natural(self.constraints, self.problem.reporter, theta, self.is_batch)

@@ -5,11 +5,10 @@ from collections.abc import Callable, Iterator, Mapping
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcem_jax.arrays import Array, Params
-from mcem_jax.compiling.programs import Effort, call
-from mcem_jax.estep.small_kernels import natural_of_one
-from mcem_jax.kernels import constraining
-from mcem_jax.kernels.constraining import Constraints
+from mcem_jax.arrays import Array, Params, as_a_stack
+from mcem_jax.kernels.parameters import constraining
+from mcem_jax.kernels.parameters.constraining import Constraints
+from mcem_jax.kernels.parameters.natural_scale import natural_of_one
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.problems.problem import scalar
 from mcem_jax.model.space import Space
@@ -129,7 +128,8 @@ def constrained(
     theta[at_edge] = EDGE * sides[at_edge]
     held = at_edge | (sets >= 0) | space.governed(at_edge)
     constraints = Constraints(prior, visible, wanted, sets, held)
-    theta = np.asarray(call(constraining.settle, constraints, reporter, theta, effort=Effort.NONE))
+    stacked = as_a_stack((constraints, reporter, theta))
+    theta = np.asarray(constraining.settle(*stacked, is_batch=False)[:, 0])
     reached = natural_of_one(reporter, theta)[0]
     largest = abs(wanted[inside]).max(initial=1)
     met = np.isnan(wanted) | np.isclose(reached, wanted, _AGREE, _AGREE * largest)

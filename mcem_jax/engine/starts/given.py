@@ -8,7 +8,7 @@ import numpy as np
 from mcem_jax.arrays import repeated, stack
 from mcem_jax.engine.request import Request
 from mcem_jax.engine.starts import fixing, restart
-from mcem_jax.kernels.constraining import Constraints
+from mcem_jax.kernels.parameters.constraining import Constraints
 from mcem_jax.keys import for_replicates
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.binding.options import once

@@ -1,7 +1,8 @@
 """The posterior of the effects at one θ, for the check and for all that follows a fit."""
 
 import math
-from typing import Self
+from functools import cached_property
+from typing import Self, TypeAlias
 
 import numpy as np
 
@@ -24,10 +25,11 @@ from mcem_jax.model.space import Value
 _WORK = 2**21  # rows times draws times points in a sample, within the limits below on its draws
 _FEWEST, _MOST = 128, 4096
 _PROBED = 2  # draws that the check sees
+_MeansAndSds: TypeAlias = tuple[dict[str, Value], dict[str, Value]]
 
 
 class ClusterEffects:
-    """Each method draws a sample of its own. Those that users reach are as in `FormulaEffects`."""
+    """The methods that users reach are as in `FormulaEffects`."""
 
     def __init__(
         self,
@@ -72,9 +74,18 @@ class ClusterEffects:
         pairs = zip(self._problem.terms, arrays, strict=True)
         return {term.name: own if own.shape[-1] > 1 else own[..., 0] for term, own in pairs}
 
-    def moments(self) -> tuple[dict[str, Value], dict[str, Value]]:
+    @cached_property
+    def _summary(self) -> tuple[_MeansAndSds, np.ndarray]:
+        """The moments and the log-weights come from one sample, which is too large to keep."""
+        sample = self._sample()
+        return self._moments(sample), sample.log_weights[0].swapaxes(0, 1)
+
+    def moments(self) -> _MeansAndSds:
         """Return the means and the standard deviations of `problem.effects`."""
-        layout, sample, roots = self._design.layout, self._sample(), self._roots()
+        return self._summary[0]
+
+    def _moments(self, sample: Sample) -> _MeansAndSds:
+        layout, roots = self._design.layout, self._roots()
         inner, *outer = layout.order
         centre = self._proposal.mean[0, layout.places[inner]] @ roots[inner].T
         levels = layout.places[inner][:, 0] // layout.dim
@@ -121,7 +132,7 @@ class ClusterEffects:
 
     def log_weights(self) -> np.ndarray:
         """Return (clusters, draws)."""
-        found = self._sample().log_weights[0].swapaxes(0, 1)
+        found = self._summary[1]
         return found.reshape(len(found), -1)
 
     def scores(self, clusters: Clusters) -> np.ndarray:

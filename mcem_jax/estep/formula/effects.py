@@ -19,8 +19,8 @@ from mcem_jax.model.problems.problem import Clusters
 from mcem_jax.model.space import Value
 from mcem_jax.samplers.importance import Lattice
 
-_WORK = 2**21  # rows times draws in a sample, if that allows a finer lattice than a fit's first
-_FINEST = 64  # times as fine as that first
+_WORK = 2**19  # rows times draws in a sample, within the limits below
+_COARSEST, _FINEST = 2, 64  # times as fine as a fit's first lattice
 _TAIL_DRAWS = 512  # at least, for the shape of the weights' tail
 
 
@@ -64,7 +64,7 @@ class FormulaEffects:
     @property
     def _ample_points(self) -> int:
         fineness = _WORK // (self._problem.work * STREAMS * self._points)
-        return self._points * min(round_up(max(fineness, 1), 0), _FINEST)
+        return self._points * min(round_up(max(fineness, _COARSEST), 0), _FINEST)
 
     def _as_reported(self, sample: Sample) -> Array:
         """Return (dim, levels, draws, samples), the effects in the users' own units."""

@@ -35,14 +35,18 @@ def _best_folds(levels: int, count: int, most_blocks: int, lanes: int, turns: in
 
 
 class Deal:
-    """For `count` replicates that have at most so many `levels`, each drawn at so many `points`."""
+    """For `count` replicates that have at most so many `levels`, each drawn at so many `points`.
+    With `apart`, each level has a lane to itself."""
 
-    def __init__(self, levels: int, count: int, sizes: Sizes, points: int) -> None:
-        self.levels, self.count, self.sizes = levels, count, sizes
+    def __init__(
+        self, levels: int, count: int, sizes: Sizes, points: int, apart: bool = False
+    ) -> None:
+        self.levels, self.count, self.sizes, self.points = levels, count, sizes, points
         self.parts = _parts(points)
         self.turns = max(points // self.parts, 1)
         self.width = sizes.lanes // self.parts  # levels in a block
-        self.folds = _best_folds(levels, count, sizes.blocks, self.width, self.turns)
+        best = _best_folds(levels, count, sizes.blocks, self.width, self.turns)
+        self.folds = levels if apart else best
         self.blocks = ceil_div(levels, self.folds)
         self.calls = ceil_div(self.folds * count, self.width)
 

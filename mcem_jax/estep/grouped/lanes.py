@@ -89,11 +89,11 @@ class Programs:
         return lanes, Wanted.of(self.sampler, self.dim, 0)(theta, keys, places, latents)
 
     def _dealt(
-        self, places: np.ndarray, ranking: Ranking, u: Array, points: int
+        self, places: np.ndarray, ranking: Ranking, u: Array, points: int, apart: bool = False
     ) -> tuple[Deal, list[Lanes]]:
         """Return the lanes of each call."""
         real_levels = int(ranking.lengths.any(1).sum())
-        deal = Deal(real_levels, len(places), self.packed.sizes, points)
+        deal = Deal(real_levels, len(places), self.packed.sizes, points, apart)
         first, lengths, u = map(deal.of_levels, (ranking.first_slots, ranking.lengths, u))
         longest = np.zeros(lengths.shape[:2], np.int32)
         longest[:, : deal.blocks] = lengths[:, : deal.blocks].max(-1)
@@ -118,6 +118,17 @@ class Programs:
         calls = map(Bundle.of, zip(lanes, jobs, strict=True))
         return map(fetched, programs.ahead(program(self.packed.levels, call) for call in calls))
 
+    def _jobs(self, deal: Deal, theta: Array, state: Proposals, sampling: Sampling) -> list[Wanted]:
+        """Return what each call is to draw."""
+        jobs = map(
+            Wanted.of(self.sampler, self.dim, deal.points, deal.parts, deal.folds),
+            deal.of_replicates(theta),
+            deal.of_replicates(sampling.key),
+            deal.of_folds((sampling.iteration << 32) + np.arange(deal.folds)[:, None]),
+            deal.of_levels(state.spread),
+        )
+        return list(jobs)
+
     def measure(
         self,
         places: np.ndarray,
@@ -132,20 +143,25 @@ class Programs:
         grown = self._effort_for(points, _GROWN_WORK)
         self._efforts[sums.measure] = max(self._efforts[sums.measure], grown)
         deal, lanes = self._dealt(places, ranking, state.mode, points)
-        jobs = map(
-            Wanted.of(self.sampler, self.dim, points, deal.parts, deal.folds),
-            deal.of_replicates(theta),
-            deal.of_replicates(sampling.key),
-            deal.of_folds((sampling.iteration << 32) + np.arange(deal.folds)[:, None]),
-            deal.of_levels(state.spread),
-        )
-        results = self._results(sums.measure, deal, lanes, list(jobs))
+        results = self._results(sums.measure, deal, lanes, self._jobs(deal, theta, state, sampling))
         by_lane, shares, by_level = zip(*results, strict=True)
         summed = deal.by_fold([part.values for part in by_lane]).sum(-2)
         totals, errors = by_lane[0].replace(values=summed).opened()
         gathered = deal.by_level([part.values for part in by_level])
         proposals = Proposals(*by_level[0].replace(values=gathered).opened())
         return sums.moments(totals, errors, deal.by_fold(shares).min(0)), proposals
+
+    def level_scores(
+        self, ranking: Ranking, theta: np.ndarray, state: Proposals, sampling: Sampling
+    ) -> np.ndarray:
+        """Return (ranks, P), the score of each level of a lone replicate."""
+        points = sampling.draws.item() // STREAMS
+        deal, lanes = self._dealt(np.zeros(1, int), ranking, state.mode, points, apart=True)
+        jobs = self._jobs(deal, theta[:, None], state, sampling)
+        by_lane = [found[0] for found in self._results(sums.measure, deal, lanes, jobs)]
+        by_rank = deal.by_fold([part.values for part in by_lane])[..., 0]
+        totals, errors = by_lane[0].replace(values=by_rank).opened()
+        return np.transpose(totals.score + errors.score_bias)
 
     def probe(
         self,

@@ -5,12 +5,10 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
 
 from mcem_jax import checks
 from mcem_jax.arrays import Columns
-from mcem_jax.compiling import programs
 from mcem_jax.glmm.analysis import (
     checking,
     explained,
@@ -28,7 +26,6 @@ from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.families import censoring
 from mcem_jax.glmm.rows import simulation
 from mcem_jax.glmm.rows.linear import in_place
-from mcem_jax.keys import Purpose, as_key, for_replicates
 from mcem_jax.results.fit import AfterFit, Fit
 from mcem_jax.results.papers.typesetting import for_a_row
 from mcem_jax.results.profile import Profile
@@ -250,10 +247,8 @@ class MixedFit(FormulaFit):
         design = self._design
         if censored and not design.formula.censored:
             raise ValueError("censored=True needs a response written as censored(lower, upper)")
-        with programs.settings():
-            draw = simulation.response_sampler(design, self.params)
-            keys = as_key(for_replicates(seed, np.arange(replicates or 1), Purpose.SIMULATION))
-            drawn = np.asarray(jax.jit(jax.vmap(draw))(keys))
+        drawn = simulation.responses(design, self.params, replicates or 1, seed)
+        drawn = drawn[design.frame.complete].T
         if design.thresholds:
             drawn = design.response.scores[drawn.astype(int)]
         elif design.response.labels is not None and design.response.labels.dtype.kind == "i":

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, Columns, Numbers, Params, Row
+from mcem_jax.glmm.families.randomness import Random
 from mcem_jax.glmm.frame import Column, Factor, Frame
 from mcem_jax.model.expansions import Expansion
 from mcem_jax.model.space import Entry
@@ -121,7 +122,7 @@ class Family:
         """On the scale of the mean."""
         raise NotImplementedError
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
         raise NotImplementedError
 
     def latent_variance(self, params: Params, eta: Array) -> Numbers:

@@ -13,6 +13,7 @@ from mcem_jax.arrays import Array, Columns, Numbers, Params, Row, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.glmm.families.base import Family, Response, Start, is_count, log_factorial, rounded
 from mcem_jax.glmm.families.counts import LIMIT
+from mcem_jax.glmm.families.randomness import Random
 from mcem_jax.glmm.frame import Column, Factor, Frame
 from mcem_jax.glmm.supports import ToInfinity
 from mcem_jax.model import densities, expansions
@@ -174,10 +175,10 @@ class Binomial(OnAChance):
         correlation = 1 / (1 + params.get("precision", math.inf))  # between two trials of a row
         return mean * (1 - mean) * (1 + (trials - 1) * correlation) / trials
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
         if trials is None:
-            return 1.0 * jax.random.bernoulli(key, self.mean(params, eta))
-        return jax.random.binomial(jnp.asarray(key), trials, self.mean(params, eta))
+            return random.draw("bernoulli", self.mean(params, eta), shape=eta.shape)
+        return random.draw("binomial", trials, self.mean(params, eta), shape=eta.shape)
 
 
 class BetaBinomial(Binomial):
@@ -212,13 +213,13 @@ class BetaBinomial(Binomial):
         log_precision = expansions.at_most(own[0], math.log(LIMIT))
         return row["constant"] - expansions.log_rising(log_precision, row["n"])
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
         assert trials is not None
-        first, second = jax.random.split(key)
+        first, second = random.split(2)
         mean = self.mean(params, eta)
         precision = jnp.minimum(params["precision"], LIMIT)
-        chance = jax.random.beta(first, mean * precision, (1 - mean) * precision)
-        return jax.random.binomial(second, trials, chance)
+        chance = first.draw("beta", mean * precision, (1 - mean) * precision, shape=eta.shape)
+        return second.draw("binomial", trials, chance, shape=eta.shape)
 
 
 class Ordinal(OnAChance):
@@ -297,6 +298,6 @@ class Ordinal(OnAChance):
         below = super().mean(params, params["thresholds"] - eta[..., None])
         return jnp.diff(below, prepend=0.0, append=1.0)
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
-        error = (jax.random.logistic if self.link == "logit" else jax.random.normal)(key, eta.shape)
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
+        error = random.draw("logistic" if self.link == "logit" else "normal", shape=eta.shape)
         return 1.0 * ((eta + error)[..., None] > params["thresholds"]).sum(-1)

@@ -12,6 +12,7 @@ from mcem_jax.arrays import Array, Columns, Numbers, Params, Row, namespace
 from mcem_jax.glmm.families.base import Family, Response, Start
 from mcem_jax.glmm.families.categories import OnAChance
 from mcem_jax.glmm.families.counts import LIMIT
+from mcem_jax.glmm.families.randomness import Random
 from mcem_jax.glmm.supports import ToInfinity
 from mcem_jax.model import densities, expansions
 from mcem_jax.model.expansions import Expansion
@@ -151,8 +152,8 @@ class Gaussian(Censorable):
     def latent_variance(self, params: Params, eta: Array) -> Numbers:
         return super().latent_variance(params, eta) if self.link == "log" else params["sigma"] ** 2
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
-        return self.mean(params, eta) + params["sigma"] * jax.random.normal(key, eta.shape)
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
+        return self.mean(params, eta) + params["sigma"] * random.draw("normal", shape=eta.shape)
 
 
 class StudentT(_Continuous):
@@ -189,10 +190,9 @@ class StudentT(_Continuous):
     def latent_variance(self, params: Params, eta: Array) -> Numbers:
         return self.variance(params, eta, 1)
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
-        return eta + params["sigma"] * jax.random.t(
-            key, jnp.minimum(params["df"], LIMIT), eta.shape
-        )
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
+        df = jnp.minimum(params["df"], LIMIT)
+        return eta + params["sigma"] * random.draw("t", df, shape=eta.shape)
 
 
 class Lognormal(Censorable, _Positive):
@@ -216,8 +216,8 @@ class Lognormal(Censorable, _Positive):
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return self.mean(params, eta) ** 2 * jnp.expm1(params["sigma"] ** 2)
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
-        return jnp.exp(eta + params["sigma"] * jax.random.normal(key, eta.shape))
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
+        return jnp.exp(eta + params["sigma"] * random.draw("normal", shape=eta.shape))
 
 
 class Weibull(Censorable, _Positive):
@@ -272,8 +272,8 @@ class Weibull(Censorable, _Positive):
     def latent_variance(self, params: Params, eta: Array) -> Numbers:
         return math.pi**2 / 6 / params["shape"] ** 2
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
-        return jnp.exp(eta - jax.random.gumbel(key, eta.shape) / params["shape"])
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
+        return jnp.exp(eta - random.draw("gumbel", shape=eta.shape) / params["shape"])
 
 
 class Gamma(_Positive):
@@ -301,8 +301,9 @@ class Gamma(_Positive):
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return jnp.exp(2 * eta) / params["shape"]
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
-        return jnp.exp(eta) * jax.random.gamma(key, params["shape"], eta.shape) / params["shape"]
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
+        drawn = random.draw("gamma", params["shape"], shape=eta.shape)
+        return jnp.exp(eta) * drawn / params["shape"]
 
 
 class Beta(_Continuous, OnAChance):
@@ -351,7 +352,7 @@ class Beta(_Continuous, OnAChance):
     def latent_variance(self, params: Params, eta: Array) -> Numbers:
         return self.variance_by_slope(params, eta)
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
         mean, precision = self.mean(params, eta), params["precision"]
-        drawn = jax.random.beta(key, mean * precision, (1 - mean) * precision)
+        drawn = random.draw("beta", mean * precision, (1 - mean) * precision, shape=eta.shape)
         return jnp.clip(drawn, jnp.finfo(drawn.dtype).tiny, 1 - jnp.finfo(drawn.dtype).epsneg)

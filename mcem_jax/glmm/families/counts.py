@@ -10,6 +10,7 @@ import numpy as np
 from mcem_jax.arrays import Array, Columns, Numbers, Params, Row, namespace
 from mcem_jax.fusion import stored
 from mcem_jax.glmm.families.base import Family, Response, Start, is_count, log_factorial
+from mcem_jax.glmm.families.randomness import Random
 from mcem_jax.glmm.supports import ToInfinity
 from mcem_jax.model import densities, expansions
 from mcem_jax.model.expansions import Expansion
@@ -79,16 +80,16 @@ class Poisson(Family):
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return jnp.exp(eta)
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
-        return 1.0 * jax.random.poisson(key, jnp.exp(eta))
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
+        return random.draw("poisson", jnp.exp(eta), shape=eta.shape)
 
 
-def _mixed(key: Array, eta: Array, theta: Array) -> Array:
+def _mixed(random: Random, eta: Array, theta: Array) -> Array:
     """Poisson draws at rates with a gamma distribution."""
-    first, second = jax.random.split(key)
+    first, second = random.split(2)
     theta = jnp.minimum(theta, LIMIT)
-    rates = jnp.exp(eta) * jax.random.gamma(first, theta, eta.shape) / theta
-    return 1.0 * jax.random.poisson(second, rates)
+    rates = jnp.exp(eta) * first.draw("gamma", theta, shape=eta.shape) / theta
+    return second.draw("poisson", rates, shape=eta.shape)
 
 
 def _mean_and_log_ratio(eta: Array, theta: Array, y: Array) -> tuple[Array, Array]:
@@ -176,8 +177,8 @@ class NegativeBinomial(Poisson):
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return jnp.exp(eta) * (1 + jnp.exp(eta) / params["theta"])
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
-        return _mixed(key, eta, params["theta"])
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
+        return _mixed(random, eta, params["theta"])
 
 
 class NegativeBinomial1(Poisson):
@@ -209,8 +210,8 @@ class NegativeBinomial1(Poisson):
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         return jnp.exp(eta) * (1 + params["alpha"])
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
-        return _mixed(key, eta, jnp.exp(eta) / params["alpha"])
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
+        return _mixed(random, eta, jnp.exp(eta) / params["alpha"])
 
 
 class _Truncated(Poisson):
@@ -239,16 +240,18 @@ class _Truncated(Poisson):
         square = super().variance(params, eta, trials) + jnp.exp(2 * eta)
         return square / self._above_zero(params, eta) - self.mean(params, eta) ** 2
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
         """The time of a first event in (0, 1), the rate given that, and the events after it."""
-        keys, mean = jax.random.split(key, 3), jnp.exp(eta)
-        hazard = -jnp.log1p(-jax.random.uniform(keys[0], eta.shape) * self._above_zero(params, eta))
-        time, rate = hazard / mean, mean
+        first, second, third = random.split(3)
+        mean, chance = jnp.exp(eta), first.draw("uniform", shape=eta.shape)
+        hazard = -jnp.log1p(-chance * self._above_zero(params, eta))
+        time = hazard / mean
+        rate: Array = mean
         if self.own:
             theta = jnp.minimum(params["theta"], LIMIT)
             time = theta / mean * jnp.expm1(hazard / theta)
-            rate = jax.random.gamma(keys[1], theta + 1, eta.shape) / (theta / mean + time)
-        return 1.0 + jax.random.poisson(keys[2], rate * jnp.maximum(1 - time, 0))
+            rate = second.draw("gamma", theta + 1, shape=eta.shape) / (theta / mean + time)
+        return 1.0 + third.draw("poisson", rate * jnp.maximum(1 - time, 0), shape=eta.shape)
 
 
 class TruncatedPoisson(_Truncated):

@@ -11,6 +11,7 @@ import numpy as np
 from mcem_jax.arrays import Array, Function, Numbers, Params, Row
 from mcem_jax.glmm import families
 from mcem_jax.glmm.families.base import Response, Start
+from mcem_jax.glmm.families.randomness import ByKey, Random
 from mcem_jax.model.problems.problem import scalar
 from mcem_jax.model.space import Space
 from mcem_jax.model.structure.guarding import guarded
@@ -66,12 +67,14 @@ class _Given(families.Family):
     def mean(self, params: Params, eta: Array) -> Array:
         return self._function("mean_of")(params, eta)
 
-    def draw(self, key: Array, params: Params, eta: Array, trials: Array | None) -> Array:
-        return 1.0 * self._function("draw_of")(key, params, eta)
+    def draw(self, random: Random, params: Params, eta: Array, trials: Array | None) -> Array:
+        assert isinstance(random, ByKey)
+        return 1.0 * self._function("draw_of")(random.key, params, eta)
 
     def variance(self, params: Params, eta: Array, trials: Numbers) -> Array:
         def add_square(total: Array, key: Array) -> tuple[Array, None]:
-            return total + (self.draw(key, params, eta, None) - self.mean(params, eta)) ** 2, None
+            drawn = self.draw(ByKey(key), params, eta, None)
+            return total + (drawn - self.mean(params, eta)) ** 2, None
 
         keys = jax.random.split(jax.random.key(0), _DRAWS)
         total, _ = jax.lax.scan(add_square, 0.0 * eta, keys)

@@ -18,11 +18,12 @@ from mcem_jax.glmm.formula.formula import MAIN, ZEROS
 from mcem_jax.glmm.likelihood import degeneracy, restriction, zeros
 from mcem_jax.glmm.likelihood.chained import ChainedProblem
 from mcem_jax.glmm.likelihood.density import RowDensity, StandardEffect
-from mcem_jax.glmm.likelihood.guess import guess, guesses
 from mcem_jax.glmm.likelihood.normal import NormalRowDensity
 from mcem_jax.glmm.likelihood.parts import PartsDensity, is_in_the_mean
+from mcem_jax.glmm.likelihood.reporters import FormulaReporter
 from mcem_jax.glmm.likelihood.response import response_rows, without_zeros
 from mcem_jax.glmm.likelihood.standard import SMALL, Standard, correlation_name, slots
+from mcem_jax.glmm.likelihood.starts.guess import guess, guesses
 from mcem_jax.glmm.supports import Autocorrelation, Spread
 from mcem_jax.model.binding.bound import Bound, Coding
 from mcem_jax.model.binding.stack import Stack
@@ -85,7 +86,7 @@ class BoundFormula(Bound):
         names = set(np.array(list(self.space.shapes))[held].tolist())
         if not self._lacks_coordinates_for(names):
             return self
-        if self.problem.scaling is None:
+        if not isinstance(self, StandardFormula):
             names |= {e.name for e in self.space.entries if getattr(e.support, "is_held", False)}
         unscaled = plain(self.design, self.padding, names)
         problem = unscaled.problem.replace(caution=self.problem.caution)
@@ -286,6 +287,8 @@ def plain(design: Design, padding: Padding, held: Collection[str] = ()) -> Bound
     ill_conditioned = any(part.ill_conditioned for part in predictors.parts.values())
     problem = bound.problem.replace(fragile=bool(rough.fragile) or ill_conditioned)
     bound = _linked(design, replace(bound, problem=problem, start=rough.start))
+    problem = bound.problem.replace(scaling=FormulaReporter(bound.problem.space))
+    bound = replace(bound, problem=problem)
     return BoundFormula(**vars(bound), design=design, padding=padding)
 
 
@@ -383,7 +386,7 @@ def _linked(design: Design, bound: Bound) -> Bound:
     """With the levels of each `ar1` term in a chain."""
     inner, links = bound.problem, {}
     for at, series in _series(design).items():
-        name = series.extras[0].name if inner.scaling is None else correlation_name(at)
+        name = series.extras[0].name if inner.held is None else correlation_name(at)
         links[at, name] = series.gaps
     if not links:
         return bound

@@ -124,6 +124,21 @@ def sds_and_correlations(basis: Array, free: Array) -> tuple[Array, Array]:
     return xp.concatenate([sds, correlations]), jacobian
 
 
+def from_partial_correlations(size: int, free: Array) -> tuple[Array, Array]:
+    """Return `Spread.report` of these coordinates, and its Jacobian."""
+    xp = namespace(free)
+    sds = xp.exp(free[:size])
+    with_unit_sds = xp.concatenate([xp.zeros_like(sds), free[size:]])
+    entries = _from_sds_and_correlations(size, with_unit_sds)
+    root = xp.tensordot(places_in_a_root(size), entries.values, (0, 0))
+    rates = xp.tensordot(places_in_a_root(size), entries.jacobian[:, size:], (0, 0))
+    rows, columns = np.tril_indices(size, -1)
+    correlations = (root[rows] * root[columns]).sum(1)
+    changes = rates[rows] * root[columns][:, :, None] + root[rows][:, :, None] * rates[columns]
+    of_sds = xp.where(np.eye(size, dtype=bool)[..., None], sds, 0)
+    return xp.concatenate([sds, correlations]), on_a_diagonal([of_sds, changes.sum(1)], 2)
+
+
 def effects_in(support: Support) -> int:
     """Return how many effects a block with this support has."""
     return math.isqrt(math.prod(support.shape))

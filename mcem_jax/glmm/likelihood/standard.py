@@ -17,11 +17,11 @@ from mcem_jax.glmm.design.matrices import each_times, triangle_of
 from mcem_jax.glmm.design.predictors import Predictors
 from mcem_jax.glmm.formula.formula import MAIN, ZEROS
 from mcem_jax.glmm.likelihood import coordinates, zeros
+from mcem_jax.glmm.likelihood.reporters import FormulaReporter
 from mcem_jax.glmm.supports import Autocorrelation, Coefficients, Root, ToInfinity
 from mcem_jax.kernels.small import for_each, times
-from mcem_jax.model.problems.problem import Reporter
 from mcem_jax.model.space import Entry, Space, Value
-from mcem_jax.model.supports import EDGE, Ordered, positive, real
+from mcem_jax.model.supports import EDGE, Ordered, Support, positive, real
 from mcem_jax.node import static
 from mcem_jax.results.record import split
 from mcem_jax.written.uncompiled import in_numpy
@@ -43,7 +43,7 @@ class NoZeros(NamedTuple):
     intercept: int  # the coefficient that is then -∞
 
 
-class Scaling(Reporter):
+class Scaling(FormulaReporter):
     groupings: tuple[Loadings, ...] = static()
     no_zeros: NoZeros | None = static()
     beta: Array  # (slots, slots): the users' coefficients from the standard ones
@@ -69,33 +69,28 @@ class Scaling(Reporter):
         return jnp.concatenate([values[entry.name].ravel() for entry in self.space.entries])
 
     def written_out(self, thetas: Array) -> tuple[Array, Array] | None:
-        """An `ar1` term and the supports of a user's family are left to JAX."""
-        xp = namespace(thetas)
-        bases = dict(self._bases_of_blocks())
-        parts = []
-        for entry, part in self.space.slices():
-            support, free = entry.support, thetas[part]
-            if entry.name == "beta":
-                basis = xp.broadcast_to(self.beta, (len(free), *free.shape))
-                parts.append((self._with_no_zeros(times(basis, free), free), basis))
-            elif isinstance(support, Root):
-                parts.append(coordinates.sds_and_correlations(bases[entry.name], free))
-            elif isinstance(support, Ordered):
-                parts.append(coordinates.thresholds(free)[:2])
-            elif support == positive() or isinstance(support, ToInfinity):
-                value = xp.exp(free) * (abs(bases[entry.name][0]) if entry.name in bases else 1)
-                parts.append((value, value[None]))
-            else:
-                return None
-        values = xp.concatenate([values for values, _ in parts])
-        jacobian = coordinates.on_a_diagonal([jacobian for _, jacobian in parts], 2)
-        if not isinstance(support, Ordered):
-            return values, jacobian
-        # The thresholds are last, and take up the shift of the centred columns.
-        is_threshold = (np.arange(len(thetas)) >= part.start)[:, None]
+        found, last = super().written_out(thetas), self.space.entries[-1].support
+        if found is None or not isinstance(last, Ordered):
+            return found
+        # The thresholds take up the shift of the centred columns.
+        xp, (values, jacobian) = namespace(thetas), found
+        is_threshold = (np.arange(len(thetas)) >= len(thetas) - last.size)[:, None]
         shift = xp.pad(self.shift, ((0, len(thetas) - len(self.shift)), (0, 0)))
         values += is_threshold * (self.shift * thetas[: len(self.shift)]).sum(0)
         return values, jacobian + is_threshold[:, None] * shift
+
+    def _block(self, name: str, support: Support, free: Array) -> tuple[Array, Array] | None:
+        xp = namespace(free)
+        if name == "beta":
+            basis = xp.broadcast_to(self.beta, (len(free), *free.shape))
+            return self._with_no_zeros(times(basis, free), free), basis
+        bases = dict(self._bases_of_blocks())
+        if isinstance(support, Root):
+            return coordinates.sds_and_correlations(bases[name], free)
+        if name in bases:
+            sd = xp.exp(free) * abs(bases[name][0])
+            return sd, sd[None]
+        return super()._block(name, support, free)
 
     def _bases_of_blocks(self) -> Iterator[tuple[str, Array]]:
         """Yield the name of each block of correlated effects, and its part of the `bases`."""

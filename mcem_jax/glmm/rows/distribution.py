@@ -16,6 +16,7 @@ import numpy as np
 from mcem_jax.arrays import Array, Function, Params, ceil_div, take
 from mcem_jax.compiling import programs
 from mcem_jax.glmm.families.base import Family
+from mcem_jax.glmm.families.randomness import Random
 from mcem_jax.glmm.formula.formula import DISPERSION, MAIN, ZEROS
 from mcem_jax.glmm.likelihood.parts import dispersed
 from mcem_jax.node import Node, static
@@ -68,12 +69,12 @@ class Distribution(Node):
         """What a row that is no extra zero adds on the scale of the main predictor."""
         return self._in_chunks(_latent_variance)
 
-    def draw(self, key: Array) -> Array:
+    def draw(self, random: Random) -> Array:
         """A JAX function, given the effects. It gives successes, and values before censoring."""
-        y = self.family.draw(key, self._params(self.etas), self.etas[MAIN], self.sizes.trials)
+        y = self.family.draw(random, self._params(self.etas), self.etas[MAIN], self.sizes.trials)
         if ZEROS not in self.etas:
             return y
-        thresholds = jax.random.logistic(jax.random.fold_in(key, _ZEROS_STREAM), y.shape)
+        thresholds = random.apart(_ZEROS_STREAM).draw("logistic", shape=y.shape)
         return jnp.where(thresholds < self.etas[ZEROS], 0, y)
 
     def _params(self, etas: Etas) -> Params:

@@ -1,27 +1,20 @@
 """Simulating a study that has a design and no response yet."""
 
 import ast
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcem_jax.arrays import Array, Columns, ceil_div
+from mcem_jax.arrays import Columns
 from mcem_jax.glmm import families
 from mcem_jax.glmm.design.design import Design
-from mcem_jax.glmm.design.series import Series
 from mcem_jax.glmm.formula.expressions import names_in
-from mcem_jax.glmm.formula.formula import MAIN, Formula
+from mcem_jax.glmm.formula.formula import Formula
 from mcem_jax.glmm.likelihood import binding
 from mcem_jax.glmm.rows import simulation
-from mcem_jax.glmm.rows.linear import Rows, in_place
-from mcem_jax.keys import Purpose
+from mcem_jax.glmm.rows.linear import in_place
 from mcem_jax.model.data import columns
-
-_AT_ONCE = 2**16  # responses in a call, so that one program serves designs of every size
-FOR_ONE = 2**10  # the same, for a design that has a single replicate
 
 
 class _Indexed(dict[str, np.ndarray]):
@@ -104,63 +97,6 @@ def checked(design: Design, params: Mapping[str, ArrayLike]) -> Columns:
     return {name: np.asarray(value, float) for name, value in params.items()}
 
 
-def responses(
-    design: Design, params: Columns, replicates: int, seed: int, at_once: int = _AT_ONCE
-) -> np.ndarray:
-    """(rows of the table, replicates), with new effects in each, and NaN in the rows that the
-    design drops. More replicates leave the first as they were."""
-    rows, count = Rows(design, "marginal"), len(design.frame)
-    fixed = rows.fixed(params)
-    loadings, together = simulation.standard_loadings(rows, params), max(at_once // count, 1)
-    random = np.random.default_rng([seed, int(Purpose.SIMULATION)])
-    draw: Callable[[Columns], np.ndarray]
-    if binding.is_normal(design):
-        draw = partial(_with_normal_errors, rows.sizes.precisions, params["sigma"], random)
-    else:
-        draw = _in_calls(rows, params, seed, together, at_once)
-    blocks = ceil_div(replicates, together)
-    whole = np.full((blocks, together, len(design.frame.complete)), np.nan)
-    for block in whole:
-        etas = {component: np.tile(eta, (together, 1)) for component, eta in fixed.items()}
-        for grouping, by_component in loadings.items():
-            u = random.normal(size=(together, len(grouping.levels), len(grouping.effects)))
-            if isinstance(grouping, Series):
-                _carry_over(u, grouping.carried(params))
-            for component, loading in by_component.items():
-                etas[component] += np.einsum("rnq,nq->rn", u.take(grouping.codes, 1), loading)
-        block[:, design.frame.complete] = draw(etas)
-    return whole.reshape(blocks * together, -1)[:replicates].T
-
-
-def _in_calls(
-    rows: Rows, params: Columns, seed: int, together: int, at_once: int
-) -> Callable[[Columns], np.ndarray]:
-    """The family's draws, from the linear predictors of so many replicates."""
-    draw = simulation.Responses(rows.design.family, seed, simulation.quick_draw)
-    count = together * len(rows.design.frame)
-    calls = ceil_div(count, at_once)
-
-    def by_call(values: np.ndarray) -> np.ndarray:
-        return np.resize(values, (calls, at_once))
-
-    sizes = jax.tree.map(by_call, rows.sizes)
-
-    def drawn(etas: Columns) -> np.ndarray:
-        given = rows.distribution(params, jax.tree.map(by_call, etas)).replace(sizes=sizes)
-        ys = np.concatenate([draw(given.take(at)) for at in range(calls)])
-        return ys[:count].reshape(together, -1)
-
-    return drawn
-
-
-def _with_normal_errors(
-    precisions: Array | None, sigma: np.ndarray, random: np.random.Generator, etas: Columns
-) -> np.ndarray:
-    """NumPy draws these three times as fast as JAX, and the fits compile nothing either."""
-    sds = sigma if precisions is None else sigma / np.sqrt(precisions)
-    return etas[MAIN] + sds * random.standard_normal(etas[MAIN].shape)
-
-
 def fills_a_column(formula: Formula) -> bool:
     """Whether a simulated response gives the value of the one column that it stands for. That of
     `log(y)`, of `censored()` or of `cbind(yes, no)` does not."""
@@ -171,16 +107,8 @@ def fills_a_column(formula: Formula) -> bool:
 
 
 def as_a_column(design: Design, simulated: np.ndarray) -> np.ndarray:
-    """The `responses` as a table would hold them."""
+    """Simulated responses as a table would hold them."""
     if not design.response.is_share:
         return simulated
     assert design.response.trials is not None
     return simulated / in_place(design.response.trials, design.frame.complete)[:, None]
-
-
-def _carry_over(u: np.ndarray, carried: np.ndarray) -> None:
-    """Make standard normal effects an autoregression over their second axis."""
-    for level in np.flatnonzero(carried):
-        u[:, level] = (
-            carried[level] * u[:, level - 1] + (1 - carried[level] ** 2) ** 0.5 * u[:, level]
-        )

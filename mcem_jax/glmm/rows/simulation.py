@@ -1,24 +1,31 @@
 """Drawing responses, with new effects or with given ones."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import Array, Columns, Function
+from mcem_jax.arrays import Array, Columns, ceil_div
 from mcem_jax.compiling import programs
 from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.design.groupings import Grouping
 from mcem_jax.glmm.design.series import Series
 from mcem_jax.glmm.families import Response
 from mcem_jax.glmm.families.base import Family
-from mcem_jax.glmm.rows.distribution import Distribution, Etas, compiled
+from mcem_jax.glmm.families.randomness import ByGenerator, ByKey
+from mcem_jax.glmm.formula.formula import MAIN
+from mcem_jax.glmm.likelihood.binding import is_normal
+from mcem_jax.glmm.rows.distribution import Distribution, Etas
 from mcem_jax.glmm.rows.linear import Rows
-from mcem_jax.keys import Purpose, as_key, for_replicates, quickly
+from mcem_jax.keys import Purpose, as_key, for_replicates
+from mcem_jax.written.uncompiled import in_numpy
 
 MOST_ROWS = 2**24  # once counts of identical rows are written out
 _CELLS = 2**21  # draws times rows at a time
+_AT_ONCE = 2**16  # responses in a block of replicates, which then fits the cache
+FOR_ONE = 2**10  # the same, for a design that has a single replicate
 
 
 def each_row(response: Response) -> np.ndarray:
@@ -29,10 +36,6 @@ def each_row(response: Response) -> np.ndarray:
             f"simulating needs weights that are whole counts of rows, {MOST_ROWS:,} at most"
         )
     return np.arange(len(counts)).repeat(counts.astype(int))
-
-
-def quick_draw(distribution: Distribution, key: Array) -> Array:
-    return quickly(distribution.draw, key)
 
 
 def _in_series(carried: Array, innovations: Array) -> Array:
@@ -73,7 +76,7 @@ def response_sampler(design: Design, params: Columns) -> Callable[[Array], Array
                 u = _in_series(grouping.carried(params), u)
             for component, loading in loadings[grouping].items():
                 etas[component] = etas[component] + (loading * u[grouping.codes]).sum(1)
-        return rows.distribution(params, etas).draw(response_key)
+        return rows.distribution(params, etas).draw(ByKey(response_key))
 
     return sample
 
@@ -85,15 +88,60 @@ def in_chunks(places: np.ndarray, draws: int) -> list[np.ndarray]:
 
 
 class Responses:
-    """Draws from distributions of one family, with a new key for each call."""
+    """Draws from distributions of one family, with new random numbers for each call."""
 
-    def __init__(self, family: Family, seed: int, draw: Function = Distribution.draw) -> None:
-        self.seed, self.calls = seed, 0
+    def __init__(self, family: Family, seed: int) -> None:
+        self._is_built_in, self._seed, self._calls = family.is_built_in, seed, 0
+        self._generator = np.random.default_rng([seed, int(Purpose.RESPONSES)])
         # A user's family compares by its density alone, so its draws are traced anew.
-        self._draw = compiled(draw) if family.is_built_in else jax.jit(lambda *given: draw(*given))
+        self._compiled = jax.jit(lambda distribution, key: distribution.draw(ByKey(key)))
 
     def __call__(self, distribution: Distribution) -> np.ndarray:
-        self.calls += 1
+        if self._is_built_in:
+            random = ByGenerator(self._generator)
+            return np.asarray(in_numpy(partial(Distribution.draw, random=random), distribution))
+        self._calls += 1
         with programs.settings():
-            key = as_key(for_replicates(self.seed, [self.calls], Purpose.RESPONSES)[0])
-            return np.asarray(self._draw(distribution, key))
+            key = as_key(for_replicates(self._seed, [self._calls], Purpose.RESPONSES)[0])
+            return np.asarray(self._compiled(distribution, key))
+
+
+def responses(
+    design: Design, params: Columns, replicates: int, seed: int, at_once: int = _AT_ONCE
+) -> np.ndarray:
+    """Return (rows of the table, replicates), with new effects in each, and NaN in the rows that
+    the design drops. More replicates leave the first as they were."""
+    rows, together = Rows(design, "marginal"), max(at_once // len(design.frame), 1)
+    fixed, loadings = rows.fixed(params), standard_loadings(rows, params)
+    random = np.random.default_rng([seed, int(Purpose.SIMULATION)])
+    draw, blocks = Responses(design.family, seed), ceil_div(replicates, together)
+    whole = np.full((blocks, together, len(design.frame.complete)), np.nan)
+    for block in whole:
+        etas = {component: np.tile(eta, (together, 1)) for component, eta in fixed.items()}
+        for grouping, by_component in loadings.items():
+            u = random.normal(size=(together, len(grouping.levels), len(grouping.effects)))
+            if isinstance(grouping, Series):
+                _carry_over(u, grouping.carried(params))
+            for component, loading in by_component.items():
+                etas[component] += np.einsum("rnq,nq->rn", u.take(grouping.codes, 1), loading)
+        if is_normal(design):
+            drawn = _with_normal_errors(rows.sizes.precisions, params["sigma"], random, etas)
+        else:
+            drawn = draw(rows.distribution(params, dict(etas)))
+        block[:, design.frame.complete] = drawn
+    return whole.reshape(blocks * together, -1)[:replicates].T
+
+
+def _with_normal_errors(
+    precisions: Array | None, sigma: np.ndarray, random: np.random.Generator, etas: Columns
+) -> np.ndarray:
+    """Normal fits are so quick that even tracing the family's draw would show in their power."""
+    sds = sigma if precisions is None else sigma / np.sqrt(precisions)
+    return etas[MAIN] + sds * random.standard_normal(etas[MAIN].shape)
+
+
+def _carry_over(u: np.ndarray, carried: np.ndarray) -> None:
+    """Make standard normal effects an autoregression over their second axis."""
+    for level in np.flatnonzero(carried):
+        innovation = (1 - carried[level] ** 2) ** 0.5 * u[:, level]
+        u[:, level] = carried[level] * u[:, level - 1] + innovation

@@ -61,6 +61,10 @@ class Reporter(Node):
         """Return `with_jacobian` for replicates on a last axis, if that needs no program."""
         return None
 
+    def hessian_written_out(self, thetas: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+        """Return the Hessian of a weighted sum of the `report`, on the same terms."""
+        return None
+
     def effects(self, values: dict[str, Value]) -> dict[str, Value]:
         return values
 
@@ -113,11 +117,11 @@ class Problem(Node):
     dtype: str = static()
     data: Any  # what closed forms and users' samplers receive
     band: Band | None = field(default=None, kw_only=True)  # if the latents' Hessian has one
-    # Only a problem in coordinates of its model's choosing has the next three.
+    # Only a problem in coordinates of its model's choosing has the next two.
     held: Array | None = field(default=None, kw_only=True)  # coordinates that only pad a shape
     # A failure that the data show; or its negative, if they only make it likely.
     known_status: Array | None = field(default=None, kw_only=True)
-    scaling: Reporter | None = field(default=None, kw_only=True)  # back to the users' coordinates
+    scaling: Reporter | None = field(default=None, kw_only=True)  # if the model has its own
     restriction: Restriction | None = field(default=None, kw_only=True)  # with `reml=True`
     caution: Caution = keyword(default=Caution.NONE, kw_only=True)
     apart: object = keyword(default=None, kw_only=True)  # it keeps its programs from other fits

@@ -6,6 +6,7 @@ from scipy import special, stats
 import mcem_jax as mc
 from mcem_jax.glmm import families
 from mcem_jax.glmm.families import Response
+from mcem_jax.glmm.families.randomness import ByKey
 from tests import oracles
 
 # The family, its link, its own parameter, and the response's distribution in SciPy.
@@ -46,7 +47,8 @@ def test_density_mean_and_draws_agree_with_scipy(x64, case):
     found = jax.jit(family.log_lik)(params, family.rows(Response(y)), eta)
     np.testing.assert_allclose(found, log_density(law, y), atol=1e-9)
     np.testing.assert_allclose(family.mean(params, eta), law.mean(), rtol=1e-9)
-    z = (jax.jit(family.draw)(jax.random.key(0), params, eta, None) - law.mean()) / law.std()
+    drawn = jax.jit(family.draw)(ByKey(jax.random.key(0)), params, eta, None)
+    z = (drawn - law.mean()) / law.std()
     assert abs(z.mean()) < 0.03 and abs(z.var() - 1) < 0.1
 
 

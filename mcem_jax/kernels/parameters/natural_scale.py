@@ -1,4 +1,4 @@
-"""Calling the kernels that see only θ, such as those of fixed values, for each replicate."""
+"""The parameters as users read them, with their derivatives in θ, for each replicate."""
 
 from collections.abc import Callable
 from functools import cache, partial
@@ -71,6 +71,19 @@ def natural(reporter: Reporter, theta: Array, is_batch: bool) -> tuple[Array, Ar
     """Return the parameters as users read them, and their Jacobian in θ."""
     written_out = reporter.written_out(theta) if theta.ndim > 1 else None
     return written_out or mapped(_with_jacobian, theta, is_batch)(reporter, theta)
+
+
+def _weighted_hessian(reporter: Reporter, theta: Array, weights: Array) -> Array:
+    return jax.hessian(lambda point: weights @ reporter.report(point))(theta)
+
+
+def hessian(reporter: Reporter, theta: Array, weights: Array, is_batch: bool) -> Array:
+    """Return the Hessian in θ of a weighted sum of the parameters as users read them."""
+    if isinstance(theta, np.ndarray):
+        written_out = reporter.hessian_written_out(theta, np.asarray(weights))
+        if written_out is not None:
+            return written_out
+    return mapped(_weighted_hessian, theta, is_batch)(reporter, theta, weights)
 
 
 def natural_of_one(reporter: Reporter, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

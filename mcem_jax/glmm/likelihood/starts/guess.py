@@ -12,7 +12,8 @@ from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.design.matrices import each_times
 from mcem_jax.glmm.design.series import Series
 from mcem_jax.glmm.formula.formula import DISPERSION, ZEROS
-from mcem_jax.glmm.likelihood import counting, degeneracy, linearised
+from mcem_jax.glmm.likelihood import counting, degeneracy
+from mcem_jax.glmm.likelihood.starts import linearised
 
 _RESIDUAL_SHARE = 0.7  # of the working residuals' SD, where nothing shows the SD within groups
 _ZERO_SHARES = 0.02, 0.98  # a share of zeros starts within these, where its logit still moves

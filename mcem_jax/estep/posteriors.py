@@ -1,0 +1,42 @@
+"""The posterior of a fit's effects from the E-step that made it, which needs no new program."""
+
+from typing import TypeAlias
+
+import numpy as np
+
+from mcem_jax.estep.choosing import Kind, kind_for
+from mcem_jax.estep.clusters import e_step as clusters
+from mcem_jax.estep.clusters.effects import ClusterEffects
+from mcem_jax.estep.formula.effects import FormulaEffects
+from mcem_jax.estep.grouped.effects import DensityEffects
+from mcem_jax.model.problems.grouped import GroupedProblem
+from mcem_jax.model.problems.problem import Problem
+from mcem_jax.parts.method import Method
+from mcem_jax.results.record import Record
+from mcem_jax.samplers import Auto, Lattice
+
+Posterior: TypeAlias = FormulaEffects | ClusterEffects | DensityEffects
+
+
+def at(
+    method: Method,
+    problem: Problem,
+    record: Record,
+    theta: np.ndarray,
+    key: np.ndarray,
+    is_batch: bool,
+) -> Posterior | None:
+    """Return None if a sampler has to give it, as after chains or any other fallback."""
+    if record["chains"][0] or not isinstance(problem, GroupedProblem):
+        return None
+    if record["sampler"][0] == clusters.NAME:
+        return ClusterEffects.of(problem, theta, key)
+    if problem.is_built_in and type(Auto().resolve(problem)) is Lattice:
+        return FormulaEffects(problem, theta, key)
+    sampler = method.sampler
+    if kind_for(method, problem) is not Kind.GROUPED or record["sampler"][0] != Lattice.__name__:
+        return None
+    assert isinstance(sampler, Lattice)
+    if record["float32"][0] != (sampler.precision == "float32"):
+        return None
+    return DensityEffects(sampler, problem, theta, key, is_batch)

@@ -1,0 +1,59 @@
+"""A formula's parameters as users read them, with derivatives that need no program."""
+
+import numpy as np
+
+from mcem_jax.arrays import Array, among, namespace
+from mcem_jax.glmm.likelihood import coordinates
+from mcem_jax.glmm.supports import Spread, ToInfinity
+from mcem_jax.model.problems.problem import Reporter
+from mcem_jax.model.supports import Ordered, Support, positive
+
+# Of a coordinate, for central differences of a Jacobian. They keep about ten digits.
+_STEP = 1e-5
+
+
+class FormulaReporter(Reporter):
+    """For coordinates that are the users' own coefficients, and logs of SDs and the like."""
+
+    def written_out(self, thetas: Array) -> tuple[Array, Array] | None:
+        """An `ar1` term and the supports of a user's family are left to JAX."""
+        values, jacobians = [], []
+        for entry, part in self.space.slices():
+            found = self._block(entry.name, entry.support, thetas[part])
+            if found is None:
+                return None
+            values.append(found[0])
+            jacobians.append(found[1])
+        return namespace(thetas).concatenate(values), coordinates.on_a_diagonal(jacobians, 2)
+
+    def _block(self, name: str, support: Support, free: Array) -> tuple[Array, Array] | None:
+        """Return the values of one entry of the space, and their Jacobian."""
+        xp = namespace(free)
+        if type(support) is Support:
+            identity = np.eye(len(free))[..., None]
+            return free, identity + xp.zeros_like(free[:1])
+        if isinstance(support, Spread):
+            return coordinates.from_partial_correlations(support.shape[0], free)
+        if isinstance(support, Ordered):
+            return coordinates.thresholds(free)[:2]
+        if support == positive() or isinstance(support, ToInfinity):
+            return xp.exp(free), xp.exp(free)[None]
+        return None
+
+    def hessian_written_out(self, thetas: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
+        """It is by differences in all coordinates but the coefficients, which enter linearly."""
+        size, count = thetas.shape
+        first = self.space.entries[0]
+        curved = np.arange(first.support.size if first.name == "beta" else 0, size)
+        steps = _STEP * np.eye(size)[:, curved, None]
+        around = thetas[:, None, None] + np.stack([steps, -steps], 1)
+        owners = np.tile(np.arange(count), 2 * len(curved))
+        found = among(self, owners).written_out(around.reshape(size, -1))
+        if found is None:
+            return None
+        jacobians = np.nan_to_num(found[1], posinf=0, neginf=0)
+        slopes = np.einsum("er,epr->pr", weights[:, owners], jacobians)
+        up, down = slopes.reshape(around.shape).swapaxes(0, 1)
+        hessian = np.zeros((size, size, count))
+        hessian[:, curved] = (up - down) / (2 * _STEP)
+        return (hessian + hessian.swapaxes(0, 1)) / 2

@@ -1,0 +1,1 @@
+"""Rough estimates from the data, at which a formula's fit begins."""

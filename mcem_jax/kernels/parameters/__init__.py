@@ -1,0 +1,1 @@
+"""What sees only θ: the parameters as users read them, fixed values and a prior."""
