@@ -1,6 +1,7 @@
 """Zero-inflated and hurdle models of glmmTMB's Salamanders and Owls, beside glmmTMB.
 
-The distance is that of the worst parameter from the maximum by quadrature, in standard errors.
+Our times are of first calls in a new process, after its imports. The distance is that of the worst
+parameter from the maximum by quadrature, in standard errors.
 """
 
 import io
@@ -13,7 +14,8 @@ import pandas as pd
 from scipy import optimize, stats
 
 import mcem_jax as mc
-from benchmarks.measure import Missing, run_r, show, timed
+from benchmarks.measure import Missing, run_r, show
+from benchmarks.speed.groupings import first_call
 from tests import oracles
 from tests.glmm.extended import Inflated, Plain, Truncated, nbinom
 
@@ -50,17 +52,17 @@ def loglik(design: Any, point: np.ndarray) -> float:
 def row(name: str, formula: str, zeros: str, family: str, in_r: str) -> list[object]:
     data = pd.read_csv(io.StringIO(run_r(f"write.csv({name})", "glmmTMB")))
     model = mc.glmm(formula, family, zero_inflation=zeros)
-    ours = timed(partial(mc.fit, model, data), 3)
+    fit = mc.fit(model, data)
+    first, after = first_call(formula, data, family, zeros)
     script = _R.format(name, formula, zeros, family, in_r)
     seconds, *theirs = json.loads(run_r(script, "glmmTMB", "jsonlite"))
-    cells = [f"{name}, {family}", ours.result.status, ours.seconds[0], min(ours.seconds), seconds]
-    cells.append(seconds / min(ours.seconds))
-    if ours.result.status != "converged":
+    cells = [f"{name}, {family}", fit.status, first, seconds, seconds / first, after]
+    if fit.status != "converged":
         return [*cells, "", ""]
-    values, se = (np.array([*fields.values()]) for fields in (ours.result.params, ours.result.se))
+    values, se = (np.array([*fields.values()]) for fields in (fit.params, fit.se))
     height, root = (
         partial(loglik, model.bind([data]).only().design),
-        np.linalg.cholesky(ours.result.cov),
+        np.linalg.cholesky(fit.cov),
     )
     best = (
         values + root @ optimize.minimize(lambda z: -height(values + root @ z), 0 * se, tol=1e-4).x
@@ -73,9 +75,9 @@ if __name__ == "__main__":
         "",
         "status",
         "first, s",
-        "compiled, s",
         "glmmTMB, s",
-        "ratio",
+        "its time ÷ ours",
+        "what follows, s",
         "our distance",
         "its distance",
     ]

@@ -3,6 +3,7 @@
 Times are of first calls with an empty cache, after the imports. Any arguments name the tables.
 """
 
+import importlib
 import sys
 import tempfile
 import time
@@ -64,19 +65,30 @@ STUDIES = {
 
 
 def with_all_imported() -> None:
+    """SciPy's modules are those that a p-value and a prediction import."""
+    for module in "scipy.special", "scipy.sparse":
+        importlib.import_module(module)
     for name in mc.__all__:
         getattr(mc, name)
 
 
-def ours(formula: str, data: pd.DataFrame) -> Measured:
+def ours(
+    formula: str, data: pd.DataFrame, family: str = "binomial", zeros: str | None = None
+) -> Measured:
     """The result is the seconds of the summary, the tests, the predictions and saving."""
     with_all_imported()
-    found = timed(lambda: mc.fit(mc.glmm(formula, "binomial"), data, progress=False), 1)
+    found = timed(lambda: mc.fit(mc.glmm(formula, family, zero_inflation=zeros), data), 1)
     fit, began = found.result, time.perf_counter()
     assert fit.converged
     with tempfile.TemporaryDirectory() as folder:
         fit.summary(), fit.tests(), fit.predict(), fit.save(Path(folder) / "fit.mcem")
     return found._replace(result=time.perf_counter() - began)
+
+
+def first_call(*arguments: object) -> np.ndarray:
+    """The median seconds of `ours`, and of what follows it."""
+    runs = [apart(ours, *arguments) for _ in range(TURNS)]
+    return np.median([(run.seconds[0], run.result) for run in runs], 0)
 
 
 def glmer(formula: str, tables: list[pd.DataFrame]) -> float:
@@ -95,8 +107,7 @@ def first_fits() -> None:
     rows = []
     for name, study in STUDIES.items():
         formula, data = study()
-        runs = [apart(ours, formula, data) for _ in range(TURNS)]
-        own, after = np.median([(run.seconds[0], run.result) for run in runs], 0)
+        own, after = first_call(formula, data)
         theirs = glmer(formula, [data])
         rows.append([name, own, theirs, theirs / own, after])
     show("First fits", ["", "s", "glmer, s", "its time ÷ ours", "what follows, s"], rows)

@@ -17,6 +17,7 @@ from mcem_jax.estep.buckets import Ranking
 from mcem_jax.kernels import audit, lattices
 from mcem_jax.kernels.louis import BATCHES, Moments
 from mcem_jax.kernels.small import contract
+from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.node import static
 from mcem_jax.parts.traits import Traits
@@ -30,6 +31,9 @@ _MISMATCH = 1.5  # between a posterior's spread and its curvature's, from which 
 _NARROWING = 4  # at most, in one iteration, since a few draws may have had all the weight
 _CANDIDATES = 2  # for each draw that the check sees
 _DEGREES = 5  # of the Student's t from which they come, which has heavier tails than a posterior
+_AMPLE_WORK = 2**17  # rows times draws, which take about a hundredth of a second
+_COARSEST, _FINEST = 4, 64  # limits on how many times as fine as a fit's first such a lattice is
+TAIL_DRAWS = 256  # at least, for the shape of the tail of a level's weights
 
 
 class Proposals(NamedTuple):
@@ -226,6 +230,14 @@ class OnLattices(EStep[Proposals]):
         ranks = np.argsort(self.ranking.levels[:, 0])[:, None]  # of each level
         picks = picks[ranks[:, 0]]
         return Probe((u[:, ranks, picks],), values[ranks, picks], slopes[ranks, picks])
+
+
+def ample_points(problem: Problem, points: int, fitted_draws: int) -> int:
+    """Return the size of a lattice for a figure that is found once, after a fit whose first lattice
+    had so many `points` and whose last sample had `fitted_draws`."""
+    draws = max(fitted_draws, _AMPLE_WORK // problem.work)
+    fineness = round_up(max(draws // (STREAMS * points), _COARSEST), 0)
+    return points * min(fineness, _FINEST)
 
 
 def without_rows(problems: Problem) -> Problem:

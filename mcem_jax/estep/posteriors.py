@@ -31,12 +31,13 @@ def at(
         return None
     if record["sampler"][0] == clusters.NAME:
         return ClusterEffects.of(problem, theta, key)
+    draws = int(record["trace_draws"][-1])
     if problem.is_built_in and type(Auto().resolve(problem)) is Lattice:
-        return FormulaEffects(problem, theta, key)
+        return FormulaEffects(problem, theta, key, draws)
     sampler = method.sampler
     if kind_for(method, problem) is not Kind.GROUPED or record["sampler"][0] != Lattice.__name__:
         return None
     assert isinstance(sampler, Lattice)
     if record["float32"][0] != (sampler.precision == "float32"):
         return None
-    return DensityEffects(sampler, problem, theta, key, is_batch)
+    return DensityEffects(sampler, problem, theta, key, draws, is_batch)

@@ -11,25 +11,23 @@ from mcem_jax.estep.formula.blocks import Block, Found, Place
 from mcem_jax.estep.formula.e_step import FormulaEStep, to_theta
 from mcem_jax.estep.formula.motion import Posterior
 from mcem_jax.estep.formula.sample import Sample
-from mcem_jax.estep.lattice import STREAMS
+from mcem_jax.estep.lattice import STREAMS, TAIL_DRAWS, ample_points
 from mcem_jax.kernels.small import contract, padded
-from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Clusters
 from mcem_jax.model.space import Value
 from mcem_jax.samplers.importance import Lattice
 
-_WORK = 2**19  # rows times draws in a sample, within the limits below
-_COARSEST, _FINEST = 2, 64  # times as fine as a fit's first lattice
-_TAIL_DRAWS = 512  # at least, for the shape of the weights' tail
-
 
 class FormulaEffects:
     """Each method draws a sample of its own in float64, with random numbers from the `key`."""
 
-    def __init__(self, problem: GroupedProblem, theta: np.ndarray, key: np.ndarray) -> None:
+    def __init__(
+        self, problem: GroupedProblem, theta: np.ndarray, key: np.ndarray, fitted_draws: int
+    ) -> None:
         lattice = Lattice(dtype="float64")
         self._problem, self._key, self._points = problem, key, lattice.points(problem)
+        self._ample_points = ample_points(problem, self._points, fitted_draws)
         self._e_step = FormulaEStep.of(lattice, stack([problem]), Setting())
         self._chart = self._e_step.chart(theta[:, None])
         # A first sample shows which posteriors are wider than their curvature says.
@@ -60,11 +58,6 @@ class FormulaEffects:
         (by_rank,) = self._e_step.over_blocks(of_a_block, psi, STREAMS * points).by_level
         levels = self._e_step.ranking.levels[: by_rank.shape[-2], 0]
         return np.asarray(by_rank)[..., np.argsort(levels), :]
-
-    @property
-    def _ample_points(self) -> int:
-        fineness = _WORK // (self._problem.work * STREAMS * self._points)
-        return self._points * min(round_up(max(fineness, _COARSEST), 0), _FINEST)
 
     def _as_reported(self, sample: Sample) -> Array:
         """Return (dim, levels, draws, samples), the effects in the users' own units."""
@@ -107,7 +100,7 @@ class FormulaEffects:
         def unnormalised(sample: Sample) -> Array:
             return sample.log_weights.swapaxes(0, 1)
 
-        samples = ceil_div(_TAIL_DRAWS, STREAMS * self._points)
+        samples = ceil_div(TAIL_DRAWS, STREAMS * self._points)
         found = self._by_level(unnormalised, self._points, samples).swapaxes(0, 1)
         return found.reshape(len(found), -1)
 

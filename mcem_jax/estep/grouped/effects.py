@@ -13,16 +13,12 @@ from mcem_jax.estep.grouped.e_step import InLanes
 from mcem_jax.estep.lattice import STREAMS
 from mcem_jax.kernels import lattices
 from mcem_jax.kernels.small import contract
-from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Clusters
 from mcem_jax.model.space import Value
 from mcem_jax.samplers.importance import Lattice
 from mcem_jax.written.uncompiled import in_numpy
 
-_WORK = 2**18  # rows times draws in a sample, within the limits below
-_COARSEST, _FINEST = 4, 16  # times as fine as a fit's first lattice
-_TAIL_DRAWS = 512  # at least, for the shape of the weights' tail
 _SETTLING = 2  # samples, which show the posteriors that are wider than their curvature says
 _FOR_A_PICK = 16  # draws of a sample for each that is picked from it, so that few come twice
 _INSIDE = 1e-12  # keeps a uniform off the ends, where its draw would be infinite
@@ -47,10 +43,12 @@ class DensityEffects:
         problem: GroupedProblem,
         theta: np.ndarray,
         key: np.ndarray,
+        fitted_draws: int,
         is_batch: bool,
     ) -> None:
         self._problem, self._theta, self._key = problem, theta, key
         self._random, self._points = np.random.default_rng(key), sampler.points(problem)
+        self._ample_points = lattice.ample_points(problem, self._points, fitted_draws)
         self._e_step = InLanes.of(sampler, stack([problem]), Setting(is_batch=is_batch))
         self._ranks = np.argsort(self._e_step.ranking.levels[:, 0])  # of each level
         self._state = self._e_step.init(theta[:, None], key[:, None])
@@ -61,11 +59,6 @@ class DensityEffects:
 
     def _sampling(self, number: int, points: int) -> Sampling:
         return Sampling(self._key[:, None], np.array([number]), np.array([STREAMS * points]))
-
-    @property
-    def _ample_points(self) -> int:
-        fineness = _WORK // (self._problem.work * STREAMS * self._points)
-        return self._points * min(round_up(max(fineness, _COARSEST), 0), _FINEST)
 
     def _sample(self, points: int) -> _Sample:
         """Draw as the fit does. The program that probes takes the draws in place of replicates."""
@@ -119,7 +112,7 @@ class DensityEffects:
 
     def log_weights(self) -> np.ndarray:
         """Return (levels, draws)."""
-        more = ceil_div(_TAIL_DRAWS, STREAMS * self._ample_points) - 1
+        more = ceil_div(lattice.TAIL_DRAWS, STREAMS * self._ample_points) - 1
         samples = [self._ample, *(self._sample(self._ample_points) for _ in range(more))]
         return np.hstack([sample.log_weights for sample in samples])
 
