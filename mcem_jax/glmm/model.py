@@ -125,14 +125,14 @@ class MixedModel(FormulaModel):
         if dropped := int((~(whole.frame.complete | has_no_response)).sum()):
             cause = "a missing value or a weight of 0"
             warnings.warn(f"the design loses {dropped:,} of its rows, for {cause}", stacklevel=4)
-        return table, simulation.responses(whole, planning.checked(whole, params), replicates, seed)
+        return table, planning.responses(whole, planning.checked(whole, params), replicates, seed)
 
     def planned_once(
         self, design: object, params: Mapping[str, ArrayLike], seed: int
     ) -> tuple[Columns, np.ndarray]:
         table, whole = self._planned_design(design, params)
         values = planning.checked(whole, params)
-        return table, simulation.responses(whole, values, 1, seed, simulation.FOR_ONE)
+        return table, planning.responses(whole, values, 1, seed, planning.FOR_ONE)
 
     def _planned_design(
         self, design: object, params: Mapping[str, ArrayLike]

@@ -95,13 +95,20 @@ def test_rows_that_a_design_loses_are_not_lost_silently():
         mc.study.power(MODEL, design, PARAMS, test="arm", replicates=30)
 
 
+def test_a_seed_gives_the_responses_by_which_a_stored_checkpoint_knows_its_job():
+    """The totals are those of commit 42b245b."""
+    model, params = mc.glmm("y ~ arm + (1|g)", "binomial"), {"Intercept": 0, "arm": 1, "sd(1|g)": 1}
+    _, responses = model.planned(trial(4), params, 8, 0)
+    assert responses.sum(0).tolist() == [21, 21, 19, 15, 29, 20, 21, 35]
+
+
 def test_failed_fits_are_counted_and_left_out():
     model, params = (
         mc.glmm("y ~ arm + (1|g)", "poisson"),
         {"Intercept": -4, "arm": 0, "sd(1|g)": 0.5},
     )
     with pytest.warns(mc.ConvergenceWarning, match="leaves out fits that failed .* invalid"):
-        found = mc.study.power(model, trial(10), params, test="arm", replicates=40, seed=1)
+        found = mc.study.power(model, trial(10), params, test="arm", replicates=40)
     assert 10 < found.failed[0] < 40 and found.power[0] == 0
     assert found.upper[0] == pytest.approx(1 / (1 + (40 - found.failed[0]) / 1.96**2), rel=1e-3)
 

@@ -58,7 +58,7 @@ class _Simulated:
     def __init__(self, fit: FormulaFit, places: np.ndarray, seed: int) -> None:
         design, response = fit._design, fit._design.response
         distribution, self.random = one_draw(fit, seed)
-        responses = simulation.Responses(design.family, seed)
+        responses = simulation.drawing(design.family, seed)
         self.predictor = np.asarray(distribution.etas[MAIN])[places]
         # A lognormal response is checked as its log would be.
         self._by_logs = design.family.name == "lognormal" and ZEROS not in distribution.etas

@@ -247,8 +247,7 @@ class MixedFit(FormulaFit):
         design = self._design
         if censored and not design.formula.censored:
             raise ValueError("censored=True needs a response written as censored(lower, upper)")
-        drawn = simulation.responses(design, self.params, replicates or 1, seed)
-        drawn = drawn[design.frame.complete].T
+        drawn = simulation.new_responses(design, self.params, replicates or 1, seed)
         if design.thresholds:
             drawn = design.response.scores[drawn.astype(int)]
         elif design.response.labels is not None and design.response.labels.dtype.kind == "i":

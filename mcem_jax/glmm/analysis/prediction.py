@@ -16,7 +16,7 @@ from mcem_jax.glmm.formula.formula import MAIN
 from mcem_jax.glmm.frame import Frame
 from mcem_jax.glmm.rows.distribution import Distribution
 from mcem_jax.glmm.rows.linear import ESTIMABLE, Rows, in_place
-from mcem_jax.glmm.rows.simulation import Responses
+from mcem_jax.glmm.rows.simulation import drawing
 from mcem_jax.results.tables import Table
 from mcem_jax.results.wald import intervals
 from mcem_jax.results.wald.reference import Df
@@ -124,7 +124,7 @@ def _simulated(fit: FormulaFit, rows: Rows, wanted: Wanted) -> _Interval:
     count = int(np.clip(_EFFECT_VALUES // max(effects, 1), _FEWEST, _DRAWS))
     count -= count % _BATCHES
     plausible = Plausible(fit, rows.level, count, df, seed)
-    responses = Responses(design.family, seed)
+    responses = drawing(design.family, seed)
     tails = [(1 - coverage) / 2, (1 + coverage) / 2]
 
     def new_responses(distribution: Distribution) -> np.ndarray:

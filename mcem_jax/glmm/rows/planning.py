@@ -1,20 +1,25 @@
 """Simulating a study that has a design and no response yet."""
 
 import ast
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcem_jax.arrays import Columns
+from mcem_jax.arrays import Array, Columns, ceil_div
 from mcem_jax.glmm import families
 from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.formula.expressions import names_in
-from mcem_jax.glmm.formula.formula import Formula
+from mcem_jax.glmm.formula.formula import MAIN, Formula
 from mcem_jax.glmm.likelihood import binding
 from mcem_jax.glmm.rows import simulation
-from mcem_jax.glmm.rows.linear import in_place
+from mcem_jax.glmm.rows.linear import Rows, in_place
+from mcem_jax.keys import Purpose
 from mcem_jax.model.data import columns
+
+FOR_ONE = 2**10  # responses in a call, for a design that has a single replicate
 
 
 class _Indexed(dict[str, np.ndarray]):
@@ -97,6 +102,59 @@ def checked(design: Design, params: Mapping[str, ArrayLike]) -> Columns:
     return {name: np.asarray(value, float) for name, value in params.items()}
 
 
+def responses(
+    design: Design, params: Columns, replicates: int, seed: int, at_once: int = simulation.AT_ONCE
+) -> np.ndarray:
+    """(rows of the table, replicates), with new effects in each, and NaN in the rows that the
+    design drops. More replicates leave the first as they were.
+
+    A study's checkpoint knows its job by these numbers, so a seed must go on giving the same.
+    """
+    rows, together = Rows(design, "marginal"), max(at_once // len(design.frame), 1)
+    random = np.random.default_rng([seed, int(Purpose.SIMULATION)])
+    draw: Callable[[Columns], np.ndarray]
+    if binding.is_normal(design):
+        draw = partial(_with_normal_errors, rows.sizes.precisions, params["sigma"], random)
+    else:
+        draw = _in_calls(rows, params, seed, together, at_once)
+    blocks = ceil_div(replicates, together)
+    whole = np.full((blocks, together, len(design.frame.complete)), np.nan)
+    predictors = simulation.new_predictors(rows, params, together, random)
+    for block in whole:
+        block[:, design.frame.complete] = draw(next(predictors))
+    return whole.reshape(blocks * together, -1)[:replicates].T
+
+
+def _in_calls(
+    rows: Rows, params: Columns, seed: int, together: int, at_once: int
+) -> Callable[[Columns], np.ndarray]:
+    """The family's draws, from the linear predictors of so many replicates. Each call has `at_once`
+    of them, so that one program serves designs of every size."""
+    draw = simulation.CompiledResponses(rows.design.family, seed)
+    count = together * len(rows.design.frame)
+    calls = ceil_div(count, at_once)
+
+    def by_call(values: np.ndarray) -> np.ndarray:
+        return np.resize(values, (calls, at_once))
+
+    sizes = jax.tree.map(by_call, rows.sizes)
+
+    def drawn(etas: Columns) -> np.ndarray:
+        given = rows.distribution(params, jax.tree.map(by_call, etas)).replace(sizes=sizes)
+        ys = np.concatenate([draw(given.take(at)) for at in range(calls)])
+        return ys[:count].reshape(together, -1)
+
+    return drawn
+
+
+def _with_normal_errors(
+    precisions: Array | None, sigma: np.ndarray, random: np.random.Generator, etas: Columns
+) -> np.ndarray:
+    """NumPy draws these three times as fast as JAX, and the fits compile nothing either."""
+    sds = sigma if precisions is None else sigma / np.sqrt(precisions)
+    return etas[MAIN] + sds * random.standard_normal(etas[MAIN].shape)
+
+
 def fills_a_column(formula: Formula) -> bool:
     """Whether a simulated response gives the value of the one column that it stands for. That of
     `log(y)`, of `censored()` or of `cbind(yes, no)` does not."""
@@ -107,7 +165,7 @@ def fills_a_column(formula: Formula) -> bool:
 
 
 def as_a_column(design: Design, simulated: np.ndarray) -> np.ndarray:
-    """Simulated responses as a table would hold them."""
+    """The `responses` as a table would hold them."""
     if not design.response.is_share:
         return simulated
     assert design.response.trials is not None

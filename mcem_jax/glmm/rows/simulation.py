@@ -1,7 +1,8 @@
 """Drawing responses, with new effects or with given ones."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import islice
 
 import jax
 import jax.numpy as jnp
@@ -15,17 +16,14 @@ from mcem_jax.glmm.design.series import Series
 from mcem_jax.glmm.families import Response
 from mcem_jax.glmm.families.base import Family
 from mcem_jax.glmm.families.randomness import ByGenerator, ByKey
-from mcem_jax.glmm.formula.formula import MAIN
-from mcem_jax.glmm.likelihood.binding import is_normal
-from mcem_jax.glmm.rows.distribution import Distribution, Etas
+from mcem_jax.glmm.rows.distribution import Distribution, Etas, compiled
 from mcem_jax.glmm.rows.linear import Rows
-from mcem_jax.keys import Purpose, as_key, for_replicates
+from mcem_jax.keys import Purpose, as_key, for_replicates, quickly
 from mcem_jax.written.uncompiled import in_numpy
 
 MOST_ROWS = 2**24  # once counts of identical rows are written out
 _CELLS = 2**21  # draws times rows at a time
-_AT_ONCE = 2**16  # responses in a block of replicates, which then fits the cache
-FOR_ONE = 2**10  # the same, for a design that has a single replicate
+AT_ONCE = 2**16  # responses in a block of replicates, which then fits the cache
 
 
 def each_row(response: Response) -> np.ndarray:
@@ -87,36 +85,49 @@ def in_chunks(places: np.ndarray, draws: int) -> list[np.ndarray]:
     return np.split(places, range(step, len(places), step))
 
 
-class Responses:
-    """Draws from distributions of one family, with new random numbers for each call."""
+class CompiledResponses:
+    """Draws from distributions of one family by a program, with a new key for each call."""
 
     def __init__(self, family: Family, seed: int) -> None:
-        self._is_built_in, self._seed, self._calls = family.is_built_in, seed, 0
-        self._generator = np.random.default_rng([seed, int(Purpose.RESPONSES)])
+        self._seed, self._calls = seed, 0
         # A user's family compares by its density alone, so its draws are traced anew.
-        self._compiled = jax.jit(lambda distribution, key: distribution.draw(ByKey(key)))
+        self._draw = compiled(_by_key) if family.is_built_in else jax.jit(partial(_by_key))
 
     def __call__(self, distribution: Distribution) -> np.ndarray:
-        if self._is_built_in:
-            random = ByGenerator(self._generator)
-            return np.asarray(in_numpy(partial(Distribution.draw, random=random), distribution))
         self._calls += 1
         with programs.settings():
             key = as_key(for_replicates(self._seed, [self._calls], Purpose.RESPONSES)[0])
-            return np.asarray(self._compiled(distribution, key))
+            return np.asarray(self._draw(distribution, key))
 
 
-def responses(
-    design: Design, params: Columns, replicates: int, seed: int, at_once: int = _AT_ONCE
-) -> np.ndarray:
-    """Return (rows of the table, replicates), with new effects in each, and NaN in the rows that
-    the design drops. More replicates leave the first as they were."""
-    rows, together = Rows(design, "marginal"), max(at_once // len(design.frame), 1)
-    fixed, loadings = rows.fixed(params), standard_loadings(rows, params)
+def _by_key(distribution: Distribution, key: Array) -> Array:
+    return quickly(lambda own: distribution.draw(ByKey(own)), key)
+
+
+def drawing(family: Family, seed: int) -> Callable[[Distribution], np.ndarray]:
+    """Return a function that draws new responses at each call, in NumPy for a built-in family."""
+    if not family.is_built_in:
+        return CompiledResponses(family, seed)
+    random = ByGenerator(np.random.default_rng([seed, int(Purpose.RESPONSES)]))
+    draw = partial(Distribution.draw, random=random)
+    return lambda distribution: np.asarray(in_numpy(draw, distribution))
+
+
+def new_responses(design: Design, params: Columns, replicates: int, seed: int) -> np.ndarray:
+    """Return (replicates, complete rows), with new effects in each replicate."""
+    rows, together = Rows(design, "marginal"), max(AT_ONCE // len(design.frame), 1)
     random = np.random.default_rng([seed, int(Purpose.SIMULATION)])
-    draw, blocks = Responses(design.family, seed), ceil_div(replicates, together)
-    whole = np.full((blocks, together, len(design.frame.complete)), np.nan)
-    for block in whole:
+    draw = drawing(design.family, seed)
+    blocks = islice(new_predictors(rows, params, together, random), ceil_div(replicates, together))
+    return np.vstack([draw(rows.distribution(params, dict(etas))) for etas in blocks])[:replicates]
+
+
+def new_predictors(
+    rows: Rows, params: Columns, together: int, random: np.random.Generator
+) -> Iterator[Columns]:
+    """Yield the linear predictors of so many replicates at a time, with new effects in each."""
+    fixed, loadings = rows.fixed(params), standard_loadings(rows, params)
+    while True:
         etas = {component: np.tile(eta, (together, 1)) for component, eta in fixed.items()}
         for grouping, by_component in loadings.items():
             u = random.normal(size=(together, len(grouping.levels), len(grouping.effects)))
@@ -124,20 +135,7 @@ def responses(
                 _carry_over(u, grouping.carried(params))
             for component, loading in by_component.items():
                 etas[component] += np.einsum("rnq,nq->rn", u.take(grouping.codes, 1), loading)
-        if is_normal(design):
-            drawn = _with_normal_errors(rows.sizes.precisions, params["sigma"], random, etas)
-        else:
-            drawn = draw(rows.distribution(params, dict(etas)))
-        block[:, design.frame.complete] = drawn
-    return whole.reshape(blocks * together, -1)[:replicates].T
-
-
-def _with_normal_errors(
-    precisions: Array | None, sigma: np.ndarray, random: np.random.Generator, etas: Columns
-) -> np.ndarray:
-    """Normal fits are so quick that even tracing the family's draw would show in their power."""
-    sds = sigma if precisions is None else sigma / np.sqrt(precisions)
-    return etas[MAIN] + sds * random.standard_normal(etas[MAIN].shape)
+        yield etas
 
 
 def _carry_over(u: np.ndarray, carried: np.ndarray) -> None:
