@@ -45,9 +45,11 @@ class ToPrecision(Draws):
         if sample.sampler.refines:
             # A second lattice like the last would add little, and one twice as fine has a quarter
             # of the error or far less. With so few sizes, hard replicates also share their calls.
-            growth = xp.where(report.settled | (wanted > draws), 2, 1)
             if sample.sampler._gains_slowly:
-                growth = xp.where(wanted > 2 * draws, _GROWTH, xp.where(wanted > draws, 2, 1))
+                growth = xp.where(wanted > draws, 2, 1)
+                growth = xp.where(wanted > 2 * draws, _GROWTH, growth)
+            else:
+                growth = xp.where(report.settled | (wanted > draws), 2, 1)
             wanted = draws * growth
         wanted = xp.minimum(wanted, min(_MOST_WORK // sample.problem.work, _MOST_DRAWS))
         # Chains that disagree need to be longer, whatever the cost.

@@ -87,7 +87,7 @@ def on_the_host(kind: Kind, method: Method, problems: Problem, setting: Setting)
 
 
 def traced(kind: Kind, method: Method, problems: Problem) -> EStep:
-    """Return the E-step for rounds that are traced. Two kinds run only on the host."""
+    """Return the E-step for rounds that are traced, which `NORMAL` and `CLUSTERS` never are."""
     if kind is Kind.SAMPLED:
         return compiled.traced(method, to_last(problems))
     assert isinstance(problems, GroupedProblem) and isinstance(method.sampler, Lattice)

@@ -135,7 +135,7 @@ class NormalEStep(EStep[Stateless]):
     def improved_start(self, theta: np.ndarray) -> np.ndarray:
         """Return the highest maximum that scoring finds, nearly."""
         problem, density = self.problem, normal.density_of(self.problem)
-        if problem.held is None:  # it is in the users' own coordinates
+        if not problem.has_own_coordinates:
             return theta
         scale = np.exp(2 * theta[-1])[:, None]
         start = np.column_stack([normal.ratios_at(problem, theta.T).entries * scale, scale])

@@ -26,18 +26,21 @@ def at(
     key: np.ndarray,
     is_batch: bool,
 ) -> Posterior | None:
-    """Return None if a sampler has to give it, as after chains or any other fallback."""
+    """Return the posterior at θ for the fit in this record, or None if a sampler has to give it,
+    as after chains or any other fallback."""
     if record["chains"][0] or not isinstance(problem, GroupedProblem):
         return None
     if record["sampler"][0] == clusters.NAME:
         return ClusterEffects.of(problem, theta, key)
-    draws = int(record["trace_draws"][-1])
+    last_draws = int(record["trace_draws"][-1])
     if problem.is_built_in and type(Auto().resolve(problem)) is Lattice:
-        return FormulaEffects(problem, theta, key, draws)
+        return FormulaEffects(problem, theta, key, last_draws)
+    if kind_for(method, problem) is not Kind.GROUPED:
+        return None
     sampler = method.sampler
-    if kind_for(method, problem) is not Kind.GROUPED or record["sampler"][0] != Lattice.__name__:
-        return None
     assert isinstance(sampler, Lattice)
-    if record["float32"][0] != (sampler.precision == "float32"):
+    kept_its_sampler = record["sampler"][0] == Lattice.__name__
+    kept_its_precision = record["float32"][0] == (sampler.precision == "float32")
+    if not (kept_its_sampler and kept_its_precision):
         return None
-    return DensityEffects(sampler, problem, theta, key, draws, is_batch)
+    return DensityEffects(sampler, problem, theta, key, last_draws, is_batch)

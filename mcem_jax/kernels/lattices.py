@@ -10,6 +10,7 @@ from mcem_jax.arrays import Array, namespace
 
 FAR = 6  # standard deviations from the mode, beyond which a posterior has next to no mass
 NEGLIGIBLE = 40  # a log-weight this far below the greatest is lost in rounding
+INSIDE = 1e-12  # keeps a uniform off the ends, where its draw would be infinite
 _HALF_WIDTH = {1: 4.0, 2: 3.5, 3: 3.0, 4: 2.6, 5: 2.3, 6: 2.1}  # of the proposal, by dimension
 _MULTIPLIERS = 256  # among which a lattice's is chosen
 
@@ -46,6 +47,14 @@ def flat_topped(uniforms: Array) -> tuple[Array, Array]:
     xp = namespace(uniforms)
     root = xp.sqrt(xp.sqrt(rest))
     return scale * y / root, xp.log(rest * root / (scale * (1 + rest)))
+
+
+def flat_topped_at(shifted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the draws at the points of a shifted lattice, which wrap around the unit cube, and
+    their joint log-densities. The first axis is the dimension."""
+    uniforms = (shifted - np.floor(shifted)).clip(INSIDE, 1 - INSIDE)
+    white, log_proposal = flat_topped(uniforms)
+    return np.asarray(white), np.asarray(log_proposal).sum(0)
 
 
 @cache

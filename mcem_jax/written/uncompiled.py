@@ -14,11 +14,10 @@ Arguments = TypeVarTuple("Arguments")
 
 
 def in_numpy(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
-    """Return its result in float64, by running its trace one operation at a time."""
+    """Call a JAX function in float64, by running its trace in NumPy one operation at a time."""
     with jax.enable_x64(True), np.errstate(all="ignore"):
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
         inputs = list(map(lifted, jax.tree.leaves(arguments)))
         results = Interpreter("", Findings()).run(traced, inputs)
-    return jax.tree.unflatten(
-        jax.tree.structure(shapes), [np.array(own[0, 0, 0]) for own in results]
-    )
+    arrays = [np.array(result[0, 0, 0]) for result in results]
+    return jax.tree.unflatten(jax.tree.structure(shapes), arrays)

@@ -108,10 +108,10 @@ class Deferred:
         if self._by_chains or self._is_exact:
             return np.nan
         with programs.settings():
-            sampler, key = self._sampler(chains=False), self._key(Purpose.PARETO_K)
             if posterior := self._at_the_estimate:
                 log_weights = posterior.log_weights()
-            elif sampler.weighted:
+            elif (sampler := self._sampler(chains=False)).weighted:
+                key = self._key(Purpose.PARETO_K)
                 log_weights = effects.log_weights(self.bound.problem, sampler, self._theta, key)
             else:
                 return np.nan

@@ -29,7 +29,10 @@ from mcem_jax.updates import Newton
 
 # In standard errors, and on a log scale at most. Chains soon part, and need the longer step.
 _STEP, _CHAINS_STEP = 0.02, 0.25
-_SAMPLES, _CLUSTERS_SAMPLES, _CHAINS_SAMPLES = 1, 4, 8  # times the least that a Newton step takes
+# A sample is so many times the least that a Newton step takes.
+_SAMPLES = 1
+_CLUSTERS_SAMPLES = 4
+_CHAINS_SAMPLES = 8
 MOST_VARIANCES = 64  # each takes two samples
 
 

@@ -47,7 +47,11 @@ def _heights(bound: Bound, usual: np.ndarray, given: np.ndarray, traces: Traces)
 
 
 def reach(bound: Bound, given: np.ndarray, traces: Traces) -> float:
-    """See `given.reach`. Infinity counts as overflow only if the density is proper."""
+    """Return the share of the way from the default start to the `given` one at which to begin.
+
+    That is 1, unless the log-density overflows at the given start. An infinite value counts as
+    overflow only if the density is proper; otherwise the start may lie outside its support.
+    """
     heights = _heights(bound, bound.start_at(None)[0], given, traces)
     if not np.isfinite(heights[0]) and not (bound.is_proper and np.isfinite(heights).any()):
         return 1.0

@@ -70,7 +70,10 @@ def held(problem: GroupedProblem) -> int:
 
 
 class ClusterEStep(EStep[np.ndarray]):
-    """Its state is each replicate's last posterior mean, from which the next search begins.
+    """The E-step for nested and crossed formulas, by importance sampling of each cluster.
+
+    Its state is the last posterior mean of each replicate's effects. The next iteration's search
+    for the normal approximation begins there.
 
     Attributes:
         sampler: the chains that the model would have without it.

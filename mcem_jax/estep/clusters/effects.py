@@ -29,7 +29,10 @@ _MeansAndSds: TypeAlias = tuple[dict[str, Value], dict[str, Value]]
 
 
 class ClusterEffects:
-    """The methods that users reach are as in `FormulaEffects`."""
+    """The posterior of the effects of a nested or crossed formula.
+
+    It gives their means and SDs, draws of them, their importance weights and the clusters' scores.
+    """
 
     def __init__(
         self,

@@ -1,4 +1,7 @@
-"""Where each effect of a design is kept, and sums from the rows to those places."""
+"""The layout of a nested or crossed design's random effects, cluster by cluster, in one vector.
+
+This module also adds the rows' terms up into that vector, and into matrices over the effects.
+"""
 
 import math
 from functools import cached_property
@@ -92,7 +95,7 @@ class Layout:
 
     @property
     def entries(self) -> int:
-        """Those in the `Parts` of one matrix."""
+        """The number of entries that `Parts` holds for one matrix over all the effects."""
         return self.inner_size * (self.dim + self.width) + self.clusters * self.width**2
 
     def split(self, latents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

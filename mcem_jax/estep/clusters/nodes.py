@@ -20,7 +20,6 @@ _FOR_A_LATTICE = {1: 0, 2: 32, 3: 128, 4: 256, 5: 512, 6: 512}
 # Only a posterior that is far from normal needs many draws, and it needs heavy tails too. Those may
 # add so much to the variance of a log-likelihood, and so much at most to that of a weight.
 _SPARE_VARIANCE, _HEAVIEST = 1e-4, 1.0
-_INSIDE = 1e-12  # keeps a uniform off the ends, where its draw would be infinite
 _QUANTILE = np.frompyfunc(NormalDist().inv_cdf, 1, 1)  # SciPy's takes longer to import than a fit
 
 
@@ -78,10 +77,9 @@ def ample_points(layout: Layout, loadings: np.ndarray) -> int:
 
 
 def _flat_topped(moved: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the draws at these points of a shifted lattice, and their joint log-densities."""
-    uniforms = (moved - np.floor(moved)).clip(_INSIDE, 1 - _INSIDE)
-    white, log_proposal = lattices.flat_topped(np.moveaxis(uniforms, axis, 0))
-    return np.moveaxis(np.asarray(white), 0, axis), np.asarray(log_proposal).sum(0)
+    """Return `lattices.flat_topped_at`, for points that have their dimension on this axis."""
+    white, log_proposal = lattices.flat_topped_at(np.moveaxis(moved, axis, 0))
+    return np.moveaxis(white, 0, axis), log_proposal
 
 
 def _on_a_lattice(
@@ -97,7 +95,7 @@ def _in_a_hypercube(
     """Return opposite pairs of draws, whose distances from the mean are a Latin hypercube."""
     shape = STREAMS, layout.clusters, layout.width, draws // 2
     strata = random.permuted(np.broadcast_to(np.arange(draws // 2), shape), axis=-1)
-    tails = (strata + random.random(shape)).clip(_INSIDE) / draws
+    tails = (strata + random.random(shape)).clip(lattices.INSIDE) / draws
     normal = _QUANTILE(tails).astype(float) * random.choice([-1.0, 1.0], shape)
     normal = np.concatenate([normal, -normal], -1)
     # The cube thickens the tails. It makes the weights vary by about 42 times its factor squared.

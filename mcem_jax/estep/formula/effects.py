@@ -114,6 +114,4 @@ class FormulaEffects:
 
         scores = self._by_level(in_psi, self._ample_points)
         by_level = to_theta(scores, self._chart.jacobian)[..., 0]
-        sums = np.zeros((clusters.size, len(by_level)))
-        np.add.at(sums, clusters.of_latents[0][: by_level.shape[1]], by_level.T)
-        return sums
+        return clusters.added_up(np.asarray(by_level.T), np.arange(by_level.shape[1]))

@@ -139,7 +139,8 @@ def served(program: Shape, block: Block) -> int:
 
 def run(work: Pass, block: Block, draws: int, program: Shape | None, deadline: float) -> Found:
     """Run a pass over a block in parts: by a `program` of that shape, or else in NumPy."""
-    whole, count = block.shape, 0 if program is None else served(program, block)
+    whole = block.shape
+    count = 0 if program is None else served(program, block)
     if 0 < count < whole.replicates:
         first = whole._replace(replicates=count)
         places = blocks.places(whole, first)

@@ -35,8 +35,11 @@ def _best_folds(levels: int, count: int, most_blocks: int, lanes: int, turns: in
 
 
 class Deal:
-    """For `count` replicates that have at most so many `levels`, each drawn at so many `points`.
-    With `apart`, each level has a lane to itself."""
+    """A plan of which lane, in which call, takes each level of each replicate.
+
+    There are `count` replicates with at most so many `levels`, and each level is drawn at so many
+    `points`. With `apart`, each level has a lane to itself, and so sums of its own.
+    """
 
     def __init__(
         self, levels: int, count: int, sizes: Sizes, points: int, apart: bool = False
@@ -45,8 +48,10 @@ class Deal:
         self.parts = _parts(points)
         self.turns = max(points // self.parts, 1)
         self.width = sizes.lanes // self.parts  # levels in a block
-        best = _best_folds(levels, count, sizes.blocks, self.width, self.turns)
-        self.folds = levels if apart else best
+        if apart:
+            self.folds = levels
+        else:
+            self.folds = _best_folds(levels, count, sizes.blocks, self.width, self.turns)
         self.blocks = ceil_div(levels, self.folds)
         self.calls = ceil_div(self.folds * count, self.width)
 

@@ -13,13 +13,23 @@ from jax.extend.core import Primitive
 
 from mcem_jax.arrays import TINY, Array
 
-Standard: TypeAlias = Literal["normal", "uniform", "logistic", "gumbel"]
-Law: TypeAlias = Literal[Standard, "t", "gamma", "beta", "poisson", "bernoulli", "binomial"]
+Law: TypeAlias = Literal[
+    "normal",
+    "uniform",
+    "logistic",
+    "gumbel",
+    "t",
+    "gamma",
+    "beta",
+    "poisson",
+    "bernoulli",
+    "binomial",
+]
 _LARGEST = 1e18  # of a law's parameter; NumPy refuses a Poisson mean near the largest integer
 
 
 class ByKey(NamedTuple):
-    """Each draw needs a key of its own, from `split` or `apart`."""
+    """Random numbers from a key of JAX's. Each draw needs its own, from `split` or `apart`."""
 
     key: Array
 
@@ -34,7 +44,7 @@ class ByKey(NamedTuple):
 
 
 class ByGenerator(NamedTuple):
-    """One generator serves every draw in turn."""
+    """Random numbers from one generator of NumPy's, which serves every draw in turn."""
 
     generator: np.random.Generator
 

@@ -86,7 +86,7 @@ class BoundFormula(Bound):
         names = set(np.array(list(self.space.shapes))[held].tolist())
         if not self._lacks_coordinates_for(names):
             return self
-        if not isinstance(self, StandardFormula):
+        if not self.problem.has_own_coordinates:
             names |= {e.name for e in self.space.entries if getattr(e.support, "is_held", False)}
         unscaled = plain(self.design, self.padding, names)
         problem = unscaled.problem.replace(caution=self.problem.caution)
@@ -386,7 +386,7 @@ def _linked(design: Design, bound: Bound) -> Bound:
     """With the levels of each `ar1` term in a chain."""
     inner, links = bound.problem, {}
     for at, series in _series(design).items():
-        name = series.extras[0].name if inner.held is None else correlation_name(at)
+        name = correlation_name(at) if inner.has_own_coordinates else series.extras[0].name
         links[at, name] = series.gaps
     if not links:
         return bound

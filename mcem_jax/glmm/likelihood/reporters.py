@@ -8,15 +8,20 @@ from mcem_jax.glmm.supports import Spread, ToInfinity
 from mcem_jax.model.problems.problem import Reporter
 from mcem_jax.model.supports import Ordered, Support, positive
 
-# Of a coordinate, for central differences of a Jacobian. They keep about ten digits.
+# This is the step in a coordinate for central differences, which then keep about ten digits.
 _STEP = 1e-5
 
 
 class FormulaReporter(Reporter):
-    """For coordinates that are the users' own coefficients, and logs of SDs and the like."""
+    """The map from θ to a formula's coefficients, SDs and correlations, with its derivatives.
+
+    Here θ holds the coefficients themselves, the logs of SDs and the like. `standard.Scaling`
+    extends it to orthonormal columns.
+    """
 
     def written_out(self, thetas: Array) -> tuple[Array, Array] | None:
-        """An `ar1` term and the supports of a user's family are left to JAX."""
+        """Return the parameters and their Jacobian, or None if the formula has an `ar1` term or an
+        unusual support of a user's family, which are left to JAX."""
         values, jacobians = [], []
         for entry, part in self.space.slices():
             found = self._block(entry.name, entry.support, thetas[part])
@@ -41,7 +46,8 @@ class FormulaReporter(Reporter):
         return None
 
     def hessian_written_out(self, thetas: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
-        """It is by differences in all coordinates but the coefficients, which enter linearly."""
+        """Return the Hessian in θ of a weighted sum of the parameters, by central differences of
+        their Jacobian. The coefficients enter linearly, so they need none."""
         size, count = thetas.shape
         first = self.space.entries[0]
         curved = np.arange(first.support.size if first.name == "beta" else 0, size)

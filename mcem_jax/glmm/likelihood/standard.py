@@ -69,11 +69,13 @@ class Scaling(FormulaReporter):
         return jnp.concatenate([values[entry.name].ravel() for entry in self.space.entries])
 
     def written_out(self, thetas: Array) -> tuple[Array, Array] | None:
-        found, last = super().written_out(thetas), self.space.entries[-1].support
+        found = super().written_out(thetas)
+        last = self.space.entries[-1].support
         if found is None or not isinstance(last, Ordered):
             return found
         # The thresholds take up the shift of the centred columns.
-        xp, (values, jacobian) = namespace(thetas), found
+        xp = namespace(thetas)
+        values, jacobian = found
         is_threshold = (np.arange(len(thetas)) >= len(thetas) - last.size)[:, None]
         shift = xp.pad(self.shift, ((0, len(thetas) - len(self.shift)), (0, 0)))
         values += is_threshold * (self.shift * thetas[: len(self.shift)]).sum(0)

@@ -110,7 +110,8 @@ def responses(
 
     A study's checkpoint knows its job by these numbers, so a seed must go on giving the same.
     """
-    rows, together = Rows(design, "marginal"), max(at_once // len(design.frame), 1)
+    rows = Rows(design, "marginal")
+    together = max(at_once // len(design.frame), 1)
     random = np.random.default_rng([seed, int(Purpose.SIMULATION)])
     draw: Callable[[Columns], np.ndarray]
     if binding.is_normal(design):

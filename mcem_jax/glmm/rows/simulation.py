@@ -115,11 +115,13 @@ def drawing(family: Family, seed: int) -> Callable[[Distribution], np.ndarray]:
 
 def new_responses(design: Design, params: Columns, replicates: int, seed: int) -> np.ndarray:
     """Return (replicates, complete rows), with new effects in each replicate."""
-    rows, together = Rows(design, "marginal"), max(AT_ONCE // len(design.frame), 1)
+    rows = Rows(design, "marginal")
+    together = max(AT_ONCE // len(design.frame), 1)
     random = np.random.default_rng([seed, int(Purpose.SIMULATION)])
     draw = drawing(design.family, seed)
     blocks = islice(new_predictors(rows, params, together, random), ceil_div(replicates, together))
-    return np.vstack([draw(rows.distribution(params, dict(etas))) for etas in blocks])[:replicates]
+    drawn = [draw(rows.distribution(params, dict(etas))) for etas in blocks]
+    return np.vstack(drawn)[:replicates]
 
 
 def new_predictors(

@@ -20,14 +20,18 @@ def largest_first(codes: list[np.ndarray], dims: list[int]) -> list[int]:
 
 
 def components(codes: list[np.ndarray]) -> list[np.ndarray]:
-    """Each level's cluster, for each grouping. SciPy's search takes longer to import than a fit."""
+    """Return each level's cluster, for each grouping. Levels that share a row are in one cluster.
+
+    SciPy has such a search, but takes longer to import than a small fit takes to run.
+    """
     counts = [int(own.max()) + 1 for own in codes]
     if len(codes) == 1:  # with nothing to take together, one cluster serves
         return [np.zeros(counts[0], int)]
     ends = np.cumsum(counts)
     others = np.concatenate([own + first for own, first in zip(codes[1:], ends, strict=False)])
-    links, leaders = np.stack([np.tile(codes[0], len(codes) - 1), others]), np.arange(ends[-1])
+    links = np.stack([np.tile(codes[0], len(codes) - 1), others])
     # A level's leader is the least that it is known to be linked with.
+    leaders = np.arange(ends[-1])
     while (links := links[:, links[0] != links[1]]).size:
         np.minimum.at(leaders, links.max(0), links.min(0))
         while (leaders != leaders[leaders]).any():

@@ -133,7 +133,9 @@ def _expanded_prior(
 
 
 def penalty(constraints: Constraints, reporter: Reporter, theta: Array, is_batch: bool) -> Array:
-    """Return the log prior."""
+    """Return the log prior, which is 0 if there is none."""
+    if constraints.log_prior is None:
+        return namespace(theta).zeros_like(theta[0])
     settled = settle(constraints, reporter, theta, is_batch)
     return _expanded_prior(constraints, reporter, settled, is_batch)[0]
 

@@ -62,7 +62,8 @@ class Reporter(Node):
         return None
 
     def hessian_written_out(self, thetas: np.ndarray, weights: np.ndarray) -> np.ndarray | None:
-        """Return the Hessian of a weighted sum of the `report`, on the same terms."""
+        """Return the Hessian in θ of a weighted sum of the `report`, for replicates on a last axis,
+        if that needs no program."""
         return None
 
     def effects(self, values: dict[str, Value]) -> dict[str, Value]:
@@ -106,6 +107,13 @@ class Clusters(NamedTuple):
     def size(self) -> int:
         return int(self.of_summands.max()) + 1
 
+    def added_up(self, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Return (clusters, P), the sums of a row of values for each of these levels of the first
+        grouping."""
+        sums = np.zeros((self.size, values.shape[1]))
+        np.add.at(sums, self.of_latents[0][levels], values)
+        return sums
+
 
 class Problem(Node):
     """The interface, with the parts common to both kinds of model."""
@@ -121,7 +129,7 @@ class Problem(Node):
     held: Array | None = field(default=None, kw_only=True)  # coordinates that only pad a shape
     # A failure that the data show; or its negative, if they only make it likely.
     known_status: Array | None = field(default=None, kw_only=True)
-    scaling: Reporter | None = field(default=None, kw_only=True)  # if the model has its own
+    scaling: Reporter | None = field(default=None, kw_only=True)  # a model's own `reporter`
     restriction: Restriction | None = field(default=None, kw_only=True)  # with `reml=True`
     caution: Caution = keyword(default=Caution.NONE, kw_only=True)
     apart: object = keyword(default=None, kw_only=True)  # it keeps its programs from other fits
@@ -129,6 +137,11 @@ class Problem(Node):
     @property
     def reporter(self) -> Reporter:
         return self.scaling or Reporter(self.space)
+
+    @property
+    def has_own_coordinates(self) -> bool:
+        """Whether its model chose its coordinates, as a formula's orthonormal columns are."""
+        return self.held is not None
 
     @property
     def units(self) -> int:
