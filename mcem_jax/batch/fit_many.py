@@ -115,7 +115,7 @@ def fit_many(
     with programs.settings():
         # A checkpoint must describe the whole job, so for one the data are checked to their end.
         checking = Watch() if checkpoint else watch
-        source = source_of(request, data, replicates, by, checking, responses, layer)
+        source = source_of(request, data, replicates, by, checking, responses, layer, workers)
         careful, about = _prepared(request, source)
         rows = source.count * source.example(careful).problem.work
         job = None if client is None else cluster.Job(client, careful, source, watch)
@@ -128,9 +128,9 @@ def fit_many(
             )
 
     with hardware.using_a_device_for(rows):
-        threads = threads or workers or hardware.threads()
+        threads = threads or workers or _usual_threads(careful, source, source.count)
         records = _fitted(careful, source, about, store, job, threads, batch_size, watch, progress)
-    after = After(careful, source, about, workers or hardware.threads())
+    after = After(careful, source, about, workers or hardware.cores())
     fits = model.results(about, _gathered(careful, source, about, records), after)
     _warn_of_failures(fits)
     return fits
@@ -145,9 +145,10 @@ def refitted(after: After, model: BaseModel, replicates: np.ndarray) -> Fits:
         request, about = _prepared(request, source)
         rows = len(replicates) * source.example(request).problem.work
     with hardware.using_a_device_for(rows):
-        size, length = _sizes(request, source, len(replicates), after.threads, None)
+        threads = min(after.threads, _usual_threads(request, source, len(replicates)))
+        size, length = _sizes(request, source, len(replicates), threads, None)
         batches = Pace(replicates, length, length)
-        results = fit_here(request, source, batches, size, after.threads, Watch())
+        results = fit_here(request, source, batches, size, threads, Watch())
         record = work.in_order([done.record for done in results])
     return model.results(about, record, After(request, source, about, after.threads))
 
@@ -200,11 +201,12 @@ def source_of(
     watch: Watch,
     responses: object = None,
     layer: str | None = None,
+    workers: int | None = None,
 ) -> sources.Source:
     if responses is not None:
         if replicates is not None or by is not None:
             raise ValueError("responses does not go with replicates or by; each is fitted once")
-        return Responses(request, data, responses, layer, watch)
+        return Responses(request, data, responses, layer, watch, workers or hardware.cores())
     if layer is not None:
         raise ValueError("layer names a layer of the AnnData that is given as responses")
     if replicates is not None:
@@ -248,6 +250,12 @@ def _prepared(request: Request, source: sources.Source) -> tuple[Request, Header
     return careful, replace(about, hypotheses=first.hypotheses())
 
 
+def _usual_threads(request: Request, source: sources.Source, count: int) -> int:
+    if work.is_accelerated(request, source, count):
+        return min(hardware.cores(), capacity.AT_ONCE)
+    return hardware.cores()
+
+
 def _sizes(
     request: Request, source: sources.Source, count: int, threads: int, job: cluster.Job | None
 ) -> tuple[int, int]:
@@ -256,6 +264,8 @@ def _sizes(
         return 1, ceil_div(count, threads)
     held = work.replicates_held(request, source) if job is None else job.capacity
     shares = threads if job is None else threads * _TURNS
+    if job is None and work.is_accelerated(request, source, count):
+        shares = 1  # the capacity allows for the threads, and shorter batches would not fill it
     # Batches of equal length, as many for each thread, end together.
     batches = shares * ceil_div(count, shares * held)
     return count, max(ceil_div(count, batches), capacity.FEW + 1)

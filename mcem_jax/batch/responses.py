@@ -2,12 +2,14 @@
 
 import copy
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 from mcem_jax.arrays import Columns
 from mcem_jax.batch.matrices import Matrix
 from mcem_jax.batch.sources import Source
+from mcem_jax.compiling import programs
 from mcem_jax.engine import reporting
 from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import Request
@@ -34,7 +36,13 @@ class Responses(Source):
     by = "response"
 
     def __init__(
-        self, request: Request, data: object, responses: object, layer: str | None, watch: Watch
+        self,
+        request: Request,
+        data: object,
+        responses: object,
+        layer: str | None,
+        watch: Watch,
+        threads: int,
     ) -> None:
         self.name, table = request.model.design_for_responses(data)
         (self.table,) = columns.snapshots([table])
@@ -52,9 +60,18 @@ class Responses(Source):
             self._is_seen = self._rows_seen()
             request.model = request.model.coded_by(self.table, self._is_seen)
         self._choose_the_first(request, np.argsort(gaps, kind="stable"))
-        for indices in self.blocks():
+        self._check_all(request, watch, threads)
+
+    def _check_all(self, request: Request, watch: Watch, threads: int) -> None:
+        def check(indices: np.ndarray) -> None:
             if not watch.ended:
-                self._valid(request, indices, only_checks=True)
+                with programs.settings():
+                    self._valid(request, indices, only_checks=True)
+
+        self.example(request)
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(check, self.blocks()))
+        self.reasons = dict(sorted(self.reasons.items()))
 
     def blocks(self) -> Iterator[np.ndarray]:
         length = max(_BLOCK_VALUES // self.matrix.shape[0], 1)

@@ -106,7 +106,7 @@ def on_threads(calls: Iterable[Callable[[], T]], threads: int, watch: Watch) -> 
         with jax.default_device(device):
             return call()
 
-    keeps_apart = threads > 1 and hardware.cores() > 1 and hardware.devices()[0].platform == "cpu"
+    keeps_apart = threads > 1 and hardware.cores() > 1
     pool = _Pool.of(threads, keeps_apart)
     running = set[Future[T]]()
     if keeps_apart:

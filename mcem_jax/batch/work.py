@@ -45,14 +45,27 @@ def capacity_for(request: Request, problem: Problem, size: int) -> Capacity:
     def find() -> Capacity:
         method = request.resolve(problem)
         estimate = capacities.of(method, problem, size, request.count)
-        kind = choosing.kind_for(method, problem)
-        if driver.stays_on_the_device(kind, repeated(problem, 1), size):
+        if _is_traced(request, problem, size):
             return estimate
+        kind = choosing.kind_for(method, problem)
         # The width is for the few replicates that may fall back on a sampler's own E-step.
         held = choosing.held_on_the_host(kind, problem) // len(hardware.devices())
         return estimate._replace(held=max(held // estimate.width, 2) * estimate.width)
 
     return once(request.traces, ("capacity", signature(problem), size), find)
+
+
+def _is_traced(request: Request, problem: Problem, count: int) -> bool:
+    kind = choosing.kind_for(request.resolve(problem), problem)
+    return driver.stays_on_the_device(kind, repeated(problem, 1), count)
+
+
+def is_accelerated(request: Request, source: Source, count: int) -> bool:
+    """Return whether an accelerator does most of the work for so many of these replicates."""
+    with programs.settings():
+        problem = source.example(request).problem
+        device = hardware.device_for(count * problem.work)
+        return hardware.is_accelerator(device) and _is_traced(request, problem, count)
 
 
 def replicates_held(request: Request, source: Source) -> int:
@@ -86,8 +99,7 @@ def fit_batch(
 def _bound(request: Request, source: Source, indices: np.ndarray, size: int) -> list[Stack]:
     """Bind the replicates on the device that will fit them, if it has room for them all."""
     problem = source.example(request).problem
-    kind = choosing.kind_for(request.resolve(problem), problem)
-    is_traced = size > 1 and driver.stays_on_the_device(kind, repeated(problem, 1), len(indices))
+    is_traced = size > 1 and _is_traced(request, problem, len(indices))
     has_its_own_memory = not hardware.reads_numpy(hardware.devices()[0])
     if is_traced and has_its_own_memory and len(indices) <= _held(request, problem, size):
         with _unless_full():

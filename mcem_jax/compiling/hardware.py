@@ -1,5 +1,6 @@
 """The cores, the memory and the devices that this process may use."""
 
+import threading
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
 from typing import TypeVar
@@ -15,6 +16,7 @@ _REUSED_BYTES = 31 * 2**20  # just under the most that glibc will keep; see `kee
 # With fewer rows over all its replicates, a run takes a core less time than it would take to
 # compile for an accelerator, and could not fill one.
 LEAST_FOR_AN_ACCELERATOR = 2**17
+_turn = threading.Lock()
 
 
 def cores() -> int:
@@ -78,9 +80,10 @@ def placed(arrays: T, device: jax.Device) -> T:
     return arrays if reads_numpy(device) else jax.device_put(arrays, device)
 
 
-def threads() -> int:
-    """Batches to run at once. An accelerator takes a second while the host gathers the first."""
-    return cores() if devices()[0].platform == "cpu" else 2
+def turn_on(device: jax.Device) -> AbstractContextManager[object]:
+    """Return a context in which no other thread has its turn on an accelerator. Two programs at
+    once would end no sooner, and would both need their working memory."""
+    return _turn if is_accelerator(device) else nullcontext()
 
 
 def memory() -> int:

@@ -42,8 +42,12 @@ _CPU_OPTIONS: dict[str, str | int] = {
     "xla_disable_hlo_passes": "cse_barrier_expander",  # it would undo `fusion.stored`
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
 }
-# Otherwise a scatter adds in any order, and the same seed could give another result.
-GPU_OPTIONS: dict[str, Any] = {"xla_gpu_exclude_nondeterministic_ops": True}
+GPU_OPTIONS: dict[str, str | int] = {
+    # Otherwise a scatter adds in any order, and the same seed could give another result.
+    "xla_gpu_exclude_nondeterministic_ops": True,
+    # With that, JAX 0.11 finds no Triton kernel for some products in float64, and fails to compile.
+    "xla_gpu_enable_triton_gemm": False,
+}
 # The newer emitters compile more slowly, and repay that only on arguments of this many values.
 _LARGE, _SMALL_OPTIONS = 2**16, {"xla_cpu_use_fusion_emitters": False}
 _LARGE_OPTIONS = {"xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
@@ -276,6 +280,13 @@ def fetch(results: T, deadline: float = inf) -> T:
     # Reading a result whose memory could not be had aborts the process; waiting for it raises.
     jax.block_until_ready(leaves)
     return jax.tree.unflatten(structure, map(np.asarray, leaves))
+
+
+def fetch_together(results: T, deadline: float) -> T:
+    """`fetch`, with every copy from an accelerator under way before the first is awaited."""
+    for leaf in jax.tree.leaves(results):
+        leaf.copy_to_host_async()
+    return fetch(results, deadline)
 
 
 def fetch_soon(results: T) -> T:

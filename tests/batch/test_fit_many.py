@@ -141,7 +141,7 @@ def test_hard_replicates_wait_and_then_join_their_batch(general, monkeypatch, tm
 def test_the_cores_are_those_that_the_process_may_use(monkeypatch):
     assert 1 <= hardware.cores() <= os.cpu_count()
     monkeypatch.setenv("LOKY_MAX_CPU_COUNT", "1")
-    assert hardware.threads() == 1
+    assert hardware.cores() == 1
 
 
 def test_each_group_of_a_table_is_fitted_or_given_a_reason(fits, tmp_path):

@@ -20,6 +20,9 @@ from mcem_jax.results.record import Record
 from mcem_jax.status import MAXIMA, Status
 from mcem_jax.updates import Newton
 
+# A job of so many rows takes a core longer than compiling a fallback's programs for a batch does.
+_REPAYS_A_FALLBACK = 2**25
+
 
 class Queue:
     """The attempts of a batch. The replicates that need the same one run together.
@@ -92,12 +95,14 @@ class Queue:
     def _must_wait(self, attempt: Attempt, count: int) -> bool:
         if self.capacity is None or attempt.on_excerpt:
             return False
-        if not (attempt.alone or attempt.start == Start.SEARCHED):
-            return bool(attempt.sampler) and count <= FEW
+        if not (attempt.alone or attempt.sampler or attempt.start == Start.SEARCHED):
+            return False
+        problems = self.batch.problems
+        if kind_for(self._method(attempt), take(problems, 0)) is Kind.SAMPLED:
+            return attempt.alone or count <= FEW
         # The other E-steps take any number of replicates on the host, with the same programs.
-        is_sampled = kind_for(self._method(attempt), take(self.batch.problems, 0)) is Kind.SAMPLED
-        needs_a_program = is_sampled or bool(attempt.sampler)
-        return (attempt.alone and is_sampled) or (needs_a_program and count <= FEW)
+        rows = self.capacity.batches * len(self.plan_of) * problems.work
+        return bool(attempt.sampler) and count <= FEW and rows < _REPAYS_A_FALLBACK
 
     def _make(self, attempt: Attempt, replicates: np.ndarray) -> list[int]:
         """Run it for these replicates. The result lists those that may need another."""

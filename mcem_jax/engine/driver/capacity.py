@@ -15,6 +15,9 @@ from mcem_jax.model.problems.problem import Problem
 from mcem_jax.parts.method import Method
 
 FEW = 24  # so few replicates do not repay compiling a program that runs them side by side
+# So many batches take turns on an accelerator, while their threads bind data and keep records.
+# With more, the threads mostly wait for Python's lock.
+AT_ONCE = 4
 _CPU_BYTES = 2**25  # by the estimate below, for which a program's arrays stay in a CPU's cache
 _WIDEST = 2**14  # replicates side by side; more fill no device any better
 _HELD_WIDTHS = 32  # enough to keep a program full as the quick replicates leave
@@ -65,13 +68,16 @@ def _resting_bytes(method: Method, problem: Problem) -> int:
 def of(method: Method, problem: Problem, size: int, count: int) -> Capacity:
     """Return the capacity for `count` replicates in batches of `size`."""
     devices = hardware.devices()
-    room = _CPU_BYTES
-    if hardware.is_accelerator(devices[0]):
-        room = hardware.memory() // _RUNNING_PARTS
+    on_each = ceil_div(size, len(devices))
+    is_accelerated = hardware.is_accelerator(devices[0])
+    room = hardware.memory() // _RUNNING_PARTS if is_accelerated else _CPU_BYTES
     width = round_down(min(room // estimated_bytes(method, problem), _WIDEST))
-    width = min(width, round_up(ceil_div(size, len(devices)), 0))
-    resting_room = max(min(hardware.memory() // _HELD_PARTS, _HELD_BYTES), room)
-    held = round_down(resting_room // _resting_bytes(method, problem))
+    width = min(width, round_up(on_each, 0))
+    resting = _resting_bytes(method, problem)
+    if is_accelerated:
+        held = min(round_down(room // AT_ONCE // resting), round_up(ceil_div(on_each, AT_ONCE), 0))
+    else:
+        held = round_down(max(min(hardware.memory() // _HELD_PARTS, _HELD_BYTES), room) // resting)
     held = int(np.clip(held, max(width, 2), _HELD_WIDTHS * width))
     work = count * problem.work * method.sampler.width(problem) * (problem.space.size + 1)
     is_light = isinstance(method.stop, Precision) and not method.sampler.chains and work < _REPAID

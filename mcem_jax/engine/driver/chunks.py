@@ -23,13 +23,16 @@ from mcem_jax.arrays import (
     to_first,
     to_last,
 )
-from mcem_jax.compiling import hardware
+from mcem_jax.compiling import hardware, programs
 from mcem_jax.estep.base import EStep
 from mcem_jax.parts.method import Method
 
 T = TypeVar("T")
 Devices = tuple[jax.Device, ...]
 _SPLIT = PartitionSpec("replicates")
+# A program also gives the first eighth of its reports, and the first eighth of that. Most rounds
+# are for a few slow replicates, and then little has to cross to the host.
+_SHORTENINGS = (1, 8, 64)
 
 
 def _mesh(devices: Devices) -> Mesh:
@@ -73,7 +76,7 @@ def in_chunks(function: Callable[..., object], devices: Devices) -> Callable[...
     first `count` rows of `order`, which is (chunks, width).
 
     The function gives their new state, which takes the memory of any old one, and a report. The
-    reports come in the same order as the replicates.
+    reports come in the same order as the replicates, once for each of the `_SHORTENINGS`.
     """
     of_a_chunk = jax.jit(partial(_of_a_chunk, function))  # so that it is traced once
 
@@ -89,7 +92,9 @@ def in_chunks(function: Callable[..., object], devices: Devices) -> Callable[...
         shapes = jax.eval_shape(of_a_chunk, method, (e_step, inputs, state), order[0])
         room = len(jax.tree.leaves((inputs, state))[0])
         empty = jax.tree.map(lambda s: jnp.zeros((room, *s.shape[1:]), s.dtype), shapes)
-        return jax.lax.fori_loop(0, count[0], step, empty if state is None else (state, empty[1]))
+        first = empty if state is None else (state, empty[1])
+        states, reports = jax.lax.fori_loop(0, count[0], step, first)
+        return states, [_first(ceil_div(room, factor), reports) for factor in _SHORTENINGS]
 
     def on_all(
         method: Method, e_step: EStep, inputs: PyTree, state: PyTree, *order: Array
@@ -106,6 +111,10 @@ def in_chunks(function: Callable[..., object], devices: Devices) -> Callable[...
     on_all.__name__ = on_all.__qualname__ = f"{function.__name__}_on_{len(devices)}"
     vars(on_all)["donated"] = (3,)
     return on_all
+
+
+def _first(count: int, tree: T) -> T:
+    return jax.tree.map(lambda leaf: leaf[:count], tree)
 
 
 def _put(index: Array, held: jax.Array, new: Array) -> Array:
@@ -145,14 +154,19 @@ class Placement:
 
         return jax.tree.map(put, tree)
 
-    def reports(self, fetched: T, index: np.ndarray) -> T:
-        """Return those of the replicates that ran in this order, from those of all the devices."""
+    def reports(self, given: list[T], index: np.ndarray, deadline: float) -> T:
+        """Fetch the reports of the replicates that ran in this order, from all that a program has
+        `given`."""
+        owners = self._owners[index]
+        lengths = [ceil_div(self.held, factor) for factor in _SHORTENINGS]
+        length = min(own for own in lengths if own >= np.bincount(owners).max())
+        fetched = programs.fetch_together(given[lengths.index(length)], deadline)
         if len(self.devices) == 1:
-            return jax.tree.map(lambda leaf: leaf[: len(index)], fetched)
+            return _first(len(index), fetched)
         positions = np.empty_like(index)
         for device in range(len(self.devices)):
-            is_its = self._owners[index] == device
-            positions[is_its] = device * self.held + np.arange(is_its.sum())
+            is_its = owners == device
+            positions[is_its] = device * length + np.arange(is_its.sum())
         return take(fetched, positions)
 
     def order(self, index: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:

@@ -132,10 +132,12 @@ class OnDevice:
         deadline, devices = self.watch.abandon_at, self._placement.devices
         programs.check(deadline)
         arguments = self._arguments(e_step, inputs, state, index)
-        state, reports = programs.awaited(self._request(function, arguments), deadline)(*arguments)
+        program = programs.awaited(self._request(function, arguments), deadline)
+        with hardware.turn_on(devices[0]):
+            state, reports = program(*arguments)
         if len(devices) == 1 and hardware.reads_numpy(devices[0]):
             state = programs.fetch(state, deadline)
-        return state, self._placement.reports(programs.fetch(reports, deadline), index)
+        return state, self._placement.reports(reports, index, deadline)
 
     def begin(self, method: Method) -> None:
         """Raises `MemoryError` if the compiled round cannot fit."""
