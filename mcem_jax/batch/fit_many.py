@@ -183,13 +183,13 @@ def _fitted(
     with Progress(source.count, " fits", progress) as bar:
         tally = _Tally(bar, source.count - len(todo), source.count)
         watch.finished = tally.under_way
-        for record, waiting in results:
+        for record, waiting, leftovers in results:
             batches.ended(record)
             _mark_invalid(record, about)
             if store:
                 store.write(record)
             records.append(record)
-            tally.add(record.count - len(waiting))
+            tally.add(record.count - len(waiting) - len(leftovers))
     return records
 
 

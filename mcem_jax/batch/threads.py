@@ -1,5 +1,6 @@
 """Running batches on this machine's cores."""
 
+import math
 import os
 import threading
 import time
@@ -14,16 +15,19 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from mcem_jax.arrays import ceil_div
 from mcem_jax.batch import work
 from mcem_jax.batch.sources import Source
 from mcem_jax.compiling import hardware, programs, solo
 from mcem_jax.compiling.cache import chosen_device
+from mcem_jax.engine.attempts.queue import Share
 from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import Request
 from mcem_jax.results.record import Record
 
 T = TypeVar("T")
 _LONGEST_WAIT = 0.5  # seconds; on Windows a thread that waits does not hear Ctrl-C
+_ROWS_FOR_A_THREAD = 2**17  # of leftovers; with fewer, most of their time holds Python's lock
 
 
 class _SerialBlas:
@@ -141,11 +145,24 @@ def fit_here(
     threads: int,
     watch: Watch,
 ) -> Iterator[work.Done]:
-    """Yield each batch as it ends, and after the last of them each of their hard replicates."""
-    calls = (partial(work.fit_batch, request, source, batch, size, watch) for batch in batches)
+    """Yield each batch as it ends, then their leftovers, and last each of the hard replicates."""
     hard: list[Callable[[], Record]] = []
-    for done in on_threads(calls, threads, watch):
-        hard += done.waiting.values()
-        yield done
+    leftovers: list[int] = []
+
+    def fitted(batches: Iterable[np.ndarray], share: Share) -> Iterator[work.Done]:
+        fit = partial(work.fit_batch, request, source)
+        calls = (partial(fit, batch, size, watch, share) for batch in batches)
+        for done in on_threads(calls, threads, watch):
+            hard.extend(done.waiting.values())
+            leftovers.extend(done.leftovers)
+            yield done
+
+    # A replicate that is put off begins anew, and would lose its estimate if the time then ran out.
+    yield from fitted(batches, Share.TRACED if watch.deadline == math.inf else Share.ALL)
+    if leftovers:
+        with programs.settings():
+            rows = len(leftovers) * source.example(request).problem.work
+        groups = min(ceil_div(rows, _ROWS_FOR_A_THREAD), threads, len(leftovers))
+        yield from fitted(np.array_split(np.sort(leftovers), groups), Share.LEFTOVERS)
     for record in on_threads(hard, threads, watch):
         yield work.Done(record, {})

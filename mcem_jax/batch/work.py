@@ -14,7 +14,7 @@ from mcem_jax.arrays import latest, repeated
 from mcem_jax.batch.sources import Source
 from mcem_jax.compiling import hardware, programs
 from mcem_jax.engine import reporting
-from mcem_jax.engine.attempts.queue import Queue
+from mcem_jax.engine.attempts.queue import Queue, Share
 from mcem_jax.engine.check import checked
 from mcem_jax.engine.driver import capacity as capacities
 from mcem_jax.engine.driver import driver
@@ -33,10 +33,24 @@ from mcem_jax.tracing import signature
 
 
 class Done(NamedTuple):
-    """A batch's record, and for each of its hard replicates the call that finishes it."""
+    """What a batch has come to.
+
+    Attributes:
+        waiting: for each of its hard replicates, the call that finishes it.
+        leftovers: the replicates that it has put off; see `Share`.
+    """
 
     record: Record
     waiting: dict[int, Callable[[], Record]]
+    leftovers: tuple[int, ...] = ()
+
+    @classmethod
+    def join(cls, parts: "list[Done]") -> "Done":
+        return cls(
+            in_order([part.record for part in parts]),
+            {index: call for part in parts for index, call in part.waiting.items()},
+            tuple(index for part in parts for index in part.leftovers),
+        )
 
 
 def capacity_for(request: Request, problem: Problem, size: int) -> Capacity:
@@ -79,21 +93,27 @@ def _held(request: Request, problem: Problem, size: int) -> int:
 
 
 def fit_batch(
-    request: Request, source: Source, indices: np.ndarray, size: int, watch: Watch
+    request: Request,
+    source: Source,
+    indices: np.ndarray,
+    size: int,
+    watch: Watch,
+    share: Share = Share.ALL,
 ) -> Done:
     """Fit these replicates, in stacks of equal shape. `size` is that of a full batch, or 1 to fit
     them in turn."""
-    fitter = _Fitter(request, source, size, len(indices), watch)
+    fitter = _Fitter(request, source, size, len(indices), watch, share)
     with programs.settings():
-        stacks = _bound(request, source, indices, size)
+        if share is Share.LEFTOVERS:
+            stacks = source.bind(request, indices)
+        else:
+            stacks = _bound(request, source, indices, size)
         parts = [part for stack in stacks for part in fitter.parts(stack)]
-        records = [part.record for part in parts]
         valid = np.concatenate([indices[:0], *(stack.places for stack in stacks)])
         if len(valid) < len(indices):
             invalid, example = np.setdiff1d(indices, valid), source.example(request)
-            records.append(reporting.unfitted(request, example, invalid, Status.NON_FINITE))
-    waiting = {index: call for part in parts for index, call in part.waiting.items()}
-    return Done(in_order(records), waiting)
+            parts.append(Done(reporting.unfitted(request, example, invalid, Status.NON_FINITE), {}))
+    return Done.join(parts)
 
 
 def _bound(request: Request, source: Source, indices: np.ndarray, size: int) -> list[Stack]:
@@ -125,6 +145,7 @@ class _Fitter:
     size: int
     length: int  # of this batch
     watch: Watch
+    share: Share
 
     def parts(self, stack: Stack) -> Iterator[Done]:
         """As many at a time as the devices hold. Running out of memory halves that for the job."""
@@ -132,7 +153,7 @@ class _Fitter:
         if self.size == 1:
             yield self._fit(stack, None)
             return
-        batches = self.request.count / self.length
+        batches = 1 if self.share is Share.LEFTOVERS else self.request.count / self.length
         while len(left):
             capacity = capacity_for(self.request, problem, self.size)
             count = capacity.held * len(hardware.devices())
@@ -154,7 +175,7 @@ class _Fitter:
     def _fit(self, stack: Stack, capacity: Capacity | None) -> Done:
         method = self.request.resolve(stack.first.problem)
         batch = given.batch_of(self.request, stack)
-        return self._checked(stack, Queue(method, batch, self.watch, capacity))
+        return self._checked(stack, Queue(method, batch, self.watch, capacity, self.share))
 
     def _checked(self, stack: Stack, queue: Queue) -> Done:
         """Run the queue, and fit again with more caution whatever the check asks for."""
@@ -169,18 +190,20 @@ class _Fitter:
             raise self.watch.interrupt
         record["status"][record["status"] == Status.BAD_START] = Status.NON_FINITE
         # If the time runs out before its turn, a hard replicate keeps the estimate that it has now.
-        record["status"][queue.waiting] = Status.MAX_SECONDS
+        record["status"][queue.waiting + queue.leftovers] = Status.MAX_SECONDS
         record = self.source.in_common(self.request, stack, reporting.reported(record, stack))
         waiting: dict[int, Callable[[], Record]] = {}
         for place in sorted(set(queue.waiting) - set(refit.places.tolist())):
             own = stack.part(np.array([place]))
             waiting[int(replicates[place])] = partial(self.alone, own, queue.alone(place))
+        leftovers = replicates[sorted(set(queue.leftovers) - set(refit.places.tolist()))]
+        done = Done(record, waiting, tuple(leftovers.tolist()))
         if not len(refit.places):
-            return Done(record, waiting)
+            return done
         careful = self.request.careful(refit.caution)
         size = self.size if len(refit.places) > FEW else 1
         again = fit_batch(careful, self.source, replicates[refit.places], size, self.watch)
-        return Done(in_order([record, again.record]), waiting | again.waiting)
+        return Done.join([done, again])
 
     def alone(self, stack: Stack, queue: Queue) -> Record:
         with programs.settings():

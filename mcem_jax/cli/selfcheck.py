@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.metadata import version
+from itertools import chain
 from typing import TypeAlias
 
 import jax
@@ -15,7 +16,6 @@ import mcem_jax as mc
 from mcem_jax.arrays import Array, Params
 from mcem_jax.compiling import hardware
 from mcem_jax.examples import exact
-from mcem_jax.results.text import table
 
 _CLOSE = 0.05  # standard errors
 _MOST = 0.99  # of a batch; rounding can tip a replicate at an edge into another status
@@ -108,9 +108,12 @@ def run(replicates: int) -> int:
     print(f"mcem-jax {mc.__version__}, Python {platform.python_version()}, {versions}")
     devices = ", ".join(f"{one} ({one.device_kind})" for one in jax.local_devices())
     print(f"Devices: {devices}; {hardware.cores()} cores\n", flush=True)
+    all_agree = True
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", mc.ConvergenceWarning)
-        rows = [*_references(), *_batches(replicates)]
-    cells = [[name, found, "agrees" if good else "DIFFERS"] for name, found, good in rows]
-    print(table(["E-step", "result", "verdict"], cells, 3))
-    return 0 if all(good for *_, good in rows) else 1
+        # Each line comes as it is known, since compiling them all for a GPU takes minutes.
+        for name, found, agrees in chain(_references(), _batches(replicates)):
+            verdict = "agrees" if agrees else "DIFFERS"
+            print(f"{verdict:8} {name}: {found}", flush=True)
+            all_agree &= agrees
+    return 0 if all_agree else 1

@@ -83,7 +83,11 @@ def inner_products(left: Array, right: Array) -> Array:
     xp, length = namespace(right), right.shape[1]
     trailing = np.broadcast_shapes(left.shape[2:], right.shape[2:])
     is_small = len(left) * len(right) <= _SMALL**2
-    if is_small and (xp is not np or math.prod(trailing) >= min(length, _SMALL**2)):
+    if xp is np:
+        is_elementwise = is_small and math.prod(trailing) >= min(length, _SMALL**2)
+    else:
+        is_elementwise = is_small or length <= _SMALL
+    if is_elementwise:
         others = "abc"[: len(trailing)]
         return contract(f"pn{others},qn{others}->pq{others}", left, right)
     first, second = (xp.moveaxis(side, (0, 1), (-2, -1)).copy() for side in (left, right))

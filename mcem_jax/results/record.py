@@ -122,20 +122,19 @@ class Record(dict[str, np.ndarray]):
         bounds = np.concatenate([[0], breaks, [len(rows)]])
         beginnings, lengths = rows[bounds[:-1]], np.diff(bounds)
         owners = np.searchsorted(firsts, beginnings, "right") - 1
-        each = zip(owners, beginnings - firsts[owners], lengths, strict=True)
-        return Record.join([records[at]._stretch(first, count) for at, first, count in each])
+        beginnings = beginnings - firsts[owners]
+        own_rows = map(slice, beginnings.tolist(), (beginnings + lengths).tolist())
+        stretches = list(zip(owners.tolist(), own_rows, strict=True))
+        ends = [np.append(0, np.cumsum(record["iterations"] + 1)) for record in records]
+        of_traces = [(at, slice(ends[at][own.start], ends[at][own.stop])) for at, own in stretches]
 
-    def _stretch(self, first: int, count: int) -> "Record":
-        """Return so many replicates from the `first`, with no copy."""
-        last = first + count - 1
-        own = slice(first, last + 1)
-        traces = slice(self.firsts[first], self.firsts[last] + self["iterations"][last] + 1)
-        return Record(
-            {
-                name: values[traces if name.startswith("trace_") else own]
-                for name, values in self.items()
-            }
-        )
+        def field(name: str) -> np.ndarray:
+            parts = of_traces if name.startswith("trace_") else stretches
+            return np.concatenate([records[at][name][own] for at, own in parts])
+
+        used = [records[at] for at in dict.fromkeys(owners.tolist())]
+        names = [name for name in used[0] if all(name in record for record in used)]
+        return Record({name: field(name) for name in names})
 
     def padded(self, name: str) -> np.ndarray:
         """(replicates, iterations, ...): a trace without its start, zero after a replicate ends."""

@@ -1,6 +1,7 @@
 """Taking the replicates of a batch through their attempts; `rules` says which."""
 
 from collections import defaultdict
+from enum import Enum, auto
 from functools import partial
 
 import numpy as np
@@ -20,8 +21,17 @@ from mcem_jax.results.record import Record
 from mcem_jax.status import MAXIMA, Status
 from mcem_jax.updates import Newton
 
-# A job of so many rows takes a core longer than compiling a fallback's programs for a batch does.
-_REPAYS_A_FALLBACK = 2**25
+
+class Share(Enum):
+    """The replicates that a queue sees to their end.
+
+    Traced rounds leave a few for the host, where an iteration costs much the same for one as for a
+    thousand. So the leftovers of all a job's batches can be put off, and run together.
+    """
+
+    ALL = auto()
+    TRACED = auto()  # all but the leftovers
+    LEFTOVERS = auto()  # it is given only those
 
 
 class Queue:
@@ -32,14 +42,21 @@ class Queue:
     """
 
     def __init__(
-        self, method: Method, batch: Batch, watch: Watch, capacity: Capacity | None = None
+        self,
+        method: Method,
+        batch: Batch,
+        watch: Watch,
+        capacity: Capacity | None = None,
+        share: Share = Share.ALL,
     ) -> None:
         """The method must be resolved."""
         self.method, self.batch, self.watch, self.capacity = method, batch, watch, capacity
+        self.share = share
         self.plans, self.plan_of = _plans(method, batch)
         # Most replicates end with their first run, and get no entry here.
         self.results: dict[int, list[Result]] = {}
         self.waiting: list[int] = []
+        self.leftovers: list[int] = []
         self._records: list[Record] = []  # of every run; a result's row counts through them all
         self._only_row = np.full(len(batch.keys), -1)  # of a replicate with no entry
         self._samplers: dict[str, Traits] = {}  # the fallbacks, by their names in attempts
@@ -53,13 +70,18 @@ class Queue:
             self._add(queue, list(self.results))
         else:
             for number, plan in enumerate(self.plans):
-                queue[rules.first_attempt(plan)] += np.flatnonzero(self.plan_of == number).tolist()
+                first = rules.first_attempt(plan)._replace(alone=self.share is Share.LEFTOVERS)
+                queue[first] += np.flatnonzero(self.plan_of == number).tolist()
         with self.watch.stoppable():
             while queue and not self.watch.ended:
-                attempt = next(iter(queue))
+                # Searches come last, so that all the replicates that need one share a run.
+                attempt = min(queue, key=lambda attempt: attempt.start == Start.SEARCHED)
                 replicates = queue.pop(attempt)
                 if self._must_wait(attempt, len(replicates)):
                     self.waiting += replicates
+                    continue
+                if self._is_put_off(attempt):
+                    self.leftovers += replicates
                     continue
                 may_go_on = self._make(attempt, np.array(replicates))
                 ended = self._add(queue, may_go_on)
@@ -97,12 +119,15 @@ class Queue:
             return False
         if not (attempt.alone or attempt.sampler or attempt.start == Start.SEARCHED):
             return False
-        problems = self.batch.problems
-        if kind_for(self._method(attempt), take(problems, 0)) is Kind.SAMPLED:
+        if kind_for(self._method(attempt), take(self.batch.problems, 0)) is Kind.SAMPLED:
             return attempt.alone or count <= FEW
         # The other E-steps take any number of replicates on the host, with the same programs.
-        rows = self.capacity.batches * len(self.plan_of) * problems.work
-        return bool(attempt.sampler) and count <= FEW and rows < _REPAYS_A_FALLBACK
+        return bool(attempt.sampler) and count <= FEW and self.share is not Share.LEFTOVERS
+
+    def _is_put_off(self, attempt: Attempt) -> bool:
+        """A later attempt is not, since the runs before it would have to be made again."""
+        is_the_first = attempt == Attempt(Start.GIVEN, alone=True)
+        return self.share is Share.TRACED and is_the_first
 
     def _make(self, attempt: Attempt, replicates: np.ndarray) -> list[int]:
         """Run it for these replicates. The result lists those that may need another."""

@@ -31,9 +31,9 @@ from mcem_jax.status import Status
 T = TypeVar("T")
 _WASTED_WORK = 2**26  # rows times draws in a mostly idle program, from which replicates go alone
 _TIMED_CHUNKS = 4  # in one call, where there is a deadline
-# Each size of lattice is a program of its own. Replicates whose samples have fewer rows times draws
-# than this between them take the host less time than compiling it would.
-_WORTH_A_PROGRAM = 2**26
+# Each size of lattice is a program of its own, which takes several seconds to compile. A job's
+# replicates whose samples have fewer rows times draws than this between them take the host one.
+_WORTH_A_PROGRAM = 2**25
 
 
 class Counts(NamedTuple):
@@ -148,6 +148,7 @@ class OnDevice:
         self._counts = Counts._make(map(np.array, counts))
         self.statuses = np.asarray(self._counts.status)
         self._first_draws = int(self._counts.draws.min())
+        self._compiled_sizes = {self._first_draws}
         if self.working_bytes() > hardware.memory() // 2 and self.capacity.width > 1:
             raise MemoryError
 
@@ -169,8 +170,10 @@ class OnDevice:
         width, devices = self.capacity.width, self._placement.devices
         if not self.e_step.is_for_one:
             sizes, counts = np.unique(draws, return_counts=True)
-            is_worth_it = (sizes == self._first_draws) | (sizes * counts * rows >= _WORTH_A_PROGRAM)
-            running = running[np.isin(draws, sizes[is_worth_it][:1])]
+            in_the_job = sizes * counts * rows * self.capacity.batches
+            self._compiled_sizes.update(sizes[in_the_job >= _WORTH_A_PROGRAM].tolist())
+            least = min(self._compiled_sizes.intersection(sizes.tolist()), default=-1)
+            running = running[draws == least]
         else:
             is_mostly_idle = 4 * len(running) <= width and not hardware.is_accelerator(devices[0])
             if is_mostly_idle and int(draws.max(initial=0)) * rows * width > _WASTED_WORK:

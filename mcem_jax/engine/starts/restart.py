@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array
-from mcem_jax.compiling import programs
+from mcem_jax.compiling import hardware, programs
 from mcem_jax.keys import as_key, split
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.binding.options import Traces
@@ -81,7 +81,9 @@ def searched(
     """What `search` finds."""
     is_quick = problem.space.size * problem.work <= _QUICK_SEARCH
     effort = programs.Effort.NONE if is_quick else programs.Effort.FULL
-    found = programs.call(search, problem, theta, key, movable, effort=effort, deadline=deadline)
+    with hardware.using_a_device_for(problem.work):
+        arguments = problem, theta, key, movable
+        found = programs.call(search, *arguments, effort=effort, deadline=deadline)
     return np.asarray(found)
 
 

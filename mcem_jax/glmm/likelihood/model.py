@@ -143,4 +143,4 @@ class FormulaModel(Hierarchical):
         if not together.is_possible(bound, varied):
             return None
         held = ~np.isnan(bound.space.targets(options.fixed))
-        return together.stack(bound, varied, start, held, options.penalised)
+        return together.stack(bound, varied, start, held, options)

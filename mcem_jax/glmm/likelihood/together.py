@@ -19,6 +19,7 @@ from mcem_jax.glmm.likelihood.correlated.exact import Structure
 from mcem_jax.glmm.likelihood.standard import Standard
 from mcem_jax.glmm.likelihood.starts.guess import Guess, guess
 from mcem_jax.kernels.marginal.problem import MarginalProblem
+from mcem_jax.model.binding.options import Options
 from mcem_jax.model.binding.stack import Stack
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Problem
@@ -54,7 +55,7 @@ def stack(
     varied: Varied,
     start: Mapping[str, ArrayLike],
     held: np.ndarray,
-    penalised: bool,
+    options: Options,
 ) -> Stack | None:
     """Return the stack of those that are usable and need no other precision than the `bound` one.
     The start must be one that `starts_alike`; see `holding` for the rest."""
@@ -63,7 +64,9 @@ def stack(
         return None
     if len(places) < len(varied.y):
         varied = take(varied, places)
-    found, standard_x = blockwise(partial(_examined, bound), varied)
+    # The bound data set is kept beside its traces, so that no other can come to have its id.
+    _, traces = options.traces.setdefault(("examined", id(bound)), (bound, {}))
+    found, standard_x = blockwise(partial(_examined, bound), varied, traces)
     found = jax.tree.map(np.asarray, found)
     rough, room = found.rough, bound.standard.room
     standard = Standard(
@@ -72,7 +75,7 @@ def stack(
     if found.basis is not None and found.shift is not None:
         standard.basis, standard.shift = found.basis, found.shift
 
-    is_overturned = penalised | (held & found.suspects).any(-1)
+    is_overturned = options.penalised | (held & found.suspects).any(-1)
     problems = _problems(bound, standard, varied.y, standard_x)
     is_named = np.isin(list(bound.space.shapes), list(start))
     chosen = np.where(is_named, bound.space.start(start, bound.start), rough.start)

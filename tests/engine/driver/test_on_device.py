@@ -101,6 +101,28 @@ def test_simulated_data_never_come_to_the_host(kind, monkeypatch):
         assert (abs(found.params[name] - values) <= 2e-3 * errors + 1e-9).all()
 
 
+def test_the_leftovers_of_all_batches_run_together_and_reach_the_checkpoint(monkeypatch, tmp_path):
+    model, datasets, _ = JOBS["a density"]
+    options = {"precision": 0.001, "batch_size": 40, "workers": 2}
+    expected = mc.fit_many(model, datasets * 2, **options)
+    is_finer = np.array([fit.trace.draws.max() > 32 for fit in expected])
+    assert is_finer[:40].any() and is_finer[40:].any() and not is_finer.all()
+    stacks, init = [], on_host.OnHost.__init__
+
+    def noted(self, e_step, batch, watch):
+        stacks.append(len(batch.keys))
+        init(self, e_step, batch, watch)
+
+    monkeypatch.setattr(hardware, "is_accelerator", lambda device: True)
+    monkeypatch.setattr(on_host.OnHost, "__init__", noted)
+    found = mc.fit_many(model, datasets * 2, checkpoint=tmp_path, **options)
+    resumed = mc.fit_many(model, datasets * 2, checkpoint=tmp_path, **options)
+    assert stacks == [is_finer.sum()]
+    np.testing.assert_array_equal(found.status, expected.status)
+    np.testing.assert_allclose(found.params["beta"], expected.params["beta"], rtol=1e-3)
+    np.testing.assert_array_equal(resumed.params["beta"], found.params["beta"])
+
+
 @pytest.mark.filterwarnings("ignore::mcem_jax.ConvergenceWarning")
 def test_many_replicates_that_need_a_finer_lattice_stay_on_the_device(monkeypatch):
     datasets, options = oracles.logit_normal_sets(40), {"precision": 3e-4, "max_draws": 64}
