@@ -27,7 +27,7 @@ from mcem_jax.results.record import Record
 
 T = TypeVar("T")
 _LONGEST_WAIT = 0.5  # seconds; on Windows a thread that waits does not hear Ctrl-C
-_ROWS_FOR_A_THREAD = 2**17  # of leftovers; with fewer, most of their time holds Python's lock
+_ROWS_FOR_A_THREAD = 2**14  # of leftovers; with fewer, most of their time holds Python's lock
 
 
 class _SerialBlas:
@@ -149,7 +149,7 @@ def fit_here(
     hard: list[Callable[[], Record]] = []
     leftovers: list[int] = []
 
-    def fitted(batches: Iterable[np.ndarray], share: Share) -> Iterator[work.Done]:
+    def fitted(batches: Iterable[np.ndarray], share: Share, threads: int) -> Iterator[work.Done]:
         fit = partial(work.fit_batch, request, source)
         calls = (partial(fit, batch, size, watch, share) for batch in batches)
         for done in on_threads(calls, threads, watch):
@@ -158,11 +158,12 @@ def fit_here(
             yield done
 
     # A replicate that is put off begins anew, and would lose its estimate if the time then ran out.
-    yield from fitted(batches, Share.TRACED if watch.deadline == math.inf else Share.ALL)
+    share = Share.TRACED if watch.deadline == math.inf else Share.ALL
+    yield from fitted(batches, share, threads)
     if leftovers:
         with programs.settings():
             rows = len(leftovers) * source.example(request).problem.work
         groups = min(ceil_div(rows, _ROWS_FOR_A_THREAD), threads, len(leftovers))
-        yield from fitted(np.array_split(np.sort(leftovers), groups), Share.LEFTOVERS)
+        yield from fitted(np.array_split(np.sort(leftovers), groups), Share.LEFTOVERS, groups)
     for record in on_threads(hard, threads, watch):
         yield work.Done(record, {})

@@ -260,5 +260,6 @@ def _plans(method: Method, batch: Batch) -> tuple[list[Plan], np.ndarray]:
         needs_assessment=not update.reports,
     )
     plans = [plan(is_mixture=a, may_restart=b) for a in (False, True) for b in (False, True)]
-    occurring, plan_of = np.unique(2 * is_mixture + may_restart, return_inverse=True)
-    return [plans[number] for number in occurring], plan_of
+    numbers = 2 * is_mixture + may_restart
+    occurring = np.flatnonzero(np.bincount(numbers))
+    return [plans[number] for number in occurring], np.searchsorted(occurring, numbers)
