@@ -11,11 +11,12 @@ import pandas as pd
 
 import mcem_jax as mc
 from benchmarks.analysis.structures import in_r
-from benchmarks.measure import Measured, apart, peer, show, timed
+from benchmarks.measure import Measured, apart, medians, peer, show, timed
 from benchmarks.speed.groupings import with_all_imported
 from tests.glmm.correlated import dense, long_run
 
 SUBJECTS, VISITS, PLACES, ANIMALS, TRAITS = 1000, 8, 300, 3000, 1000
+QUICK, MORE_TURNS = 1.0, 6  # a peer that takes under a second has more turns, and the median counts
 
 
 def trial() -> pd.DataFrame:
@@ -119,8 +120,11 @@ if __name__ == "__main__":
         script = (
             f"began <- Sys.time(); f <- {call}; cat(f[1], difftime(Sys.time(), began, units='s'))"
         )
-        own, (result, seconds) = apart(ours, name), in_r(script, make(), package)
-        times = own.seconds[0], seconds, seconds / own.seconds[0]
+        turns = [(apart(ours, name), in_r(script, make(), package))]
+        if turns[0][1][1] < QUICK:
+            turns += [(apart(ours, name), in_r(script, make(), package)) for _ in range(MORE_TURNS)]
+        own, (result, _) = turns[0]
+        times = medians([(run.seconds[0], seconds) for run, (_, seconds) in turns])
         rows.append([name, package, f"{own.result:.3f}", f"{result:.3f}", *times])
     show("First fits", ["", "peer", "result", "its", "s", "its", "its time ÷ ours"], rows, left=2)
     if "kinship" in names:

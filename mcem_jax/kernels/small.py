@@ -90,8 +90,17 @@ def inner_products(left: Array, right: Array) -> Array:
     if is_elementwise:
         others = "abc"[: len(trailing)]
         return contract(f"pn{others},qn{others}->pq{others}", left, right)
-    first, second = (xp.moveaxis(side, (0, 1), (-2, -1)).copy() for side in (left, right))
-    return xp.moveaxis(first @ second.mT, (-2, -1), (0, 1))
+    first, second = _stacked(left).copy(), _stacked(right).copy()
+    return _unstacked(first @ second.mT)
+
+
+def _stacked(matrix: Array) -> Array:
+    """Move a matrix's own axes from first to last. `moveaxis` takes ten times as long."""
+    return matrix.transpose(*range(2, matrix.ndim), 0, 1)
+
+
+def _unstacked(matrix: Array) -> Array:
+    return matrix.transpose(-2, -1, *range(matrix.ndim - 2))
 
 
 @cache
@@ -175,11 +184,11 @@ def forms(matrix: Array, rows: Array) -> Array:
 def inverse(matrix: Array) -> Array:
     """Return the inverse of any square matrix. Where it has none, the result is not finite."""
     xp = namespace(matrix)
-    stacked = xp.moveaxis(matrix, (0, 1), (-2, -1))
+    stacked = _stacked(matrix)
     if xp is np:  # which would raise an error for the whole stack
         is_singular = np.linalg.slogdet(stacked).sign == 0
         stacked = np.where(is_singular[..., None, None], np.nan, stacked)
-    return xp.moveaxis(xp.linalg.inv(stacked), (-2, -1), (0, 1))
+    return _unstacked(xp.linalg.inv(stacked))
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
