@@ -102,7 +102,8 @@ class EStep(Traits, Generic[State]):
         raise NotImplementedError
 
     def audit(self, theta: Array, state: State) -> Audit:
-        raise NotImplementedError
+        """An E-step in float64 that needs no derivatives of the user's has nothing to find."""
+        return Audit.of(namespace(theta).zeros(theta.shape[1:], bool))
 
     def early_audit(self, theta: np.ndarray, state: State, sampling: Sampling) -> np.ndarray:
         """Return which replicates are already known to be kinked, before this next sample.

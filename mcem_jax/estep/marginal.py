@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from mcem_jax.arrays import Array, Columns, take, to_first, to_last
-from mcem_jax.estep.base import Audit, Measured, Sampling, Setting
+from mcem_jax.estep.base import Measured, Sampling, Setting
 from mcem_jax.estep.normal import ExactEStep, measured
 from mcem_jax.inference import axes
 from mcem_jax.kernels.marginal.derivatives import Local
@@ -72,6 +72,3 @@ class MarginalEStep(ExactEStep):
         slopes = np.einsum("drk,rkab->rdab", directions[..., width:], here.cov_slopes)
         to_users = (jacobian[..., :width] @ np.linalg.inv(to_beta))[:, None]
         return {"cov_slopes": to_users @ np.hstack([here.cov[:, None], slopes]) @ to_users.mT}
-
-    def audit(self, theta: Array, state: Stateless) -> Audit:
-        return Audit.of(np.zeros(theta.shape[-1], bool))

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from mcem_jax.written.interpreter import Findings, Interpreter
-from mcem_jax.written.operations import LEAD, lifted
+from mcem_jax.written.operations import LEAD
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
@@ -15,12 +15,7 @@ Arguments = TypeVarTuple("Arguments")
 
 def in_numpy(function: Callable[[*Arguments], T], *arguments: *Arguments) -> T:
     """Call a JAX function in float64, by running its trace in NumPy one operation at a time."""
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-        inputs = list(map(lifted, jax.tree.leaves(arguments)))
-        results = Interpreter("", Findings()).run(traced, inputs)
-    arrays = [np.array(result[0, 0, 0]) for result in results]
-    return jax.tree.unflatten(jax.tree.structure(shapes), arrays)
+    return jax.tree.map(np.array, at_each(function, *arguments)(*arguments))
 
 
 def at_each(function: Callable[..., T], *examples: object) -> Callable[..., T]:
@@ -38,7 +33,7 @@ def at_each(function: Callable[..., T], *examples: object) -> Callable[..., T]:
             results = Interpreter("", Findings()).run(traced, inputs)
         in_front = np.broadcast_shapes(*(array.shape[:LEAD] for array in inputs))
         whole = [np.broadcast_to(result, in_front + result.shape[LEAD:]) for result in results]
-        unused = (0,) * (LEAD - max(leads))
+        unused = (0,) * (LEAD - max(leads, default=0))
         return jax.tree.unflatten(jax.tree.structure(shapes), [array[unused] for array in whole])
 
     return call

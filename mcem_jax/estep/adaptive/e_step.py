@@ -12,7 +12,7 @@ from mcem_jax.estep.adaptive import proposals
 from mcem_jax.estep.adaptive.densities import Density
 from mcem_jax.estep.adaptive.proposals import Weights
 from mcem_jax.estep.adaptive.sums import ByLevel
-from mcem_jax.estep.base import Audit, ByImportance, Measured, Sampling, Setting
+from mcem_jax.estep.base import ByImportance, Measured, Sampling, Setting
 from mcem_jax.kernels.louis import Moments
 from mcem_jax.model.data.layout import round_up
 from mcem_jax.model.problems.grouped import GroupedProblem
@@ -177,9 +177,6 @@ class AdaptiveEStep(ByImportance[Learnt]):
         hardness = np.nan_to_num(np.log2(sums.noise_shares()) + _RATE * np.log2(allotted / draws))
         moments = Moments._make(map(np.asarray, sums.moments()))
         return moments, Learnt(learnt, (last.hardness + hardness) / 2)
-
-    def audit(self, theta: Array, state: Learnt) -> Audit:
-        return Audit.of(np.zeros(theta.shape[-1], bool))
 
 
 class AdaptiveEffects:

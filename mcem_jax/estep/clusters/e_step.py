@@ -10,7 +10,7 @@ import numpy as np
 from mcem_jax.arrays import Array, namespace, to_first, to_last
 from mcem_jax.caution import Caution
 from mcem_jax.compiling import hardware, programs
-from mcem_jax.estep.base import Audit, ByImportance, Measured, Probe, Sampling, Setting
+from mcem_jax.estep.base import ByImportance, Measured, Probe, Sampling, Setting
 from mcem_jax.estep.clusters import nodes
 from mcem_jax.estep.clusters.approximation import approximate
 from mcem_jax.estep.clusters.design import Design, Predictors, Table, designs, of_replicates
@@ -102,9 +102,6 @@ class _Clusters(ByImportance[Array]):
     def fallback(self, problem: Problem, status: Status) -> Traits | None:
         has_failed = status in (Status.ROUGH, Status.BAD_WEIGHTS, Status.NON_FINITE)
         return self.sampler if has_failed else None
-
-    def audit(self, theta: Array, state: Array) -> Audit:
-        return Audit.of(namespace(theta).zeros(theta.shape[-1], bool))
 
 
 def _nodes(layout: Layout, draws: int, points: int, source: Source) -> Nodes:

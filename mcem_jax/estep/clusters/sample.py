@@ -128,7 +128,8 @@ class Sample:
         return hessian + half + half.mT
 
     def _log_jacobian_bends(self) -> Array:
-        """Return those of a motion that is linear in ψ; the rest are in the controls above."""
+        """Return the log-Jacobian's second derivatives for a motion that is linear in ψ. The
+        rest are in the control variates."""
         inner, outer = self.proposal.inner_stretch, self.proposal.outer_stretch
         bends = -inner_products(outer[:, None], outer.mT[:, None])
         of_root = self.design.spans[-1]

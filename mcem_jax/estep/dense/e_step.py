@@ -8,7 +8,7 @@ import numpy as np
 from mcem_jax.arrays import Array, stack, take, to_last
 from mcem_jax.caution import Caution
 from mcem_jax.compiling import hardware
-from mcem_jax.estep.base import Audit, ByImportance, Measured, Sampling, Setting
+from mcem_jax.estep.base import ByImportance, Measured, Sampling, Setting
 from mcem_jax.estep.dense import sample
 from mcem_jax.estep.dense.approximation import approximate
 from mcem_jax.estep.dense.predictors import Design
@@ -99,9 +99,6 @@ class DenseEStep(ByImportance[Array]):
             )
             means[:, at] = np.nan_to_num(near.mean)
         return Measured(to_last(stack(found)), np.zeros(len(found)), means)
-
-    def audit(self, theta: Array, state: Array) -> Audit:
-        return Audit.of(np.zeros(theta.shape[-1], bool))
 
 
 class DenseEffects:

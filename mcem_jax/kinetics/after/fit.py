@@ -7,6 +7,7 @@ import numpy as np
 from mcem_jax import checks, labels
 from mcem_jax.compiling import programs
 from mcem_jax.kinetics.after import plots, predictive, simulation
+from mcem_jax.kinetics.records import Records
 from mcem_jax.kinetics.subjects import AtTheta, Subjects
 from mcem_jax.results.fit import AfterFit, Fit
 from mcem_jax.results.record import Header, Record
@@ -73,14 +74,11 @@ class KineticFit(Fit):
                 `"population"` for the typical one. A new subject has the typical one either way.
         """
         checks.one_of("level", level, ("conditional", "population"))
-        own = self._at
+        parts, given = self._at.subjects.parts, self._at.subjects.records
         with programs.settings():
-            given = (
-                own.subjects.records
-                if records is None
-                else own.subjects.parts.records(records, False)
-            )
-            at = simulation.at_every_row(own.subjects.parts, given, own.theta)
+            if records is not None:
+                given = parts.records(records, needs_values=False)
+            at = simulation.at_every_row(parts, given, self._at.theta)
             effects = np.zeros((at.subjects.count, len(at.root.values)))
             if level == "conditional":
                 self._fill_in(effects, at.subjects)
@@ -95,21 +93,13 @@ class KineticFit(Fit):
         if not population.drifts:
             return
         offsets = varying + np.arange(len(population.drifts))
-        numbers = dict(
-            zip(
-                zip(known.subjects, known.occasion_labels, strict=True),
-                known.occasions,
-                strict=True,
-            )
-        )
-        rows = zip(
-            new.records.subjects, new.records.occasion_labels, new.records.occasions, strict=True
-        )
-        for subject, label, number in set(rows):
-            if (own := numbers.get((places[subject], label))) is not None:
-                effects[subject, offsets + number * len(offsets)] = means[
-                    places[subject], offsets + own * len(offsets)
-                ]
+        known_occasions = _occasions(known)
+        for (subject, label), number in _occasions(new.records).items():
+            place = places[subject]
+            known_number = known_occasions.get((place, label))
+            if known_number is not None:
+                drifts = means[place, offsets + known_number * len(offsets)]
+                effects[subject, offsets + number * len(offsets)] = drifts
 
     def simulate(
         self, records: object = None, replicates: int | None = None, *, seed: int = 0
@@ -164,3 +154,9 @@ class KineticFit(Fit):
         subjects = self._at.subjects
         studies = self.simulate(None, replicates, seed=seed)
         return predictive.Check(subjects.records, subjects.parts.system.outputs, studies, bins)
+
+
+def _occasions(records: Records) -> dict[tuple[int, object], int]:
+    """Return the number of each subject's occasion, by the subject and the occasion's label."""
+    pairs = zip(records.subjects, records.occasion_labels, strict=True)
+    return dict(zip(pairs, records.occasions, strict=True))
