@@ -1,7 +1,8 @@
 """Large jobs on the default device, beside one core of its host.
 
-The core runs a part of each job, and its time is scaled to the whole. Both are timed once compiled.
-The last column is the share of that part whose estimates agree within 0.03 SE and four MCSEs.
+The core runs a part of each job, and its time is scaled to the whole. Each counts the quicker of
+two calls after its first. The last column is the share of that part whose estimates agree within
+0.03 SE and four MCSEs.
 Arguments, if any, name the jobs, and SHARE=0.01 in the environment runs a hundredth of each.
 """
 
@@ -51,6 +52,13 @@ def paper(count: int) -> Call:
 
 
 def crossed_sets(count: int) -> Call:
+    truth = {"Intercept": 0.2, "x": 0.5, "sd(1|a)": 1.5, "sd(1|b)": 1.0}
+    simulate = CROSSED.simulator(peers.crossed_data(600, 25), truth)
+    return lambda: mc.fit_many(CROSSED, simulate, replicates=count)
+
+
+def crossed_designs(count: int) -> Call:
+    """Each data set has groups of its own."""
     datasets = [peers.crossed_data(600, 25, seed) for seed in range(count)]
     return lambda: mc.fit_many(CROSSED, datasets)
 
@@ -71,7 +79,8 @@ JOBS = {
     "formula": (formula, 100_000, 2_048),
     "genes": (many_genes, 20_000, 200),
     "paper": (paper, 4_096, 32),
-    "crossed_sets": (crossed_sets, 1_000, 8),
+    "crossed_sets": (crossed_sets, 1_000, 32),
+    "crossed_designs": (crossed_designs, 100, 32),
     "crossed_fit": (crossed_fit, 1, 1),
     "kinetics": (kinetics, 500, 32),
 }
@@ -84,7 +93,7 @@ def run(job: str, count: int, on_one_core: bool) -> Measured:
 
         os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
         jax.config.update("jax_platforms", "cpu")
-    measured = timed(JOBS[job][0](count))
+    measured = timed(JOBS[job][0](count), calls=3)
     fits = measured.result
     figures = [
         [np.ravel(value) for value in of.values()] for of in (fits.params, fits.se, fits.mcse)
@@ -99,8 +108,8 @@ def row(job: str) -> list[object]:
     (estimates, errors, noise), (others, _, other_noise) = core.result, device.result[..., :part]
     allowed = np.nan_to_num(0.03 * errors + 4 * np.hypot(noise, other_noise))
     agree = np.isclose(estimates, others, rtol=0, atol=allowed).all(0).mean()  # also at infinity
-    scaled = core.seconds[1] * whole / part
-    return [job, f"{whole:,}", *device.seconds, scaled, scaled / device.seconds[1], f"{agree:.1%}"]
+    seconds, scaled = min(device.seconds[1:]), min(core.seconds[1:]) * whole / part
+    return [job, f"{whole:,}", device.seconds[0], seconds, scaled, scaled / seconds, f"{agree:.1%}"]
 
 
 if __name__ == "__main__":
