@@ -13,6 +13,7 @@ from tests.twins.pieces import choice, laplace, normal, poisson
 
 GROUPS = 24
 GRID = np.linspace(-1, 1, 1601)
+FINE_GRID = np.linspace(-1, 1, 6401)  # a short step must move a corner across several cells
 EFFECTS = ["normal"] * 4 + ["laplace", "laplace", "positive", "positive", "bounded", "moving"]
 LOOKUPS = ["gather", "gather", "gather", "fill", "fill", "wide fill", "take", "where", "one hot"]
 
@@ -159,7 +160,8 @@ class Continuous:
         if p["sd"] == 0 and self.effect != "bounded":
             at_zero = self._joint(p | {"sd": 1.0}, np.zeros((1, 1))) - self._prior(np, 1.0, 0.0)
             return at_zero.sum()
-        edges = (low + high) / 2 + (high - low) / 2 * GRID
+        grid = FINE_GRID if self.may_be_refused else GRID
+        edges = (low + high) / 2 + (high - low) / 2 * grid
         middles = (edges[1:] + edges[:-1])[:, None] / 2
         return logsumexp(self._joint(p, middles), 0, edges[1] - edges[0]).sum()
 
