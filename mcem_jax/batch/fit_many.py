@@ -131,7 +131,7 @@ def fit_many(
         threads = threads or workers or _usual_threads(careful, source, source.count)
         records = _fitted(careful, source, about, store, job, threads, batch_size, watch, progress)
     after = After(careful, source, about, workers or hardware.cores())
-    fits = model.results(about, _gathered(careful, source, about, records), after)
+    fits = model.results(about, _gathered(careful, source, about, records, after.threads), after)
     _warn_of_failures(fits)
     return fits
 
@@ -310,7 +310,7 @@ def _mark_invalid(record: Record, about: Header) -> None:
 
 
 def _gathered(
-    request: Request, source: sources.Source, about: Header, records: list[Record]
+    request: Request, source: sources.Source, about: Header, records: list[Record], threads: int
 ) -> Record:
     left = _missing(source.count, records)
     if len(left):
@@ -318,7 +318,7 @@ def _gathered(
             rest = reporting.unfitted(request, source.example(request), left, Status.MAX_SECONDS)
         _mark_invalid(rest, about)
         records = [*records, rest]
-    whole = work.in_order(records)
+    whole = work.in_order(records, threads)
     if (whole["status"] == Status.NON_FINITE).any() and not whole["iterations"].any():
         raise reporting.bad_start(whole["params"][0], about)
     return whole

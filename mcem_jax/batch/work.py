@@ -31,6 +31,8 @@ from mcem_jax.results.record import Record
 from mcem_jax.status import Status
 from mcem_jax.tracing import signature
 
+_MANY = 2**16  # replicates, whose records take long enough to copy to repay threads
+
 
 class Done(NamedTuple):
     """What a batch has come to.
@@ -215,9 +217,9 @@ def whole(done: Done) -> Record:
     return in_order([done.record, *(call() for call in done.waiting.values())])
 
 
-def in_order(records: list[Record]) -> Record:
+def in_order(records: list[Record], threads: int = 1) -> Record:
     """By replicate. Of two records of one replicate, the later counts."""
     replicates = np.concatenate([record["replicate"] for record in records])
     if len(records) == 1 and (np.diff(replicates) > 0).all():
         return records[0]
-    return Record.picked(records, latest(replicates))
+    return Record.picked(records, latest(replicates), threads if len(replicates) >= _MANY else 1)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Collection, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
@@ -112,19 +113,10 @@ class Record(dict[str, np.ndarray]):
         return Record({name: np.concatenate([r[name] for r in records]) for name in names})
 
     @staticmethod
-    def picked(records: "Sequence[Record]", rows: ArrayLike) -> "Record":
-        """Return `join(records).take(rows)`, with one copy of each stretch of consecutive rows."""
-        rows = np.asarray(rows, int)
-        firsts = np.cumsum([0, *(record.count for record in records)])
-        is_a_first = np.zeros(firsts[-1] + 1, bool)
-        is_a_first[firsts] = True
-        breaks = np.flatnonzero((np.diff(rows) != 1) | is_a_first[rows[1:]]) + 1
-        bounds = np.concatenate([[0], breaks, [len(rows)]])
-        beginnings, lengths = rows[bounds[:-1]], np.diff(bounds)
-        owners = np.searchsorted(firsts, beginnings, "right") - 1
-        beginnings = beginnings - firsts[owners]
-        own_rows = map(slice, beginnings.tolist(), (beginnings + lengths).tolist())
-        stretches = list(zip(owners.tolist(), own_rows, strict=True))
+    def picked(records: "Sequence[Record]", rows: ArrayLike, threads: int = 1) -> "Record":
+        """Return `join(records).take(rows)`, with one copy of each stretch of consecutive rows.
+        Several `threads` copy several fields at once."""
+        stretches = _stretches([record.count for record in records], np.asarray(rows, int))
         ends = [np.append(0, np.cumsum(record["iterations"] + 1)) for record in records]
         of_traces = [(at, slice(ends[at][own.start], ends[at][own.stop])) for at, own in stretches]
 
@@ -132,9 +124,12 @@ class Record(dict[str, np.ndarray]):
             parts = of_traces if name.startswith("trace_") else stretches
             return np.concatenate([records[at][name][own] for at, own in parts])
 
-        used = [records[at] for at in dict.fromkeys(owners.tolist())]
+        used = [records[at] for at in sorted({at for at, _ in stretches})]
         names = [name for name in used[0] if all(name in record for record in used)]
-        return Record({name: field(name) for name in names})
+        if threads == 1:
+            return Record({name: field(name) for name in names})
+        with ThreadPoolExecutor(threads) as pool:
+            return Record(zip(names, pool.map(field, names), strict=True))
 
     def padded(self, name: str) -> np.ndarray:
         """(replicates, iterations, ...): a trace without its start, zero after a replicate ends."""
@@ -143,6 +138,20 @@ class Record(dict[str, np.ndarray]):
         values = np.zeros(inside.shape + self[name].shape[1:], self[name].dtype)
         values[inside] = self[name][(self.firsts[:, None] + 1 + steps)[inside]]
         return values
+
+
+def _stretches(counts: list[int], rows: np.ndarray) -> list[tuple[int, slice]]:
+    """Cut rows that count through records of these lengths into stretches. Each is the number of a
+    record, and some consecutive rows of its own."""
+    firsts = np.cumsum([0, *counts])
+    is_a_first = np.zeros(firsts[-1] + 1, bool)
+    is_a_first[firsts] = True
+    breaks = np.flatnonzero((np.diff(rows) != 1) | is_a_first[rows[1:]]) + 1
+    bounds = np.concatenate([[0], breaks, [len(rows)]])
+    owners = np.searchsorted(firsts, rows[bounds[:-1]], "right") - 1
+    beginnings = rows[bounds[:-1]] - firsts[owners]
+    ends = beginnings + np.diff(bounds)
+    return list(zip(owners.tolist(), map(slice, beginnings.tolist(), ends.tolist()), strict=True))
 
 
 def split(shapes: dict[str, tuple[int, ...]], values: Values) -> dict[str, Values]:
