@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import field
 from typing import Self
 
+import jax
 import numpy as np
 
 from mcem_jax.arrays import Array, namespace, to_last
@@ -48,12 +49,14 @@ class FormulaEStep(OnLattices):
 
     Attributes:
         buckets: the rows, in float64; see `estep.buckets`.
+        rounded: the same in float32, if programs read them; they would convert them at each call.
         tallies: any shorter rows that serve as well for the terms that need no draws. Their length
             depends on the data, so a traced round has none.
         compiled: for each bucket, the lattices' points for which its passes are programs.
     """
 
     buckets: tuple[LinearRows, ...] = field(kw_only=True)
+    rounded: tuple[LinearRows, ...] | None = field(kw_only=True)
     tallies: LinearRows | None = field(kw_only=True)
     compiled: tuple[tuple[int, ...], ...] = field(kw_only=True, metadata={"static": True})
 
@@ -82,12 +85,16 @@ class FormulaEStep(OnLattices):
             columns = {name: c if c.ndim > 3 else c[:, :, None] for name, c in columns.items()}
             arranged.append(_without_padding(density.linear_rows(problems.space, columns), own))
         problem = to_last(lattice.without_rows(problems))
+        rounded = None
+        if any(compiled) and sampler.precision == "float32":
+            rounded = jax.tree.map(lambda array: array.astype("float32"), tuple(arranged))
         return cls(
             problem,
             setting,
             sampler,
             ranking,
             buckets=tuple(arranged),
+            rounded=rounded,
             tallies=None if traced else density.tallied(arranged),
             compiled=compiled,
         )
@@ -113,10 +120,12 @@ class FormulaEStep(OnLattices):
     def rows(self, block: Block, dtype: str) -> Rows:
         return Rows(self.density, block.data, block.psi, dtype, self.dim)
 
-    def _whole_buckets(self, psi: Array) -> Iterator[tuple[Block, int]]:
+    def _whole_buckets(
+        self, rows: tuple[LinearRows, ...], psi: Array
+    ) -> Iterator[tuple[Block, int]]:
         """Yield each bucket as one block, with the rank of its first level."""
         first = 0
-        for data in self.buckets:
+        for data in rows:
             last = first + len(data.offset)
             yield Block(data, self.ranking.lengths[first:last] > 0, psi), first
             first = last
@@ -136,7 +145,7 @@ class FormulaEStep(OnLattices):
         """Apply a function to every block, and join the results. In a trace a bucket is one."""
         found = [
             self._in_blocks(function, bucket, first, bucket.part_shape(draws))
-            for bucket, first in self._whole_buckets(psi)
+            for bucket, first in self._whole_buckets(self.buckets, psi)
         ]
         return blocks.one_after_another(found)
 
@@ -157,11 +166,10 @@ class FormulaEStep(OnLattices):
         self, points: int, theta: Array, state: Proposals, sampling: Sampling
     ) -> tuple[Moments, Proposals]:
         chart = self.chart(theta)
+        whole = self._whole_buckets(self.rounded or self.buckets, chart.psi)
         by_bucket = [
             self._of_a_bucket(bucket, first, compiled, points, state, sampling)
-            for (bucket, first), compiled in zip(
-                self._whole_buckets(chart.psi), self.compiled, strict=True
-            )
+            for (bucket, first), compiled in zip(whole, self.compiled, strict=True)
         ]
         (*proposals, shares), sums = blocks.one_after_another(by_bucket)
         assert isinstance(sums, Sums)
