@@ -38,6 +38,9 @@ _SHARPEST = 2e3
 _SHRINKAGE, _LEAST_SAVING = 0.85, 2**12
 _COMPILED_SHRINKAGE, _TRACED_SHRINKAGE = 0.5, 0.25
 _PROGRAMS_IN_A_BLOCK = 16  # so that several are under way at once
+# Work at one draw makes many arrays, in float64. Its blocks are sized as for so many draws, and
+# then stay in the processor's cache.
+_AT_ONE_DRAW = 8
 _LENGTH_BITS = 3  # in a compiled length that depends on the replicates, so that few programs serve
 
 
@@ -222,7 +225,7 @@ class FormulaEStep(OnLattices):
             return Found((), (value, gradient, rows.hessian(bends, 1)[:, :, 0]))
 
         shortest = self if self.tallies is None else self.replace(buckets=(self.tallies,))
-        value, *derivatives = shortest.over_blocks(summed, psi, 1).added
+        value, *derivatives = shortest.over_blocks(summed, psi, _AT_ONE_DRAW).added
         sums = sums._replace(loglik=sums.loglik + value)
         if not derivatives:
             return sums
@@ -244,7 +247,7 @@ class FormulaEStep(OnLattices):
                 values.append(rows.sum(None, found.value)[0, :, 0])
             return Found((values[0] - values[1],))
 
-        return self.over_blocks(errors, psi, 1).by_level[0]
+        return self.over_blocks(errors, psi, _AT_ONE_DRAW).by_level[0]
 
     def along(self, theta: Array, direction: Array, u: Array) -> tuple[Array, Array]:
         chart = self.chart(theta)
@@ -258,7 +261,7 @@ class FormulaEStep(OnLattices):
             scores = np.concatenate([rows.gradient(found, 1), in_effects[first] * draw[second]])
             return Found((value[:, 0], scores[:, :, 0]))
 
-        values, scores = self.over_blocks(evaluated, chart.psi, 1).by_level
+        values, scores = self.over_blocks(evaluated, chart.psi, _AT_ONE_DRAW).by_level
         return values, contract("plr,pr->lr", to_theta(scores, chart.jacobian), direction)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from mcem_jax.arrays import Array, namespace
 from mcem_jax.compiling import hardware, programs
+from mcem_jax.compiling.executable import Executable
 from mcem_jax.estep import lattice
 from mcem_jax.estep.base import Setting
 from mcem_jax.estep.formula import blocks, motion, posterior
@@ -148,37 +149,51 @@ def run(work: Pass, block: Block, draws: int, program: Shape | None, deadline: f
         return blocks.joined(both, whole, first)
     program = program if count else None
     shape = program or block.part_shape(draws)
+    launcher = _Launcher(shape, deadline)
 
     def begun(place: Place) -> Callable[[], Found]:
         programs.check(deadline)
         own, part = place.of(work), block.part(place)
-        if program is None:
-            return partial(own, part)
-        return _launched(own, part, program, deadline)
+        return partial(own, part) if program is None else launcher.launch(own, part)
 
     ends = programs.ahead(map(begun, blocks.places(block.shape, shape)))
     return blocks.joined((end() for end in ends), block.shape, shape)
 
 
-def _launched(work: Pass, block: Block, shape: Shape, deadline: float) -> Callable[[], Found]:
-    """Start a program, and return the function that awaits it. A smaller block is padded with
-    levels that are not real, and with copies of its last replicate."""
-    levels, replicates = block.shape
-    if block.shape != shape:
-        data = jax.tree.map(partial(_padded, shape, 0), block.data)
-        is_its_own = (np.arange(shape.levels) < levels)[:, None]
-        is_real = _padded(shape, -2, block.is_real) & is_its_own
-        block = Block(data, is_real, _padded(shape, None, block.psi))
-        work = jax.tree.map(partial(_padded, shape, -2), work)
-    with jax.default_device(hardware.host()):
-        running = programs.launch(_applied, work, block, effort=_EFFORT, deadline=deadline)
+class _Launcher:
+    """It starts one pass's program on the parts of one block, and looks that up only once."""
 
-    def awaited() -> Found:
-        by_level, added = programs.fetch_soon(running)
-        own = Place(slice(levels), slice(replicates))
-        return Found(own.of(by_level), jax.tree.map(own.columns, added))
+    def __init__(self, shape: Shape, deadline: float) -> None:
+        self.shape, self.deadline = shape, deadline
+        self._program: Executable[Found] | None = None
 
-    return awaited
+    def launch(self, work: Pass, block: Block) -> Callable[[], Found]:
+        """Start the program, and return the function that awaits it."""
+        own = Place(slice(block.shape.levels), slice(block.shape.replicates))
+        is_full = block.shape == self.shape
+        arguments = (work, block) if is_full else _filled(work, block, self.shape)
+        if self._program is None:
+            with jax.default_device(hardware.host()):
+                compiling = programs.request(_applied, *arguments, effort=_EFFORT)
+            self._program = programs.awaited(compiling, self.deadline)
+        running = self._program(*arguments)
+
+        def awaited() -> Found:
+            found = programs.fetch_soon(running)
+            if is_full:
+                return found
+            return Found(own.of(found.by_level), jax.tree.map(own.columns, found.added))
+
+        return awaited
+
+
+def _filled(work: Pass, block: Block, shape: Shape) -> tuple[Pass, Block]:
+    """Pad a smaller block with levels that are not real, and with copies of its last replicate."""
+    data = jax.tree.map(partial(_padded, shape, 0), block.data)
+    is_its_own = (np.arange(shape.levels) < block.shape.levels)[:, None]
+    is_real = _padded(shape, -2, block.is_real) & is_its_own
+    whole = Block(data, is_real, _padded(shape, None, block.psi))
+    return jax.tree.map(partial(_padded, shape, -2), work), whole
 
 
 def _padded(shape: Shape, axis_of_levels: int | None, array: Array) -> Array:
