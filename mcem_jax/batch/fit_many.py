@@ -77,7 +77,8 @@ def fit_many(
         responses: for a formula, a column for each fit, in place of the response in the table
             `data`: an array, a sparse array, a data frame, an AnnData, or a list of column names.
         layer: the layer of an AnnData that holds the responses, in place of its `X`.
-        workers: how many batches run at once; by default one for each core that may be used.
+        workers: how many batches run at once; by default one for each core that may be used, and
+            at most four on an accelerator.
         checkpoint: a directory that keeps finished batches, so that the same call resumes. They
             are then sized to take about twenty seconds.
         client: a Dask `distributed.Client` whose workers fit the batches.

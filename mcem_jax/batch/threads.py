@@ -150,8 +150,9 @@ def fit_here(
     leftovers: list[int] = []
 
     def fitted(batches: Iterable[np.ndarray], share: Share, threads: int) -> Iterator[work.Done]:
-        fit = partial(work.fit_batch, request, source)
-        calls = (partial(fit, batch, size, watch, share) for batch in batches)
+        calls = (
+            partial(work.fit_batch, request, source, batch, size, watch, share) for batch in batches
+        )
         for done in on_threads(calls, threads, watch):
             hard.extend(done.waiting.values())
             leftovers.extend(done.leftovers)
