@@ -28,6 +28,7 @@ from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import PRECISION, Request
 from mcem_jax.engine.starts import given
 from mcem_jax.keys import Purpose, for_replicates
+from mcem_jax.model.binding import variants
 from mcem_jax.model.data import columns
 from mcem_jax.model.kinds.base import BaseModel, HostSimulator
 from mcem_jax.parts.method import Method
@@ -222,7 +223,7 @@ def source_of(
             raise ValueError("data is an empty list; it needs at least one data set")
         if replicates not in (None, len(data)):
             raise ValueError(f"replicates is {replicates}, but data lists {len(data)} data sets")
-        return sources.Listed(request, columns.snapshots(data), watch)
+        return sources.Listed(request, variants.snapshots(data), watch)
     if replicates is None:
         raise ValueError("replicates is needed unless data is a list of data sets")
     if isinstance(data, HostSimulator):

@@ -15,7 +15,7 @@ from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import Request
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.binding.stack import Stack
-from mcem_jax.model.binding.variants import Simulations
+from mcem_jax.model.binding.variants import Variants
 from mcem_jax.model.data import columns
 from mcem_jax.results.record import Record
 from mcem_jax.status import Status
@@ -108,9 +108,9 @@ class Responses(Source):
             if stacks and stacks[0].first.space.size > bound.space.size:
                 self.first = filled
 
-    def datasets(self, indices: np.ndarray) -> Simulations:
+    def datasets(self, indices: np.ndarray) -> Variants:
         block = self.matrix.dense(np.searchsorted(self.numbers, indices))
-        return Simulations([block], lambda arrays: self.table | {self.name: arrays[0]})
+        return Variants([block], lambda arrays: self.table | {self.name: arrays[0]})
 
     def _valid(self, request: Request, indices: np.ndarray, only_checks: bool) -> list[Stack]:
         indices = indices[~np.isin(indices, list(self.reasons))]

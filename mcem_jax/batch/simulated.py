@@ -18,7 +18,7 @@ from mcem_jax.engine.request import Request
 from mcem_jax.keys import Purpose, as_key, for_replicates
 from mcem_jax.model.binding.bound import Coding
 from mcem_jax.model.binding.stack import Stack
-from mcem_jax.model.binding.variants import Simulations
+from mcem_jax.model.binding.variants import Variants
 from mcem_jax.model.kinds.base import Simulator
 from mcem_jax.model.structure.jaxprs import dependents, is_among
 from mcem_jax.node import Node, static
@@ -60,7 +60,7 @@ class Simulated(Source):
     def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "_program"}
 
-    def datasets(self, indices: np.ndarray) -> Simulations:
+    def datasets(self, indices: np.ndarray) -> Variants:
         program, keys = self._program, for_replicates(self.seed, indices, Purpose.SIMULATION)
         chunk = int(np.clip(_CHUNK_VALUES // program.values, 1, _LONGEST_CHUNK))
         chunks = np.resize(keys, (ceil_div(len(keys), chunk), chunk, 2))
@@ -69,13 +69,13 @@ class Simulated(Source):
             run = programs.awaited(compiling)
             pieces = programs.fetch([run(program.traced, own) for own in chunks])
         arrays = [np.concatenate(by_chunk)[: len(keys)] for by_chunk in zip(*pieces, strict=True)]
-        return program.simulations(arrays, len(keys))
+        return program.variants(arrays, len(keys))
 
-    def _for_a_device(self, indices: np.ndarray) -> Simulations:
+    def _for_a_device(self, indices: np.ndarray) -> Variants:
         program, keys = self._program, for_replicates(self.seed, indices, Purpose.SIMULATION)
         with jax.enable_x64(self.wide):
             arrays = programs.launch(_over_all_keys, program.traced, keys, effort=_EFFORT)
-        return program.simulations(arrays, len(keys))
+        return program.variants(arrays, len(keys))
 
     def bind(self, request: Request, indices: np.ndarray) -> list[Stack]:
         stacks = super().bind(request, indices)
@@ -116,11 +116,11 @@ class _Program:
         self._constants = [None if _is_random(leaf) else copy.copy(leaf) for leaf in leaves]
         return [leaf for leaf in leaves if _is_random(leaf)]
 
-    def simulations(self, arrays: Sequence[Array], count: int) -> Simulations:
+    def variants(self, arrays: Sequence[Array], count: int) -> Variants:
         """Return so many data sets. An array that does not vary is taken from the first."""
         pairs = zip(arrays, self.traced.varies, strict=True)
         whole = [array if varies else repeated(array[0], count) for array, varies in pairs]
-        return Simulations(whole, self._assemble)
+        return Variants(whole, self._assemble)
 
     def _assemble(self, arrays: list[Array]) -> Any:
         """One data set, from its random arrays."""

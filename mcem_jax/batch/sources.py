@@ -17,7 +17,7 @@ from mcem_jax.engine.request import Request
 from mcem_jax.model.binding.bound import Bound, Coding
 from mcem_jax.model.binding.options import once
 from mcem_jax.model.binding.stack import Binding, Stack
-from mcem_jax.model.binding.variants import Example
+from mcem_jax.model.binding.variants import Example, some_of
 from mcem_jax.model.data import columns
 from mcem_jax.model.data.layout import Padding
 from mcem_jax.results.record import Record
@@ -83,7 +83,7 @@ class Source:
         return self
 
     def part(self, indices: np.ndarray) -> "Source | None":
-        """What a worker needs for these replicates, beyond the whole job."""
+        """What a worker needs for these replicates, which are in order, beyond the whole job."""
         return None
 
 
@@ -103,7 +103,8 @@ class Listed(Source):
     """Every data set is checked before any is fitted, unless the `watch` ends first."""
 
     def __init__(self, request: Request, datasets: Sequence[Any], watch: Watch) -> None:
-        self.count, self.listed = len(datasets), dict(enumerate(datasets))
+        self.count, self.listed = len(datasets), datasets
+        self._numbers = np.arange(self.count)  # of those that are listed; a `part` has only some
         self.reasons: dict[int, str] = {}  # for those that are refused
         self._kept: dict[int, Bound] = {}  # as they were bound for that check
         self.first = datasets[self._first_valid(request)]
@@ -121,7 +122,7 @@ class Listed(Source):
                 self._refuse(index, objection)
 
     def _first_valid(self, request: Request) -> int:
-        for index, data in self.listed.items():
+        for index, data in enumerate(self.listed):
             refusals = request.model.bind([data], request.options()).refusals
             if not refusals:
                 return index
@@ -162,7 +163,7 @@ class Listed(Source):
         return codings
 
     def datasets(self, indices: np.ndarray) -> Sequence[Any]:
-        return [self.listed[index] for index in indices.tolist()]
+        return some_of(self.listed, np.searchsorted(self._numbers, indices))
 
     def bind(self, request: Request, indices: np.ndarray) -> list[Stack]:
         valid = indices[~np.isin(indices, list(self.reasons))]
@@ -174,12 +175,14 @@ class Listed(Source):
         return stacks
 
     def for_another_model(self) -> Source:
-        return self.part(np.arange(self.count))
+        other = copy.copy(self)
+        other.reasons, other._kept = dict(self.reasons), {}
+        return other
 
     def part(self, indices: np.ndarray) -> Source:
         part = copy.copy(self)
-        part.listed = {index: self.listed[index] for index in indices.tolist()}
-        part.reasons = {i: reason for i, reason in self.reasons.items() if i in part.listed}
+        part.listed, part._numbers = self.datasets(indices), indices
+        part.reasons = {i: self.reasons[i] for i in self.reasons.keys() & indices.tolist()}
         part._kept = {}
         return part
 

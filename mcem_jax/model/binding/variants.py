@@ -4,10 +4,10 @@ The data sets of a study mostly do. They are bound as arrays, with no Python for
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import repeat
 from operator import attrgetter, countOf, is_, itemgetter
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
@@ -25,44 +25,80 @@ class Example(NamedTuple):
     bound: Bound
 
 
-class Simulations(Sequence[Any]):
-    """Data sets that were made as arrays, and are taken apart only if they must be.
+class Variants(Sequence[Any]):
+    """Data sets that are held as arrays, and are taken apart only if they must be.
 
     Attributes:
-        random: the arrays that differ, with data sets on their first axis. They may be on a device.
+        varying: the arrays that differ, with data sets on their first axis. They may be on a
+            device.
         assemble: makes a data set from its slices of those.
     """
 
-    def __init__(self, random: list[Array], assemble: Callable[[list[Array]], Any]) -> None:
-        self.random, self.assemble = random, assemble
+    def __init__(self, varying: list[Array], assemble: Callable[[list[Array]], Any]) -> None:
+        self.varying, self.assemble = varying, assemble
 
     def __len__(self) -> int:
-        return len(self.random[0])
+        return len(self.varying[0])
 
     def __getitem__(self, index: int | slice) -> Any:
         return self.assemble([array[index] for array in self._on_the_host])
 
     @cached_property
     def _on_the_host(self) -> list[np.ndarray]:
-        return [np.asarray(array) for array in self.random]
+        return [np.asarray(array) for array in self.varying]
 
     def stacked(self) -> Row | None:
-        """The random arrays by name, if they are all columns of a dict."""
-        whole = self.assemble(self.random)
+        """The varying arrays by name, if they are all columns of a dict."""
+        whole = self.assemble(self.varying)
         if not isinstance(whole, dict):
             return None
-        random = set(map(id, self.random))
-        found = {name: column for name, column in whole.items() if id(column) in random}
-        return found if len(found) == len(self.random) else None
+        varying = set(map(id, self.varying))
+        found = {name: column for name, column in whole.items() if id(column) in varying}
+        return found if len(found) == len(self.varying) else None
+
+
+def snapshots(datasets: list[object]) -> Sequence[object]:
+    """Return copies that the caller cannot change. Dicts that share all but some arrays of numbers
+    become `Variants`, which spares every later step a loop over them."""
+    first = datasets[0]
+    own = _own_columns(datasets, first) if type(first) is dict else None
+    if not (own and all(map(_can_be_one_array, own.values()))):
+        return columns.snapshots(datasets)
+    tables = cast(list[Row], datasets)
+    if len(set(map(len, tables))) > 1:
+        return columns.snapshots(datasets)
+    (shared,) = columns.snapshots(tables[:1])
+    varying: list[Array] = [np.array(values) for values in own.values()]
+    return Variants(varying, partial(_with_values, shared, list(own)))
+
+
+def _can_be_one_array(values: list[np.ndarray]) -> bool:
+    """Arrays that several data sets share cannot, since they would then take more memory."""
+    first = values[0]
+    if type(first) is not np.ndarray or first.dtype.kind not in "biuf" or not first.ndim:
+        return False
+    return len(set(map(id, values))) == len(values)
+
+
+def _with_values(table: Row, names: list[str], values: list[Array]) -> Row:
+    return table | dict(zip(names, values, strict=True))
+
+
+def some_of(datasets: Sequence[object], places: np.ndarray) -> Sequence[object]:
+    """Return the data sets at these places."""
+    if isinstance(datasets, Variants) and len(places):
+        return Variants([array.take(places, 0) for array in datasets.varying], datasets.assemble)
+    return [datasets[place] for place in places.tolist()]
 
 
 def differing_columns(datasets: Sequence[Any], example: Any) -> Row | None:
     """The columns in which some data set differs from the example, with data sets on a first axis.
     None if they differ in more than their values."""
-    if isinstance(datasets, Simulations):
+    if isinstance(datasets, Variants):
         stacks = datasets.stacked()
     else:
-        stacks = _stacked(datasets, example)
+        listed = _own_columns(datasets, example)
+        stacks = None if listed is None else {name: np.array(listed[name]) for name in listed}
     if stacks is None:
         return None
     differing = {}
@@ -80,7 +116,7 @@ def differing_columns(datasets: Sequence[Any], example: Any) -> Row | None:
 
 def are_all(datasets: Sequence[object], example: object) -> bool:
     """Return whether each data set is the very same object."""
-    return not isinstance(datasets, Simulations) and all(map(is_, datasets, repeat(example)))
+    return not isinstance(datasets, Variants) and all(map(is_, datasets, repeat(example)))
 
 
 def on_the_device(stacks: Row) -> Row:
@@ -88,13 +124,14 @@ def on_the_device(stacks: Row) -> Row:
     return {name: jax.device_put(v) if v.dtype.kind in "biuf" else v for name, v in stacks.items()}
 
 
-def _stacked(datasets: Sequence[Any], example: Any) -> Row | None:
-    """The columns that are not the example's own objects, if all have its types. A batch waits
-    for this on one core, so each loop over the data sets is a `map`, which runs no Python."""
+def _own_columns(datasets: Sequence[Any], example: Any) -> dict[str, list[np.ndarray]] | None:
+    """Return the columns that are not the example's own objects, if all have its types and shapes.
+    A batch waits for this on one core, so each loop over the data sets is a `map`, which runs no
+    Python."""
     is_table = isinstance(example, Mapping) or hasattr(example, "columns")
     if not is_table or set(map(type, datasets)) != {type(example)}:
         return None
-    stacks: Row = {}
+    found = {}
     try:
         for name in columns.names_of(example):
             own, others = example[name], list(map(itemgetter(name), datasets))
@@ -102,12 +139,13 @@ def _stacked(datasets: Sequence[Any], example: Any) -> Row | None:
                 continue
             if isinstance(own, np.ma.MaskedArray) or set(map(type, others)) != {type(own)}:
                 return None
-            if countOf(map(attrgetter("dtype"), others), own.dtype) < len(others):
+            form = attrgetter("dtype", "shape")
+            if countOf(map(form, others), form(own)) < len(others):
                 return None
-            stacks[name] = np.array(others)
+            found[name] = others
     except Exception:  # whatever is wrong with a data set, binding it alone will name it
         return None
-    return stacks
+    return found
 
 
 def with_columns(bound: Bound, stacks: Row, only_checks: bool = False) -> Stack | None:

@@ -133,11 +133,12 @@ class BaseModel:
     def _bind_together(
         self, datasets: Sequence[Any], options: Options, example: Example
     ) -> Stack | None:
-        if variants.are_all(datasets, example.data):
-            return Stack.repeating(example.bound, np.arange(len(datasets)))
-        differing = variants.differing_columns(datasets, example.data)
+        are_the_same = variants.are_all(datasets, example.data)
+        differing = {} if are_the_same else variants.differing_columns(datasets, example.data)
         if differing is None:
             return None
+        if not differing:
+            return Stack.repeating(example.bound, np.arange(len(datasets)))
         if options.on_a_device:
             differing = variants.on_the_device(differing)
         return self._vary(example.bound, differing, options)
