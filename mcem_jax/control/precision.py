@@ -60,6 +60,11 @@ class ToPrecision(Draws):
         if sample.sampler.refines:
             is_near |= report.accepted & (report.distance < _NEXT_TO_LAST)
         useful = is_near & ~verdicts.runs_away(report)
+        if sample.sampler._gains_slowly:
+            # On the way to an edge the steps are short, but no sample can be the last while the
+            # standard errors still change. So it need only show where the next step leads.
+            is_stable = verdicts.repeats_its_errors(report, verdicts.SE_GROWTH)
+            useful &= is_stable | noisy | report.settled
         return Size(xp.where(useful, wanted, fewer))
 
 

@@ -68,7 +68,7 @@ def runs_away(report: Report) -> Array:
     return is_near(report) & still & report.definite & ((most > SE_GROWTH) | swings)
 
 
-def _repeats_its_errors(report: Report, factor: float) -> Array:
+def repeats_its_errors(report: Report, factor: float) -> Array:
     most, least = report.symptoms.se_growth
     return (most < factor) & (least > 1 / factor)
 
@@ -132,7 +132,7 @@ def _counted(iteration: Iteration, counts: Counts, precision: Numbers) -> Counts
         refused=(counts.refused + 1) * ~accepted,
         sharp=xp.where(accepted, (counts.sharp + evidence) * sharp, counts.sharp),
         rough=xp.where(accepted, (counts.rough + 1) * rough, counts.rough),
-        repeated=(counts.repeated + 1) * (accepted & _repeats_its_errors(report, _SAME_SE)),
+        repeated=(counts.repeated + 1) * (accepted & repeats_its_errors(report, _SAME_SE)),
         stalled=counts.stalled + _is_stalled(report) * may_be_rounding,
         erratic=counts.erratic + (erratic & (may_be_rounding or sampler._hands_over)),
         non_finite=counts.non_finite + ~symptoms.finite,
@@ -144,7 +144,7 @@ def decide(iteration: Iteration, counts: Counts, precision: Numbers) -> tuple[Ar
     xp, report = namespace(iteration.old), iteration.report
     counts = _counted(iteration, counts, precision)
     symptoms, patience = report.symptoms, _UNSURE[iteration.sample.problem.dtype]
-    stable = _repeats_its_errors(report, SE_GROWTH)
+    stable = repeats_its_errors(report, SE_GROWTH)
     stable &= ~symptoms.unsteady | (counts.repeated >= _REPEATS)
     stable |= iteration.sample.sampler._is_exact  # and so at rest, if it has settled
     sound = (counts.degenerate + counts.sharp + counts.rough == 0) & ~(report.rhat > RHAT)

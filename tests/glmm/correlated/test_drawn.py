@@ -93,3 +93,25 @@ def test_short_series_of_counts_are_the_long_runs():
     exact = study.maximum(ours, 20_000, steps=1)
     assert fit.diagnostics.sampler == "Dense" and (abs(ours - exact.params) < 0.06 * se).all()
     np.testing.assert_allclose(se, exact.se, 0.06)
+
+
+@pytest.mark.parametrize("family", ["poisson", "binomial", "gamma"])
+def test_a_kinship_that_explains_nothing_is_dropped_after_few_draws(family):
+    random = np.random.default_rng(0)
+    g, x, animal = np.arange(200) // 10, random.normal(size=200), random.integers(40, size=200)
+    mean = np.exp(0.3 + 0.4 * x + random.normal(0, 0.8, 20)[g])
+    draws = {
+        "poisson": lambda: random.poisson(mean),
+        "binomial": lambda: random.binomial(1, mean / (1 + mean)),
+        "gamma": lambda: random.gamma(3, mean / 3),
+    }
+    data = {"g": g, "x": x, "animal": animal, "y": draws[family]()}
+    siblings = pd.DataFrame(np.kron(np.eye(10), (1 + np.eye(4)) / 2))
+    model = mc.glmm("y ~ x + (1|g) + (1|animal)", family, known={"animal": siblings})
+    fit, without = mc.fit(model, data), mc.fit(mc.glmm("y ~ x + (1|g)", family), data)
+    assert fit.status == "boundary" and fit.params["sd(1|animal)"] == 0
+    assert fit.diagnostics.sampler == "Dense" and fit.trace.draws.sum() < 30_000
+    assert abs(fit.loglik - without.loglik) < 0.06
+    for name, se in without.se.items():
+        assert abs(fit.params[name] - without.params[name]) < 0.05 * se
+        assert fit.se[name] == pytest.approx(se, 0.05)
