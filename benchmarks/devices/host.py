@@ -18,6 +18,7 @@ from mcem_jax.model.data.layout import round_up
 
 COUNT = int(sys.argv[1]) if sys.argv[1:] else 1_000_000
 HELD = 2**19
+CALLS = 4  # the first compiles, and the others differ by what fresh memory costs at the time
 
 
 def in_programs() -> float:
@@ -54,10 +55,11 @@ def study(count: int) -> Measured:
         calls.append((inside, whole - inside))
         return calls
 
-    return timed(run)
+    return timed(run, CALLS)
 
 
 if __name__ == "__main__":
-    seconds = np.median(apart(study, COUNT).result[1:], 0)
-    rows = zip(("in programs", "on the host"), 1e6 * seconds / COUNT, strict=True)
-    show(__doc__, ["", "µs a replicate"], list(rows))
+    micros = 1e6 * np.array(apart(study, COUNT).result[1:]) / COUNT
+    figures = np.percentile(micros, [50, 0, 100], axis=0).T.tolist()
+    rows = [[name, *own] for name, own in zip(("in programs", "on the host"), figures, strict=True)]
+    show(__doc__, ["µs a replicate", "median", "least", "most"], rows)

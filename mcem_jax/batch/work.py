@@ -48,6 +48,8 @@ class Done(NamedTuple):
 
     @classmethod
     def join(cls, parts: "list[Done]") -> "Done":
+        if len(parts) == 1 and (np.diff(parts[0].record["replicate"]) > 0).all():
+            return parts[0]
         return cls(
             in_order([part.record for part in parts]),
             {index: call for part in parts for index, call in part.waiting.items()},
@@ -218,8 +220,6 @@ def whole(done: Done) -> Record:
 
 
 def in_order(records: list[Record], threads: int = 1) -> Record:
-    """By replicate. Of two records of one replicate, the later counts."""
+    """Copy the records into one, by replicate. Of two of one replicate, the later counts."""
     replicates = np.concatenate([record["replicate"] for record in records])
-    if len(records) == 1 and (np.diff(replicates) > 0).all():
-        return records[0]
     return Record.picked(records, latest(replicates), threads if len(replicates) >= _MANY else 1)

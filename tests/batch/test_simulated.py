@@ -34,7 +34,7 @@ def test_columns_that_the_key_does_not_move_are_held_once(seed, x64, monkeypatch
     request = Request.of(mc.glmm("y ~ x + (1|g)"), None, 0, None, PRECISION)
     source = Simulated(request, simulate, len(indices))
     (on_a_thread,) = on_threads([lambda: source.datasets(indices)], 2, Watch())
-    assert [is_shared(array) for array in on_a_thread.random] == [True, False]
+    assert [is_shared(array) for array in on_a_thread.varying] == [True, False]
     for index in 0, 299:
         expected = simulate(as_key(for_replicates(0, [index], Purpose.SIMULATION)[0]))
         for name, column in expected.items():

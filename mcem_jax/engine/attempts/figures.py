@@ -54,6 +54,7 @@ def _product(left: Array, right: Array) -> np.ndarray:
     columns = range(left.shape[-1])
     if len(columns) > _SMALL:
         return np.asarray(left @ right)
+    left, right = np.asfortranarray(left), np.asfortranarray(right)  # for long inner loops
     return np.asarray(total(left[:, :, j, None] * right[:, None, j] for j in columns))
 
 

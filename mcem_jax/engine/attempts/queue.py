@@ -228,7 +228,13 @@ class Queue:
         for replicate, results in self.results.items():
             best, starts_disagree[replicate] = rules.standing(results)
             rows[replicate] = best.row
-        return Record(self._rows(rows) | {"starts_disagree": starts_disagree})
+        first = self._records[0]
+        if self.capacity is not None and is_everything(rows, first.count):
+            # A job copies its records when it gathers them. Until then only statuses are changed.
+            standing = first | {"status": first["status"].copy()}
+        else:
+            standing = self._rows(rows)
+        return Record(standing | {"starts_disagree": starts_disagree})
 
     def _cut_short(self, replicates: list[int], status: Status) -> Record:
         """A replicate with no run on its whole data gets one, which ends at its start."""

@@ -79,17 +79,19 @@ class History:
         return rows._replace(params=path.T).as_fields()
 
     def _in_order(self, beginnings: np.ndarray) -> TraceRow:
-        """Return all the rows, given where each replicate's begin."""
+        """Return all the rows, given where each replicate's begin. They are filled in one
+        coordinate at a time, which NumPy does several times as fast as whole rows."""
         total = sum(len(piece.rows.draws) for piece in self._pieces)
         blank = self._pieces[0].rows
-        whole = [np.empty((total, *column.shape[1:]), column.dtype) for column in blank]
+        whole = [np.empty((*column.shape[1:], total), column.dtype) for column in blank]
         for places, firsts, counts, rows in self._pieces:
             shifts = beginnings[places] + firsts - (np.cumsum(counts) - counts)
             positions = shifts.repeat(counts)
             positions += np.arange(len(positions))
             for column, own in zip(whole, rows, strict=True):
-                column[positions] = own
-        return TraceRow._make(whole)
+                for coordinate, values in zip(*np.atleast_2d(column, own.T), strict=True):
+                    coordinate[positions] = values
+        return TraceRow._make(column.T for column in whole)
 
     def _made_natural(self, thetas: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """Return rows on the natural scale. The Jacobians that come with the values are large, so
