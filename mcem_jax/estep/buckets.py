@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcem_jax.arrays import Row, Values, ceil_div, is_shared, namespace
+from mcem_jax.arrays import Array, Row, Values, ceil_div, is_on_a_device, is_shared, namespace
+from mcem_jax.compiling import programs
 from mcem_jax.model.problems.grouped import GroupedProblem
 
 
@@ -77,8 +78,7 @@ def bucket_rows(
     problems: GroupedProblem, ranking: Ranking, ranks: slice, length: int | None = None
 ) -> Row:
     """Return each column as (levels, rows, ..., replicates or 1). A short level repeats its last
-    row, so that its padding is as finite as its data. In memory the replicates are still first,
-    as a device holds them."""
+    row, so that its padding is as finite as its data."""
     lengths = ranking.lengths[ranks, None]
     in_level = np.minimum(np.arange(length or lengths.max())[:, None], np.maximum(lengths - 1, 0))
     width = next(iter(problems.rows.values())).shape[1]
@@ -86,11 +86,20 @@ def bucket_rows(
     tile, place = np.divmod(slots, width)
     columns = {}
     for name, column in problems.rows.items():
-        stack = once(column)
-        if len(slots) == 1 and isinstance(stack, np.ndarray):  # `take` is several times as fast
-            end_to_end = stack.reshape(len(stack), width * stack.shape[2], *stack.shape[3:])
-            gathered = end_to_end.take(place[0] * stack.shape[2] + tile[0], 1)
+        arguments = once(column), place, tile
+        if is_on_a_device(column):  # step by step, it would write out an index for every value
+            columns[name] = programs.launch(_at_slots, *arguments, effort=programs.Effort.LIGHT)
         else:
-            gathered = stack[np.arange(len(stack))[:, None, None], place, tile]
-        columns[name] = namespace(gathered).moveaxis(gathered, 0, -1)
+            columns[name] = _at_slots(*arguments)
     return columns
+
+
+def _at_slots(stack: Array, place: Array, tile: Array) -> Array:
+    """Gather some rows of each replicate. In NumPy's memory the replicates are still first, as a
+    device holds them."""
+    if len(place) == 1 and isinstance(stack, np.ndarray):  # `take` is several times as fast
+        end_to_end = stack.reshape(len(stack), stack.shape[1] * stack.shape[2], *stack.shape[3:])
+        gathered = end_to_end.take(place[0] * stack.shape[2] + tile[0], 1)
+    else:
+        gathered = stack[np.arange(len(stack))[:, None, None], place, tile]
+    return namespace(gathered).moveaxis(gathered, 0, -1)
