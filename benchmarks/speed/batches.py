@@ -29,6 +29,7 @@ AGAINST = {
     "three_sizes": 0,
 }
 SHARED = "simulated 16384", "listed 16384", "formula binomial 6000"
+LONGER = "simulated 131072", "formula binomial 48000"
 _TURNS, _FIRST_CALLS, _LARGE_JOBS = 7, 3, 5
 
 
@@ -108,7 +109,7 @@ def _in_halves(job: str, first: Contender, second: Contender) -> float:
 def cores() -> None:
     rows = []
     with contender(f"{ONE},{OTHER}") as both, contender(ONE) as one, contender(OTHER) as other:
-        for job in SHARED:
+        for job in *SHARED, *LONGER:
             turns = range(_TURNS + 1)
             _, *runs = [(both.run(job), one.run(job), _in_halves(job, one, other)) for _ in turns]
             on_two, on_one, in_halves = np.transpose(runs)
