@@ -66,7 +66,7 @@ _SAME_NAME = (
 )
 ELEMENTWISE: dict[str, Callable[..., np.ndarray]] = {
     **{name: getattr(np, name) for name in _SAME_NAME},
-    **dict.fromkeys(("convert_element_type", "copy", "stop_gradient"), np.asarray),
+    **dict.fromkeys(("convert_element_type", "copy", "stop_gradient", "stored"), np.asarray),
     "add_any": np.add,
     "and": np.bitwise_and,
     "clamp": lambda low, value, high: np.clip(value, low, high),

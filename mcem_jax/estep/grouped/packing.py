@@ -46,12 +46,13 @@ def _table_rows(columns: Iterable[Array], sizes: Sizes) -> int:
     return sizes.values // max(row_values(columns), 1)
 
 
-def held(problem: GroupedProblem) -> int:
-    """The replicates like this one that run together: as many as a wide table has room for."""
+def held(problem: GroupedProblem, values: int = _WIDE.values) -> int:
+    """Return how many replicates like this one run together, if their rows may have so many
+    `values` in all. By default that is the room in a wide table."""
     laid_out = [*problem.rows.values(), np.asarray(problem.used)]
     slots = math.prod(laid_out[0].shape[:2])
-    in_the_table = _table_rows(problem.rows.values(), _WIDE) // slots
-    return min(in_the_table, _MOST_ENTRIES // problem.space.size**2, _MOST_HELD)
+    rows = values // max(row_values(problem.rows.values()), 1)
+    return min(rows // slots, _MOST_ENTRIES // problem.space.size**2, _MOST_HELD)
 
 
 class Packed:
