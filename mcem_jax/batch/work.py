@@ -220,6 +220,6 @@ def whole(done: Done) -> Record:
 
 
 def in_order(records: list[Record], threads: int = 1) -> Record:
-    """Copy the records into one, by replicate. Of two of one replicate, the later counts."""
+    """Copy the records into one, by replicate. A replicate's last record counts."""
     replicates = np.concatenate([record["replicate"] for record in records])
     return Record.picked(records, latest(replicates), threads if len(replicates) >= _MANY else 1)

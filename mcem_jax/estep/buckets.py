@@ -87,7 +87,8 @@ def bucket_rows(
     columns = {}
     for name, column in problems.rows.items():
         arguments = once(column), place, tile
-        if is_on_a_device(column):  # step by step, it would write out an index for every value
+        if is_on_a_device(column):
+            # Outside a program, JAX would write out an index for every value that it gathers.
             columns[name] = programs.launch(_at_slots, *arguments, effort=programs.Effort.LIGHT)
         else:
             columns[name] = _at_slots(*arguments)

@@ -151,7 +151,8 @@ def _stretches(counts: list[int], rows: np.ndarray) -> list[tuple[int, slice]]:
     owners = np.searchsorted(firsts, rows[bounds[:-1]], "right") - 1
     beginnings = rows[bounds[:-1]] - firsts[owners]
     ends = beginnings + np.diff(bounds)
-    return list(zip(owners.tolist(), map(slice, beginnings.tolist(), ends.tolist()), strict=True))
+    own_rows = map(slice, beginnings.tolist(), ends.tolist())
+    return list(zip(owners.tolist(), own_rows, strict=True))
 
 
 def split(shapes: dict[str, tuple[int, ...]], values: Values) -> dict[str, Values]:

@@ -32,7 +32,8 @@ def assert_equal(found, expected):
 
 
 def test_tables_on_one_design_become_arrays_that_the_caller_cannot_change():
-    listed = [table | {"g": own} for own in [np.arange(6) % 3] for table in tables()]
+    groups = DESIGN["g"].copy()
+    listed = [table | {"g": groups} for table in tables()]
     held = snapshots(listed)
     listed[0]["g"][:], listed[2]["y"][:] = 7, -1
     assert isinstance(held, Variants)

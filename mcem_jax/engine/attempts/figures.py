@@ -54,7 +54,8 @@ def _product(left: Array, right: Array) -> np.ndarray:
     columns = range(left.shape[-1])
     if len(columns) > _SMALL:
         return np.asarray(left @ right)
-    left, right = np.asfortranarray(left), np.asfortranarray(right)  # for long inner loops
+    # With the replicates side by side in memory, NumPy's inner loops run over them and are long.
+    left, right = np.asfortranarray(left), np.asfortranarray(right)
     return np.asarray(total(left[:, :, j, None] * right[:, None, j] for j in columns))
 
 

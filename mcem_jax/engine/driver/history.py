@@ -89,7 +89,8 @@ class History:
             positions = shifts.repeat(counts)
             positions += np.arange(len(positions))
             for column, own in zip(whole, rows, strict=True):
-                for coordinate, values in zip(*np.atleast_2d(column, own.T), strict=True):
+                coordinates, by_coordinate = np.atleast_2d(column), np.atleast_2d(own.T)
+                for coordinate, values in zip(coordinates, by_coordinate, strict=True):
                     coordinate[positions] = values
         return TraceRow._make(column.T for column in whole)
 

@@ -161,7 +161,10 @@ def run(work: Pass, block: Block, draws: int, program: Shape | None, deadline: f
 
 
 class _Launcher:
-    """It starts one pass's program on the parts of one block, and looks that up only once."""
+    """A launcher runs a compiled pass on the parts of a block, which it pads to one `shape`.
+
+    All the parts then share a program, so the launcher finds it for the first part and keeps it.
+    """
 
     def __init__(self, shape: Shape, deadline: float) -> None:
         self.shape, self.deadline = shape, deadline

@@ -41,9 +41,9 @@ def _at_least(needed: int, usual: int) -> int:
     return size
 
 
-def _table_rows(columns: Iterable[Array], sizes: Sizes) -> int:
-    """Return how many rows fit in a table of these sizes, given one replicate's columns."""
-    return sizes.values // max(row_values(columns), 1)
+def _table_rows(columns: Iterable[Array], values: int) -> int:
+    """Return how many rows fit in a table of so many values, given one replicate's columns."""
+    return values // max(row_values(columns), 1)
 
 
 def held(problem: GroupedProblem, values: int = _WIDE.values) -> int:
@@ -51,8 +51,8 @@ def held(problem: GroupedProblem, values: int = _WIDE.values) -> int:
     `values` in all. By default that is the room in a wide table."""
     laid_out = [*problem.rows.values(), np.asarray(problem.used)]
     slots = math.prod(laid_out[0].shape[:2])
-    rows = values // max(row_values(problem.rows.values()), 1)
-    return min(rows // slots, _MOST_ENTRIES // problem.space.size**2, _MOST_HELD)
+    in_the_table = _table_rows(problem.rows.values(), values) // slots
+    return min(in_the_table, _MOST_ENTRIES // problem.space.size**2, _MOST_HELD)
 
 
 class Packed:
@@ -71,7 +71,8 @@ class Packed:
         assert laid_out is not None
         slots = math.prod(laid_out.shape[1:3])
         needed = slots * max(map(len, columns.values()), default=1)
-        room = _at_least(needed, _table_rows([column[0] for column in columns.values()], sizes))
+        of_the_first = [column[0] for column in columns.values()]
+        room = _at_least(needed, _table_rows(of_the_first, sizes.values))
         self.levels = Levels.of(problems).replace(
             longest=_at_least(longest, _USUAL_ROWS),
             table={name: _by_level(column, room) for name, column in columns.items()},

@@ -73,7 +73,8 @@ def snapshots(datasets: list[object]) -> Sequence[object]:
 
 
 def _can_be_one_array(values: list[np.ndarray]) -> bool:
-    """Arrays that several data sets share cannot, since they would then take more memory."""
+    """Return whether a column is a plain array of numbers, of which each data set has its own.
+    Stacking an array that several of them share would take more memory than the list does."""
     first = values[0]
     if type(first) is not np.ndarray or first.dtype.kind not in "biuf" or not first.ndim:
         return False
@@ -98,7 +99,9 @@ def differing_columns(datasets: Sequence[Any], example: Any) -> Row | None:
         stacks = datasets.stacked()
     else:
         listed = _own_columns(datasets, example)
-        stacks = None if listed is None else {name: np.array(listed[name]) for name in listed}
+        if listed is None:
+            return None
+        stacks = {name: np.array(values) for name, values in listed.items()}
     if stacks is None:
         return None
     differing = {}
