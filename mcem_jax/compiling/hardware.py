@@ -1,5 +1,6 @@
 """The cores, the memory and the devices that this process may use."""
 
+import math
 import threading
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import cache
@@ -11,6 +12,7 @@ import numpy as np
 from mcem_jax.compiling import cache as disk
 
 T = TypeVar("T")
+_ALIGNMENT = 64  # bytes, at which a CPU's programs read an array in place
 _COMPILER_BYTES = 2**29  # about twice what compiling a batch takes
 _REUSED_BYTES = 31 * 2**20  # just under the most that glibc will keep; see `keep_freed_memory`
 # With fewer rows over all its replicates, a run takes a core less time than it would take to
@@ -73,6 +75,15 @@ def reads_numpy(device: jax.Device) -> bool:
     """Return whether a device's programs take NumPy arrays. A CPU's do, since each thread may run
     them on a device of its own; see `Executable`."""
     return device.platform == "cpu"
+
+
+def read_in_place(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return an empty array that a CPU's programs read without a copy. Its pages cost nothing until
+    they are written."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)
 
 
 def placed(arrays: T, device: jax.Device) -> T:

@@ -37,7 +37,6 @@ _SHARPEST = 2e3
 # of padding. They are fewer where each has programs, and on a device, where each is more launches.
 _SHRINKAGE, _LEAST_SAVING = 0.85, 2**12
 _COMPILED_SHRINKAGE, _TRACED_SHRINKAGE = 0.5, 0.25
-_PROGRAMS_IN_A_BLOCK = 16  # so that several are under way at once
 # Work at one draw makes many arrays, in float64. Its blocks are sized as for so many draws, and
 # then stay in the processor's cache.
 _AT_ONE_DRAW = 8
@@ -199,7 +198,7 @@ class FormulaEStep(OnLattices):
         if compiled and passes.served(passes.program_shape(bucket, draws), bucket):
             for_modes = passes.program_shape(bucket, nodes)
             for_draws = passes.program_shape(bucket, draws) if points in compiled else None
-            shape = for_modes._replace(levels=_PROGRAMS_IN_A_BLOCK * for_modes.levels)
+            shape = passes.block_shape(bucket, for_modes)
 
         def of_a_block(block: Block, place: Place) -> Found:
             climb = self.climb(place, state)

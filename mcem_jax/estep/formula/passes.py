@@ -5,18 +5,13 @@ the other threads. A program has one shape, which depends on the length of a lev
 many levels or replicates there are.
 """
 
-from collections.abc import Callable
-from functools import partial
-
-import jax
 import numpy as np
 
-from mcem_jax.arrays import Array, namespace
-from mcem_jax.compiling import hardware, programs
-from mcem_jax.compiling.executable import Executable
+from mcem_jax.arrays import Array, ceil_div, namespace
+from mcem_jax.compiling import programs
 from mcem_jax.estep import lattice
 from mcem_jax.estep.base import Setting
-from mcem_jax.estep.formula import blocks, motion, posterior
+from mcem_jax.estep.formula import blocks, motion, posterior, tiles
 from mcem_jax.estep.formula.blocks import Block, Found, Place, Shape
 from mcem_jax.estep.formula.motion import Posterior
 from mcem_jax.estep.formula.rows import Rows
@@ -35,7 +30,7 @@ _MOST_VALUES = 2**18  # rows times draws in a level, beyond which a program woul
 _PROGRAM_VALUES = 2**19
 _MOST_LEVELS = 8  # in a program, so that few are wasted on padding
 _NARROWEST, _NARROW = 8, 16  # replicates in a program: one vector of float32, and two
-_EFFORT = programs.Effort.LIGHT  # more would double the compiling, and gain a tenth
+_TILES_IN_A_BLOCK = 2 * tiles.IN_A_CALL  # so that one call runs while the next is begun
 _EMPTIEST = 3  # a block that fills less than one part in so many of a program is quicker in NumPy
 
 
@@ -132,6 +127,12 @@ def program_shape(bucket: Block, draws: int) -> Shape:
     return Shape(levels, min(room // levels, blocks.WIDEST))
 
 
+def block_shape(bucket: Block, tile: Shape) -> Shape:
+    """Return the shape of the blocks that go through both passes together, in tiles of this one."""
+    down = min(ceil_div(bucket.shape.levels, tile.levels), _TILES_IN_A_BLOCK)
+    return Shape(down * tile.levels, _TILES_IN_A_BLOCK // down * tile.replicates)
+
+
 def served(program: Shape, block: Block) -> int:
     """Return how many of a block's replicates go to a program. A last few are left to NumPy."""
     left = block.shape.replicates % program.replicates
@@ -147,67 +148,12 @@ def run(work: Pass, block: Block, draws: int, program: Shape | None, deadline: f
         places = blocks.places(whole, first)
         both = (run(at.of(work), block.part(at), draws, program, deadline) for at in places)
         return blocks.joined(both, whole, first)
-    program = program if count else None
-    shape = program or block.part_shape(draws)
-    launcher = _Launcher(shape, deadline)
+    if program is not None and count:
+        return tiles.run(work, block, program, deadline)
 
-    def begun(place: Place) -> Callable[[], Found]:
+    def of_a_part(place: Place) -> Found:
         programs.check(deadline)
-        own, part = place.of(work), block.part(place)
-        return partial(own, part) if program is None else launcher.launch(own, part)
+        return place.of(work)(block.part(place))
 
-    ends = programs.ahead(map(begun, blocks.places(block.shape, shape)))
-    return blocks.joined((end() for end in ends), block.shape, shape)
-
-
-class _Launcher:
-    """A launcher runs a compiled pass on the parts of a block, which it pads to one `shape`.
-
-    All the parts then share a program, so the launcher finds it for the first part and keeps it.
-    """
-
-    def __init__(self, shape: Shape, deadline: float) -> None:
-        self.shape, self.deadline = shape, deadline
-        self._program: Executable[Found] | None = None
-
-    def launch(self, work: Pass, block: Block) -> Callable[[], Found]:
-        """Start the program, and return the function that awaits it."""
-        own = Place(slice(block.shape.levels), slice(block.shape.replicates))
-        is_full = block.shape == self.shape
-        arguments = (work, block) if is_full else _filled(work, block, self.shape)
-        if self._program is None:
-            with jax.default_device(hardware.host()):
-                compiling = programs.request(_applied, *arguments, effort=_EFFORT)
-            self._program = programs.awaited(compiling, self.deadline)
-        running = self._program(*arguments)
-
-        def awaited() -> Found:
-            found = programs.fetch_soon(running)
-            if is_full:
-                return found
-            return Found(own.of(found.by_level), jax.tree.map(own.columns, found.added))
-
-        return awaited
-
-
-def _filled(work: Pass, block: Block, shape: Shape) -> tuple[Pass, Block]:
-    """Pad a smaller block with levels that are not real, and with copies of its last replicate."""
-    data = jax.tree.map(partial(_padded, shape, 0), block.data)
-    is_its_own = (np.arange(shape.levels) < block.shape.levels)[:, None]
-    is_real = _padded(shape, -2, block.is_real) & is_its_own
-    whole = Block(data, is_real, _padded(shape, None, block.psi))
-    return jax.tree.map(partial(_padded, shape, -2), work), whole
-
-
-def _padded(shape: Shape, axis_of_levels: int | None, array: Array) -> Array:
-    """Repeat the last replicate, unless the array is shared, and the last level."""
-    if 1 < array.shape[-1] < shape.replicates:
-        array = array.take(np.arange(shape.replicates), -1, mode="clip")
-    if axis_of_levels is not None and array.shape[axis_of_levels] < shape.levels:
-        array = array.take(np.arange(shape.levels), axis_of_levels, mode="clip")
-    return array
-
-
-@programs.on_one_thread
-def _applied(work: Pass, block: Block) -> Found:
-    return work(block)
+    shape = block.part_shape(draws)
+    return blocks.joined(map(of_a_part, blocks.places(whole, shape)), whole, shape)

@@ -43,24 +43,30 @@ class Levels(Node):
 
 
 class Lanes(NamedTuple):
-    """The levels of one call. A lane has some levels of one replicate, one for each block."""
+    """The levels of one call, which works through some *strips* of lanes in turn.
 
-    blocks: Array  # that count; the arrays have room for a fixed number
-    home: Array  # (lanes,): the replicate, among those of the table
+    A lane of a strip has some levels of one replicate, one for each of the strip's blocks. The
+    arrays have room for a fixed number of strips and of blocks, and each strip's blocks follow
+    those of the one before.
+    """
+
+    strips: Array  # that count
+    blocks: Array  # in each strip
+    home: Array  # (strips, lanes): the replicate, among those of the table
     longest: Array  # (blocks,): the most rows of a level in each
     first: Array  # (blocks, lanes): of the level's rows, among its replicate's
     rows: Array  # how many it has; 0 where a lane has no level
     latents: Array  # (dim, blocks, lanes): where to begin, or to evaluate
 
 
-def of_block(array: Array, number: Array) -> Array:
-    """From (..., blocks, lanes), or from (blocks,)."""
+def one_of(array: Array, number: Array) -> Array:
+    """Return one block or strip of (..., blocks or strips, lanes), or of (blocks,)."""
     axis = max(array.ndim - 2, 0)
     return _slice(array, number, 1, axis).squeeze(axis)
 
 
 def put(whole: Array, part: Array, number: Array) -> Array:
-    """A block's results among those of its call."""
+    """Put the results of a block or a strip among those of its call."""
     return _update(whole, part.astype(whole.dtype), number, whole.ndim - 2)
 
 
@@ -73,7 +79,8 @@ class Block(NamedTuple):
     """One level in each lane."""
 
     levels: Levels
-    number: Array
+    number: Array  # in its strip
+    slot: Array  # in its call's arrays
     longest: Array | None  # the rows to loop over; None to take them all at once
     length: Array  # (lanes,): in rows
     rows: Row  # (longest, ..., lanes)
@@ -151,18 +158,22 @@ def _in(dtype: DTypeLike, column: Array) -> Array:
 
 
 def over_blocks(
-    levels: Levels, lanes: Lanes, dtype: str, visit: Callable[[T, Block], T], carry: T
+    levels: Levels, lanes: Lanes, strip: Array, dtype: str, visit: Callable[[T, Block], T], carry: T
 ) -> T:
-    """Fold `visit(carry, block)` over the blocks."""
+    """Fold `visit(carry, block)` over the blocks of one strip."""
+    home = one_of(lanes.home, strip)
 
     def step(number: Array, both: tuple[T, Row]) -> tuple[T, Row]:
-        longest, first, length, latents = (of_block(array, number) for array in lanes[2:])
-        block = _filled(Block(levels, number, longest, length, both[1], latents), lanes.home, first)
-        return visit(both[0], block), block.rows
+        (carry, last_rows), slot = both, strip * lanes.blocks + number
+        by_level = lanes.longest, lanes.first, lanes.rows, lanes.latents
+        longest, first, length, latents = (one_of(array, slot) for array in by_level)
+        block = Block(levels, number, slot, longest, length, last_rows, latents)
+        block = _filled(block, home, first)
+        return visit(carry, block), block.rows
 
     rows = {}
     for name, column in levels.table.items():
-        shape = levels.longest, *column.shape[1:], len(lanes.home)
+        shape = levels.longest, *column.shape[1:], len(home)
         rows[name] = _in(dtype, jnp.zeros(shape, column.dtype))
     return jax.lax.fori_loop(0, lanes.blocks, step, (carry, rows))[0]
 

@@ -171,12 +171,12 @@ class InWholeArrays(_Grouped):
         )
 
     def _blocks(self, u: Array) -> Iterator[tuple["_Flattening", Block]]:
-        first = 0
+        first, zero = 0, np.array(0)
         for size, columns in zip(self.sizes, self.buckets, strict=True):
             flat = _Flattening(slice(first, first + size), u.shape[-1])
             rows = {name: flat.lanes(jnp.moveaxis(c, 0, -2)) for name, c in columns.items()}
             lengths = flat.of_levels(self.ranking.lengths)
-            yield flat, Block(self.levels, np.array(0), None, lengths, rows, flat.of_levels(u))
+            yield flat, Block(self.levels, zero, zero, None, lengths, rows, flat.of_levels(u))
             first += size
 
     def on_lattices(
@@ -191,9 +191,10 @@ class InWholeArrays(_Grouped):
                 place=flat.lanes((sampling.iteration << 32) + ranks),
                 spread=flat.of_levels(state.spread),
             )
-            totals, errors, *of_levels = jax.tree.map(flat.levels, sums.at_once(block, wanted))
-            added.append(jax.tree.map(lambda terms: terms.sum(-2, dtype=float), (totals, errors)))
-            by_level.append(of_levels)
+            found = jax.tree.map(flat.levels, sums.at_once(block, wanted))
+            terms = found.totals, found.errors
+            added.append(jax.tree.map(lambda term: term.sum(-2, dtype=float), terms))
+            by_level.append((found.share, *found.proposals))
         shares, *proposals = (jnp.concatenate(parts, -2) for parts in zip(*by_level, strict=True))
         totals, errors = reduce(add, added)
         return sums.moments(totals, errors, shares.min(0)), Proposals(*proposals)

@@ -78,14 +78,15 @@ class Programs:
 
     def _blank_arguments(self, kernel: Callable[..., object]) -> tuple[Lanes, Wanted | Line]:
         """Return arguments of the shapes and types that the calls have."""
-        width, blocks, _ = self.packed.sizes
-        theta = np.zeros((self.size, width))
+        width, strips, blocks, _ = self.packed.sizes
+        theta = np.zeros((self.size, strips, width))
+        count, homes = np.array(0, np.int32), np.zeros((strips, width), np.int32)
         rows = np.zeros((blocks, width), np.int32)
         latents = np.zeros((self.dim, blocks, width))
-        lanes = Lanes(np.array(0, np.int32), rows[0], rows[:, 0], rows, rows, latents)
+        lanes = Lanes(count, count, homes, rows[:, 0], rows, rows, latents)
         if kernel is probing.probe:
             return lanes, self._line(theta, theta, latents)
-        keys, places = np.zeros((2, width), np.uint32), np.zeros(width, int)
+        keys, places = np.zeros((2, strips, width), np.uint32), np.zeros((strips, width), int)
         return lanes, Wanted.of(self.sampler, self.dim, 0)(theta, keys, places, latents)
 
     def _dealt(
@@ -96,10 +97,10 @@ class Programs:
         deal = Deal(real_levels, len(places), self.packed.sizes, points, apart)
         first, lengths, u = map(deal.of_levels, (ranking.first_slots, ranking.lengths, u))
         longest = np.zeros(lengths.shape[:2], np.int32)
-        longest[:, : deal.blocks] = lengths[:, : deal.blocks].max(-1)
-        arrays = deal.of_replicates(places.astype(np.int32)), longest, first, lengths, u
-        blocks = np.array(deal.blocks, np.int32)
-        return deal, [Lanes(blocks, *of_a_call) for of_a_call in zip(*arrays, strict=True)]
+        longest[:, : deal.slots] = lengths[:, : deal.slots].max(-1)
+        strips, blocks = deal.strips.astype(np.int32), np.full(deal.calls, deal.blocks, np.int32)
+        homes = deal.of_replicates(places.astype(np.int32))
+        return deal, list(map(Lanes, strips, blocks, homes, longest, first, lengths, u))
 
     def _results(
         self, kernel: Callable[..., T], deal: Deal, lanes: list[Lanes], jobs: Sequence[PyTree]
@@ -108,7 +109,7 @@ class Programs:
         deadline = self.setting.deadline
         program = programs.awaited(self._program(kernel), deadline)
         # A user's row may take any time, and only a batch has another thread to hear Ctrl-C.
-        work = deal.blocks * deal.sizes.lanes * self.packed.longest * (deal.turns + 1)
+        work = deal.slots * deal.sizes.lanes * self.packed.longest * (deal.turns + 1)
         is_short = self.setting.is_batch and work <= _SHORT_WORK
 
         def fetched(result: T) -> T:
@@ -148,7 +149,7 @@ class Programs:
         summed = deal.by_fold([part.values for part in by_lane]).sum(-2)
         totals, errors = by_lane[0].replace(values=summed).opened()
         gathered = deal.by_level([part.values for part in by_level])
-        proposals = Proposals(*by_level[0].replace(values=gathered).opened())
+        proposals = by_level[0].replace(values=gathered).opened()
         return sums.moments(totals, errors, deal.by_fold(shares).min(0)), proposals
 
     def level_scores(
@@ -158,7 +159,7 @@ class Programs:
         points = sampling.draws.item() // STREAMS
         deal, lanes = self._dealt(np.zeros(1, int), ranking, state.mode, points, apart=True)
         jobs = self._jobs(deal, theta[:, None], state, sampling)
-        by_lane = [found[0] for found in self._results(sums.measure, deal, lanes, jobs)]
+        by_lane = [found.sums for found in self._results(sums.measure, deal, lanes, jobs)]
         by_rank = deal.by_fold([part.values for part in by_lane])[..., 0]
         totals, errors = by_lane[0].replace(values=by_rank).opened()
         return np.transpose(totals.score + errors.score_bias)

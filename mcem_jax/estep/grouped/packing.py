@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from mcem_jax.arrays import Array
+from mcem_jax.compiling import hardware
 from mcem_jax.estep.buckets import Ranking, once
 from mcem_jax.estep.grouped.blocks import Levels
 from mcem_jax.model.data.layout import row_values
 from mcem_jax.model.problems.grouped import GroupedProblem
 
 LONGEST_LEVEL = 4096  # rows; a longer one would leave most lanes idle
-_ALIGNMENT = 64  # bytes, at which a CPU's programs read an array in place
 _USUAL_ROWS = 256  # rows in a level, until one has more
 _GROWTH = 4  # of a size that does not suffice; each is a new program
 _MOST_HELD = 2**14  # replicates, beside which the last few iterations of a stack cost little
@@ -25,13 +25,15 @@ class Sizes(NamedTuple):
     """These are the fixed sizes of a program's arrays."""
 
     lanes: int
-    blocks: int  # in a call
+    strips: int  # of lanes in a call
+    blocks: int  # in a call, over all its strips
     values: int  # in the table of rows
 
 
-NARROW = Sizes(lanes=32, blocks=32, values=2**18)
+NARROW = Sizes(lanes=32, strips=4, blocks=32, values=2**18)
 # Whole vectors fill these lanes, whose number is no power of 2 lest their arrays meet in the cache.
-_WIDE = Sizes(lanes=320, blocks=40, values=2**23)
+# A call takes some milliseconds, so that a thread seldom needs Python's lock to begin the next.
+_WIDE = Sizes(lanes=320, strips=8, blocks=80, values=2**23)
 
 
 def _at_least(needed: int, usual: int) -> int:
@@ -82,11 +84,7 @@ class Packed:
 
 def _by_level(column: np.ndarray, room: int) -> np.ndarray:
     """(room, ...) from (replicates, width, tiles, ...): a level's rows are then in one run."""
-    shape = room, *column.shape[3:]
-    size = math.prod(shape) * column.itemsize
-    memory = np.empty(size + _ALIGNMENT, np.uint8)  # its pages cost nothing until they are written
-    start = -memory.ctypes.data % _ALIGNMENT
-    table = memory[start : start + size].view(column.dtype).reshape(shape)
+    table = hardware.read_in_place((room, *column.shape[3:]), column.dtype)
     by_tile = column.swapaxes(1, 2)
     table[: math.prod(by_tile.shape[:3])].reshape(by_tile.shape)[...] = by_tile
     return table

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from mcem_jax.arrays import Array
@@ -11,7 +12,7 @@ from mcem_jax.estep.grouped.blocks import (
     Lanes,
     Levels,
     expansion,
-    of_block,
+    one_of,
     over_blocks,
     put,
     with_slopes,
@@ -25,7 +26,7 @@ class Line(Node):
 
     dtype: str = static()  # of the fit
     bends: bool = static()  # the second derivative is wanted; otherwise it is NaN
-    theta: Array  # (P, lanes)
+    theta: Array  # (P, strips, lanes) in a call, and (P, lanes) for a block
     direction: Array  # of θ
     velocity: Array  # (dim, blocks, lanes): of the latents
 
@@ -58,9 +59,15 @@ def probe(levels: Levels, call: Bundle[tuple[Lanes, Line]]) -> Array:
     """Return (4, blocks, lanes): `along` for each block of a call."""
     lanes, line = call.opened()
 
-    def visit(found: Array, block: Block) -> Array:
-        of_the_block = line.replace(velocity=of_block(line.velocity, block.number))
-        return put(found, along(block, of_the_block), block.number)
+    def add_strip(strip: Array, found: Array) -> Array:
+        theta, direction = one_of(line.theta, strip), one_of(line.direction, strip)
+
+        def visit(found: Array, block: Block) -> Array:
+            velocity = one_of(line.velocity, block.slot)
+            own = line.replace(theta=theta, direction=direction, velocity=velocity)
+            return put(found, along(block, own), block.slot)
+
+        return over_blocks(levels, lanes, strip, "float64", visit, found)
 
     empty: Array = jnp.zeros((len(Probed._fields), *lanes.rows.shape))
-    return over_blocks(levels, lanes, "float64", visit, empty)
+    return jax.lax.fori_loop(0, lanes.strips, add_strip, empty)

@@ -14,7 +14,7 @@ import numpy as np
 
 from mcem_jax.arrays import Array
 from mcem_jax.estep.grouped import draws, pairs
-from mcem_jax.estep.grouped.blocks import Block
+from mcem_jax.estep.grouped.blocks import Block, one_of
 from mcem_jax.estep.grouped.shape import Shape
 from mcem_jax.estep.lattice import STREAMS
 from mcem_jax.fusion import stored
@@ -27,7 +27,7 @@ _NO_WEIGHT = -1e30  # a log-weight that is finite, so that differences of two ar
 
 
 class Wanted(Node):
-    """The samples to draw."""
+    """The samples to draw. In a call, `theta`, `key` and `place` have strips before their lanes."""
 
     dtype: str = static()
     follows: bool = static()
@@ -48,6 +48,10 @@ class Wanted(Node):
         spacing = lattices.korobov(points, dim) / points if points else np.zeros(dim)
         counts = np.array(points), np.array(parts), np.array(folds)
         return partial(cls, sampler.precision, sampler.follow, *counts, spacing)
+
+    def in_strip(self, strip: Array) -> "Wanted":
+        theta, key, place = (one_of(array, strip) for array in (self.theta, self.key, self.place))
+        return self.replace(theta=theta, key=key, place=place)
 
 
 class Streams(NamedTuple):

@@ -13,11 +13,11 @@ from mcem_jax.arrays import Array, diagonal, total
 from mcem_jax.compiling.programs import of_fixed_size
 from mcem_jax.estep import lattice
 from mcem_jax.estep.grouped import pairs, shape, streams
-from mcem_jax.estep.grouped.blocks import Block, Lanes, Levels, of_block, over_blocks, put
+from mcem_jax.estep.grouped.blocks import Block, Lanes, Levels, one_of, over_blocks, put
 from mcem_jax.estep.grouped.bundles import Bundle
 from mcem_jax.estep.grouped.shape import Shape
 from mcem_jax.estep.grouped.streams import Streams, Wanted
-from mcem_jax.estep.lattice import STREAMS, UNBIASED
+from mcem_jax.estep.lattice import STREAMS, UNBIASED, Proposals
 from mcem_jax.fusion import stored
 from mcem_jax.kernels.louis import Moments
 from mcem_jax.kernels.small import places_of_pairs
@@ -49,9 +49,15 @@ class ByLane(NamedTuple):
     totals: Totals
     errors: Errors
     share: Array  # the least in a lane, of the draws that count by Kish's formula
-    mode: Array  # (dim, blocks, lanes)
-    root: Array
-    spread: Array  # see `Proposals`
+    proposals: Proposals  # of each level; the arrays end in (blocks, lanes)
+
+
+class OfACall(NamedTuple):
+    """These are the fields of `ByLane` for a whole call. The first two end in (strips, lanes)."""
+
+    sums: Bundle[tuple[Totals, Errors]]
+    share: Array
+    proposals: Bundle[Proposals]
 
 
 def moments(totals: Totals, errors: Errors, share: Array) -> Moments:
@@ -72,31 +78,43 @@ def moments(totals: Totals, errors: Errors, share: Array) -> Moments:
     return sums.moments(share)
 
 
-def _nothing(size: int, lanes: int) -> tuple[Totals, Errors]:
+def _nothing(size: int, *lanes: int) -> tuple[Totals, Errors]:
     """The sums over no level, for `size` parameters."""
-    number, vector = np.zeros(lanes), np.zeros((size, lanes))
-    matrix = np.zeros((pairs.count(size), lanes))
-    deviations = np.zeros((len(matrix), STREAMS, lanes))
+    number, vector = np.zeros(lanes), np.zeros((size, *lanes))
+    matrix = np.zeros((pairs.count(size), *lanes))
+    deviations = np.zeros((len(matrix), STREAMS, *lanes))
     totals = Totals(vector, matrix, matrix, number, vector)
     return totals, Errors(vector, matrix, vector, deviations, number)
 
 
 @of_fixed_size
-def measure(
-    levels: Levels, call: Bundle[tuple[Lanes, Wanted]]
-) -> tuple[Bundle[tuple[Totals, Errors]], Array, Bundle[tuple[Array, Array, Array]]]:
-    """The fields of `ByLane`: those that add up, the `share`, and those of each level."""
-    found = _measured(levels, *call.opened())
-    by_level = found.mode, found.root, found.spread
-    return Bundle.of((found.totals, found.errors), 1), found.share, Bundle.of(by_level, 2)
+def measure(levels: Levels, call: Bundle[tuple[Lanes, Wanted]]) -> OfACall:
+    """Measure each strip of a call in turn."""
+    lanes, wanted = call.opened()
+
+    def add_strip(strip: Array, found: tuple[Array, Array, Proposals]) -> tuple[Array, Array, Proposals]:
+        sums, shares, proposals = found
+        own = _measured(levels, lanes, strip, wanted.in_strip(strip), proposals)
+        own_sums = Bundle.of((own.totals, own.errors), 1).values
+        return put(sums, own_sums, strip), put(shares, own.share, strip), own.proposals
+
+    nothing = Bundle.of(_nothing(*wanted.theta.shape), 2)
+    mode: Array = jnp.zeros(lanes.latents.shape)
+    blank = Proposals(mode, jnp.zeros((len(mode), *mode.shape)), mode)
+    empty = jnp.zeros_like(nothing.values), jnp.ones(lanes.home.shape), blank
+    sums, shares, proposals = jax.lax.fori_loop(0, lanes.strips, add_strip, empty)
+    return OfACall(nothing.replace(values=sums), shares, Bundle.of(proposals, 2))
 
 
-def _measured(levels: Levels, lanes: Lanes, wanted: Wanted) -> ByLane:
-    """Find each level's mode, draw about it, and add its sums to those of its lane."""
+def _measured(
+    levels: Levels, lanes: Lanes, strip: Array, wanted: Wanted, proposals: Proposals
+) -> ByLane:
+    """Find the mode of each level in a strip, draw about it, and add its sums to those of its lane.
+    The `proposals` are the call's, among which the strip's are put."""
 
     def visit(found: ByLane, block: Block) -> ByLane:
         posterior = shape.at(block, wanted.theta, wanted.dtype, wanted.follows)
-        last_spread = of_block(wanted.spread, block.number)
+        last_spread = one_of(wanted.spread, block.slot)
         widening = lattice.widening(posterior.root, last_spread).astype(wanted.dtype)
         sample = _Sample(streams.in_turns(block, wanted, posterior, widening))
 
@@ -105,26 +123,20 @@ def _measured(levels: Levels, lanes: Lanes, wanted: Wanted) -> ByLane:
             return (
                 _added(errors, sample.errors(), block),
                 jnp.minimum(share, sample.share(block, wanted)),
-                put(spread, next_spread, block.number),
+                put(spread, next_spread, block.slot),
             )
 
-        drawn = found.errors, found.share, found.spread
+        drawn = found.errors, found.share, found.proposals.spread
         errors, share, spread = jax.lax.cond(wanted.points > 0, with_errors, lambda *a: a, *drawn)
-        return ByLane(
-            totals=_added(found.totals, sample.totals(posterior), block),
-            errors=errors,
-            share=share,
-            mode=put(found.mode, posterior.mode, block.number),
-            root=put(found.root, posterior.root, block.number),
-            spread=spread,
-        )
+        mode = put(found.proposals.mode, posterior.mode, block.slot)
+        root = put(found.proposals.root, posterior.root, block.slot)
+        totals = _added(found.totals, sample.totals(posterior), block)
+        return ByLane(totals, errors, share, Proposals(mode, root, spread))
 
     size, width = wanted.theta.shape
-    mode = jnp.zeros(lanes.latents.shape)
     totals, errors = jax.tree.map(jnp.zeros_like, _nothing(size, width))
-    root = jnp.zeros((len(mode), *mode.shape))
-    empty = ByLane(totals, errors, jnp.ones(width), mode, root, mode)
-    return over_blocks(levels, lanes, wanted.dtype, visit, empty)
+    empty = ByLane(totals, errors, jnp.ones(width), proposals)
+    return over_blocks(levels, lanes, strip, wanted.dtype, visit, empty)
 
 
 def at_once(block: Block, wanted: Wanted) -> ByLane:
@@ -135,14 +147,13 @@ def at_once(block: Block, wanted: Wanted) -> ByLane:
     size, width = wanted.theta.shape
     totals, errors = jax.tree.map(jnp.zeros_like, _nothing(size, width))
     totals = _added(totals, sample.totals(posterior), block)
-    found = ByLane(totals, errors, jnp.ones(width), posterior.mode, posterior.root, wanted.spread)
+    proposals = Proposals(posterior.mode, posterior.root, wanted.spread)
     if not wanted.points:
-        return found
-    return found._replace(
-        errors=_added(errors, sample.errors(), block),
-        share=sample.share(block, wanted).astype(float),
-        spread=lattice.next_spread(posterior.root, wanted.spread, sample.reach()),
-    )
+        return ByLane(totals, errors, jnp.ones(width), proposals)
+    errors = _added(errors, sample.errors(), block)
+    share = sample.share(block, wanted).astype(float)
+    spread = lattice.next_spread(posterior.root, wanted.spread, sample.reach())
+    return ByLane(totals, errors, share, proposals._replace(spread=spread))
 
 
 def _added(sums: T, own: T, block: Block) -> T:
