@@ -12,7 +12,6 @@ from mcem_jax.estep.clusters import e_step as clusters
 from mcem_jax.estep.dense import e_step as dense
 from mcem_jax.estep.formula.e_step import FormulaEStep
 from mcem_jax.estep.grouped import e_step as grouped
-from mcem_jax.estep.grouped import packing
 from mcem_jax.estep.sampled import compiled
 from mcem_jax.kernels.marginal.problem import MarginalProblem
 from mcem_jax.model.problems.grouped import GroupedProblem
@@ -27,9 +26,6 @@ from mcem_jax.updates import Newton
 # A fixed sample of so many blocks is one finer lattice. For a larger one the sampler's own E-step
 # does as well, and keeps the user's choice of many shifts.
 _SMALL_SAMPLES = range(1, 9)
-# A formula's replicates that run together have so many values in their rows. With half as many,
-# the check and the last few iterations of each stack would cost almost a tenth more.
-_FORMULA_VALUES = 2**24
 
 
 class Kind(Enum):
@@ -151,6 +147,4 @@ def held_on_the_host(kind: Kind, problem: Problem) -> int:
     assert isinstance(problem, GroupedProblem)
     if kind is Kind.CLUSTERS:
         return clusters.held(problem)
-    if kind is Kind.FORMULA:
-        return packing.held(problem, _FORMULA_VALUES)
-    return normal.held(problem) if kind is Kind.NORMAL else packing.held(problem)
+    return normal.held(problem) if kind is Kind.NORMAL else lattice.held(problem)

@@ -17,7 +17,8 @@ from mcem_jax.estep.buckets import Ranking
 from mcem_jax.kernels import audit, lattices
 from mcem_jax.kernels.louis import BATCHES, Moments
 from mcem_jax.kernels.small import contract
-from mcem_jax.model.data.layout import round_up
+from mcem_jax.model.data.layout import round_up, row_values
+from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.node import static
 from mcem_jax.parts.traits import Traits
@@ -34,6 +35,10 @@ _DEGREES = 5  # of the Student's t from which they come, which has heavier tails
 _AMPLE_WORK = 2**17  # rows times draws, which take about a hundredth of a second
 _COARSEST, _FINEST = 4, 64  # limits on how many times as fine as a fit's first such a lattice is
 TAIL_DRAWS = 256  # at least, for the shape of the tail of a level's weights
+# At most so many replicates run together on the host, with so many values in their rows and in one
+# matrix of the controller's. Each stack ends in the check and in iterations of a few replicates,
+# which hold Python's lock. With stacks of half the size, two cores would take a tenth longer.
+_MOST_HELD, HELD_VALUES, _HELD_ENTRIES = 2**15, 2**24, 2**18
 
 
 class Proposals(NamedTuple):
@@ -234,6 +239,14 @@ def ample_points(problem: Problem, points: int, fitted_draws: int) -> int:
     draws = max(fitted_draws, _AMPLE_WORK // problem.work)
     fineness = round_up(max(draws // (STREAMS * points), _COARSEST), 0)
     return points * min(fineness, _FINEST)
+
+
+def held(problem: GroupedProblem) -> int:
+    """Return how many replicates like this one a loop in NumPy should take at once."""
+    laid_out = [*problem.rows.values(), np.asarray(problem.used)]
+    slots = math.prod(laid_out[0].shape[:2])
+    values = slots * max(row_values(problem.rows.values()), 1)
+    return min(HELD_VALUES // values, _HELD_ENTRIES // problem.space.size**2, _MOST_HELD)
 
 
 def without_rows(problems: Problem) -> Problem:

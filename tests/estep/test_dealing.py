@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from mcem_jax.estep.grouped.dealing import Deal
 from mcem_jax.estep.grouped.packing import Sizes
 
-SIZES = Sizes(lanes=32, blocks=5, values=0)
+SIZES = Sizes(lanes=32, strips=3, blocks=5, values=0)
 DEALS = st.builds(
     Deal,
     st.integers(1, 70),
@@ -25,7 +25,10 @@ def test_each_level_is_in_one_lane_of_its_own_replicate(deal):
     assert dealt.shape == (deal.calls, 2, SIZES.blocks, SIZES.lanes)
     np.testing.assert_array_equal(deal.by_level(list(dealt)), real)
 
-    in_lanes, owners = dealt[:, 0, : deal.blocks].sum(1), deal.of_replicates(np.arange(deal.count))
+    used = dealt[:, 0, : deal.slots].reshape(deal.calls, deal.in_a_call, deal.blocks, -1)
+    in_lanes = used.sum(2)
+    owners = deal.of_replicates(np.arange(deal.count))[:, : deal.in_a_call]
+    assert not in_lanes[np.arange(deal.in_a_call) >= deal.strips[:, None]].any()
     in_all_parts = np.bincount(owners.ravel(), in_lanes.ravel())
     np.testing.assert_allclose(in_all_parts, deal.parts * real[0].sum(0))
     np.testing.assert_allclose(deal.by_fold(list(in_lanes)).sum(0), real[0].sum(0))

@@ -114,11 +114,11 @@ def test_a_large_batch_has_the_answers_of_a_small_one_where_far_draws_overflow(
     tables = [design | {"y": y} for y in random.poisson(means)]
     model = mc.glmm("y ~ x + (1|g)", "poisson")
     small = mc.fit_many(model, tables, workers=1)
-    assert not any("_applied" in str(name) for name in compilations)
+    assert not any("_in_turn" in str(name) for name in compilations)
     for name in "_WORTH_A_LATTICE", "_WORTH_QUADRATURE":
         monkeypatch.setattr(passes, name, 1)
     large = mc.fit_many(model, tables, workers=1)
-    assert any("_applied" in str(name) for name in compilations)
+    assert any("_in_turn" in str(name) for name in compilations)
     assert large.counts == small.counts
     for name, values in small.params.items():
         gaps = abs(large.params[name] - values) / small.se[name]

@@ -1,8 +1,8 @@
 """Running a pass over a block as a program for the host.
 
-The program takes *tiles* of one shape, which fit the processor's cache, and goes through some dozens
-of them in a call. A call for each would cost as much in Python as the tile does in the program, and
-would hold Python's lock while it did.
+The program takes *tiles* of one shape, which fit the processor's cache, and goes through many of
+them in a call. Python holds its lock while it makes a call, and with a call for each tile the
+threads would often wait for one another.
 """
 
 from collections.abc import Callable
@@ -37,7 +37,7 @@ class Tiling:
         self.across = ceil_div(whole.replicates, tile.replicates)
         self.count = self.down * self.across
 
-    def of_levels(self, array: Array, axis: int = -2) -> np.ndarray:
+    def of_levels(self, array: np.ndarray, axis: int = -2) -> np.ndarray:
         """Cut an array that has its levels on this axis."""
         array = _lengthened(array, axis, self.down * self.tile.levels)
         before, after = array.shape[:axis], array.shape[axis:][1:]
@@ -46,9 +46,9 @@ class Tiling:
 
     def of_replicates(self, array: Array) -> np.ndarray:
         """Cut an array that has no axis of levels."""
-        return self._cut_across(array[None])
+        return self._cut_across(np.asarray(array)[None])
 
-    def _cut_across(self, by_tile: Array) -> np.ndarray:
+    def _cut_across(self, by_tile: np.ndarray) -> np.ndarray:
         """Cut (tiles down or 1, ..., replicates or 1) along its last axis."""
         *shape, length = by_tile.shape[1:]
         width = self.tile.replicates if length > 1 else 1
@@ -91,7 +91,7 @@ class Tiling:
         return whole[..., : self.whole.replicates]
 
 
-def _lengthened(array: Array, axis: int, length: int) -> Array:
+def _lengthened(array: np.ndarray, axis: int, length: int) -> np.ndarray:
     """Repeat the last entry of an axis until it has this length."""
     if array.shape[axis] == length:
         return array

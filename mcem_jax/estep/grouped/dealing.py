@@ -12,7 +12,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from mcem_jax.arrays import Array, ceil_div
+from mcem_jax.arrays import Array, Values, ceil_div
 from mcem_jax.estep.grouped.packing import NARROW, Sizes
 
 _STRIP = 2  # blocks of one point, that take as long as it does to deal and begin a strip
@@ -93,8 +93,8 @@ class Deal:
         self._by_strip(dealt)[...] = self._in_strips(by_fold)
         return dealt
 
-    def _by_strip(self, array: np.ndarray) -> np.ndarray:
-        """Return (..., a strip's blocks, strips, lanes), a view of a call's (..., blocks, lanes)."""
+    def _by_strip(self, array: Values) -> Values:
+        """View a call's (..., blocks, lanes) as (..., a strip's blocks, strips, lanes)."""
         shape = *array.shape[:-2], self.in_a_call, self.blocks, self.sizes.lanes
         return array[..., : self.slots, :].reshape(shape).swapaxes(-3, -2)
 
@@ -106,7 +106,7 @@ class Deal:
         lanes = np.concatenate(used, -2, out=strips).reshape(*leading, -1)
         return lanes[..., : self.folds * self.count].reshape(*leading, self.folds, self.count)
 
-    def by_level(self, results: Sequence[np.ndarray]) -> np.ndarray:
+    def by_level(self, results: Sequence[Array]) -> np.ndarray:
         """(..., levels, replicates) from each call's (..., blocks, lanes)."""
         folded = self.by_fold([self._by_strip(result) for result in results])
         return folded.reshape(*folded.shape[:-3], -1, self.count)[..., : self.levels, :]

@@ -1,23 +1,20 @@
 """Laying out a stack's rows for the programs in lanes, in arrays of fixed sizes."""
 
 import math
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from mcem_jax.arrays import Array
 from mcem_jax.compiling import hardware
 from mcem_jax.estep.buckets import Ranking, once
 from mcem_jax.estep.grouped.blocks import Levels
+from mcem_jax.estep.lattice import HELD_VALUES
 from mcem_jax.model.data.layout import row_values
 from mcem_jax.model.problems.grouped import GroupedProblem
 
 LONGEST_LEVEL = 4096  # rows; a longer one would leave most lanes idle
 _USUAL_ROWS = 256  # rows in a level, until one has more
 _GROWTH = 4  # of a size that does not suffice; each is a new program
-_MOST_HELD = 2**14  # replicates, beside which the last few iterations of a stack cost little
-_MOST_ENTRIES = 2**18  # in one matrix of the controller's, over all those replicates
 _MANY_LEVELS = 2**10  # which fill wide blocks even in a single fit
 
 
@@ -33,7 +30,7 @@ class Sizes(NamedTuple):
 NARROW = Sizes(lanes=32, strips=4, blocks=32, values=2**18)
 # Whole vectors fill these lanes, whose number is no power of 2 lest their arrays meet in the cache.
 # A call takes some milliseconds, so that a thread seldom needs Python's lock to begin the next.
-_WIDE = Sizes(lanes=320, strips=8, blocks=80, values=2**23)
+_WIDE = Sizes(lanes=320, strips=8, blocks=80, values=HELD_VALUES)
 
 
 def _at_least(needed: int, usual: int) -> int:
@@ -41,20 +38,6 @@ def _at_least(needed: int, usual: int) -> int:
     while size < needed:
         size *= _GROWTH
     return size
-
-
-def _table_rows(columns: Iterable[Array], values: int) -> int:
-    """Return how many rows fit in a table of so many values, given one replicate's columns."""
-    return values // max(row_values(columns), 1)
-
-
-def held(problem: GroupedProblem, values: int = _WIDE.values) -> int:
-    """Return how many replicates like this one run together, if their rows may have so many
-    `values` in all. By default that is the room in a wide table."""
-    laid_out = [*problem.rows.values(), np.asarray(problem.used)]
-    slots = math.prod(laid_out[0].shape[:2])
-    in_the_table = _table_rows(problem.rows.values(), values) // slots
-    return min(in_the_table, _MOST_ENTRIES // problem.space.size**2, _MOST_HELD)
 
 
 class Packed:
@@ -73,8 +56,8 @@ class Packed:
         assert laid_out is not None
         slots = math.prod(laid_out.shape[1:3])
         needed = slots * max(map(len, columns.values()), default=1)
-        of_the_first = [column[0] for column in columns.values()]
-        room = _at_least(needed, _table_rows(of_the_first, sizes.values))
+        in_a_row = max(row_values(column[0] for column in columns.values()), 1)
+        room = _at_least(needed, sizes.values // in_a_row)
         self.levels = Levels.of(problems).replace(
             longest=_at_least(longest, _USUAL_ROWS),
             table={name: _by_level(column, room) for name, column in columns.items()},

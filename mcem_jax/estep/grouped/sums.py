@@ -92,7 +92,9 @@ def measure(levels: Levels, call: Bundle[tuple[Lanes, Wanted]]) -> OfACall:
     """Measure each strip of a call in turn."""
     lanes, wanted = call.opened()
 
-    def add_strip(strip: Array, found: tuple[Array, Array, Proposals]) -> tuple[Array, Array, Proposals]:
+    def add_strip(
+        strip: Array, found: tuple[Array, Array, Proposals]
+    ) -> tuple[Array, Array, Proposals]:
         sums, shares, proposals = found
         own = _measured(levels, lanes, strip, wanted.in_strip(strip), proposals)
         own_sums = Bundle.of((own.totals, own.errors), 1).values

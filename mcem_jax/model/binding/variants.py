@@ -87,9 +87,11 @@ def _with_values(table: Row, names: list[str], values: list[Array]) -> Row:
 
 def some_of(datasets: Sequence[object], places: np.ndarray) -> Sequence[object]:
     """Return the data sets at these places."""
-    if isinstance(datasets, Variants) and len(places):
-        return Variants([array.take(places, 0) for array in datasets.varying], datasets.assemble)
-    return [datasets[place] for place in places.tolist()]
+    if not (isinstance(datasets, Variants) and len(places)):
+        return [datasets[place] for place in places.tolist()]
+    are_consecutive = (np.diff(places) == 1).all()  # so that they need no copy
+    index = slice(places[0], places[-1] + 1) if are_consecutive else places
+    return Variants([array[index] for array in datasets.varying], datasets.assemble)
 
 
 def differing_columns(datasets: Sequence[Any], example: Any) -> Row | None:
