@@ -115,7 +115,7 @@ def test_a_large_batch_has_the_answers_of_a_small_one_where_far_draws_overflow(
     model = mc.glmm("y ~ x + (1|g)", "poisson")
     small = mc.fit_many(model, tables, workers=1)
     assert not any("_in_turn" in str(name) for name in compilations)
-    for name in "_WORTH_A_LATTICE", "_WORTH_QUADRATURE":
+    for name in "_WORTH_A_LATTICE", "_WORTH_QUADRATURE", "_REPAID_AT_ONCE":
         monkeypatch.setattr(passes, name, 1)
     large = mc.fit_many(model, tables, workers=1)
     assert any("_in_turn" in str(name) for name in compilations)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import field
+from functools import partial
 from typing import Self
 
 import jax
@@ -195,10 +196,11 @@ class FormulaEStep(OnLattices):
         nodes, deadline = self.quadrature_nodes(self.problem), self.setting.deadline
         draws = STREAMS * points or nodes
         shape, for_modes, for_draws = bucket.part_shape(nodes), None, None
-        if compiled and passes.served(passes.program_shape(bucket, draws), bucket):
-            for_modes = passes.program_shape(bucket, nodes)
-            for_draws = passes.program_shape(bucket, draws) if points in compiled else None
-            shape = passes.block_shape(bucket, for_modes)
+        calls_for = partial(passes.calls_for, bucket, self.setting.replicates * self.problem.work)
+        if compiled and passes.served(calls_for(draws).tile, bucket):
+            for_modes = calls_for(nodes)
+            for_draws = calls_for(draws) if points in compiled else None
+            shape = passes.block_shape(bucket, for_modes.tile)
 
         def of_a_block(block: Block, place: Place) -> Found:
             climb = self.climb(place, state)

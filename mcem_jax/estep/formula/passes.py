@@ -16,6 +16,7 @@ from mcem_jax.estep.formula.blocks import Block, Found, Place, Shape
 from mcem_jax.estep.formula.motion import Posterior
 from mcem_jax.estep.formula.rows import Rows
 from mcem_jax.estep.formula.sample import Nodes, Sample
+from mcem_jax.estep.formula.tiles import Calls
 from mcem_jax.model.data.layout import round_down, round_up
 from mcem_jax.model.problems.linear import LinearDensity
 from mcem_jax.node import Node, static
@@ -24,14 +25,16 @@ from mcem_jax.node import Node, static
 # second over them each time, whereas the disk keeps the programs for the next. The quadrature
 # rule's program gains the least, and waits for twice as many.
 _WORTH_A_LATTICE, _WORTH_QUADRATURE = 2**19, 2**20
-_REPAID_AT_ONCE = 2**22  # rows, from which any other bucket repays its compiling within the job
+# From so many rows any other bucket repays its compiling within the job, as a loop over tiles does.
+_REPAID_AT_ONCE = 2**22
 _MOST_VALUES = 2**18  # rows times draws in a level, beyond which a program would outgrow any cache
-# A program's largest arrays have about this many values, which stay in the processor's cache.
-_PROGRAM_VALUES = 2**19
-_MOST_LEVELS = 8  # in a program, so that few are wasted on padding
-_NARROWEST, _NARROW = 8, 16  # replicates in a program: one vector of float32, and two
-_TILES_IN_A_BLOCK = 2 * tiles.IN_A_CALL  # so that one call runs while the next is begun
-_EMPTIEST = 3  # a block that fills less than one part in so many of a program is quicker in NumPy
+# A tile's largest arrays have about this many values, which stay in the processor's cache.
+_TILE_VALUES = 2**19
+_MOST_LEVELS = 8  # in a tile, so that few are wasted on padding
+_NARROWEST, _NARROW = 8, 16  # replicates in a tile: one vector of float32, and two
+_TILES_IN_A_CALL = 16  # which take a few milliseconds
+_TILES_IN_A_BLOCK = 2 * _TILES_IN_A_CALL  # so that one call runs while the next is begun
+_EMPTIEST = 3  # a block that fills less than one part in so many of a tile is quicker in NumPy
 
 
 class Pass(Node):
@@ -119,12 +122,13 @@ def worth_compiling(
     return tuple(map(of_a_bucket, range(len(lengths))))
 
 
-def program_shape(bucket: Block, draws: int) -> Shape:
-    """Return the shape of the blocks that a program takes from a bucket."""
-    room = max(round_down(_PROGRAM_VALUES // bucket.values(draws)), _NARROWEST)
+def calls_for(bucket: Block, rows_in_the_job: float, draws: int) -> Calls:
+    """Return the sizes of the calls in which a program takes a bucket."""
+    room = max(round_down(_TILE_VALUES // bucket.values(draws)), _NARROWEST)
     most_levels = min(round_up(bucket.shape.levels, 0), _MOST_LEVELS)
     levels = min(max(room // _NARROW, 1), most_levels)
-    return Shape(levels, min(room // levels, blocks.WIDEST))
+    tile = Shape(levels, min(room // levels, blocks.WIDEST))
+    return Calls(tile, _TILES_IN_A_CALL if rows_in_the_job >= _REPAID_AT_ONCE else 1)
 
 
 def block_shape(bucket: Block, tile: Shape) -> Shape:
@@ -133,23 +137,23 @@ def block_shape(bucket: Block, tile: Shape) -> Shape:
     return Shape(down * tile.levels, _TILES_IN_A_BLOCK // down * tile.replicates)
 
 
-def served(program: Shape, block: Block) -> int:
+def served(tile: Shape, block: Block) -> int:
     """Return how many of a block's replicates go to a program. A last few are left to NumPy."""
-    left = block.shape.replicates % program.replicates
-    return block.shape.replicates - (left if _EMPTIEST * left < program.replicates else 0)
+    left = block.shape.replicates % tile.replicates
+    return block.shape.replicates - (left if _EMPTIEST * left < tile.replicates else 0)
 
 
-def run(work: Pass, block: Block, draws: int, program: Shape | None, deadline: float) -> Found:
-    """Run a pass over a block in parts: by a `program` of that shape, or else in NumPy."""
+def run(work: Pass, block: Block, draws: int, calls: Calls | None, deadline: float) -> Found:
+    """Run a pass over a block in parts: by a program that takes such `calls`, or else in NumPy."""
     whole = block.shape
-    count = 0 if program is None else served(program, block)
+    count = 0 if calls is None else served(calls.tile, block)
     if 0 < count < whole.replicates:
         first = whole._replace(replicates=count)
         places = blocks.places(whole, first)
-        both = (run(at.of(work), block.part(at), draws, program, deadline) for at in places)
+        both = (run(at.of(work), block.part(at), draws, calls, deadline) for at in places)
         return blocks.joined(both, whole, first)
-    if program is not None and count:
-        return tiles.run(work, block, program, deadline)
+    if calls is not None and count:
+        return tiles.run(work, block, calls, deadline)
 
     def of_a_part(place: Place) -> Found:
         programs.check(deadline)

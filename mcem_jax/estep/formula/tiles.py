@@ -1,13 +1,13 @@
 """Running a pass over a block as a program for the host.
 
-The program takes *tiles* of one shape, which fit the processor's cache, and goes through many of
-them in a call. Python holds its lock while it makes a call, and with a call for each tile the
-threads would often wait for one another.
+The program takes *tiles* of one shape, which fit the processor's cache. Python holds its lock while
+it makes a call, and with a call for each tile the threads often wait for one another. So a long
+job's program goes through many tiles in a call, by a loop that takes longer to compile.
 """
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -16,12 +16,17 @@ import numpy as np
 from mcem_jax.arrays import Array, ceil_div
 from mcem_jax.compiling import hardware, programs
 from mcem_jax.estep.formula.blocks import Block, Found, Shape
-from mcem_jax.fusion import stored
 
 # A pytree whose arrays are by level, and which can be called with a block.
 Work = TypeVar("Work", bound=Callable[[Block], Found])
-IN_A_CALL = 16  # tiles, which take a few milliseconds
 _EFFORT = programs.Effort.LIGHT  # more would double the compiling, and gain a tenth
+
+
+class Calls(NamedTuple):
+    """These are the sizes for which a program is compiled."""
+
+    tile: Shape
+    room: int  # for tiles, in one call
 
 
 class Tiling:
@@ -31,11 +36,12 @@ class Tiling:
     whole calls. The tiles at the edges are filled with copies of the last level or replicate.
     """
 
-    def __init__(self, whole: Shape, tile: Shape) -> None:
-        self.whole, self.tile = whole, tile
-        self.down = ceil_div(whole.levels, tile.levels)
-        self.across = ceil_div(whole.replicates, tile.replicates)
+    def __init__(self, whole: Shape, calls: Calls) -> None:
+        self.whole, self.tile = whole, calls.tile
+        self.down = ceil_div(whole.levels, self.tile.levels)
+        self.across = ceil_div(whole.replicates, self.tile.replicates)
         self.count = self.down * self.across
+        self._room = calls.room * ceil_div(self.count, calls.room)
 
     def of_levels(self, array: np.ndarray, axis: int = -2) -> np.ndarray:
         """Cut an array that has its levels on this axis."""
@@ -52,8 +58,7 @@ class Tiling:
         """Cut (tiles down or 1, ..., replicates or 1) along its last axis."""
         *shape, length = by_tile.shape[1:]
         width = self.tile.replicates if length > 1 else 1
-        room = IN_A_CALL * ceil_div(self.count, IN_A_CALL)
-        tiles = hardware.read_in_place((room, *shape, width), by_tile.dtype)
+        tiles = hardware.read_in_place((self._room, *shape, width), by_tile.dtype)
         columns = tiles[: self.count].reshape(self.across, self.down, *shape, width)
         if length == 1:
             columns[...] = by_tile
@@ -98,24 +103,24 @@ def _lengthened(array: np.ndarray, axis: int, length: int) -> np.ndarray:
     return array.take(np.arange(length), axis, mode="clip")
 
 
-def run(work: Work, block: Block, tile: Shape, deadline: float) -> Found:
-    """Return `work(block)`, from the program for tiles of this shape."""
-    tiling = Tiling(block.shape, tile)
+def run(work: Work, block: Block, calls: Calls, deadline: float) -> Found:
+    """Return `work(block)`, from the program for such calls."""
+    tiling = Tiling(block.shape, calls)
     tiles = jax.tree.map(tiling.of_levels, work), tiling.of_a_block(block)
 
     def arguments(first: int) -> tuple[Work, Block, np.ndarray]:
-        own_work, own_block = jax.tree.map(lambda array: array[first : first + IN_A_CALL], tiles)
-        return own_work, own_block, np.array(min(tiling.count - first, IN_A_CALL))
+        own_work, own_block = jax.tree.map(lambda array: array[first : first + calls.room], tiles)
+        return own_work, own_block, np.array(min(tiling.count - first, calls.room))
 
     def fetched(found: Found) -> Found:
         programs.check(deadline)
         return programs.fetch_soon(found)
 
-    calls = [arguments(first) for first in range(0, tiling.count, IN_A_CALL)]
+    of_each = [arguments(first) for first in range(0, tiling.count, calls.room)]
     with jax.default_device(hardware.host()):
-        compiling = programs.request(_in_turn, *calls[0], effort=_EFFORT)
+        compiling = programs.request(_in_turn, *of_each[0], effort=_EFFORT)
     program = programs.awaited(compiling, deadline)
-    launches = programs.ahead(program(*call) for call in calls)
+    launches = programs.ahead(program(*own) for own in of_each)
     by_level, added = zip(*map(fetched, launches), strict=True)
     return Found(jax.tree.map(tiling.by_level, *by_level), jax.tree.map(tiling.added, *added))
 
@@ -123,16 +128,18 @@ def run(work: Work, block: Block, tile: Shape, deadline: float) -> Found:
 @programs.on_one_thread
 def _in_turn(work: Work, block: Block, count: Array) -> Found:
     """Apply the work to the first so many tiles."""
-
-    @jax.jit  # so that it is traced once
-    def applied(number: Array) -> Found:
-        own_work, own_block = stored(jax.tree.map(lambda tiles: tiles[number], (work, block)))
-        return own_work(own_block)
+    room = len(block.psi)
+    first_work, first_block = jax.tree.map(lambda tiles: tiles[0], (work, block))
+    if room == 1:
+        return jax.tree.map(lambda result: result[None], first_work(first_block))
+    applied = jax.jit(lambda work, block: work(block))  # so that it is traced once
 
     def add_tile(number: Array, found: Found) -> Found:
-        put = partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
-        return jax.tree.map(put, found, stored(applied(number)))
+        place = {"index": number, "axis": 0, "allow_negative_indices": False}
+        take = partial(jax.lax.dynamic_index_in_dim, **place, keepdims=False)
+        put = partial(jax.lax.dynamic_update_index_in_dim, **place)
+        return jax.tree.map(put, found, applied(*jax.tree.map(take, (work, block))))
 
-    shapes = jax.eval_shape(applied, count)
-    empty = jax.tree.map(lambda one: jnp.zeros((IN_A_CALL, *one.shape), one.dtype), shapes)
+    shapes = jax.eval_shape(applied, first_work, first_block)
+    empty = jax.tree.map(lambda one: jnp.zeros((room, *one.shape), one.dtype), shapes)
     return jax.lax.fori_loop(0, count, add_tile, empty)

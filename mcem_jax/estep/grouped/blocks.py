@@ -157,6 +157,13 @@ def _in(dtype: DTypeLike, column: Array) -> Array:
     return column.astype(f"{column.dtype.kind}{jnp.dtype(dtype).itemsize}")
 
 
+def over_strips(lanes: Lanes, visit: Callable[[Array, T], T], carry: T) -> T:
+    """Fold `visit(strip, carry)` over a call's strips. With room for one, no loop is compiled."""
+    if len(lanes.home) == 1:
+        return visit(np.zeros((), np.int32), carry)
+    return jax.lax.fori_loop(0, lanes.strips, visit, carry)
+
+
 def over_blocks(
     levels: Levels, lanes: Lanes, strip: Array, dtype: str, visit: Callable[[T, Block], T], carry: T
 ) -> T:

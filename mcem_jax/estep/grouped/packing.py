@@ -27,7 +27,7 @@ class Sizes(NamedTuple):
     values: int  # in the table of rows
 
 
-NARROW = Sizes(lanes=32, strips=4, blocks=32, values=2**18)
+NARROW = Sizes(lanes=32, strips=1, blocks=32, values=2**18)
 # Whole vectors fill these lanes, whose number is no power of 2 lest their arrays meet in the cache.
 # A call takes some milliseconds, so that a thread seldom needs Python's lock to begin the next.
 _WIDE = Sizes(lanes=320, strips=8, blocks=80, values=HELD_VALUES)

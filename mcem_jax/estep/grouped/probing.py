@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from mcem_jax.arrays import Array
@@ -14,6 +13,7 @@ from mcem_jax.estep.grouped.blocks import (
     expansion,
     one_of,
     over_blocks,
+    over_strips,
     put,
     with_slopes,
 )
@@ -70,4 +70,4 @@ def probe(levels: Levels, call: Bundle[tuple[Lanes, Line]]) -> Array:
         return over_blocks(levels, lanes, strip, "float64", visit, found)
 
     empty: Array = jnp.zeros((len(Probed._fields), *lanes.rows.shape))
-    return jax.lax.fori_loop(0, lanes.strips, add_strip, empty)
+    return over_strips(lanes, add_strip, empty)

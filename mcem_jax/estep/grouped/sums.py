@@ -13,7 +13,15 @@ from mcem_jax.arrays import Array, diagonal, total
 from mcem_jax.compiling.programs import of_fixed_size
 from mcem_jax.estep import lattice
 from mcem_jax.estep.grouped import pairs, shape, streams
-from mcem_jax.estep.grouped.blocks import Block, Lanes, Levels, one_of, over_blocks, put
+from mcem_jax.estep.grouped.blocks import (
+    Block,
+    Lanes,
+    Levels,
+    one_of,
+    over_blocks,
+    over_strips,
+    put,
+)
 from mcem_jax.estep.grouped.bundles import Bundle
 from mcem_jax.estep.grouped.shape import Shape
 from mcem_jax.estep.grouped.streams import Streams, Wanted
@@ -104,7 +112,7 @@ def measure(levels: Levels, call: Bundle[tuple[Lanes, Wanted]]) -> OfACall:
     mode: Array = jnp.zeros(lanes.latents.shape)
     blank = Proposals(mode, jnp.zeros((len(mode), *mode.shape)), mode)
     empty = jnp.zeros_like(nothing.values), jnp.ones(lanes.home.shape), blank
-    sums, shares, proposals = jax.lax.fori_loop(0, lanes.strips, add_strip, empty)
+    sums, shares, proposals = over_strips(lanes, add_strip, empty)
     return OfACall(nothing.replace(values=sums), shares, Bundle.of(proposals, 2))
 
 
