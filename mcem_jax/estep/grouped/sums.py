@@ -68,6 +68,14 @@ class OfACall(NamedTuple):
     proposals: Bundle[Proposals]
 
 
+class _SoFar(NamedTuple):
+    """These are the same while a call runs. The `sums` are the values of their bundle."""
+
+    sums: Array
+    share: Array
+    proposals: Proposals
+
+
 def moments(totals: Totals, errors: Errors, share: Array) -> Moments:
     """Return the moments from the sums over each replicate's levels."""
     places = places_of_pairs(len(totals.score))
@@ -100,20 +108,17 @@ def measure(levels: Levels, call: Bundle[tuple[Lanes, Wanted]]) -> OfACall:
     """Measure each strip of a call in turn."""
     lanes, wanted = call.opened()
 
-    def add_strip(
-        strip: Array, found: tuple[Array, Array, Proposals]
-    ) -> tuple[Array, Array, Proposals]:
-        sums, shares, proposals = found
-        own = _measured(levels, lanes, strip, wanted.in_strip(strip), proposals)
-        own_sums = Bundle.of((own.totals, own.errors), 1).values
-        return put(sums, own_sums, strip), put(shares, own.share, strip), own.proposals
+    def add_strip(strip: Array, found: _SoFar) -> _SoFar:
+        own = _measured(levels, lanes, strip, wanted.in_strip(strip), found.proposals)
+        sums = put(found.sums, Bundle.of((own.totals, own.errors), 1).values, strip)
+        return _SoFar(sums, put(found.share, own.share, strip), own.proposals)
 
     nothing = Bundle.of(_nothing(*wanted.theta.shape), 2)
     mode: Array = jnp.zeros(lanes.latents.shape)
     blank = Proposals(mode, jnp.zeros((len(mode), *mode.shape)), mode)
-    empty = jnp.zeros_like(nothing.values), jnp.ones(lanes.home.shape), blank
-    sums, shares, proposals = over_strips(lanes, add_strip, empty)
-    return OfACall(nothing.replace(values=sums), shares, Bundle.of(proposals, 2))
+    empty = _SoFar(jnp.zeros_like(nothing.values), jnp.ones(lanes.home.shape), blank)
+    found = over_strips(lanes, add_strip, empty)
+    return OfACall(nothing.replace(values=found.sums), found.share, Bundle.of(found.proposals, 2))
 
 
 def _measured(
