@@ -9,6 +9,7 @@ from mcem_jax.estep.choosing import Kind, kind_for
 from mcem_jax.estep.clusters import e_step as clusters
 from mcem_jax.estep.clusters.effects import ClusterEffects
 from mcem_jax.estep.dense import e_step as dense
+from mcem_jax.estep.dense.effects import DenseEffects
 from mcem_jax.estep.formula.effects import FormulaEffects
 from mcem_jax.estep.grouped.effects import DensityEffects
 from mcem_jax.kernels.marginal.problem import MarginalProblem
@@ -57,7 +58,7 @@ def at(
     if adaptive.suits(problem):
         return adaptive.AdaptiveEffects(problem, theta, key)
     if record["sampler"][0] == dense.NAME and isinstance(problem, RootedProblem):
-        return dense.DenseEffects(problem, theta, key)
+        return DenseEffects(problem, theta, key)
     if record["chains"][0] or not isinstance(problem, GroupedProblem):
         return None
     if record["sampler"][0] == clusters.NAME:

@@ -87,14 +87,14 @@ class Layout:
             zip(self.order, clustering.components([codes[at] for at in self.order]), strict=True)
         )
         self.dim, self.clusters = dims[inner], int(owners[inner].max()) + 1
-        ranks = _ranks(owners[inner])
+        ranks = clustering.ranks(owners[inner])
         self.room = int(ranks.max()) + 1
         levels = owners[inner] * self.room + ranks
         self.places = {inner: levels[:, None] * self.dim + np.arange(self.dim)}
         self.inner_size = self.clusters * self.room * self.dim
 
         of_effects = np.concatenate([owners[at].repeat(dims[at]) for at in outer])
-        ranks = _ranks(of_effects)
+        ranks = clustering.ranks(of_effects)
         self.width = int(ranks.max()) + 1
         places = self.inner_size + of_effects * self.width + ranks
         for at in outer:
@@ -185,11 +185,3 @@ class Layout:
             rows = in_order[firsts[levels] + np.minimum(in_level, lengths[levels] - 1)]
             found.append(Bucket(levels, rows, in_level < lengths[levels]))
         return found
-
-
-def _ranks(owners: np.ndarray) -> np.ndarray:
-    """Return how many earlier entries have the same owner as each."""
-    order, counts = np.argsort(owners, kind="stable"), np.bincount(owners)
-    ranks = np.empty(len(owners), int)
-    ranks[order] = np.arange(len(owners)) - (np.cumsum(counts) - counts).repeat(counts)
-    return ranks

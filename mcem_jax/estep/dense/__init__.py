@@ -1,7 +1,8 @@
-"""The E-step for a formula with a kinship, a field or a smooth, whose response is not normal.
+"""The E-step for a formula with correlated effects, whose response is not normal.
 
-Such a term joins all the rows. So η = xβ + Λu for one dense matrix Λ, and all the independent
-normals u are drawn together, by importance sampling about their variational normal approximation.
+A kinship, a field, a smooth or a series joins the rows into independent clusters, often into only
+one. In each, η = xβ + Λu for a dense matrix Λ. Its independent normals u are drawn together, by
+importance sampling about their variational normal approximation, and have weights of their own.
 
 It is NumPy, for one replicate at a time.
 """

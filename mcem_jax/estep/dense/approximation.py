@@ -1,15 +1,24 @@
-"""The variational normal approximation to the posterior of u, and how it moves with θ."""
+"""The variational normal approximation to the posterior of u, and how it moves with θ.
+
+Each array has a part's clusters on its first axis.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from mcem_jax.estep.clusters.approximation import GREATEST_SD, LEAST_SD, Averaged
-from mcem_jax.estep.dense.predictors import Design, Expanded, Linear
+from mcem_jax.estep.dense.parts import Part
+from mcem_jax.estep.dense.predictors import Expanded, Linear
 
 _ARRIVED = 1e-3  # a last step in posterior SDs, squared
 _SETTLED = 0.01  # a last change in the SD of any row's η, as a share of it
 _MOST_STEPS, _HALVINGS = 60, 30
+
+
+def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    """Multiply each cluster's vector by its matrix."""
+    return (matrices @ vectors[..., None])[..., 0]
 
 
 class Normal(NamedTuple):
@@ -32,35 +41,34 @@ class Normal(NamedTuple):
         return np.sqrt(np.vecdot(self.spread, self.spread)).clip(LEAST_SD, GREATEST_SD)
 
 
-def approximate(design: Design, at: Linear, start: np.ndarray) -> Normal:
+def approximate(part: Part, at: Linear, start: np.ndarray) -> Normal:
     """Climb from the normals at `start`, with each row averaged over the uncertainty of its η."""
-    fixed, loadings = tuple(at.fixed[:, None]), at.loadings
+    fixed, loadings = tuple(at.fixed), at.loadings
 
     def averaged(mean: np.ndarray, sds: np.ndarray) -> Averaged:
-        return Averaged.of(design, fixed, fixed[0] + loadings @ mean, sds[None])
+        return Averaged.of(part, fixed, fixed[0] + times(loadings, mean), sds)
 
-    def height(rows: Averaged, mean: np.ndarray) -> float:
-        return rows.value.item() - mean @ mean / 2
+    def height(rows: Averaged, mean: np.ndarray) -> np.ndarray:
+        return rows.value - np.vecdot(mean, mean) / 2
 
-    sds, zeros = np.full(len(loadings), LEAST_SD), np.zeros(len(start))
-    mean = (
-        start
-        if height(averaged(start, sds), start) > height(averaged(zeros, sds), zeros)
-        else zeros
-    )
+    sds, zeros = np.full(part.rows.shape, LEAST_SD), np.zeros(start.shape)
+    is_better = height(averaged(start, sds), start) > height(averaged(zeros, sds), zeros)
+    mean, identity = np.where(is_better[:, None], start, zeros), np.eye(start.shape[1])
     for steps in range(_MOST_STEPS):
         rows = averaged(mean, sds)
-        weights = np.nan_to_num(abs(np.asarray(rows.bends[0][0])), posinf=0)
-        factor = np.linalg.cholesky(np.eye(len(mean)) + loadings.T * weights @ loadings)
-        root = np.linalg.inv(factor).T
-        pull = (np.nan_to_num(rows.slopes[0]) @ loadings - mean) @ root
-        step, here = root @ pull, height(rows, mean)
-        for _ in range(_HALVINGS):
-            if pull @ pull < _ARRIVED or height(averaged(mean + step, sds), mean + step) >= here:
+        weights = np.nan_to_num(abs(np.asarray(rows.bends[0])), posinf=0)
+        factor = np.linalg.cholesky(identity + loadings.mT * weights[:, None] @ loadings)
+        root = np.linalg.inv(factor).mT
+        pull = times(root.mT, times(loadings.mT, np.nan_to_num(rows.slopes)) - mean)
+        step, here = times(root, pull), height(rows, mean)
+        is_far = np.vecdot(pull, pull) > _ARRIVED
+        for _ in range(_HALVINGS if is_far.any() else 0):
+            is_too_long = is_far & ~(height(averaged(mean + step, sds), mean + step) >= here)
+            if not is_too_long.any():
                 break
-            step = step / 2
+            step[is_too_long] /= 2
         found = Normal(mean + step, root, loadings @ root, weights, rows)
-        if not pull @ pull > _ARRIVED and not abs(found.sds / sds - 1).max() > _SETTLED:
+        if not (is_far.any() or (abs(found.sds / sds - 1) > _SETTLED).any()):
             break
         mean, sds = found.mean, (sds + 3 * found.sds) / 4 if steps else found.sds
     return found
@@ -70,25 +78,26 @@ class Motion(NamedTuple):
     """A draw whose standard normals are ε moves with each coordinate of θ at the rate `shifts` +
     `stretches` ε, in the units of those normals. Any motion leaves the sums unbiased."""
 
-    shifts: np.ndarray  # (θ, normals)
-    stretches: np.ndarray  # (θ, normals, normals)
+    shifts: np.ndarray  # (clusters, θ, normals)
+    stretches: np.ndarray  # (clusters, θ, normals, normals)
 
     @classmethod
     def of(cls, near: Normal, expanded: Expanded) -> "Motion":
         """The mean follows by the implicit function theorem, and the root follows the precision."""
         rows, spread = near.rows, near.spread
-        bends, thirds = (np.vstack(own) for own in (rows.bends, rows.thirds))
+        bends, thirds = np.array(rows.bends), np.array(rows.thirds)
         shifts, stretches = [], []
         for coordinate, fixed_rates in enumerate(expanded.fixed_rates):
             rates = fixed_rates.copy()
-            pull = np.zeros(len(near.mean))
+            pull = np.zeros(near.mean.shape)
             half = np.zeros(near.root.shape)
             if (moving := expanded.loading_rates.get(coordinate)) is not None:
-                rates[0] += moving @ near.mean
-                pull += np.asarray(rows.slopes[0]) @ moving @ near.root
-                half = (moving @ near.root).T * near.weights @ spread
-            shifts.append(pull + (bends * rates).sum(0) @ spread)
-            rates[0] += spread @ shifts[-1]
-            by_weights = spread.T * (thirds * rates).sum(0) @ spread
-            stretches.append((by_weights - half - half.T) / 2)
-        return cls(np.nan_to_num(shifts), np.nan_to_num(stretches))
+                rates[0] += times(moving, near.mean)
+                whitened = (moving @ near.root).mT
+                pull = times(whitened, np.asarray(rows.slopes))
+                half = whitened * near.weights[:, None] @ spread
+            shifts.append(pull + times(spread.mT, (bends * rates).sum(0)))
+            rates[0] += times(spread, shifts[-1])
+            by_weights = spread.mT * (thirds * rates).sum(0)[:, None] @ spread
+            stretches.append((by_weights - half - half.mT) / 2)
+        return cls(np.nan_to_num(np.stack(shifts, 1)), np.nan_to_num(np.stack(stretches, 1)))

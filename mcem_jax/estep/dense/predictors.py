@@ -1,5 +1,6 @@
 """One replicate's predictors and loadings at θ, with their derivatives."""
 
+from collections.abc import Iterator
 from functools import cache
 from itertools import combinations_with_replacement, pairwise
 from typing import NamedTuple
@@ -8,6 +9,7 @@ import numpy as np
 
 from mcem_jax.arrays import repeated
 from mcem_jax.estep.clusters.design import Table, table_of
+from mcem_jax.kernels.normal import clustering
 from mcem_jax.kernels.normal.problems import row_slots
 from mcem_jax.model.problems.linear import LinearDensity
 from mcem_jax.model.problems.rooted import RootedProblem
@@ -21,7 +23,7 @@ class Linear(NamedTuple):
 
     Attributes:
         fixed: (predictors, rows): η without the effects, and then the family's own predictors.
-        loadings: Λ, (rows, normals).
+        loadings: Λ, (rows, places), on the normals of each row's own cluster.
     """
 
     fixed: np.ndarray
@@ -46,8 +48,26 @@ class Expanded(NamedTuple):
     bends: dict[tuple[int, int], Linear]
 
 
+def _normals_by_term(problem: RootedProblem) -> Iterator[np.ndarray]:
+    """Yield each term's part of `Design.normals`, as (clusters, effects, columns of its root)."""
+    first = 0
+    for number, (term, count) in enumerate(zip(problem.inner.terms, problem.counts, strict=True)):
+        owners, effects = problem.owners_of_normals(number), term.space.size
+        ranks = clustering.ranks(owners)
+        found = np.full((owners.max() + 1, effects, ranks.max() + 1), problem.dimension)
+        found[owners, :, ranks] = first + np.arange(effects * count).reshape(effects, count).T
+        first += effects * count
+        yield found
+
+
 class Design:
-    """One replicate's rows."""
+    """One replicate's rows.
+
+    Attributes:
+        owners: each row's cluster.
+        normals: (clusters, places), the number of the normal at each place. A place that a cluster
+            does not use has the number after the last.
+    """
 
     def __init__(self, problem: RootedProblem) -> None:
         inner = problem.inner
@@ -64,6 +84,10 @@ class Design:
         self._coefficients: int = first.support.size if first.name == "beta" else 0
         ends = np.cumsum([0, *(term.space.size for term in inner.terms)])
         self._effects: list[slice] = [slice(*pair) for pair in pairwise(ends)]
+        self.owners: np.ndarray = np.asarray(problem.owners[0])[self.codes[0]]
+        self._by_term: list[np.ndarray] = list(_normals_by_term(problem))
+        by_cluster = [own.reshape(len(own), -1) for own in self._by_term]
+        self.normals: np.ndarray = np.hstack(by_cluster)
 
     def _charted(self, thetas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return (points, predictors, rows), and the root of all the terms' effects in a level."""
@@ -100,10 +124,14 @@ class Design:
         """Return each term's (draws, levels, effects), from (normals, draws)."""
         free = dict(zip(self.problem.of_roots, theta[self._of_roots], strict=True))
         of_a_level, found = self._charted(theta[None])[1][0], []
-        for span, root in zip(self._effects, self.problem.roots(free), strict=True):
-            own, u = np.split(u, [(span.stop - span.start) * root.shape[1]])
-            standard = root @ own.reshape(-1, root.shape[1], u.shape[1])
-            found.append(standard.T @ of_a_level[span, span].T)
+        u = np.vstack([u, np.zeros(u.shape[1])])
+        for term, root in enumerate(self.problem.roots(free)):
+            owners, span = np.asarray(self.problem.owners[term]), self._effects[term]
+            ranks = clustering.ranks(owners)
+            by_cluster = np.zeros((len(self.normals), 1, ranks.max() + 1, root.shape[1]))
+            by_cluster[owners, 0, ranks] = root
+            standard = (by_cluster @ u[self._by_term[term]])[owners, :, ranks]
+            found.append(standard.transpose(2, 0, 1) @ of_a_level[span, span].T)
         return found
 
     def expanded(self, theta: np.ndarray) -> Expanded:

@@ -40,6 +40,14 @@ def components(codes: list[np.ndarray]) -> list[np.ndarray]:
     return np.split(np.unique(leaders, return_inverse=True)[1], ends[:-1])
 
 
+def ranks(owners: np.ndarray) -> np.ndarray:
+    """Return how many earlier entries have the same owner as each."""
+    order, counts = np.argsort(owners, kind="stable"), np.bincount(owners)
+    found = np.empty(len(owners), int)
+    found[order] = np.arange(len(owners)) - (np.cumsum(counts) - counts).repeat(counts)
+    return found
+
+
 def _entries(counts: np.ndarray, dims: list[int]) -> np.ndarray:
     """In the arrays of clusters with these counts of levels, (groupings, ...)."""
     together = np.dot(dims[1:], counts[1:])

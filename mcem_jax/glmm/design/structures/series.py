@@ -148,8 +148,13 @@ def chained(carried: np.ndarray, white: Values) -> Values:
     if xp is not np:
         return xp.moveaxis(jax.lax.scan(step, by_level[0], (carried, by_level))[1], 0, -2)
     by_level = by_level.copy()
-    for level in np.flatnonzero(carried):
-        by_level[level] = step(by_level[level - 1], (carried[level], by_level[level]))[0]
+    levels = np.arange(len(carried))
+    # All the series take their steps together.
+    steps_taken = levels - np.maximum.accumulate(levels * (carried == 0))
+    in_turn = np.split(np.argsort(steps_taken), np.cumsum(np.bincount(steps_taken))[:-1])
+    correlations = carried.reshape(-1, *[1] * (by_level.ndim - 1))
+    for now in in_turn[1:]:
+        by_level[now] = step(by_level[now - 1], (correlations[now], by_level[now]))[0]
     return xp.moveaxis(by_level, 0, -2)
 
 

@@ -15,10 +15,11 @@ from mcem_jax.glmm.design.structures.base import Correlated, root_of
 from mcem_jax.glmm.design.structures.field import Field
 from mcem_jax.glmm.design.structures.series import Series, chained
 from mcem_jax.glmm.likelihood import coordinates
+from mcem_jax.kernels.normal import clustering
 from mcem_jax.model.densities import normal
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Band, Clusters, Latents, Term
-from mcem_jax.model.problems.rooted import RootedProblem
+from mcem_jax.model.problems.rooted import RootedProblem, owners_of_normals
 from mcem_jax.model.space import Space, Value
 from mcem_jax.model.structure import sparsity
 from mcem_jax.model.supports import real
@@ -29,7 +30,9 @@ from mcem_jax.written.density import Written
 _HUB = 64  # a latent that touches more others goes in the band's border, if those are few
 
 
-_SHORT = 400  # effects, up to which dense matrices serve a series better than its band does
+_SHORT = (
+    400  # effects in a cluster, up to which dense matrices serve a series better than its band does
+)
 
 
 class Link(NamedTuple):
@@ -69,6 +72,11 @@ class CorrelatedProblem(RootedProblem):
                 counts[at] = root.shape[1]
         shapes = [(term.space.size, count) for term, count in zip(inner.terms, counts, strict=True)]
         size = sum(dim * count for dim, count in shapes)
+        owners = _clusters_of_levels(groupings)
+        widest = sum(
+            dim * np.bincount(owners_of_normals(own, count)).max()
+            for own, (dim, count) in zip(owners, shapes, strict=True)
+        )
         shared = ("space", "closed", "work", "dtype", "data", "held", "known_status", "scaling")
         return cls(
             terms=(Term("effects", Space.of(real(size), "effects"), 1),),
@@ -76,6 +84,8 @@ class CorrelatedProblem(RootedProblem):
             links=tuple(gaps),
             mixings=tuple(matrices),
             counts=tuple(counts),
+            owners=owners,
+            widest=int(widest),
             inner=inner,
             gaps=tuple(gaps.values()),
             matrices=tuple(matrices.values()),
@@ -85,7 +95,7 @@ class CorrelatedProblem(RootedProblem):
 
     @property
     def is_dense(self) -> bool:
-        return bool(self.mixings) or self.dimension <= _SHORT
+        return bool(self.mixings) or self.widest <= _SHORT
 
     @property
     def of_roots(self) -> tuple[str, ...]:
@@ -94,13 +104,16 @@ class CorrelatedProblem(RootedProblem):
     def roots(self, free: dict[str, float]) -> list[np.ndarray]:
         supports = {entry.name: entry.support for entry in self.space.entries}
         values = {name: coordinates.received(supports[name], own) for name, own in free.items()}
-        found = [np.eye(count) for count in self.counts]
+        ranks = [clustering.ranks(self.owners_of_normals(at)) for at in range(len(self.counts))]
+        found = [1.0 * (own[:, None] == np.arange(own.max() + 1)) for own in ranks]
         for (term, name, decay), gaps in zip(self.links, self.gaps, strict=True):
             assert decay is not None
             carried = np.where(gaps > 0, decay(values[name], gaps), 0)
             found[term] = chained(carried, found[term])
         for link, matrix in zip(self.mixings, self.matrices, strict=True):
-            found[link.term] = np.asarray(_root(link, values, matrix))
+            root, picking = np.asarray(_root(link, values, matrix)), found[link.term]
+            has_one_cluster = picking.shape[1] == len(picking)
+            found[link.term] = root if has_one_cluster else root @ picking
         return found
 
     def _by_term(self, u: Array) -> Latents:
@@ -181,6 +194,14 @@ class CorrelatedProblem(RootedProblem):
             places = [(link.term, later - 1), (link.term, later)]
             terms.append(WrittenTerm(link.name, step, places, gaps[later]))
         return inner._replace(terms=terms)
+
+
+def _clusters_of_levels(groupings: list[Grouping]) -> tuple[np.ndarray, ...]:
+    """Return each level's cluster, for each term. Groups that share a row are in one cluster."""
+    of_rows = [own.groups[own.codes] for own in groupings]
+    # A lone grouping would be taken as one cluster, so the first is given twice.
+    _, *of_groups = clustering.components([of_rows[0], *of_rows])
+    return tuple(found[own.groups] for found, own in zip(of_groups, groupings, strict=True))
 
 
 def _root(link: Link, params: Mapping[str, Values], matrix: Array) -> Array:
