@@ -14,6 +14,7 @@ from mcem_jax.estep.dense.predictors import Expanded, Linear
 _ARRIVED = 1e-3  # a last step in posterior SDs, squared
 _SETTLED = 0.01  # a last change in the SD of any row's η, as a share of it
 _MOST_STEPS, _HALVINGS = 60, 30
+_UNSEEN = 1e-6  # a share of a normal's variance; one of which the data explain less is not turned
 
 
 def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
@@ -101,3 +102,21 @@ class Motion(NamedTuple):
             by_weights = spread.mT * (thirds * rates).sum(0)[:, None] @ spread
             stretches.append((by_weights - half - half.mT) / 2)
         return cls(np.nan_to_num(np.stack(shifts, 1)), np.nan_to_num(np.stack(stretches, 1)))
+
+    def steadied(self, near: Normal, expanded: Expanded) -> "Motion":
+        """Return it with the rotation of ε that moves η least.
+
+        A rotation leaves a normal as it is, and the rest of the posterior depends only on η. So
+        where two terms can stand in for each other, θ can then move between them with no noise.
+        """
+        eta_stretches = near.spread[:, None] @ self.stretches
+        for coordinate, rates in expanded.loading_rates.items():
+            eta_stretches[:, coordinate] += rates @ near.root
+        weighted = near.spread.mT * near.weights[:, None]
+        # Least squares gives a Lyapunov equation, which these eigenvectors make diagonal.
+        learnt, vectors = np.linalg.eigh(np.nan_to_num(weighted @ near.spread))
+        vectors = vectors[:, None]
+        pulls = vectors.mT @ weighted[:, None] @ eta_stretches @ vectors
+        scales = learnt[:, None, :, None] + learnt[:, None, None, :] + _UNSEEN
+        rotations = vectors @ ((pulls.mT - pulls) / scales) @ vectors.mT
+        return self._replace(stretches=self.stretches + np.nan_to_num(rotations))

@@ -28,7 +28,8 @@ class Derivatives:
 
     def __init__(self, part: Part, expanded: Expanded, near: Normal) -> None:
         self.counts, self.expanded, self.near = part.table.counts[..., None], expanded, near
-        shifts, stretches = Motion.of(near, expanded)
+        motion, self.is_small = Motion.of(near, expanded), part.is_small
+        shifts, stretches = motion.steadied(near, expanded) if self.is_small else motion
         self.fixed_rates = expanded.fixed_rates.transpose(1, 2, 0, 3)  # for each predictor
         self.u_shifts, self.u_stretches = shifts @ near.root.mT, near.root[:, None] @ stretches
         self.eta_shifts = self.fixed_rates[0] + shifts @ near.spread.mT
@@ -42,7 +43,7 @@ class Derivatives:
             answered = (rates.mT @ self.answers)[:, None]
             self.volumes[coordinate] = _inner_products(self.u_stretches, answered)[..., 0]
         self.jacobian_slopes = np.trace(stretches, axis1=2, axis2=3)
-        self.jacobian_bends = -_inner_products(stretches, stretches)
+        self.jacobian_bends = -_inner_products(stretches, stretches.mT)
 
     def _counted(self, values: Values | float, shape: tuple[int, ...]) -> np.ndarray:
         finite = np.where(np.abs(values) < _OVERFLOWED, values, 0)
@@ -70,10 +71,42 @@ class Derivatives:
         for (a, b), bends in draws.rows.hessian.items():
             own = products(rates[a], self._counted(bends, shape), rates[b])
             hessian += own if a == b else own + own.mT
-        return scores, hessian + self._where_eta_bends(draws, weights, slopes, u_rates)
+        gradients = self.near.spread.mT @ slopes[0] - self.near.root.mT @ draws.u  # in ε
+        hessian += self._where_eta_bends(draws, weights, slopes, gradients, u_rates)
+        if self.is_small:
+            hessian += self._control_variates(draws, weights, gradients)
+        return scores, hessian
+
+    def _control_variates(
+        self, draws: Draws, weights: np.ndarray, gradients: np.ndarray
+    ) -> np.ndarray:
+        """Return terms that cancel the noise in the second derivatives, if the posterior is normal.
+
+        Those are then quadratic in ε, and the log-density's gradient g is -ε. By Stein's identity,
+        g and gεᵀ + I have a mean of 0 in any posterior.
+        """
+        near, expanded = self.near, self.expanded
+        first = times(gradients, weights)
+        second = gradients * weights[:, None] @ draws.white.mT
+        second += weights.sum(1)[:, None, None] * np.eye(first.shape[1])
+        halved = np.zeros(self.jacobian_bends.shape)
+        for shifts, stretches, precisions in (
+            (self.u_shifts, self.u_stretches, np.ones((1, 1))),
+            (self.eta_shifts, self.eta_stretches, near.weights),
+        ):
+            weighted = stretches * precisions[:, None, :, None]
+            halved -= _inner_products(weighted @ second[:, None], stretches) / 2
+            halved -= times(weighted, first[:, None]) @ shifts.mT
+        slopes, u_rates = np.asarray(near.rows.slopes), times(self.u_stretches, first[:, None])
+        for coordinate, moving in expanded.loading_rates.items():
+            halved[:, coordinate] += times(u_rates, times(moving.mT, slopes))
+        for (a, b), bend in expanded.bends.items():
+            own = np.vecdot(slopes, times(bend.loadings, times(near.root, first)))
+            halved[:, a, b] += own / 2 if a == b else own
+        return halved + halved.mT
 
     def _where_eta_bends(
-        self, draws: Draws, weights: np.ndarray, slopes: dict[int, np.ndarray], u_rates: np.ndarray
+        self, draws: Draws, weights: np.ndarray, slopes: dict[int, np.ndarray], gradients: np.ndarray, u_rates: np.ndarray
     ) -> np.ndarray:
         """Return the terms from the predictors' own second derivatives.
 
@@ -81,9 +114,8 @@ class Derivatives:
         as much as keeps η straight where the data fix it. That takes the part of the rows' slopes
         that the normals can answer away from them, and adds a log-Jacobian.
         """
-        near, expanded, total = self.near, self.expanded, weights.sum(1, keepdims=True)
-        answered = self.answers @ (near.spread.mT @ slopes[0] - near.root.mT @ draws.u)
-        slopes = slopes | {0: slopes[0] - answered}
+        expanded, total = self.expanded, weights.sum(1, keepdims=True)
+        slopes = slopes | {0: slopes[0] - self.answers @ gradients}
         weighted, hessian = slopes[0] * weights[:, None], np.zeros(self.jacobian_bends.shape)
         for coordinate, moving in expanded.loading_rates.items():
             own = _inner_products(u_rates, (moving.mT @ weighted)[:, None])[..., 0]

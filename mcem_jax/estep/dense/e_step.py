@@ -27,8 +27,7 @@ NAME = "Dense"  # as a result shows it
 WIDTH = 256  # draws in the smallest sample
 _WIDEST = 1000  # normals in a cluster; beyond, their weights are poor unless the levels are long
 _MOST_VALUES = 2**25  # in the loadings' derivatives
-# Lattices repay their few streams from so many clusters, if those have at most so many normals.
-_MANY, _FOR_A_LATTICE = 4, 64
+_MANY = 4  # clusters, from which the few streams of their lattices show the error well enough
 HELD = 16  # replicates that run together; only the controller gains by more than one
 
 
@@ -112,7 +111,7 @@ class DenseEStep(ByImportance[Array]):
             expanded = part.expanded(whole)
             near = approximate(part, expanded.at, means[part.normals])
             means[part.normals] = np.nan_to_num(near.mean)
-            if len(design.normals) >= _MANY and len(part.places) <= _FOR_A_LATTICE:
+            if len(design.normals) >= _MANY and part.is_small:
                 sample = draws.on_lattices(part, near, count, random)
             else:
                 sample = draws.independent(part, count, random)

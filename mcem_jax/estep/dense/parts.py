@@ -9,6 +9,9 @@ from mcem_jax.estep.dense.predictors import Design, Expanded, Linear
 from mcem_jax.model.problems.linear import LinearDensity
 
 _ROWS = 2**10  # in a part; fewer would leave the time to Python, and more would outgrow the cache
+# With so few normals in a cluster, lattices gain on independent draws, and work on their matrices
+# costs little beside the draws.
+_SMALL = 64
 
 
 class Part(NamedTuple):
@@ -28,6 +31,10 @@ class Part(NamedTuple):
     places: np.ndarray
     normals: np.ndarray
     is_used: np.ndarray
+
+    @property
+    def is_small(self) -> bool:
+        return len(self.places) <= _SMALL
 
     def loadings(self, whole: np.ndarray) -> np.ndarray:
         """Return (clusters, rows, places)."""

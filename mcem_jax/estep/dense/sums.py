@@ -122,11 +122,15 @@ def _from_streams(
     missing = outers - of_batches * _outer(mean, mean) - about_the_mean - about_the_mean.mT
     # Each batch is to first order what its draws alone would give.
     by_batch = hessians + missing
-    batches = (BATCHES * of_batches - 1) * by_batch.sum(0) - BATCHES * by_batch
+    deviations = by_batch - of_batches * by_batch.sum(0)
+    # Normalising the weights and centring the scores each bias it, which would add up over clusters.
+    noise = unbiased * residuals @ residuals.mT
+    bias = BATCHES / (BATCHES - 1) * (of_batches * deviations).sum(0) + noise
+    batches = -(by_batch.sum(0) + bias + BATCHES * deviations)
     return Sums(
         score=mean.sum(0),
         score_bias=unbiased * np.einsum("ck,cpk->p", shares, residuals),
-        noise=unbiased * (residuals @ residuals.mT).sum(0),
+        noise=noise.sum(0),
         # `Sums` reckons with levels of so many streams, and here each stream has its own variance.
         squared_noise=(STREAMS - 1) * unbiased**2 * (residuals**4).sum((0, 2)),
         batches=batches.sum(1),
