@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,17 @@ class Entry:
         return self.scalars or (self.name,)
 
 
+class StandIn(NamedTuple):
+    """While one coordinate is at its upper edge, some `others` can do all that a `scale` does.
+
+    A series whose correlation is 1 is a random intercept, for example, and a formula may have both.
+    """
+
+    edge: int
+    scale: int
+    others: tuple[int, ...]
+
+
 @dataclass(frozen=True)
 class Space:
     """The parameters of a model, or the latents of one level.
@@ -50,6 +61,7 @@ class Space:
     bare: bool = False
     # Pairs of some coordinates, and one that has no effect while they are all at their edges.
     needs: tuple[tuple[tuple[int, ...], int], ...] = ()
+    stand_ins: tuple[StandIn, ...] = ()
 
     @classmethod
     def of(cls, supports: "Supports", argument: str) -> "Space":

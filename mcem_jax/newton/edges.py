@@ -29,6 +29,7 @@ _CLEAR, _LIKELY = 4.0, 2.0  # a slope's sign, in Monte Carlo SDs
 _IN_PLACE, _EXACTLY_IN_PLACE = 0.1, 1e-4  # twice the gain left to the other coordinates
 _RELEASES, _NEARER = 3, 0.03  # at most; and the factor on `_FLAT` after each, as slopes can turn
 _PUSH, _NUDGE = 1.0, 0.5  # steps toward an edge on pinning, and away from it when lost in noise
+_LEAP = 8.0  # toward 0, of the log of an SD that others stand in for; its variance then is nothing
 _HIDDEN = 1e-7  # a curvature of exact sums, at which a slope near their rounding is no surprise
 _NUDGES = 8  # after so many, the slope is taken to be 0
 _SEARCH_BUDGET, _SEARCH_COST = 60, 10  # steps of retreat for want of proof, and to begin one
@@ -166,6 +167,29 @@ def _may_fall_from_zero(problem: Problem, theta: Array, moments: Moments, slopes
     bend_noise = 2 * (rays**2 * moments.curvature_noise).sum(1)
     slope_noise = 3 * (abs(rays) * slopes.error).sum(1)
     return rise <= _CLEAR * (bend_noise + slope_noise)
+
+
+def redundant(problem: Problem, edges: Edges) -> Array:
+    """Return whether each coordinate is a free scale for which other free ones now stand in."""
+    is_free = edges.pinned == 0 if problem.held is None else (edges.pinned == 0) & ~problem.held
+    found, places = is_free & False, for_each(np.arange(len(is_free)), is_free)
+    for edge, scale, others in problem.space.stand_ins:
+        has_stand_ins = (edges.pinned[edge] > 0) & is_free[np.array(others)].all(0)
+        found |= (places == scale) & is_free & has_stand_ins
+    return found
+
+
+def dropped(edges: Edges, scales: Array) -> Edges:
+    """Pin these redundant scales at 0 for good. The likelihood is level on the way there, so no
+    slope would ever lead them to it."""
+    xp = namespace(scales)
+    pinned, releases = xp.where(scales, -1, edges.pinned), xp.where(scales, _RELEASES, edges.releases)
+    return edges._replace(pinned=pinned, releases=releases)
+
+
+def leap(step: Array, scales: Array) -> Array:
+    """Return the step that takes these redundant scales to 0."""
+    return namespace(step).where(scales, -_LEAP, step)
 
 
 def are_approached(problem: Problem, theta: Array, step: Array) -> Array:

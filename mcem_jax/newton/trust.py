@@ -11,6 +11,7 @@ from mcem_jax.parts.sample import Sample
 # A step is refused if the log-likelihood fell by over so many Monte Carlo SDs, plus a slack. The
 # slack grows with each refusal in a row, in case the point to beat was overrated.
 _NOISE_SDS, _SLACK, _SLACK_GROWTH = 4.0, 0.002, 4.0
+_FORGIVING = 20  # refusals, after which the slack allows any loss
 _ROUNDING = 1e-7  # of a log-likelihood in float32
 _POOR = 0.25  # a step that gains under this share of its promise shrinks the region
 _GROW, _SHRINK, _RETREAT = 3.0, 0.5, 0.3  # the next radius in steps: after good, poor, refused
@@ -26,6 +27,11 @@ class Trust(NamedTuple):
     def after(self, accepted: Array, radius: Array, length: Array) -> "Trust":
         """Once its step has been judged, and the next one planned."""
         return Trust(radius, length, namespace(radius).where(accepted, 0, self.refusals + 1))
+
+    def forgiving(self, may_lose: Array) -> "Trust":
+        """Return it for a step that may have to be taken though the likelihood falls."""
+        refusals = namespace(may_lose).where(may_lose, _FORGIVING, self.refusals)
+        return self._replace(refusals=refusals)
 
 
 def judge(sample: Sample, old: Pool, new: Pool, trust: Trust) -> tuple[Array, Array]:

@@ -92,6 +92,9 @@ class Newton(Update):
         if is_exact:  # it may begin beside an edge, with no covariance to tell if the rest is there
             may_review &= state.pool.draws > 0
         limits = stored(only_if(may_review, review, state.edges))
+        redundant = edges.redundant(problem, limits) if problem.space.stand_ins else None
+        if redundant is not None:
+            limits = edges.dropped(limits, redundant)
         free, same_edges = limits.pinned == 0, (limits.pinned == state.edges.pinned).all(0)
         free &= ~problem.space.governed(~free)
         free = free if problem.held is None else free & ~problem.held
@@ -99,6 +102,8 @@ class Newton(Update):
         model = Quadratic(problem, pool.moments, free, moving)
         move = plan(model, radius, state.stride, accepted & moving, self._escapes - state.escapes)
         step = stored(edges.steer(problem, pool.theta, move.step, state.edges, limits) * moving)
+        if redundant is not None:
+            step = edges.leap(step, redundant)
         move = move._replace(step=step)
 
         before = diagonal(state.cov)
@@ -110,10 +115,13 @@ class Newton(Update):
         steady = same_edges & ~retreats & ~se_growing & move.whole & ~move.escaped
         if is_exact:
             steady &= _has_arrived(problem, model, pool.theta, step)
+        trust = state.trust.after(accepted, radius, move.tried_length(model, retreats))
+        if redundant is not None:  # the scales that stand in have yet to make up for the leap
+            trust = trust.forgiving(redundant.any(0))
         after = NewtonState(
             pool=pool,
             edges=limits,
-            trust=state.trust.after(accepted, radius, move.tried_length(model, retreats)),
+            trust=trust,
             cov=model.cov,
             settled=stored(accepted & ((steady & model.is_exact_over(step)) | ~moving)),
             se_growths=xp.where(same_edges, state.se_growths + se_growing, 0),

@@ -1,5 +1,6 @@
 """The sample that an iteration hands to the update and the rules."""
 
+from dataclasses import replace
 from typing import cast
 
 from mcem_jax.arrays import Array, PyTree, ceil_div
@@ -48,6 +49,9 @@ class Constrained(Sample):
         self.inner, self.constraints, self.is_batch = inner, constraints, is_batch
         padding = False if inner.problem.held is None else inner.problem.held
         self.problem = inner.problem.replace(held=constraints.held | padding)
+        space = self.problem.space
+        if constraints.log_prior is not None and space.stand_ins:  # a prior may tell them apart
+            self.problem = self.problem.replace(space=replace(space, stand_ins=()))
 
     def sums(self) -> tuple[Moments, Array]:
         here = self.constraints, self.problem.reporter, self.inner.theta

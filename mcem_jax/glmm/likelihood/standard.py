@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from mcem_jax.arrays import Array, Columns, ceil_div, namespace
-from mcem_jax.glmm.design.groupings import Grouping
+from mcem_jax.glmm.design.groupings import Grouping, refines
 from mcem_jax.glmm.design.loadings import Loadings
 from mcem_jax.glmm.design.matrices import each_times, triangle_of
 from mcem_jax.glmm.design.predictors import Predictors
@@ -20,7 +20,7 @@ from mcem_jax.glmm.likelihood import coordinates, zeros
 from mcem_jax.glmm.likelihood.reporters import FormulaReporter
 from mcem_jax.glmm.supports import Autocorrelation, Coefficients, Root, ToInfinity
 from mcem_jax.kernels.small import for_each, times
-from mcem_jax.model.space import Entry, Space, Value
+from mcem_jax.model.space import Entry, Space, StandIn, Value
 from mcem_jax.model.supports import EDGE, Ordered, Support, positive, real
 from mcem_jax.node import static
 from mcem_jax.results.record import split
@@ -126,6 +126,11 @@ def correlation_name(index: int) -> str:
     return f"rho {index}"
 
 
+def _have_the_same_groups(first: Grouping, second: Grouping) -> bool:
+    one, other = first.groups[first.codes], second.groups[second.codes]
+    return refines(one, other) and refines(other, one)
+
+
 class Standard:
     """The engine's parameters and columns for one design.
 
@@ -185,15 +190,20 @@ class Standard:
         components = [c for c, part in predictors.parts.items() for _ in part.names]
         components += [MAIN] * (self.room - len(components))
         needs: list[tuple[tuple[int, ...], int]] = []  # see `Space`
+        intercepts: dict[int, tuple[int, ...]] = {}  # by grouping, the coordinates of their block
+        correlations: dict[int, int] = {}
         for index, grouping in enumerate(predictors.groupings):
             for name, part in zip(self.loadings[index].blocks, grouping.parts, strict=True):
                 size = part.stop - part.start
                 support = Root((size, size)) if size > 1 else positive()
                 entries.append(Entry(name, support))
+                if grouping.is_plain and "1" in grouping.effects[part]:
+                    intercepts[index] = tuple(range(len(components), len(components) + support.size))
                 components += [grouping.components[part.start]] * support.size
             for extra in grouping.extras:  # a correlation or a range, which needs the SD before it
                 entries.append(Entry(correlation_name(index), extra.support))
                 needs.append(((len(components) - 1,), len(components)))
+                correlations[index] = len(components)
                 components.append(MAIN)
         if self._of_zeros is not None:
             needs += [((first + cell,), first + other) for cell, other in self._of_zeros.within]
@@ -201,7 +211,13 @@ class Standard:
             of_zeros = [at for at, component in enumerate(components) if component == ZEROS]
             needs += [(self._cover, at) for at in of_zeros if at not in self._cover]
         entries += [replace(entry, scalars=None) for entry in self.own]
-        return Space(tuple(entries), needs=tuple(needs))
+        stand_ins = tuple(
+            StandIn(edge=correlation, scale=correlation - 1, others=block)
+            for first, correlation in correlations.items()
+            for second, block in intercepts.items()
+            if _have_the_same_groups(predictors.groupings[first], predictors.groupings[second])
+        )
+        return Space(tuple(entries), needs=tuple(needs), stand_ins=stand_ins)
 
     @property
     def _cover(self) -> tuple[int, ...]:
