@@ -183,7 +183,10 @@ def dropped(edges: Edges, scales: Array) -> Edges:
     """Pin these redundant scales at 0 for good. The likelihood is level on the way there, so no
     slope would ever lead them to it."""
     xp = namespace(scales)
-    pinned, releases = xp.where(scales, -1, edges.pinned), xp.where(scales, _RELEASES, edges.releases)
+    pinned, releases = (
+        xp.where(scales, -1, edges.pinned),
+        xp.where(scales, _RELEASES, edges.releases),
+    )
     return edges._replace(pinned=pinned, releases=releases)
 
 

@@ -5,6 +5,7 @@ the uncertainty of its η. Where many inner levels are small, the joint mode its
 from the outer effects' own posterior.
 """
 
+from functools import cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -17,8 +18,7 @@ from mcem_jax.kernels.normal.matrices import definite_inverse, product
 from mcem_jax.model.expansions import Expansion
 from mcem_jax.model.problems.linear import ETA
 
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(3)
-_WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
+NODES = 3  # of the Gauss-Hermite rule by which a row is averaged
 # Limits on the SD of η over which a row is averaged. The first keeps a difference clear of
 # rounding, and beyond the second three nodes would straddle a binary row's whole slope.
 LEAST_SD, GREATEST_SD = 1e-4, 2.0
@@ -106,26 +106,39 @@ class Averaged(NamedTuple):
     thirds: tuple[Array, ...]
 
     @classmethod
-    def of(cls, design: HasRows, fixed: tuple[Array, ...], eta: Array, sds: Array) -> Self:
-        found = _at_the_nodes(design, fixed, eta, sds)
+    def of(
+        cls, design: HasRows, fixed: tuple[Array, ...], eta: Array, sds: Array, count: int = NODES
+    ) -> Self:
+        """Average by a Gauss-Hermite rule with so many nodes."""
+        nodes, weights = _rule(count)
+        found = _at_the_nodes(design, fixed, eta, sds, nodes)
 
-        def mean(weights: np.ndarray, values: Numbers) -> Array:
+        def mean(factors: np.ndarray, values: Numbers) -> Array:
             whole = namespace(eta).broadcast_to(values, found.value.shape)
-            return weights @ whole * design.table.counts
+            return factors @ whole * design.table.counts
 
         bends = [found.hessian.get((ETA, predictor), 0.0) for predictor in range(len(fixed))]
         return cls(
-            value=mean(_WEIGHTS, found.value).sum(-1),
-            slopes=mean(_WEIGHTS, found.gradient[ETA]),
-            bends=tuple(mean(_WEIGHTS, own) for own in bends),
-            thirds=tuple(mean(_WEIGHTS * _NODES, own) / sds for own in bends),
+            value=mean(weights, found.value).sum(-1),
+            slopes=mean(weights, found.gradient[ETA]),
+            bends=tuple(mean(weights, own) for own in bends),
+            thirds=tuple(mean(weights * nodes, own) / sds for own in bends),
         )
 
 
-def _at_the_nodes(design: HasRows, fixed: tuple[Array, ...], eta: Array, sds: Array) -> Expansion:
+@cache
+def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nodes and the weights for a standard normal."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(count)
+    return nodes, weights / weights.sum()
+
+
+def _at_the_nodes(
+    design: HasRows, fixed: tuple[Array, ...], eta: Array, sds: Array, nodes: np.ndarray
+) -> Expansion:
     response: Row = {name: column[:, None] for name, column in design.table.response.items()}
     own = variables(value[:, None] for value in fixed[1:])
-    return design.density.expand(response, eta[:, None] + sds[:, None] * _NODES[:, None], own)
+    return design.density.expand(response, eta[:, None] + sds[:, None] * nodes[:, None], own)
 
 
 class Approximation(NamedTuple):
@@ -204,8 +217,9 @@ def _uphill(design: Design, at: Predictors, search: _Search) -> Array:
     def halved_if_downhill(trial: tuple[Array, Array]) -> tuple[Array, Array]:
         lengths = trial[0]
         tried = mean + lengths[:, None] * search.step
-        values = _at_the_nodes(design, at.fixed, at.eta(design.layout, tried), search.sds).value
-        of_rows = (_WEIGHTS @ values * design.table.counts).sum(-1)
+        (nodes, weights), eta = _rule(NODES), at.eta(design.layout, tried)
+        values = _at_the_nodes(design, at.fixed, eta, search.sds, nodes).value
+        of_rows = (weights @ values * design.table.counts).sum(-1)
         is_higher = of_rows - xp.vecdot(tried, tried) / 2 >= height - _ROUNDING * abs(height)
         is_done = is_higher | ~xp.isfinite(height) | (lengths < _SHORTEST)
         return xp.where(is_done, lengths, lengths / 2), ~is_done

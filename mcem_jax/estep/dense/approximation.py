@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcem_jax.estep.clusters.approximation import GREATEST_SD, LEAST_SD, Averaged
+from mcem_jax.estep.clusters.approximation import GREATEST_SD, LEAST_SD, NODES, Averaged
 from mcem_jax.estep.dense.parts import Part
 from mcem_jax.estep.dense.predictors import Expanded, Linear
 
 _ARRIVED = 1e-3  # a last step in posterior SDs, squared
 _SETTLED = 0.01  # a last change in the SD of any row's η, as a share of it
 _MOST_STEPS, _HALVINGS = 60, 30
+# A row is tame if its curvature, so far out in η, is under this many times that at 0 plus 1.
+_FAR, _TAME = 30.0, 10.0
 _UNSEEN = 1e-6  # a share of a normal's variance; one of which the data explain less is not turned
 
 
@@ -22,32 +24,51 @@ def times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return (matrices @ vectors[..., None])[..., 0]
 
 
+class _Rule(NamedTuple):
+    """A rule averages a row over so many nodes, and over an SD of η up to the greatest."""
+
+    nodes: int
+    greatest_sd: float
+
+
+# A binary row with an effect of its own leaves its η very uncertain, and needs the wide rule. But
+# where a curvature grows exponentially, as a Poisson row's does, that rule's steps would not settle.
+_WIDE, _NARROW = _Rule(15, 8.0), _Rule(NODES, GREATEST_SD)
+
+
+def _rule_for(part: Part, at: Linear) -> _Rule:
+    def curvatures(eta: float) -> np.ndarray:
+        etas, sds = np.full(part.rows.shape, eta), np.full(part.rows.shape, LEAST_SD)
+        return abs(np.asarray(Averaged.of(part, tuple(at.fixed), etas, sds).bends[0]))
+
+    far_out = np.maximum(curvatures(-_FAR), curvatures(_FAR))
+    return _WIDE if (far_out < _TAME * (curvatures(0.0) + 1)).all() else _NARROW
+
+
 class Normal(NamedTuple):
     """The posterior is about `mean` + `root` times standard normals.
 
     Attributes:
         spread: Λ times that root.
+        sds: of each row's η under this normal, kept within their bounds.
         weights: of the rows, in the precision I + ΛᵀWΛ.
     """
 
     mean: np.ndarray
     root: np.ndarray
     spread: np.ndarray
+    sds: np.ndarray
     weights: np.ndarray
     rows: Averaged
-
-    @property
-    def sds(self) -> np.ndarray:
-        """The SD of each row's η under this normal, kept within its bounds."""
-        return np.sqrt(np.vecdot(self.spread, self.spread)).clip(LEAST_SD, GREATEST_SD)
 
 
 def approximate(part: Part, at: Linear, start: np.ndarray) -> Normal:
     """Climb from the normals at `start`, with each row averaged over the uncertainty of its η."""
     fixed, loadings = tuple(at.fixed), at.loadings
+    rule = _rule_for(part, at)
 
     def averaged(mean: np.ndarray, sds: np.ndarray) -> Averaged:
-        return Averaged.of(part, fixed, fixed[0] + times(loadings, mean), sds)
+        return Averaged.of(part, fixed, fixed[0] + times(loadings, mean), sds, rule.nodes)
 
     def height(rows: Averaged, mean: np.ndarray) -> np.ndarray:
         return rows.value - np.vecdot(mean, mean) / 2
@@ -68,7 +89,9 @@ def approximate(part: Part, at: Linear, start: np.ndarray) -> Normal:
             if not is_too_long.any():
                 break
             step[is_too_long] /= 2
-        found = Normal(mean + step, root, loadings @ root, weights, rows)
+        spread = loadings @ root
+        implied = np.sqrt(np.vecdot(spread, spread)).clip(LEAST_SD, rule.greatest_sd)
+        found = Normal(mean + step, root, spread, implied, weights, rows)
         if not (is_far.any() or (abs(found.sds / sds - 1) > _SETTLED).any()):
             break
         mean, sds = found.mean, (sds + 3 * found.sds) / 4 if steps else found.sds

@@ -106,7 +106,12 @@ class Derivatives:
         return halved + halved.mT
 
     def _where_eta_bends(
-        self, draws: Draws, weights: np.ndarray, slopes: dict[int, np.ndarray], gradients: np.ndarray, u_rates: np.ndarray
+        self,
+        draws: Draws,
+        weights: np.ndarray,
+        slopes: dict[int, np.ndarray],
+        gradients: np.ndarray,
+        u_rates: np.ndarray,
     ) -> np.ndarray:
         """Return the terms from the predictors' own second derivatives.
 

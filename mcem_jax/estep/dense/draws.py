@@ -20,7 +20,7 @@ SHIFTS = 2 * BATCHES  # of a lattice, each of which makes one stream
 # A lattice gains little unless the weights fall away in the tails. So its draws are wider than the
 # approximation, by these shares over the root of a cluster's normals. The shares are for these
 # posterior SDs of η, since a row's likelihood is further from normal over a wider range.
-_SDS, _WIDENINGS = (0.75, 1.5), (0.3, 0.7)
+_SDS, _WIDENINGS = (0.75, 1.5, 3.0, 6.0), (0.3, 0.7, 0.9, 1.4)
 
 
 class Points(NamedTuple):

@@ -198,7 +198,9 @@ class Standard:
                 support = Root((size, size)) if size > 1 else positive()
                 entries.append(Entry(name, support))
                 if grouping.is_plain and "1" in grouping.effects[part]:
-                    intercepts[index] = tuple(range(len(components), len(components) + support.size))
+                    intercepts[index] = tuple(
+                        range(len(components), len(components) + support.size)
+                    )
                 components += [grouping.components[part.start]] * support.size
             for extra in grouping.extras:  # a correlation or a range, which needs the SD before it
                 entries.append(Entry(correlation_name(index), extra.support))
