@@ -29,7 +29,6 @@ _CLEAR, _LIKELY = 4.0, 2.0  # a slope's sign, in Monte Carlo SDs
 _IN_PLACE, _EXACTLY_IN_PLACE = 0.1, 1e-4  # twice the gain left to the other coordinates
 _RELEASES, _NEARER = 3, 0.03  # at most; and the factor on `_FLAT` after each, as slopes can turn
 _PUSH, _NUDGE = 1.0, 0.5  # steps toward an edge on pinning, and away from it when lost in noise
-_LEAP = 8.0  # toward 0, of the log of an SD that others stand in for; its variance then is nothing
 _HIDDEN = 1e-7  # a curvature of exact sums, at which a slope near their rounding is no surprise
 _NUDGES = 8  # after so many, the slope is taken to be 0
 _SEARCH_BUDGET, _SEARCH_COST = 60, 10  # steps of retreat for want of proof, and to begin one
@@ -56,6 +55,12 @@ class Edges(NamedTuple):
     @property
     def searching(self) -> Array:
         return (namespace(self.retreat).abs(self.retreat) == LONGEST_STEP).any(0)
+
+    def pinning_at_zero(self, scales: Array) -> "Edges":
+        """Return them with these scales pinned at 0, never to be released."""
+        where = namespace(scales).where
+        releases = where(scales, _RELEASES, self.releases)
+        return self._replace(pinned=where(scales, -1, self.pinned), releases=releases)
 
 
 class _Slopes(NamedTuple):
@@ -177,22 +182,6 @@ def redundant(problem: Problem, edges: Edges) -> Array:
         has_stand_ins = (edges.pinned[edge] > 0) & is_free[np.array(others)].all(0)
         found |= (places == scale) & is_free & has_stand_ins
     return found
-
-
-def dropped(edges: Edges, scales: Array) -> Edges:
-    """Pin these redundant scales at 0 for good. The likelihood is level on the way there, so no
-    slope would ever lead them to it."""
-    xp = namespace(scales)
-    pinned, releases = (
-        xp.where(scales, -1, edges.pinned),
-        xp.where(scales, _RELEASES, edges.releases),
-    )
-    return edges._replace(pinned=pinned, releases=releases)
-
-
-def leap(step: Array, scales: Array) -> Array:
-    """Return the step that takes these redundant scales to 0."""
-    return namespace(step).where(scales, -_LEAP, step)
 
 
 def are_approached(problem: Problem, theta: Array, step: Array) -> Array:

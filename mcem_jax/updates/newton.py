@@ -24,6 +24,7 @@ from mcem_jax.parts.method import Step, Update
 from mcem_jax.parts.report import Figures, Report, Symptoms
 from mcem_jax.parts.sample import Sample
 
+_LEAP = 8.0  # of the log of an SD that others stand in for, after which its variance is nothing
 _ESCAPES = 3  # steps off a saddle, in one run
 _UNBOUNDED_RUN = 12  # iterations of linear rise, over which a scale shrinks by e²⁴
 _WELL_CONDITIONED = 0.05  # a least eigenvalue that one block's noise cannot fake
@@ -92,9 +93,6 @@ class Newton(Update):
         if is_exact:  # it may begin beside an edge, with no covariance to tell if the rest is there
             may_review &= state.pool.draws > 0
         limits = stored(only_if(may_review, review, state.edges))
-        redundant = edges.redundant(problem, limits) if problem.space.stand_ins else None
-        if redundant is not None:
-            limits = edges.dropped(limits, redundant)
         free, same_edges = limits.pinned == 0, (limits.pinned == state.edges.pinned).all(0)
         free &= ~problem.space.governed(~free)
         free = free if problem.held is None else free & ~problem.held
@@ -102,8 +100,6 @@ class Newton(Update):
         model = Quadratic(problem, pool.moments, free, moving)
         move = plan(model, radius, state.stride, accepted & moving, self._escapes - state.escapes)
         step = stored(edges.steer(problem, pool.theta, move.step, state.edges, limits) * moving)
-        if redundant is not None:
-            step = edges.leap(step, redundant)
         move = move._replace(step=step)
 
         before = diagonal(state.cov)
@@ -115,13 +111,10 @@ class Newton(Update):
         steady = same_edges & ~retreats & ~se_growing & move.whole & ~move.escaped
         if is_exact:
             steady &= _has_arrived(problem, model, pool.theta, step)
-        trust = state.trust.after(accepted, radius, move.tried_length(model, retreats))
-        if redundant is not None:  # the scales that stand in have yet to make up for the leap
-            trust = trust.forgiving(redundant.any(0))
         after = NewtonState(
             pool=pool,
             edges=limits,
-            trust=trust,
+            trust=state.trust.after(accepted, radius, move.tried_length(model, retreats)),
             cov=model.cov,
             settled=stored(accepted & ((steady & model.is_exact_over(step)) | ~moving)),
             se_growths=xp.where(same_edges, state.se_growths + se_growing, 0),
@@ -129,10 +122,28 @@ class Newton(Update):
             escapes=state.escapes + move.escaped,
             stride=move.stride,
         )
+        if problem.space.stand_ins:
+            after, step = _without_redundant_scales(problem, after, step)
+            move = move._replace(step=step)
         report = _report(sample, new, after, model, move, state.cov, growth, accepted)
         theta = pool.theta + step
         estimate = xp.where(after.settled, theta, pool.theta)
         return Step(theta, after, estimate, stored(report), refused=~accepted)
+
+
+def _without_redundant_scales(
+    problem: Problem, state: NewtonState, step: Array
+) -> tuple[NewtonState, Array]:
+    """Send any scale to 0 for which others now stand in. The likelihood is level on the way there,
+    so no slope would lead to it. The step must be taken though they have yet to make up for it."""
+    scales = edges.redundant(problem, state.edges)
+    leaps = namespace(scales).any(scales, 0)
+    state = state._replace(
+        edges=state.edges.pinning_at_zero(scales),
+        trust=state.trust.forgiving(leaps),
+        settled=state.settled & ~leaps,
+    )
+    return state, namespace(step).where(scales, -_LEAP, step)
 
 
 def _has_arrived(problem: Problem, model: Quadratic, theta: Array, step: Array) -> Array:

@@ -32,7 +32,7 @@ class _Rule(NamedTuple):
 
 
 # A binary row with an effect of its own leaves its η very uncertain, and needs the wide rule. But
-# where a curvature grows exponentially, as a Poisson row's does, that rule's steps would not settle.
+# where a curvature grows exponentially, as a Poisson row's does, its steps would not settle.
 _WIDE, _NARROW = _Rule(15, 8.0), _Rule(NODES, GREATEST_SD)
 
 

@@ -44,8 +44,8 @@ class DenseEffects:
             yield part, np.dstack(u), np.hstack(log_weights)
 
     def _as_read(self, u: np.ndarray) -> dict[str, np.ndarray]:
-        """Return each grouping's effects as users read them, with draws on a first axis. The normals
-        are (normals + 1, draws), where the last is that of the unused places."""
+        """Return each grouping's effects as users read them, with draws on a first axis. Here u is
+        (normals + 1, draws), where the last is that of the unused places."""
         terms = self.problem.inner.terms
         units: dict[str, Value] = {term.name: np.eye(term.space.size) for term in terms}
         bases, found = self.problem.reporter.effects(units), {}
@@ -55,7 +55,7 @@ class DenseEffects:
         return found
 
     def moments(self) -> tuple[dict[str, Value], dict[str, Value]]:
-        """No effect reads two clusters, so they can all share the columns of a covariance's root."""
+        """No effect reads two clusters, so those can share the columns of a covariance's root."""
         mean = np.zeros((self.problem.dimension + 1, 1))
         root = np.zeros((len(mean), self.problem.widest))
         for part, u, log_weights in self._samples(_AMPLE, np.random.default_rng(self.key)):

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mcem_jax.arrays import TINY
 from mcem_jax.compiling import programs
 from mcem_jax.estep.dense.approximation import Normal
 from mcem_jax.estep.dense.derivatives import Derivatives
@@ -81,7 +80,7 @@ def of_a_sample(
     is_in_batch = np.arange(BATCHES)[:, None] == batches
     outers = np.tensordot(is_in_batch, [own.outer for own in pieces], 1)
     hessians = np.tensordot(is_in_batch, [own.hessian for own in pieces], 1)
-    share = 1 / max(count * sum(own.square for own in pieces).max(), TINY)
+    share = 1 / (count * np.sum([own.square for own in pieces], 0).max())
     of_a_normal = _by_stream(np.hstack(ratios), np.hstack(streams))
     loglik, variance = _loglik(log_total, shares, of_a_normal)
     return _from_streams(shares, scores, outers, hessians, loglik, variance), share
@@ -123,7 +122,7 @@ def _from_streams(
     # Each batch is to first order what its draws alone would give.
     by_batch = hessians + missing
     deviations = by_batch - of_batches * by_batch.sum(0)
-    # Normalising the weights and centring the scores each bias it, which would add up over clusters.
+    # Normalising the weights and centring the scores each bias it, and that adds up over clusters.
     noise = unbiased * residuals @ residuals.mT
     bias = BATCHES / (BATCHES - 1) * (of_batches * deviations).sum(0) + noise
     batches = -(by_batch.sum(0) + bias + BATCHES * deviations)
