@@ -6,6 +6,7 @@ Any arguments name the tables.
 import io
 import sys
 import tempfile
+import time
 import warnings
 
 import numpy as np
@@ -13,9 +14,12 @@ import pandas as pd
 
 import mcem_jax as mc
 from benchmarks.measure import run_r, show
-from tests.glmm.correlated import dense, long_run
+from tests.glmm.correlated import dense, filtering, long_run
 
 DESIGNS, CURVES, DRAWS = 280, 40, 100_000
+# For each study of short series: the SDs of the groups and of the series, and its correlation.
+SERIES = {"both": (0.6, 0.7, 0.5), "only a series": (0.0, 0.7, 0.7), "no series": (0.8, 0.0, 0.0)}
+SEEDS, SMOOTHEST = 30, 0.97  # above that correlation, the filter's grid is too coarse
 
 
 def in_r(script: str, data: pd.DataFrame, package: str) -> np.ndarray:
@@ -97,7 +101,35 @@ def drawn() -> None:
     show(f"Against {DRAWS:,} importance draws", headings, rows)
 
 
+def _one_series(model: object, family: str, truth: tuple[float, ...], seed: int) -> dict:
+    data, began = filtering.simulated(seed, family, *truth), time.perf_counter()
+    fit = mc.fit(model, data, progress=False)
+    found = {"status": str(fit.status), "seconds": time.perf_counter() - began}
+    ours, se, mcse = (np.array([*own.values()]) for own in (fit.params, fit.se, fit.mcse))
+    if fit.status == "converged" and abs(ours[-1]) < SMOOTHEST:
+        step, exact_se = filtering.newton_step(data, family, ours)
+        found |= {"error": max(abs(step) / se), "of the SE": max(abs(se / exact_se - 1))}
+        found["covered"] = np.mean(abs(step) < 1.96 * mcse)
+    return found
+
+
+def series() -> None:
+    rows = []
+    for family, response in ("poisson", "y"), ("binomial", "cbind(y, 4 - y)"):
+        model = mc.glmm(f"{response} ~ x + (1|g) + ar1(t|g)", family)
+        for name, truth in SERIES.items():
+            fits = pd.DataFrame(_one_series(model, family, truth, seed) for seed in range(SEEDS))
+            statuses = ", ".join(
+                f"{n} {status}" for status, n in fits.status.value_counts().items()
+            )
+            errors = fits.error.max(), fits["of the SE"].max(), fits.covered.mean()
+            times = fits.seconds.median(), fits.seconds.max()
+            rows.append([f"{family}, {name}", statuses, *errors, *times])
+    headings = ["", "", "worst error, SEs", "worst SE", "within 1.96 MCSE", "median, s", "most, s"]
+    show("Against a forward filter", headings, rows, left=2)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for name in sys.argv[1:] or ("normal", "nlme", "mgcv", "drawn"):
+    for name in sys.argv[1:] or ("normal", "nlme", "mgcv", "drawn", "series"):
         globals()[name]()

@@ -13,7 +13,7 @@ import mcem_jax as mc
 from benchmarks.analysis.structures import in_r
 from benchmarks.measure import Measured, apart, medians, peer, show, timed
 from benchmarks.speed.groupings import with_all_imported
-from tests.glmm.correlated import dense, long_run
+from tests.glmm.correlated import dense, filtering, long_run
 
 SUBJECTS, VISITS, PLACES, ANIMALS, TRAITS = 1000, 8, 300, 3000, 1000
 QUICK, MORE_TURNS = 1.0, 6  # a peer that takes under a second has more turns, and the median counts
@@ -40,6 +40,10 @@ def field() -> pd.DataFrame:
     return long_run.on_a_field("poisson", PLACES).data
 
 
+def visits() -> pd.DataFrame:
+    return filtering.simulated(0, "poisson", 0.6, 0.7, 0.5, groups=SUBJECTS // 10, times=VISITS)
+
+
 def unstructured(data: pd.DataFrame) -> float:
     model = mc.glmm("y ~ arm * factor(visit)", residual="us(visit|id)")
     fit = mc.fit(model, data, reml=True)
@@ -63,8 +67,14 @@ def counts(data: pd.DataFrame) -> float:
     return float(fit.params["sd(exp|1)"])
 
 
+def counts_in_series(data: pd.DataFrame) -> float:
+    fit = mc.fit(mc.glmm("y ~ x + (1|g) + ar1(t|g)", "poisson"), data, progress=False)
+    assert fit.converged
+    return float(fit.params["sd(1|g)"])
+
+
 MIXED = "lme(follicles ~ s + k, d, ~1|Mare, "
-# The data, our fit, R's package and its call. Both give a log-likelihood, or else the field's SD.
+# The data, our fit, R's package and its call. Both give a log-likelihood, or else an SD.
 CASES: dict[str, tuple[Callable[[], pd.DataFrame], Callable[[pd.DataFrame], float], str, str]] = {
     "unstructured": (
         trial,
@@ -85,6 +95,12 @@ CASES: dict[str, tuple[Callable[[], pd.DataFrame], Callable[[pd.DataFrame], floa
         "glmmTMB",
         "{d$at <- numFactor(d$east, d$north); d$g <- factor(1); "
         "sqrt(VarCorr(glmmTMB(y ~ x + exp(at + 0|g), d, poisson))$cond$g[1])}",
+    ),
+    "counts in series": (
+        visits,
+        counts_in_series,
+        "glmmTMB",
+        "sqrt(VarCorr(glmmTMB(y ~ x + (1|g) + ar1(factor(t) + 0|g), d, poisson))$cond$g[1])",
     ),
 }
 

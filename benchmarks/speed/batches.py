@@ -29,7 +29,7 @@ AGAINST = {
     "three_sizes": 0,
 }
 SHARED = "simulated 16384", "listed 16384", "formula binomial 6000"
-LONGER = "simulated 131072", "formula binomial 48000"
+LONGER = "simulated 131072", "listed 131072", "formula binomial 48000"
 _TURNS, _FIRST_CALLS, _LARGE_JOBS = 7, 3, 5
 
 
