@@ -24,6 +24,9 @@ _ROUGH = 0.1
 _DEAR = 2**18  # rows times draws, from which a few larger samples cost as much as compiling chains
 # Errors this large, in standard errors, after so many draws, come from a few wild derivatives.
 _ERRATIC, _AMPLE = 0.08, 1000
+# Once so many draws are pooled, it is clear what more would give. If all that are allowed would
+# leave the SEs with so large an error, which no `precision` accepts, they are not worth making.
+_TELLING, _HOPELESS = 2**18, 0.05
 # How many iterations establish each failure.
 _RUNAWAY, _SINGULAR, _DEGENERATE, _REFUSED, _NON_FINITE = 5, 2, 3, 25, 30
 _SHARP_RUN, _ROUGH_RUN, _STALLED_RUN, _ERRATIC_RUN = 8, 3, 8, 3
@@ -90,6 +93,12 @@ def shortfall(iteration: Iteration, precision: Numbers) -> Array:
     allowed = xp.maximum(precision, 0.01) ** 2 * max(4, round_up(sample.problem.units, 0) / 256)
     allowed *= crowding(len(iteration.old))
     return xp.maximum(ratio**2, report.figures.loglik_variance / allowed)
+
+
+def is_hopeless(report: Report, max_draws: int) -> Array:
+    """Return whether the likelihood is too flat for so many draws to find its curvature."""
+    at_best = report.se_noise * (report.draws / max_draws) ** 0.5
+    return report.settled & (report.draws >= _TELLING) & (at_best > _HOPELESS)
 
 
 def _is_stalled(report: Report) -> Array:

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy.special import expit
 
 import mcem_jax as mc
+from mcem_jax.newton import verdicts
 from tests import oracles, zoo
 
 
@@ -178,3 +179,16 @@ def test_a_maximum_just_inside_a_correlation_of_one_is_not_pinned_there(seed):
     assert fit.loglik == pytest.approx(height, abs=0.02)
     for name, value in {"x": best[1], "sd(x|g)": np.hypot(*best[3:])}.items():
         assert abs(fit.params[name] - value) < 0.05 * fit.se[name]
+
+
+def test_a_run_ends_early_if_all_its_draws_could_not_give_its_standard_errors(monkeypatch):
+    """The limit is lowered, since a likelihood that is flat enough for the real one is dear."""
+    model, options = mc.glmm("y ~ x + (1|g)", "binomial"), {"precision": 1e-9, "max_draws": 4096}
+    with pytest.warns(mc.ConvergenceWarning, match="max_draws"):
+        whole = mc.fit(model, pairs(), **options)
+        monkeypatch.setattr(verdicts, "_HOPELESS", 1e-12)
+        too_soon_to_tell = mc.fit(model, pairs(), **options)
+        monkeypatch.setattr(verdicts, "_TELLING", 1)
+        early = mc.fit(model, pairs(), **options)
+    assert early.status == whole.status == "max_draws"
+    assert early.iterations < whole.iterations == too_soon_to_tell.iterations
