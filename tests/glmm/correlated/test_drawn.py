@@ -12,6 +12,13 @@ def vectors(fit):
     return (np.array([*values.values()]) for values in (fit.params, fit.se, fit.mcse))
 
 
+def assert_is_the_plain_fit(fit, plain):
+    assert fit.diagnostics.sampler == "Dense" and abs(fit.loglik - plain.loglik) < 0.06
+    for name, se in plain.se.items():
+        assert abs(fit.params[name] - plain.params[name]) < 0.05 * se
+        assert fit.se[name] == pytest.approx(se, 0.05)
+
+
 @pytest.mark.parametrize(
     "study", [long_run.on_a_pedigree("binomial", 40, 4), long_run.on_a_field("poisson", 40)]
 )
@@ -60,10 +67,7 @@ def test_a_known_identity_beside_another_grouping_is_the_plain_model(family, opt
     plain = mc.fit(mc.glmm(formula, family, **options), data)
     known = {"a": pd.DataFrame(np.eye(20))}
     fit = mc.fit(mc.glmm(formula, family, known=known, **options), data)
-    assert fit.diagnostics.sampler == "Dense" and abs(fit.loglik - plain.loglik) < 0.06
-    for name, se in plain.se.items():
-        assert abs(fit.params[name] - plain.params[name]) < 0.05 * se
-        assert fit.se[name] == pytest.approx(se, 0.05)
+    assert_is_the_plain_fit(fit, plain)
 
 
 def test_huge_counts_fix_a_field_as_their_logs_would():

@@ -6,7 +6,7 @@ import pytest
 
 import mcem_jax as mc
 from tests.glmm.correlated import filtering
-from tests.glmm.correlated.test_drawn import vectors
+from tests.glmm.correlated.test_drawn import assert_is_the_plain_fit, vectors
 
 BOTH = mc.glmm("y ~ x + (1|g) + ar1(t|g)", "poisson")
 
@@ -53,10 +53,7 @@ def test_a_known_identity_within_unequal_clusters_is_the_nested_model(family, op
     plain = mc.fit(mc.glmm(formula, family, **options), data)
     known = {"a": pd.DataFrame(np.eye(90))}
     fit = mc.fit(mc.glmm(formula, family, known=known, **options), data)
-    assert fit.diagnostics.sampler == "Dense" and abs(fit.loglik - plain.loglik) < 0.08
-    for name, se in plain.se.items():
-        assert abs(fit.params[name] - plain.params[name]) < 0.05 * se
-        assert fit.se[name] == pytest.approx(se, 0.05)
+    assert_is_the_plain_fit(fit, plain)
     for name, theirs in plain.effects.items():
         assert (abs(fit.effects[name].mean - theirs.mean) < 0.15 * theirs.sd).all()
         np.testing.assert_allclose(fit.effects[name].sd, theirs.sd, 0.15)
