@@ -1,11 +1,10 @@
 """The E-step itself."""
 
-from functools import reduce
 from typing import Self
 
 import numpy as np
 
-from mcem_jax.arrays import Array, add, stack, take, to_last
+from mcem_jax.arrays import Array, stack, take, to_last
 from mcem_jax.caution import Caution
 from mcem_jax.compiling import hardware
 from mcem_jax.estep.base import ByImportance, Measured, Sampling, Setting
@@ -116,6 +115,4 @@ class DenseEStep(ByImportance[Array]):
             else:
                 sample = draws.independent(part, count, random)
             found.append(sums.of_a_sample(part, expanded, near, sample, self.setting.deadline))
-        of_parts, shares = zip(*found, strict=True)
-        moments = reduce(add, of_parts).moments(np.min(shares))
-        return Moments._make(map(np.asarray, moments)), means[:-1]
+        return sums.moments(found), means[:-1]

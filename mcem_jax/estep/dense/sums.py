@@ -1,10 +1,12 @@
 """Louis's sums over a part's sample. Their errors come from the spread between its streams."""
 
 from collections.abc import Iterable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
+from mcem_jax.arrays import TINY, add
 from mcem_jax.compiling import programs
 from mcem_jax.estep.dense.approximation import Normal
 from mcem_jax.estep.dense.derivatives import Derivatives
@@ -12,7 +14,8 @@ from mcem_jax.estep.dense.draws import Draws, Points
 from mcem_jax.estep.dense.parts import Part
 from mcem_jax.estep.dense.predictors import Expanded
 from mcem_jax.estep.lattice import STREAMS, Sums
-from mcem_jax.kernels.louis import BATCHES
+from mcem_jax.kernels.linalg import Spectrum
+from mcem_jax.kernels.louis import BATCHES, Moments
 
 
 class _Weighted(NamedTuple):
@@ -59,10 +62,41 @@ def _outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left[..., None] * right[..., None, :]
 
 
+class OfAPart(NamedTuple):
+    """What a part's sample gives.
+
+    Attributes:
+        share: the least share of any cluster's draws that count.
+        deviations: (batches, clusters, θ, θ), of each batch's information from its cluster's.
+    """
+
+    sums: Sums
+    share: float
+    deviations: np.ndarray
+
+
+def moments(parts: list[OfAPart]) -> Moments:
+    """Return the moments of a replicate that has these parts."""
+    sums, shares, deviations = zip(*parts, strict=True)
+    found = Moments._make(map(np.asarray, reduce(add, sums).moments(np.min(shares))))
+    return found._replace(batches=_with_their_true_spread(found, np.hstack(deviations)))
+
+
+def _with_their_true_spread(found: Moments, deviations: np.ndarray) -> np.ndarray:
+    """Return the batches, made to spread along each eigenvector as the clusters' own `deviations`
+    say that they should. Four batches alone may agree by chance, and end a run too soon."""
+    information = np.nan_to_num(found.information)
+    basis = np.asarray(Spectrum.of(information, abs(information.diagonal())).basis)
+    by_cluster = np.einsum("pj,bcpq,qj->bcj", basis, deviations, basis)
+    together = by_cluster.sum(1)
+    ratios = (by_cluster**2).sum((0, 1)) / np.maximum((together**2).sum(0), TINY)
+    changes, dual = together * (np.sqrt(ratios) - 1), np.linalg.inv(basis)
+    return np.asarray(found.batches) + np.einsum("jp,bj,jq->bpq", dual, changes, dual)
+
+
 def of_a_sample(
     part: Part, expanded: Expanded, near: Normal, sample: Iterable[Points], deadline: float
-) -> tuple[Sums, float]:
-    """Return the sums over the clusters, and the least share of any one's draws that count."""
+) -> OfAPart:
     derivatives, count = Derivatives(part, expanded, near), 0
     pieces, ratios, streams, batches = [], [], [], []
     for points in sample:
@@ -83,7 +117,8 @@ def of_a_sample(
     share = 1 / (count * np.sum([own.square for own in pieces], 0).max())
     of_a_normal = _by_stream(np.hstack(ratios), np.hstack(streams))
     loglik, variance = _loglik(log_total, shares, of_a_normal)
-    return _from_streams(shares, scores, outers, hessians, loglik, variance), share
+    sums, deviations = _from_streams(shares, scores, outers, hessians, loglik, variance)
+    return OfAPart(sums, share, deviations)
 
 
 def _loglik(
@@ -109,9 +144,9 @@ def _from_streams(
     hessians: np.ndarray,
     loglik: np.ndarray,
     loglik_variance: np.ndarray,
-) -> Sums:
-    """Return the sums from each stream's weight and weighted score, and each batch's matrices.
-    Every cluster's weights add up to 1."""
+) -> tuple[Sums, np.ndarray]:
+    """Return the sums and the deviations of `OfAPart`, from each stream's weight and weighted score
+    and from each batch's matrices. Every cluster's weights add up to 1."""
     (clusters, size, streams), mean = scores.shape, scores.sum(2)
     unbiased = streams / (streams - 1)
     residuals = scores - mean[..., None] * shares[:, None]
@@ -126,7 +161,7 @@ def _from_streams(
     noise = unbiased * residuals @ residuals.mT
     bias = BATCHES / (BATCHES - 1) * (of_batches * deviations).sum(0) + noise
     batches = -(by_batch.sum(0) + bias + BATCHES * deviations)
-    return Sums(
+    sums = Sums(
         score=mean.sum(0),
         score_bias=unbiased * np.einsum("ck,cpk->p", shares, residuals),
         noise=noise.sum(0),
@@ -138,3 +173,4 @@ def _from_streams(
         loglik_variance=loglik_variance,
         carried=np.zeros(size),
     )
+    return sums, -BATCHES * deviations

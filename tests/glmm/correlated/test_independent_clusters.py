@@ -28,6 +28,14 @@ def test_many_short_series_with_gaps_have_the_filters_fit(family, response):
     np.testing.assert_allclose(np.ravel(fit.effects["g"].sd), sds, 0.08)
 
 
+def test_batches_that_agree_by_chance_do_not_end_a_run():
+    """With the spread of four batches alone, this fit's SE of sd(1|g) would be 14% too small."""
+    data = filtering.simulated(10, "binomial", 0.0, 0.7, 0.7)
+    fit = mc.fit(mc.glmm("cbind(y, 4 - y) ~ x + (1|g) + ar1(t|g)", "binomial"), data)
+    ours, se, _ = vectors(fit)
+    np.testing.assert_allclose(se, filtering.newton_step(data, "binomial", ours)[1], 0.05)
+
+
 def test_runs_on_lattices_spread_by_their_mcse():
     data = filtering.simulated(3, "poisson", 0.6, 0.7, 0.4)
     fits = mc.fit_many(BOTH, data, replicates=30)
