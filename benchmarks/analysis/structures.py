@@ -19,7 +19,7 @@ from tests.glmm.correlated import dense, filtering, long_run
 DESIGNS, CURVES, DRAWS = 280, 40, 100_000
 # For each study of short series: the SDs of the groups and of the series, and its correlation.
 SERIES = {"both": (0.6, 0.7, 0.5), "only a series": (0.0, 0.7, 0.7), "no series": (0.8, 0.0, 0.0)}
-SEEDS, SMOOTHEST = 30, 0.97  # above that correlation, the filter's grid is too coarse
+SEEDS, SMOOTHEST = 20, 0.97  # above that correlation, the filter's grid is too coarse
 
 
 def in_r(script: str, data: pd.DataFrame, package: str) -> np.ndarray:
