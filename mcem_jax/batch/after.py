@@ -1,16 +1,18 @@
 """What a finished batch needs of its model and its data, found when it is first asked for."""
 
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
+import jax
 import numpy as np
 
 from mcem_jax.arrays import Columns, ceil_div
 from mcem_jax.batch import work
 from mcem_jax.batch.responses import Responses
 from mcem_jax.batch.sources import Source
-from mcem_jax.compiling import programs
+from mcem_jax.compiling import hardware, programs
+from mcem_jax.compiling.cache import chosen_device
 from mcem_jax.engine import reporting
 from mcem_jax.engine.after import sensitivity
 from mcem_jax.engine.after.deferred import Deferred
@@ -24,6 +26,11 @@ from mcem_jax.results.fit import Fit
 from mcem_jax.results.record import Header, Record
 
 _BLOCK_VALUES = 2**20  # of the responses that one thread has at hand
+_BLOCK_ON_A_DEVICE = 2**22  # the same for an accelerator, which so many fill
+_BLOCKS_ON_A_DEVICE = 4  # at once, so that it is busy while threads finish with the others' sums
+# With fewer rows over all the replicates, a core finds the corrections of their tests in less time
+# than it takes to compile those for an accelerator.
+_LEAST_FOR_A_DEVICE = 2**25
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,24 +68,44 @@ class After:
         with programs.settings():
             return Example(self.source.first, self.source.example(self.request))
 
-    def blocks(self, count: int) -> list[np.ndarray]:
+    def blocks(self, count: int, values: int = _BLOCK_VALUES) -> list[np.ndarray]:
         """Return the places of so many replicates, in parts whose data can be at hand at once."""
-        blocks = ceil_div(count * self.example.bound.problem.work, _BLOCK_VALUES)
+        blocks = ceil_div(count * self.example.bound.problem.work, values)
         return np.array_split(np.arange(count), min(blocks, count))
+
+    def _is_for_a_device(self, count: int) -> bool:
+        """Return whether an accelerator is to find the corrections of so many replicates."""
+        is_large = count * self.example.bound.problem.work >= _LEAST_FOR_A_DEVICE
+        is_accelerated = is_large and work.is_accelerated(self.request, self.source, count)
+        return is_accelerated and hardware.has_its_own_memory()
+
+    def _corrections(
+        self, record: Record, wanted: str, on_a_device: bool
+    ) -> list[tuple[np.ndarray, Columns]]:
+        """Return some places in the record at a time, with their fields. If the device's memory
+        runs out, the host finds them."""
+        model, source, replicates = self.request.model, self.source, record["replicate"]
+        options = replace(self.request, on_a_device=on_a_device).options()
+        arguments = self.example, self.header, record, wanted, options
+        if not on_a_device:
+            return list(model.corrections(source.datasets(replicates), *arguments))
+        with work.unless_full():
+            return list(model.corrections(source.for_a_device(replicates), *arguments))
+        return self._corrections(record, wanted, False)
 
     def restricted(self, record: Record, wanted: str) -> Columns:
         """Each of the record's replicates has a maximum."""
-        model, example, each = self.request.model, self.example, self.blocks(record.count)
+        device, on_a_device = chosen_device(), self._is_for_a_device(record.count)
+        each = self.blocks(record.count, _BLOCK_ON_A_DEVICE if on_a_device else _BLOCK_VALUES)
+        threads = min(self.threads, _BLOCKS_ON_A_DEVICE) if on_a_device else self.threads
 
         def find(places: np.ndarray) -> list[tuple[np.ndarray, Columns]]:
-            own = record.take(places)
-            with programs.settings():
-                datasets = self.source.datasets(own["replicate"])
-                parts = model.corrections(datasets, example, self.header, own, wanted)
-                return [(places[among], fields) for among, fields in parts]
+            with jax.default_device(device), programs.settings():
+                parts = self._corrections(record.take(places), wanted, on_a_device)
+            return [(places[among], fields) for among, fields in parts]
 
         with (
-            ThreadPoolExecutor(self.threads) as pool,
+            ThreadPoolExecutor(threads) as pool,
             Progress(record.count, " tests", True) as bar,
         ):
             parts = []

@@ -71,7 +71,7 @@ class Simulated(Source):
         arrays = [np.concatenate(by_chunk)[: len(keys)] for by_chunk in zip(*pieces, strict=True)]
         return program.variants(arrays, len(keys))
 
-    def _for_a_device(self, indices: np.ndarray) -> Variants:
+    def for_a_device(self, indices: np.ndarray) -> Variants:
         program, keys = self._program, for_replicates(self.seed, indices, Purpose.SIMULATION)
         with jax.enable_x64(self.wide):
             arrays = programs.launch(_over_all_keys, program.traced, keys, effort=_EFFORT)

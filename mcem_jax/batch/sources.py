@@ -39,7 +39,7 @@ class Source:
     def datasets(self, indices: np.ndarray) -> Sequence[Any]:
         raise NotImplementedError
 
-    def _for_a_device(self, indices: np.ndarray) -> Sequence[object]:
+    def for_a_device(self, indices: np.ndarray) -> Sequence[object]:
         """Return the `datasets`, which may be left on a device if they were made there."""
         return self.datasets(indices)
 
@@ -64,7 +64,7 @@ class Source:
     ) -> Binding:
         options = replace(request.options(self.padding), only_checks=only_checks)
         example = Example(self.first, self.example(request))
-        datasets = self._for_a_device(indices) if request.on_a_device else self.datasets(indices)
+        datasets = self.for_a_device(indices) if request.on_a_device else self.datasets(indices)
         found = request.model.bind(datasets, options, example, known)
         stacks = [replace(stack, places=indices[stack.places]) for stack in found.stacks]
         return Binding(stacks, {int(indices[at]): error for at, error in found.refusals.items()})

@@ -124,15 +124,18 @@ def _bound(request: Request, source: Source, indices: np.ndarray, size: int) -> 
     """Bind the replicates on the device that will fit them, if it has room for them all."""
     problem = source.example(request).problem
     is_traced = size > 1 and _is_traced(request, problem, len(indices))
-    has_its_own_memory = not hardware.reads_numpy(hardware.devices()[0])
-    if is_traced and has_its_own_memory and len(indices) <= _held(request, problem, size):
-        with _unless_full():
+    if (
+        is_traced
+        and hardware.has_its_own_memory()
+        and len(indices) <= _held(request, problem, size)
+    ):
+        with unless_full():
             return source.bind(replace(request, on_a_device=True), indices)
     return source.bind(request, indices)
 
 
 @contextmanager
-def _unless_full() -> Iterator[None]:
+def unless_full() -> Iterator[None]:
     """Leave the block without an error if memory runs out."""
     try:
         yield
@@ -172,7 +175,7 @@ class _Fitter:
 
     def _fit_if_room(self, stack: Stack, capacity: Capacity) -> Done | None:
         is_the_least = capacity.halved() == capacity
-        with nullcontext() if is_the_least else _unless_full():
+        with nullcontext() if is_the_least else unless_full():
             return self._fit(stack, capacity)
         return None
 

@@ -77,6 +77,11 @@ def reads_numpy(device: jax.Device) -> bool:
     return device.platform == "cpu"
 
 
+def has_its_own_memory() -> bool:
+    """Return whether the arrays of a batch's programs are apart from the host's."""
+    return not reads_numpy(devices()[0])
+
+
 def read_in_place(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     """Return an empty array that a CPU's programs read without a copy. Its pages cost nothing until
     they are written."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mcem_jax.arrays import Array, Columns, PyTree
+from mcem_jax.arrays import Array, Columns, PyTree, repeated
 from mcem_jax.glmm import families
 from mcem_jax.glmm.analysis.marginal.asking import Asked
 from mcem_jax.glmm.analysis.mixed_fit import MixedFit
@@ -25,7 +25,8 @@ from mcem_jax.glmm.likelihood.model import FormulaModel
 from mcem_jax.glmm.rows import planning, simulation
 from mcem_jax.glmm.working import batches
 from mcem_jax.model.binding.bound import Bound
-from mcem_jax.model.binding.variants import Example, differing_columns
+from mcem_jax.model.binding.options import Options, Traces, once
+from mcem_jax.model.binding.variants import Example, differing_columns, on_the_device
 from mcem_jax.model.data import columns
 from mcem_jax.model.kinds.base import Simulator
 from mcem_jax.model.kinds.planned import Plan
@@ -59,18 +60,23 @@ class MixedModel(FormulaModel):
         header: Header,
         record: Record,
         wanted: str,
+        options: Options,
     ) -> Iterator[tuple[np.ndarray, Columns]]:
         assert isinstance(example.bound, binding.BoundFormula)
-        design, ys = example.bound.design, None
+        design, varied = example.bound.design, None
         differing = differing_columns(datasets, example.data) if batches.can_share(design) else None
+        if differing and options.on_a_device:
+            differing = on_the_device(differing)
         if differing:
             varied = Varied.of(design, differing)
-            ys = np.asarray(varied.y) if varied and varied.x is None else None
         elif differing is not None:
-            ys = np.tile(design.response.y, (len(datasets), 1))
-        return batches.in_parts(
-            design, ys, lambda at: self._design_of(datasets[at]), header, record, wanted
-        )
+            varied = Varied(repeated(design.response.y, len(datasets)), None)
+
+        def design_of(place: int) -> Design:
+            return self._design_of(datasets[place])
+
+        traces: Traces = once(options.traces, "corrections", dict)
+        return batches.in_parts(design, varied, design_of, header, record, wanted, traces)
 
     def check_simulator(self) -> None:
         """Every formula model can simulate."""

@@ -74,7 +74,7 @@ class FormulaFit(Fit):
         if not (self._is_usable and self._design.family.has_a_density):
             return None
         self._standard_cov  # noqa: B018
-        return Corrections(self._design, None, self._header, self._record)
+        return Corrections.of_one(self._design, self._header, self._record)
 
     def _find_restricted(self, wanted: str) -> Columns:
         return {} if self._working is None else self._working.fields(wanted)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mcem_jax.arrays import Values
 from mcem_jax.glmm.design.groupings import Grouping, level_sums
 
 _VARIES = 1e-12  # the mean square of a standard column within levels, if it is more than rounding
@@ -9,15 +10,33 @@ _NEW = 1e-6  # the sine of an angle to the earlier directions, if it is more tha
 _APART = 0.05  # and one that is wide enough for a direction to be a coordinate as it is
 
 
+def _squares(z: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """Return z's sum of squares in each level, or infinity in one where z is 0 throughout."""
+    squares = level_sums(z * z, codes)
+    return np.where(squares > _VARIES * squares.max(), squares, np.inf)
+
+
+def within(x: Values, z: np.ndarray, codes: np.ndarray) -> Values:
+    """Return the mean products of what z leaves of the columns x in each level. Several sets of
+    columns may be on a first axis."""
+    slopes = level_sums(x.mT * z, codes) / _squares(z, codes)
+    left = x.mT - slopes.take(codes, -1) * z
+    return left @ left.mT / len(z)
+
+
 def directions(x: np.ndarray, z: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, int]:
     """Return the orthonormal combinations of standard columns x that are a multiple of z in each
     level; and the number of levels in which z is not 0 throughout."""
-    squares = level_sums(z * z, codes)
-    is_seen = squares > _VARIES * squares.max()
-    slopes = level_sums(x.T * z, codes) / np.where(is_seen, squares, np.inf)
-    within = x.T - slopes.take(codes, 1) * z
-    sizes, axes = np.linalg.eigh(within @ within.T / len(x))
-    return axes[:, sizes < _VARIES], int(is_seen.sum())
+    sizes, axes = np.linalg.eigh(within(x, z, codes))
+    return axes[:, sizes < _VARIES], int(np.isfinite(_squares(z, codes)).sum())
+
+
+def have_just(known: np.ndarray, products: np.ndarray) -> np.ndarray:
+    """Return which sets of columns have the `known` directions and no others, from their products
+    `within` levels."""
+    projection = known @ known.T
+    has_those = (products * projection).sum((1, 2)) < _VARIES
+    return has_those & (np.linalg.eigvalsh(products + projection)[:, 0] >= _VARIES)
 
 
 def set_apart(x: np.ndarray, groupings: list[Grouping]) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mcem_jax import labels
-from mcem_jax.arrays import Columns, Numbers, Values, namespace
+from mcem_jax.arrays import Columns, Numbers, Values, namespace, sums_by_place
 from mcem_jax.glmm.design.evaluation import Evaluator
 from mcem_jax.glmm.design.loadings import Loadings
 from mcem_jax.glmm.design.matrices import Matrix, orthonormalising
@@ -236,11 +236,8 @@ class Grouping:
 
 def level_sums(values: Values, codes: np.ndarray) -> Values:
     """(..., levels), from (..., rows)."""
-    if not isinstance(values, np.ndarray):  # a scatter would be slow on a GPU, or not repeatable
-        xp, ends = namespace(values), np.cumsum(np.bincount(codes))
-        in_order = values[..., np.argsort(codes, kind="stable")]
-        totals = xp.cumulative_sum(in_order, axis=-1, dtype=float, include_initial=True)
-        return xp.diff(totals[..., np.append(0, ends)])
+    if not isinstance(values, np.ndarray):
+        return sums_by_place(values, codes, codes.max() + 1, -1)
     steps = np.diff(codes, prepend=-1)
     if steps.min() >= 0 and steps.max() == 1:  # the rows are in order, and no level is empty
         return np.add.reduceat(values, np.flatnonzero(steps), axis=-1, dtype=float)

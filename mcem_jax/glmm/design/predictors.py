@@ -78,6 +78,10 @@ class Part:
         part._standardise(cast(np.ndarray, x), cast(np.ndarray, orthonormalising(x)))
         return part
 
+    def own_columns(self, matrices: Values) -> Values:
+        """Return x, from other values of the whole matrix."""
+        return matrices[..., self._first :]
+
     def least_squares(self, y: Values) -> Values:
         """The standard columns are orthogonal."""
         x = self.standard_x
@@ -85,7 +89,7 @@ class Part:
         return each_times(each_times(y, x) / squares, self.basis.mT)
 
     def x_on(self, frame: Frame) -> np.ndarray:
-        return self.matrix.on(frame)[:, self._first :]
+        return self.own_columns(self.matrix.on(frame))
 
     def offset_on(self, frame: Frame) -> np.ndarray:
         total = np.zeros(len(frame))

@@ -5,5 +5,5 @@ predictor. That makes any mixed model a weighted normal one, which is exact if t
 normal. Restricting the variances, and allowing for their error, change a test by terms of the
 order of one over the clusters, so this approximation serves for both, and it needs no draws.
 
-Everything here is NumPy, with replicates on the first axis.
+Replicates are on the first axis. Everything is NumPy, but for what `on_a_device.py` traces.
 """

@@ -2,23 +2,37 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
+from operator import itemgetter
+from typing import cast
 
+import jax
 import numpy as np
 
-from mcem_jax.arrays import Columns
+from mcem_jax.arrays import Columns, ceil_div, is_everything, is_on_a_device, namespace, take
+from mcem_jax.compiling.blockwise import blockwise
+from mcem_jax.glmm.design import between
 from mcem_jax.glmm.design.design import Design
+from mcem_jax.glmm.design.varying import Varied
 from mcem_jax.glmm.formula.formula import MAIN
 from mcem_jax.glmm.likelihood.binding import is_normal
 from mcem_jax.glmm.working import bounds
 from mcem_jax.glmm.working.coordinates import Coordinates
 from mcem_jax.glmm.working.corrections import Corrections
+from mcem_jax.glmm.working.linearising import Linearised
+from mcem_jax.glmm.working.on_a_device import OnADevice
 from mcem_jax.glmm.working.strata import Strata
 from mcem_jax.kernels.normal import clustering
+from mcem_jax.model.binding.options import Traces, once
 from mcem_jax.results.record import Header, Record
 
 _AT_ONCE = 2**17  # values in each array of some replicates, which then stay in the cache
 _MORE_IF_NORMAL = 8  # since those rows are read only once, and the rest is small matrices
 _MOST_ENTRIES = 2**22  # in their matrices of crossed groupings
+_ON_A_DEVICE = 2**24  # values in the largest of those arrays, which fill an accelerator
+# Another data set's columns are standardised as the design's are, if the eigenvalues of their mean
+# products then stay within this factor of 1. That costs its tests at most six digits.
+_FURTHEST_FROM_STANDARD = 1e3
 _MOST_SPREAD = 1e9  # of a covariance's eigenvalues, up to which it keeps six digits in all
 
 
@@ -45,51 +59,130 @@ def _from_the_fits(design: Design, header: Header, record: Record) -> Columns | 
     if not spread < _MOST_SPREAD:
         return None
     inverse, x = np.linalg.inv(coordinates.basis), coordinates.columns[MAIN].x
-    between = bounds.of(to.T @ cov @ to, bounds.between_clusters(x, strata, ()))
+    parts = bounds.of(to.T @ cov @ to, bounds.between_clusters(x, strata, ()))
     return {
         "test_cov": cov,
         "test_basis": np.broadcast_to(coordinates.basis, cov.shape),
         "test_slopes": inverse @ record["cov_slopes"] @ inverse.T,
-        "test_bounds": to @ between @ to.T,
+        "test_bounds": to @ parts @ to.T,
     }
 
 
 def in_parts(
     design: Design,
-    ys: np.ndarray | None,
+    varied: Varied | None,
     design_of: Callable[[int], Design],
     header: Header,
     record: Record,
     wanted: str,
+    traces: Traces,
 ) -> Iterator[tuple[np.ndarray, Columns]]:
     """Yield some places in the record at a time, with their fields.
 
     Args:
-        ys: (replicates, rows), the responses on the `design`; NaN for one that has its own.
-        design_of: gives that, by the replicate's place.
+        varied: the data of the replicates on the `design`, if they differ in no more than that.
+        design_of: gives a replicate's own design, by its place.
         wanted: see `Corrections.fields`.
+        traces: keeps any programs for the batch's other replicates.
     """
-    is_shared = np.zeros(record.count, bool) if ys is None else np.isfinite(ys).all(1)
-    shared, length = np.flatnonzero(is_shared), _together(design)
-    is_usual = len(shared) and wanted == "test_cov"
-    if is_usual and (fields := _from_the_fits(design, header, record.take(shared))):
-        yield shared, fields
-        shared = shared[:0]
-    for first in range(0, len(shared), length):
-        places = shared[first : first + length]
-        assert ys is not None
-        yield places, Corrections(design, ys[places], header, record.take(places)).fields(wanted)
+    is_shared = np.zeros(record.count, bool)
+    if varied is not None:
+        example = Linearised(design, None, header.split(record["params"][:1]), header.fixed)
+        if is_on_a_device(varied.y) and not OnADevice.suits(example):
+            varied = jax.tree.map(np.asarray, varied)
+        is_shared = alike(example, varied, once(traces, "alike", dict))
+        shared = np.flatnonzero(is_shared)
+        yield from _of_those_alike(design, varied, shared, header, record, wanted, traces)
     for place in np.flatnonzero(~is_shared).tolist():
-        own = Corrections(design_of(place), None, header, record.take([place]))
+        own = Corrections.of_one(design_of(place), header, record.take([place]))
         yield np.array([place]), own.fields(wanted)
 
 
+def alike(example: Linearised, varied: Varied, traces: Traces) -> np.ndarray:
+    """Return which data sets can have the example's coordinates and its bounds on the df."""
+    is_alike = np.array(namespace(varied.y).isfinite(varied.y).all(1))
+    if varied.x is None or MAIN not in example.coordinates.columns:
+        return is_alike
+    if example.covariance is not None:  # a `StructuredModel` has one set of columns
+        return np.zeros_like(is_alike)
+    x, effects = example.coordinates.columns[MAIN].x, _effects(example.design)
+    found = blockwise(partial(_mean_products, example), cast(np.ndarray, varied.x), traces)
+    whole, *withins = (np.nan_to_num(np.asarray(own), posinf=0, neginf=0) for own in found)
+    sizes = np.linalg.eigvalsh(whole)
+    is_alike &= sizes[:, 0] > 1 / _FURTHEST_FROM_STANDARD
+    is_alike &= sizes[:, -1] < _FURTHEST_FROM_STANDARD
+    for (z, codes), products in zip(effects, withins, strict=True):
+        is_alike &= between.have_just(between.directions(x, z, codes)[0], products)
+    return is_alike
+
+
+def _effects(design: Design) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return each effect's column, with the codes of its grouping."""
+    return [(z, own.codes) for own in design.predictors.groupings for z in own.z.T]
+
+
+def _mean_products(example: Linearised, matrices: np.ndarray) -> list[np.ndarray]:
+    """Return those of each data set's standard columns; then those within each effect's levels."""
+    xs = example.design.predictors.main.own_columns(matrices)
+    x = example.coordinates.columns[MAIN].of_others(xs)
+    withins = (between.within(x, z, codes) for z, codes in _effects(example.design))
+    return [x.mT @ x / x.shape[1], *withins]
+
+
+def _of_those_alike(
+    design: Design,
+    varied: Varied,
+    shared: np.ndarray,
+    header: Header,
+    record: Record,
+    wanted: str,
+    traces: Traces,
+) -> Iterator[tuple[np.ndarray, Columns]]:
+    is_usual = len(shared) and wanted == "test_cov"
+    if is_usual and (fields := _from_the_fits(design, header, record.take(shared))):
+        yield shared, fields
+        return
+    if is_on_a_device(varied.y):
+        left = []
+        for places in _in_equal_parts(shared, _together_on_a_device(design)):
+            own = record.take(places)
+            is_whole = is_everything(places, len(varied.y))
+            part = varied if is_whole else jax.tree.map(itemgetter(places), varied)
+            linearised = OnADevice(design, part, header.split(own["params"]), header.fixed, traces)
+            if linearised.loses_a_residual:
+                left += places.tolist()
+            else:
+                yield places, Corrections(linearised, header, own).fields(wanted)
+        shared = np.array(left, int)
+    for places in _in_equal_parts(shared, _together(design)):
+        own = record.take(places)
+        on_the_host = Linearised(
+            design, take(varied, places), header.split(own["params"]), header.fixed
+        )
+        yield places, Corrections(on_the_host, header, own).fields(wanted)
+
+
+def _in_equal_parts(places: np.ndarray, longest: int) -> list[np.ndarray]:
+    return np.array_split(places, ceil_div(len(places), longest)) if len(places) else []
+
+
+def _together_on_a_device(design: Design) -> int:
+    values = design.predictors.main.x.size + len(design.frame)
+    return max(int(_ON_A_DEVICE / max(values, _entries(design))), 1)
+
+
+def _entries(design: Design) -> float:
+    """Return those in a replicate's matrices of its groupings, if it has several, and else 1."""
+    groupings = design.predictors.groupings
+    if len(groupings) <= 1:
+        return 1
+    sizes = [len(grouping.effects) for grouping in groupings]
+    return clustering.entries([grouping.codes for grouping in groupings], sizes)
+
+
 def _together(design: Design) -> int:
-    groupings, count = design.predictors.groupings, _AT_ONCE // len(design.frame)
+    count = _AT_ONCE // len(design.frame)
     if is_normal(design):
         count *= _MORE_IF_NORMAL
-    if len(groupings) > 1:
-        sizes = [len(grouping.effects) for grouping in groupings]
-        entries = clustering.entries([grouping.codes for grouping in groupings], sizes)
-        count = min(count, int(_MOST_ENTRIES / entries))
-    return max(min(count, _MOST_ENTRIES // max(len(design.predictors.names), 1) ** 2), 1)
+    entries = max(_entries(design), len(design.predictors.names) ** 2)
+    return max(min(count, int(_MOST_ENTRIES / entries)), 1)

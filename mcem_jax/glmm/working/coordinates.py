@@ -20,10 +20,17 @@ class Columns(NamedTuple):
     Attributes:
         x: (rows, columns), with a mean square of 1, and orthogonal or nearly so.
         to_parameters: (P, columns), what each one's coefficient adds to the parameters.
+        loadings: (the predictor's columns, columns), which give x with the `intercept` added.
     """
 
     x: np.ndarray
     to_parameters: np.ndarray
+    loadings: np.ndarray
+    intercept: np.ndarray
+
+    def of_others(self, xs: np.ndarray) -> np.ndarray:
+        """Return x for other data sets, from their values of the predictor's columns."""
+        return xs @ self.loadings + self.intercept
 
 
 class Coordinates:
@@ -49,10 +56,11 @@ class Coordinates:
             own = orthonormalising(x)
             if is_normal(design):
                 own = own @ between.set_apart(x @ own, design.predictors.groupings)
-            self.columns[component] = Columns(x @ own, to_parameters @ own)
-            self.basis[:, places] = self.columns[component].to_parameters[
-                :, len(own) - len(places) :
-            ]
+            added = len(own) - len(places)  # 1 for an ordinal response's intercept
+            loadings = np.eye(len(is_free))[:, is_free] @ own[added:]
+            columns = Columns(x @ own, to_parameters @ own, loadings, own[:added].sum(0))
+            self.columns[component] = columns
+            self.basis[:, places] = columns.to_parameters[:, added:]
 
     def embedding(self, component: str) -> np.ndarray:
         """Return (P, columns): from one predictor's standard coefficients to these coordinates."""

@@ -31,13 +31,15 @@ class Restricted(NamedTuple):
 class Corrections:
     """Those of some replicates on one design, each of which has a maximum."""
 
-    def __init__(
-        self, design: Design, ys: np.ndarray | None, header: Header, record: Record
-    ) -> None:
-        """The responses `ys` are (replicates, rows), or None for the design's own."""
-        self.header, self.record = header, record
-        self.linearised = Linearised(design, ys, header.split(record["params"]), header.fixed)
-        self.coordinates = self.linearised.coordinates
+    def __init__(self, linearised: Linearised, header: Header, record: Record) -> None:
+        self.linearised, self.header, self.record = linearised, header, record
+        self.coordinates = linearised.coordinates
+
+    @classmethod
+    def of_one(cls, design: Design, header: Header, record: Record) -> "Corrections":
+        """Return those of one replicate, which has the design's own data."""
+        linearised = Linearised(design, None, header.split(record["params"]), header.fixed)
+        return cls(linearised, header, record)
 
     @cached_property
     def restricted(self) -> dict[str, Restricted]:
@@ -98,7 +100,7 @@ class Corrections:
                 to = self.coordinates.embedding(component)
                 residual += _embedded(to, model.residual_part(point))
                 df = np.minimum(df, model.residual_df(point))
-        mean = self.linearised.etas[MAIN].mean(1, keepdims=True)
+        mean = self.linearised.mean_eta[:, None]
         return {"test_residual": residual, "residual_df": df[:, None], "mean_eta": mean}
 
     def _by_default(self) -> Columns:

@@ -1,6 +1,5 @@
 """Each row's log-likelihood, with two derivatives in one of its linear predictors."""
 
-from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mcem_jax.arrays import Array, Columns, Params, Row
+from mcem_jax.arrays import Array, Columns, Params, Row, namespace
 from mcem_jax.compiling import programs
 from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.families import Family, Ordinal
@@ -31,25 +30,30 @@ class Parabolas(NamedTuple):
 
 
 def as_weights(curvatures: np.ndarray) -> np.ndarray:
-    weights = np.fmax(curvatures, 0)
+    xp = namespace(curvatures)
+    weights = xp.fmax(curvatures, 0)
     least = _LEAST_WEIGHT * weights.mean(1, keepdims=True)
-    return np.maximum(weights, np.where(least > 0, least, _LEAST_WEIGHT), out=weights)
+    return xp.maximum(weights, xp.where(least > 0, least, _LEAST_WEIGHT))
 
 
 class RowLikelihoods:
-    """The rows of some replicates on one design, at the family's own estimated parameters."""
+    """The rows of some replicates on one design, at the family's own estimated parameters.
+    With a built-in family, the responses and the parameters may be traced."""
 
-    def __init__(self, design: Design, ys: np.ndarray | None, params: Columns) -> None:
+    def __init__(self, design: Design, ys: Array | None, params: Columns) -> None:
         """The responses `ys` are (replicates, rows), or None for the design's own."""
-        self.family = design.family
+        self.family, self.xp = design.family, namespace(ys)
         if ys is None:
             rows = response_rows(design)
         else:
-            rows = self.family.rows(replace(design.response, y=ys))
+            rows = self.family.rows(design.response.with_values(ys))
         self.counts = design.response.counts
-        self.rows: Row = {name: np.asarray(own, float) for name, own in rows.items()}
+        self.rows: Row = {name: self.xp.asarray(own, float) for name, own in rows.items()}
         self.rows.pop("count", None)
-        self.own = {e.name: np.stack([params[name] for name in e.names], -1) for e in design.own}
+        self.own = {
+            entry.name: self.xp.stack([params[name] for name in entry.names], -1)
+            for entry in design.own
+        }
         widths = tuple((component, 0) for component in design.predictors.parts)
         self.density = PartsDensity(self.family, (), widths=widths)
 
@@ -62,7 +66,7 @@ class RowLikelihoods:
             else:
                 found = self._by_autodiff(etas, component)
         counted = found if self.counts is None else (self.counts * own for own in found)
-        return Parabolas._make(np.broadcast_to(own, shape) for own in counted)
+        return Parabolas._make(self.xp.broadcast_to(own, shape) for own in counted)
 
     def values(self, etas: Columns) -> np.ndarray:
         """Return each row's whole log-likelihood, as if it were counted once."""
@@ -75,19 +79,19 @@ class RowLikelihoods:
 
     def _arguments(self, etas: Columns, component: str) -> tuple[Row, list[Expansion]]:
         """Return what `LinearDensity.expand` takes beside the main predictor."""
-        further = [name for name in etas if name != MAIN]
+        xp, further = self.xp, [name for name in etas if name != MAIN]
         row = self.rows | {f"{name}offset": np.zeros(1) for name in further}
         own = [
             Expansion.variable(etas[name], ETA + 1) if name == component else Expansion(etas[name])
             for name in further
         ]
         if not isinstance(self.family, Ordinal):
-            logs = (np.log(value).clip(-_FURTHEST, _FURTHEST) for value in self.own.values())
+            logs = (xp.log(value).clip(-_FURTHEST, _FURTHEST) for value in self.own.values())
             return row, [*own, *map(Expansion, logs)]
-        categories, thresholds = np.atleast_2d(row["y"]).astype(int), self.own["thresholds"]
+        categories, thresholds = xp.atleast_2d(row["y"]).astype(int), self.own["thresholds"]
         row["has upper"] = 1.0 * (categories < thresholds.shape[1])
-        padded = np.pad(thresholds, ((0, 0), (1, 1)))
-        return row, [Expansion(np.take_along_axis(padded, categories + up, 1)) for up in (0, 1)]
+        padded = xp.pad(thresholds, ((0, 0), (1, 1)))
+        return row, [Expansion(xp.take_along_axis(padded, categories + up, 1)) for up in (0, 1)]
 
     def _written_out(self, etas: Columns, component: str) -> Parabolas:
         row, own = self._arguments(etas, component)
@@ -95,7 +99,7 @@ class RowLikelihoods:
         if component != MAIN:
             found, number = found + self.density.expand_rest(row, own), ETA + 1
         slope, bend = found.gradient.get(number, 0.0), found.hessian.get((number, number), 0.0)
-        return Parabolas(np.asarray(found.value), np.asarray(slope), -np.asarray(bend))
+        return Parabolas._make(self.xp.asarray(own, float) for own in (found.value, slope, -bend))
 
     def _by_autodiff(self, etas: Columns, component: str) -> Parabolas:
         """A user's family has no derivatives written out, and comes one replicate at a time."""

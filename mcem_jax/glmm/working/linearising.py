@@ -3,13 +3,15 @@
 import math
 from collections.abc import Container
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 
-from mcem_jax.arrays import Columns
+from mcem_jax.arrays import Columns, namespace
 from mcem_jax.glmm import families
 from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.design.matrices import each_times
+from mcem_jax.glmm.design.varying import Varied
 from mcem_jax.glmm.families.continuous import Lognormal
 from mcem_jax.glmm.formula.formula import DISPERSION, MAIN
 from mcem_jax.glmm.likelihood.correlated import exact
@@ -17,8 +19,9 @@ from mcem_jax.glmm.likelihood.correlated.covariance import Covariance, Kind
 from mcem_jax.glmm.working import modes, structured
 from mcem_jax.glmm.working.coordinates import Coordinates
 from mcem_jax.glmm.working.curvature import Parabolas, RowLikelihoods, as_weights
-from mcem_jax.glmm.working.model import WorkingModel
+from mcem_jax.glmm.working.model import WorkingModel, blocks_of, design_of
 from mcem_jax.glmm.working.strata import Strata
+from mcem_jax.kernels.normal.likelihood import Likelihood
 
 _MOST_ENTRIES = 2**22  # in the matrices of crossed groupings, for a correction that is only rough
 _EXACT_ENTRIES = 2**62  # for a normal response there is only the limit of its fit
@@ -30,10 +33,11 @@ class Linearised:
     """Some replicates on one design, at their estimates."""
 
     def __init__(
-        self, design: Design, ys: np.ndarray | None, params: Columns, fixed: Container[str]
+        self, design: Design, varied: Varied | None, params: Columns, fixed: Container[str]
     ) -> None:
-        """The responses `ys` are (replicates, rows), or None for the design's own."""
-        self.design, self.ys, self.params, self.fixed = design, ys, params, fixed
+        """With no `varied` data, there is one replicate, which has the design's own."""
+        self.design, self.varied, self.params, self.fixed = design, varied, params, fixed
+        self.count = len(next(iter(params.values())))
         self.coordinates = Coordinates(design, list(params), fixed)
         family, response, parts = design.family, design.response, design.predictors.parts
         is_normal = family == families.Gaussian("identity") or isinstance(family, Lognormal)
@@ -44,7 +48,22 @@ class Linearised:
         self.is_exact = is_normal and self.strata[MAIN].noise is None
         if self.covariance is not None:
             self.is_exact = not self.covariance.kind.is_rough
-        self.etas = fixed_parts(design, params)
+
+    @property
+    def _xs(self) -> np.ndarray | None:
+        """The main predictor's columns in each replicate, if they vary."""
+        if self.varied is None or self.varied.x is None:
+            return None
+        return self.design.predictors.main.own_columns(cast(np.ndarray, self.varied.x))
+
+    @cached_property
+    def etas(self) -> Columns:
+        return fixed_parts(self.design, self.params, self._xs)
+
+    @property
+    def mean_eta(self) -> np.ndarray:
+        """(replicates,), of the main predictor without its effects."""
+        return self.etas[MAIN].mean(1)
 
     def _covariance(self, is_normal: bool) -> Covariance | None:
         """Return that of a main predictor that needs a `StructuredModel`, and is not too large."""
@@ -66,7 +85,7 @@ class Linearised:
     def _scale(self, params: Columns) -> np.ndarray:
         if self.is_exact and self.design.predictors.residual is None:
             return params["sigma"] ** 2
-        return np.ones(len(self.etas[MAIN]))
+        return np.ones(self.count)
 
     def _strata(self, component: str, params: Columns) -> Strata:
         return Strata.of(self.design.predictors, component, params, self.fixed, self._most_entries)
@@ -80,7 +99,7 @@ class Linearised:
 
     @cached_property
     def _rows(self) -> RowLikelihoods:
-        return RowLikelihoods(self.design, self.ys, self.params)
+        return RowLikelihoods(self.design, self.varied and self.varied.y, self.params)
 
     @cached_property
     def _modes(self) -> dict[str, modes.Mode]:
@@ -99,38 +118,65 @@ class Linearised:
     def _moved(self, etas: Columns, component: str, eta: np.ndarray) -> Parabolas:
         return self._rows.at(etas | {component: eta}, component)
 
-    def model(self, component: str) -> WorkingModel | structured.StructuredModel:
-        design, response = self.design, self.design.response
-        columns, (strata, noise) = self.coordinates.columns.get(component), self.strata[component]
-        x = np.zeros((len(design.frame), 0)) if columns is None else columns.x
-        is_structured = component == MAIN and self.covariance is not None
-        # A family's first parameter sets the spread of the response, much as a normal one's does.
-        has_a_scale = component == MAIN and bool(design.family.own)
-        has_a_scale &= DISPERSION not in design.predictors.parts
-        is_free = has_a_scale and next(iter(design.family.own)) not in self.fixed
-        if self.is_exact:
-            assert isinstance(design.family, families.Censorable)
-            y = design.family.transformed(response.y if self.ys is None else self.ys)
-            if is_structured:
-                variances = self.variances(self.params, is_free)
-                return structured.StructuredModel(variances, x, y - self.etas[MAIN], None)
-            weights = None if response.precisions is None else response.precisions[None]
-            scale = self.params["sigma"] ** 2
-            return WorkingModel(
-                x, y - self.etas[MAIN], weights, strata, scale, len(x), self.fixed, is_free
-            )
+    def columns(self, component: str) -> np.ndarray:
+        """Return a predictor's standard columns, with a first axis that is 1 unless they vary."""
+        columns, xs = self.coordinates.columns.get(component), self._xs
+        if columns is None:
+            return np.zeros((1, len(self.design.frame), 0))
+        return columns.x[None] if xs is None else columns.of_others(xs)
 
+    def working_rows(self, component: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the working response less its fixed part, and its weights."""
+        family, response = self.design.family, self.design.response
+        if self.is_exact:
+            assert isinstance(family, families.Censorable)
+            y = family.transformed(response.y if self.varied is None else np.asarray(self.varied.y))
+            weights = None if response.precisions is None else response.precisions[None]
+            return y - self.etas[MAIN], weights
         effects, rows = self._modes[component]
         weights = as_weights(rows.curvature)
-        y = effects + np.nan_to_num(rows.slope) / weights
-        if is_structured:
+        y = effects + namespace(weights).nan_to_num(rows.slope) / weights
+        noise = self.strata[component].noise
+        if noise is None or self._is_structured(component):
+            return y, weights
+        return y, 1 / (1 / weights + noise / self._counts)
+
+    @property
+    def _counts(self) -> np.ndarray:
+        """How many rows each stands for."""
+        counts = self.design.response.counts
+        return np.ones(len(self.design.frame)) if counts is None else counts
+
+    def _is_structured(self, component: str) -> bool:
+        return component == MAIN and self.covariance is not None
+
+    def _has_a_free_scale(self, component: str) -> bool:
+        """A family's first parameter sets the response's spread, much as a normal one's does."""
+        family = self.design.family
+        if component != MAIN or DISPERSION in self.design.predictors.parts or not family.own:
+            return False
+        return next(iter(family.own)) not in self.fixed
+
+    def _likelihood(self, component: str) -> tuple[Likelihood, np.ndarray | None]:
+        """Return that of a `WorkingModel`, and its weights."""
+        y, weights = self.working_rows(component)
+        strata = self.strata[component].each
+        rows = design_of(self.columns(component), y, weights, strata)
+        return Likelihood(rows, rows.products(), blocks_of(strata)), weights
+
+    def model(self, component: str) -> WorkingModel | structured.StructuredModel:
+        columns, (strata, noise) = self.coordinates.columns.get(component), self.strata[component]
+        x = np.zeros((len(self.design.frame), 0)) if columns is None else columns.x
+        is_free = self._has_a_free_scale(component)
+        if self._is_structured(component):
+            y, weights = self.working_rows(component)
+            # A normal response's weights are in its covariance already.
+            weights = None if self.is_exact else weights
             return structured.StructuredModel(self.variances(self.params, is_free), x, y, weights)
-        counts = 1 if response.counts is None else response.counts
-        if noise is not None:
-            weights = 1 / (1 / weights + noise / counts)
-        total = math.fsum(counts + np.zeros(len(x)))
+        likelihood, weights = self._likelihood(component)
+        scale, rows = self._scale(self.params), math.fsum(self._counts)
         is_free |= noise is not None
-        return WorkingModel(x, y, weights, strata, np.ones(len(y)), total, self.fixed, is_free)
+        return WorkingModel(likelihood, x, weights, strata, scale, rows, self.fixed, is_free)
 
     def weight_rates(self) -> np.ndarray:
         """Return the slope of the log of each row's weight in its log dispersion."""
@@ -140,11 +186,13 @@ class Linearised:
         return np.where(here > 0, moved - here, 0) / (_STEP * as_weights(here))
 
 
-def fixed_parts(design: Design, params: Columns) -> Columns:
-    """Return each linear predictor without its effects, (replicates, rows)."""
-    count, etas = len(next(iter(params.values()))), {}
+def fixed_parts(design: Design, params: Columns, xs: np.ndarray | None = None) -> Columns:
+    """Return each linear predictor without its effects, (replicates, rows). If there is only one,
+    each replicate may have its own columns in `xs`."""
+    first, etas = next(iter(params.values())), {}
+    xp = namespace(first)
     for component, part in design.predictors.parts.items():
-        beta = np.reshape([params[name] for name in part.names], (-1, count)).T
-        beta = np.nan_to_num(beta, posinf=_FAR, neginf=-_FAR)
-        etas[component] = each_times(beta, part.x.T) + part.offset
+        beta = xp.array([params[name] for name in part.names]).reshape(-1, len(first)).T
+        beta = xp.nan_to_num(beta, posinf=_FAR, neginf=-_FAR)
+        etas[component] = each_times(beta, (part.x if xs is None else xs).mT) + part.offset
     return etas

@@ -5,7 +5,7 @@ from itertools import islice
 
 import numpy as np
 
-from mcem_jax.arrays import Columns
+from mcem_jax.arrays import Columns, namespace
 from mcem_jax.glmm.working import bounds
 from mcem_jax.glmm.working.strata import Stratum
 from mcem_jax.kernels.normal.climbing import Climb
@@ -18,18 +18,36 @@ from mcem_jax.model.problems.normal import NormalColumns
 _ARRIVED = 1e-7  # a gain in deviance that would move no standard error by 0.02% of its own
 
 
+def design_of(
+    x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, strata: list[Stratum]
+) -> Design:
+    """Each array has replicates on a first axis, or one entry there for them all. A model with no
+    random term has one effect that is always 0."""
+    rows = y.shape[1]
+    zs = [stratum.z[None] for stratum in strata] or [np.zeros((1, rows, 1))]
+    codes = [stratum.codes for stratum in strata] or [np.zeros(rows, int)]
+    roots = None if weights is None else namespace(weights).sqrt(weights)[..., None]
+    return Design(NormalColumns(y[..., None], x, zs, roots), codes)
+
+
+def blocks_of(strata: list[Stratum]) -> list[list[int]]:
+    """Return the `blocks` of their `Likelihood`."""
+    return [stratum.sizes for stratum in strata] or [[]]
+
+
 class WorkingModel:
     """y = xβ + Σ z b + e, where e has the variance `scale` over the `weights`.
 
     Attributes:
+        x: that of the design, which the replicates share or are `alike` to.
         start: the likelihood at the variances that the fit has.
         is_free: which of those were estimated.
     """
 
     def __init__(
         self,
+        likelihood: Likelihood,
         x: np.ndarray,
-        y: np.ndarray,
         weights: np.ndarray | None,
         strata: list[Stratum],
         scale: np.ndarray,
@@ -37,18 +55,11 @@ class WorkingModel:
         fixed: Container[str],
         has_a_free_scale: bool,
     ) -> None:
-        self.x, self.weights, self.strata = x, weights, strata
-        # A model with no random term has one effect that is always 0.
-        zs = [stratum.z[None] for stratum in strata] or [np.zeros((1, len(x), 1))]
-        codes = [stratum.codes for stratum in strata] or [np.zeros(len(x), int)]
-        roots = None if weights is None else np.sqrt(weights)[..., None]
-        design = Design(NormalColumns(y[..., None], x[None], zs, roots), codes)
-        self.likelihood = Likelihood(design, [stratum.sizes for stratum in strata] or [[]])
+        self.likelihood, self.x, self.weights, self.strata = likelihood, x, weights, strata
         entries = [stratum.entries for stratum in strata]
         held = [is_held for stratum in strata for is_held in stratum.held(fixed)]
         self.is_free = ~np.array([*held, not has_a_free_scale])
-        products = self.likelihood.products
-        self._climb = Climb(self.likelihood, products, rows, True, self.is_free, _ARRIVED)
+        self._climb = Climb(likelihood, likelihood.products, rows, True, self.is_free, _ARRIVED)
         self.start = self._climb.at(np.column_stack([*entries, scale]))
 
     def after_one_step(self) -> Point:

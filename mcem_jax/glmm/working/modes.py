@@ -1,10 +1,15 @@
-"""The effects' posterior mode, by Newton's method in one grouping at a time."""
+"""The effects' posterior mode, by Newton's method in one grouping at a time.
+
+The arrays of replicates may be traced.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
+from mcem_jax.arrays import namespace
+from mcem_jax.compiling.vectorising import as_long_as
 from mcem_jax.glmm.design.groupings import level_sums
 from mcem_jax.glmm.working.curvature import Parabolas
 from mcem_jax.glmm.working.strata import Stratum
@@ -33,58 +38,87 @@ def find(
     return Mode(eta - fixed, rows)
 
 
+class _Search(NamedTuple):
+    """Where a grouping's effects have come to. All but the last three are of the levels."""
+
+    u: np.ndarray  # the last that were tried
+    best: np.ndarray
+    height: np.ndarray  # the log-density there
+    step: np.ndarray  # to try from there
+    decrement: np.ndarray
+    eta: np.ndarray
+    rows: Parabolas
+    steps: np.ndarray
+
+    @property
+    def is_moving(self) -> np.ndarray:
+        """A replicate that has arrived stays, so that it does not depend on the others."""
+        return self.decrement.max(1) > _NEAR
+
+
 class _Climb:
     """One grouping's standard normal effects, (replicates, levels, effects, 1)."""
 
     def __init__(self, stratum: Stratum) -> None:
         self.codes, self.z, self.root = stratum.codes, stratum.z.T, root_of(stratum.cov)[:, None]
         self.is_intercept = len(self.z) == 1 and bool(np.allclose(self.z, 1, 0, _ROUNDING))
-        self.u = np.zeros((len(stratum.cov), self.codes.max() + 1, len(self.z), 1))
+        self.xp = namespace(stratum.cov)
+        self.u = self.xp.zeros((len(stratum.cov), self.codes.max() + 1, len(self.z), 1))
 
     def run(
         self, rows_at: Callable[[np.ndarray], Parabolas], eta: np.ndarray, rows: Parabolas
     ) -> tuple[np.ndarray, Parabolas]:
         """Move to the mode given the other groupings. A level whose step fails takes half of it."""
-        start, first = eta, self.u
-        best, (height, step, decrement) = self.u, self._newton(rows)
-        for _ in range(_MOST_STEPS):
-            # A replicate that has arrived stays, so that it does not depend on the others.
-            is_moving = decrement.max(1) > _NEAR
-            if not is_moving.any():
-                break
-            self.u = np.where(is_moving[:, None, None, None], best + step, self.u)
-            eta = start + self._by_row(self.u - first)
-            rows = rows_at(eta)
-            here, onward, left = self._newton(rows)
-            has_risen = here >= height - _ROUNDING * abs(height)
-            height = np.where(has_risen, here, height)
-            decrement = np.where(has_risen, left, np.inf)
-            best = np.where(has_risen[..., None, None], self.u, best)
-            step = np.where(has_risen[..., None, None], onward, step / 2)
-        return eta, rows
+        xp = self.xp
+
+        def is_unfinished(search: _Search) -> np.ndarray:
+            return search.is_moving.any() & (search.steps < _MOST_STEPS)
+
+        def advanced(search: _Search) -> _Search:
+            u = xp.where(search.is_moving[:, None, None, None], search.best + search.step, search.u)
+            moved = eta + self._by_row(u - self.u)
+            there = rows_at(moved)
+            height, onward, decrement = self._newton(u, there)
+            has_risen = height >= search.height - _ROUNDING * abs(search.height)
+            return _Search(
+                u=u,
+                best=xp.where(has_risen[..., None, None], u, search.best),
+                height=xp.where(has_risen, height, search.height),
+                step=xp.where(has_risen[..., None, None], onward, search.step / 2),
+                decrement=xp.where(has_risen, decrement, np.inf),
+                eta=moved,
+                rows=there,
+                steps=search.steps + 1,
+            )
+
+        first = _Search(self.u, self.u, *self._newton(self.u, rows), eta, rows, xp.array(0))
+        last = as_long_as(is_unfinished, advanced, first)
+        self.u = last.u
+        return last.eta, last.rows
 
     def _by_row(self, u: np.ndarray) -> np.ndarray:
         effects = product(self.root, u)[..., 0]
         if self.is_intercept:
             return effects[..., 0].take(self.codes, 1)
-        return np.einsum("an,rna->rn", self.z, effects.take(self.codes, 1))
+        return self.xp.einsum("an,rna->rn", self.z, effects.take(self.codes, 1))
 
-    def _newton(self, rows: Parabolas) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _newton(self, u: np.ndarray, rows: Parabolas) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each level's log-density, its Newton step and its decrement."""
-        weights = np.maximum(rows.curvature, 0)
-        height = level_sums(rows.value, self.codes) - (self.u**2).sum((2, 3)) / 2
+        xp = self.xp
+        weights = xp.maximum(rows.curvature, 0)
+        height = level_sums(rows.value, self.codes) - (u**2).sum((2, 3)) / 2
         if self.is_intercept:
             pull, bend = (
                 level_sums(own, self.codes)[..., None, None] for own in (rows.slope, weights)
             )
         else:
-            pull = np.stack([level_sums(rows.slope * z, self.codes) for z in self.z], -1)[..., None]
+            pull = xp.stack([level_sums(rows.slope * z, self.codes) for z in self.z], -1)[..., None]
             pairs = [[level_sums(weights * (z * w), self.codes) for w in self.z] for z in self.z]
-            bend = np.moveaxis(np.array(pairs), (0, 1), (2, 3))
-        gradient = product(self.root.mT, pull) - self.u
+            bend = xp.moveaxis(xp.array(pairs), (0, 1), (2, 3))
+        gradient = product(self.root.mT, pull) - u
         precision = np.eye(len(self.z)) + product(product(self.root.mT, bend), self.root)
         with np.errstate(all="ignore"):
-            step = np.nan_to_num(product(definite_inverse(precision)[0], gradient))
+            step = xp.nan_to_num(product(definite_inverse(precision)[0], gradient))
         length = abs(step).max(2, keepdims=True)
-        shortened = step * _LONGEST_STEP / np.maximum(length, _LONGEST_STEP)
+        shortened = step * _LONGEST_STEP / xp.maximum(length, _LONGEST_STEP)
         return height, shortened, (step * gradient).sum((2, 3))

@@ -2,10 +2,12 @@
 
 M is ZᵀH⁻¹Z. A grouping's arrays are (replicates, clusters, levels, effects, columns). Its
 *directions*, (entries, effects, effects), are the derivatives of its ratio in each of its entries.
+Except in `ByWholeCluster`, the arrays of replicates may be traced.
 """
 
 import numpy as np
 
+from mcem_jax.arrays import namespace
 from mcem_jax.kernels.normal.clustering import Members
 from mcem_jax.kernels.normal.matrices import (
     definite_inverse,
@@ -48,7 +50,7 @@ class _Layout:
     def diagonals(self, matrix: np.ndarray) -> list[np.ndarray]:
         """Return each level's own block."""
         each = (self.between(matrix, at, at) for at in range(len(self.dims)))
-        return [np.einsum("rcllab->rclab", blocks) for blocks in each]
+        return [namespace(matrix).einsum("rcllab->rclab", blocks) for blocks in each]
 
 
 class ByLevel:
@@ -141,14 +143,15 @@ class ByCluster(ByLevel):
         return [first, *self._layout.split(others)]
 
     def traces(self, first: int, second: int) -> np.ndarray:
+        xp = namespace(self._own)
         directions = self.directions[first], self.directions[second]
         if second == 0:
-            spread = np.stack([product(self._spread, seen) for seen in self._seen])
+            spread = xp.stack([product(self._spread, seen) for seen in self._seen])
             of_levels = _traces(self._own, self._own - 2 * self._explained, *directions)
-            return of_levels + np.einsum("ircab,jrcba->rij", spread, spread)
+            return of_levels + xp.einsum("ircab,jrcba->rij", spread, spread)
         if first == 0:
-            blocks = np.stack([own[second - 1].sum((1, 2)) for own in self._carried])
-            return np.einsum("irab,jab->rij", blocks, directions[1])
+            blocks = xp.stack([own[second - 1].sum((1, 2)) for own in self._carried])
+            return xp.einsum("irab,jab->rij", blocks, directions[1])
         blocks = self._layout.between(self._others, first - 1, second - 1)
         return _traces(blocks, blocks, *directions)
 
@@ -189,10 +192,10 @@ def _traces(
     left: np.ndarray, right: np.ndarray, first: np.ndarray, second: np.ndarray
 ) -> np.ndarray:
     """Σ tr(Eᵢ A Eⱼ Bᵀ) over the blocks A and B, for the `first` and `second` directions."""
-    shape = left.shape[-2:]
+    xp, shape = namespace(left), left.shape[-2:]
     pairs = gram(left.reshape(*left.shape[:-2], -1), right.reshape(*right.shape[:-2], -1))
-    halves = np.einsum("iac,rabcd->ribd", first, pairs.reshape(-1, *shape, *shape))
-    return np.einsum("ribd,jbd->rij", halves, second)
+    halves = xp.einsum("iac,rabcd->ribd", first, pairs.reshape(-1, *shape, *shape))
+    return xp.einsum("ribd,jbd->rij", halves, second)
 
 
 def _by_cluster(array: np.ndarray) -> np.ndarray:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mcem_jax.arrays import add, added_at, namespace
 from mcem_jax.kernels.normal.clustering import Members
 from mcem_jax.kernels.normal.elimination import ByCluster, ByLevel, ByWholeCluster
-from mcem_jax.kernels.normal.matrices import definite_inverse, gram, product
+from mcem_jax.kernels.normal.matrices import definite_inverse, gram, joined, product
 from mcem_jax.kernels.normal.products import Design, Products, Whole
 from mcem_jax.kernels.normal.ratios import Ratios, blocks_of, directions_of
 
@@ -42,8 +43,8 @@ class Expansion(NamedTuple):
 class Likelihood:
     """Of the replicates of one design. `blocks` is from `NormalDensity.blocks`."""
 
-    def __init__(self, design: Design, blocks: list[list[int]]) -> None:
-        self.design, self.products = design, design.products()
+    def __init__(self, design: Design, products: Products, blocks: list[list[int]]) -> None:
+        self.design, self.products = design, products
         self.blocks = blocks_of([size for sizes in blocks for size in sizes])
         each = [directions_of(tuple(sizes)) for sizes in blocks]
         ends = np.cumsum([len(directions) for directions in each])
@@ -52,8 +53,8 @@ class Likelihood:
 
     def matrices(self, entries: np.ndarray) -> list[np.ndarray]:
         """Each grouping's ratio."""
-        pairs = zip(self.spans, self.directions, strict=True)
-        return [np.einsum("ri,iab->rab", entries[:, span], own) for span, own in pairs]
+        xp, pairs = namespace(entries), zip(self.spans, self.directions, strict=True)
+        return [xp.einsum("ri,iab->rab", entries[:, span], own) for span, own in pairs]
 
     def solved(self, products: Products, entries: np.ndarray) -> Iterator[tuple[Members, ByLevel]]:
         matrices = self.matrices(entries)
@@ -83,42 +84,71 @@ class Likelihood:
         `restricted` has the directions of the coefficients to integrate out. Their information
         then joins the determinant, and each takes up a row.
         """
-        (count, size), data = entries.shape, products.within.shape[1:]
-        shapes = (count,), (count, size), (count, size, size)
-        log_det = Expansion._make(map(np.zeros, shapes))
-        squares = Expansion._make(np.zeros(shape + data) for shape in shapes)
-        squares.value[...] = products.within
-        for _, solved in self.solved(products, entries):
-            log_det.value[...] += solved.log_det
-            squares.value[...] += solved.squares
-            if size:
-                self._add_derivatives(solved, log_det, squares)
+        log_det, squares = self.sums(products, entries)
         if restricted is None:
             return log_det, squares, self.design.rows
         of_x = Expansion._make(part[..., :-1, :-1] for part in squares)
         added = of_x.log_det(restricted[:, : products.centre.shape[1]])
         rows = self.design.rows - restricted.shape[-1]
-        return Expansion._make(map(np.add, log_det, added)), squares, rows
+        return add(log_det, added), squares, rows
 
-    def _add_derivatives(self, solved: ByLevel, log_det: Expansion, squares: Expansion) -> None:
-        count, data, _ = squares.value.shape
+    def sums(self, products: Products, entries: np.ndarray) -> tuple[Expansion, Expansion]:
+        """Return those two `expansions`, unrestricted. It is written against `xp`."""
+        xp = namespace(entries)
+        (count, size), data = entries.shape, products.within.shape[1:]
+        shapes = (count,), (count, size), (count, size, size)
+        log_det = Expansion._make(map(xp.zeros, shapes))
+        squares = Expansion._make(xp.zeros(shape + data) for shape in shapes)
+        squares = squares._replace(value=squares.value + products.within)
+        for _, solved in self.solved(products, entries):
+            log_det = log_det._replace(value=log_det.value + solved.log_det)
+            squares = squares._replace(value=squares.value + solved.squares)
+            if size:
+                log_det = self._with_derivatives_of_the_log_det(solved, log_det)
+                squares = self._with_derivatives_of_the_squares(solved, squares)
+        return log_det, squares
+
+    def _with_derivatives_of_the_log_det(self, solved: ByLevel, log_det: Expansion) -> Expansion:
+        value, first, second = log_det
+        for span, directions, diagonals in zip(
+            self.spans, self.directions, solved.diagonals, strict=True
+        ):
+            slopes = namespace(first).einsum("rab,iab->ri", diagonals.sum((1, 2)), directions)
+            first = added_at(first, np.s_[:, span], slopes)
+        for pair in self._pairs():
+            second = self._added_for(pair, second, -solved.traces(*pair))
+        return Expansion(value, first, second)
+
+    def _with_derivatives_of_the_squares(self, solved: ByLevel, squares: Expansion) -> Expansion:
+        value, first, second = squares
+        count, data, _ = value.shape
         turned = []  # for each grouping: EᵢZᵀH⁻¹[X y] for its directions, side by side
-        for at, (span, directions) in enumerate(zip(self.spans, self.directions, strict=True)):
-            projection, diagonal = solved.projections[at], solved.diagonals[at].sum((1, 2))
-            turned.append(np.concatenate([product(e, projection) for e in directions], -1))
-            log_det.first[:, span] += np.einsum("rab,iab->ri", diagonal, directions)
-            squares.first[:, span] -= gram(turned[-1], projection).reshape(count, -1, data, data)
+        for span, directions, projection in zip(
+            self.spans, self.directions, solved.projections, strict=True
+        ):
+            turned.append(joined([product(own, projection) for own in directions], -1))
+            slopes = -gram(turned[-1], projection).reshape(count, -1, data, data)
+            first = added_at(first, np.s_[:, span], slopes)
         applied = [solved.times(at, columns) for at, columns in enumerate(turned)]
-        for first, second in combinations_with_replacement(range(len(turned)), 2):
-            rows, columns = self.spans[first], self.spans[second]
-            traces = solved.traces(first, second)
-            half = gram(turned[first], applied[second][first])
-            half = half.reshape(count, traces.shape[1], data, -1, data).swapaxes(2, 3)
-            log_det.second[:, rows, columns] -= traces
-            squares.second[:, rows, columns] += half + half.mT
-            if first != second:
-                log_det.second[:, columns, rows] = log_det.second[:, rows, columns].mT
-                squares.second[:, columns, rows] = squares.second[:, rows, columns].swapaxes(1, 2)
+        for one, other in self._pairs():
+            half = gram(turned[one], applied[other][one])
+            half = half.reshape(count, len(self.directions[one]), data, -1, data).swapaxes(2, 3)
+            second = self._added_for((one, other), second, half + half.mT)
+        return Expansion(value, first, second)
+
+    def _pairs(self) -> Iterator[tuple[int, int]]:
+        """Return the pairs of groupings, of which the first is not the later."""
+        return combinations_with_replacement(range(len(self.spans)), 2)
+
+    def _added_for(
+        self, pair: tuple[int, int], second: np.ndarray, block: np.ndarray
+    ) -> np.ndarray:
+        """Add a pair of groupings' block to some second derivatives, on both sides."""
+        rows, columns = (self.spans[at] for at in pair)
+        second = added_at(second, np.s_[:, rows, columns], block)
+        if pair[0] == pair[1]:
+            return second
+        return added_at(second, np.s_[:, columns, rows], block.swapaxes(1, 2))
 
     def cov_slopes(
         self, products: Products, thetas: np.ndarray, ratios: Ratios, directions: np.ndarray

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mcem_jax.arrays import Values, namespace
+from mcem_jax.arrays import Values, namespace, sums_by_place
 
 _SWEPT = 6  # rows, up to which sweeping all matrices at once beats a library call for each
 _NULL = 1e-10  # an eigenvalue of a matrix with a unit diagonal, if it is only rounding
@@ -80,8 +80,9 @@ def symmetric(entries: np.ndarray, size: int) -> np.ndarray:
 
 def root_of(covariances: np.ndarray) -> np.ndarray:
     """Return roots R, for which RRᵀ is each of these. They may be singular."""
-    values, vectors = eigh(np.nan_to_num(covariances))
-    return vectors * np.sqrt(np.maximum(values, 0))[..., None, :]
+    xp = namespace(covariances)
+    values, vectors = eigh(xp.nan_to_num(covariances))
+    return vectors * xp.sqrt(xp.maximum(values, 0))[..., None, :]
 
 
 def inverse_roots(matrices: np.ndarray) -> np.ndarray:
@@ -98,20 +99,24 @@ def inverse_roots(matrices: np.ndarray) -> np.ndarray:
 def joined(parts: list[np.ndarray], axis: int) -> np.ndarray:
     """A concatenation of parts, of which some have one entry for all the replicates."""
     count = max(map(len, parts))
-    return np.concatenate([p if len(p) == count else p.repeat(count, 0) for p in parts], axis)
+    whole = [part if len(part) == count else part.repeat(count, 0) for part in parts]
+    return namespace(*parts).concatenate(whole, axis)
 
 
 class Adder:
     """Sums over rows, the second axis, by the place of each among `size`."""
 
     def __init__(self, places: np.ndarray, size: int) -> None:
-        self.size, self.order = size, np.argsort(places, kind="stable")
+        self.of_rows, self.size = places, size
+        self.order = np.argsort(places, kind="stable")
         ranked = places[self.order]
         self.firsts = np.flatnonzero(np.diff(ranked, prepend=-1))
         self.places = ranked[self.firsts]
         self.is_in_order = bool((ranked == places).all())
 
-    def __call__(self, values: np.ndarray) -> np.ndarray:
+    def __call__(self, values: Values) -> Values:
+        if not isinstance(values, np.ndarray):
+            return sums_by_place(values, self.of_rows, self.size, 1)
         sums = np.zeros((len(values), self.size, *values.shape[2:]))
         ranked = values if self.is_in_order else values.take(self.order, 1)
         sums[:, self.places] = np.add.reduceat(ranked, self.firsts, 1)

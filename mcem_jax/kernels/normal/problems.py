@@ -54,4 +54,5 @@ def _likelihood(problems: GroupedProblem) -> Likelihood:
         return once.reshape(len(once), -1, *once.shape[3:]).take(slots, 1)
 
     columns = density.normal_columns({name: flat(c) for name, c in problems.rows.items()})
-    return Likelihood(Design(columns, codes), density.blocks(problems.space))
+    design = Design(columns, codes)
+    return Likelihood(design, design.products(), density.blocks(problems.space))

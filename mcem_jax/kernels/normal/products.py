@@ -12,6 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from mcem_jax.arrays import namespace
 from mcem_jax.kernels.normal import clustering
 from mcem_jax.kernels.normal.clustering import Members
 from mcem_jax.kernels.normal.matrices import Adder, definite_inverse, eigh, gram, joined, product
@@ -21,6 +22,7 @@ _RANK = 1e-12  # an eigenvalue of a level's ZᵀZ that is rounding, as a share o
 _CLUSTERS_RANK = 1e-10  # the same for a whole cluster's, which has more rounding
 _FINE = 1e-7  # what rounding may do to a log-likelihood before clusters are taken whole
 _MOST_WHOLE = 2000  # effects in such a cluster; an iteration takes seconds there
+_ROUNDING = 1e-15  # an eigenvalue of XᵀX that counts as 0, as a share of the greatest
 _RIDGE = 1e-12  # as a share of a diagonal, for least squares that need only be rough
 
 
@@ -73,7 +75,7 @@ class Design:
         self.log_jacobian = np.zeros(1)
         if (weights := columns.root_weights) is not None:
             self.x, self.y, *self.z = (column * weights for column in (self.x, self.y, *self.z))
-            self.log_jacobian = np.log(weights).sum((1, 2))
+            self.log_jacobian = namespace(weights).log(weights).sum((1, 2))
         self.dims = [z.shape[-1] for z in self.z]
         self.sets = clustering.gathered(self.codes, self.dims)
         # Each has a last place that stays 0, for the padding.
@@ -84,19 +86,36 @@ class Design:
         return self._adders[grouping](self.z[grouping][..., None] * columns[..., None, :])
 
     def products(self) -> Products:
+        found, is_lost = self.by_levels()
+        if not is_lost.any():
+            return found
+        if len(self.z) == 1:
+            self.sets = [[np.arange(self.codes[0].max() + 1)[:, None]]]
+        wholes, left = self._wholes(joined([self.x, self._centred(found.centre)], -1))
+        return found._replace(parts=wholes, within=gram(left, left))
+
+    def _centred(self, centre: np.ndarray) -> np.ndarray:
+        """Return y less X times the centre."""
+        x = self.x.mT.copy()  # quicker with the rows last
+        return self.y - (centre[:, None] @ x).mT
+
+    def by_levels(self) -> tuple[Products, np.ndarray]:
+        """Return the products with no cluster taken whole, and which replicates lose their residual
+        that way. It is written against `xp`."""
+        xp = namespace(self.y)
         squares, axes = eigh(self._by_level(0, self.z[0]))
-        sizes = np.sqrt(np.where(squares > _RANK * squares[..., -1:], squares, 0))[..., None]
+        sizes = xp.sqrt(xp.where(squares > _RANK * squares[..., -1:], squares, 0))[..., None]
         root = sizes * axes.mT
-        to_along = np.where(sizes > 0, 1 / sizes, 0) * axes.mT
+        to_along = xp.where(sizes > 0, 1 / sizes, 0) * axes.mT
 
         def split(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             along = product(to_along, self._by_level(0, columns))
             effects = product(to_along.mT, along).take(self.codes[0], 1)
             return along, columns - product(self.z[0][..., None, :], effects)[..., 0, :]
 
-        centre = np.linalg.pinv(gram(self.x, self.x), hermitian=True) @ gram(self.x, self.y)
-        fitted = centre.mT @ np.ascontiguousarray(self.x.mT)  # quicker with the rows last
-        centred = self.y - fitted.mT
+        inverse = xp.linalg.pinv(gram(self.x, self.x), rtol=_ROUNDING, hermitian=True)
+        centre = (inverse @ gram(self.x, self.y))[..., 0]
+        centred = self._centred(centre)
         alongs, withins = zip(split(self.x), split(centred), strict=True)
         along = joined(list(alongs), -1)
         within = joined([joined([gram(a, b) for b in withins], -1) for a in withins], -2)
@@ -108,33 +127,27 @@ class Design:
         for members in self.sets:
             together = self._together(members, to_along, with_data) if with_data else None
             parts.append(Part(root[:, members[0]], along[:, members[0]], together))
-        found = Products(parts, within, centre[..., 0], self.log_jacobian)
-        if not self._needs_whole_clusters(parts, within, gram(centred, centred)[:, 0, 0]):
-            return found
-        if len(self.z) == 1:
-            self.sets = [[np.arange(self.codes[0].max() + 1)[:, None]]]
-        wholes, left = self._wholes(joined([self.x, centred], -1))
-        return found._replace(parts=wholes, within=gram(left, left))
+        is_lost = self._loses_its_residual(parts, within, gram(centred, centred)[:, 0, 0])
+        return Products(parts, within, centre, self.log_jacobian), is_lost
 
-    def _needs_whole_clusters(
+    def _loses_its_residual(
         self, parts: list[Part], within: np.ndarray, total: np.ndarray
-    ) -> bool:
-        """Return whether some response has so small a residual, beside its `total` squares, that
+    ) -> np.ndarray:
+        """Return whether each response has so small a residual, beside its `total` squares, that
         eliminating the effects would lose it. A lone effect is always kept apart from it."""
-        if self.dims == [1]:
-            return False
+        xp = namespace(within)
         sizes = [np.dot(self.dims, [own.shape[1] for own in members]) for members in self.sets]
-        if len(self.z) > 1 and max(sizes) > _MOST_WHOLE:
-            return False
+        if self.dims == [1] or (len(self.z) > 1 and max(sizes) > _MOST_WHOLE):
+            return xp.zeros(len(total), bool)
         left = within
         for together in (part.together for part in parts if part.together is not None):
-            effects = np.linalg.solve(_with_a_ridge(together.within), together.with_data)
+            effects = xp.linalg.solve(_with_a_ridge(together.within), together.with_data)
             left = left - gram(together.with_data, effects)
         crossed = left[:, :-1, -1:]
         with np.errstate(all="ignore"):
             explained = crossed.mT @ definite_inverse(_with_a_ridge(left[:, :-1, :-1]))[0] @ crossed
         residual = left[:, -1, -1] - explained[:, 0, 0]
-        return bool((np.finfo(float).eps * self.rows * total > _FINE * residual).any())
+        return np.finfo(float).eps * self.rows * total > _FINE * residual
 
     def _wholes(self, columns: np.ndarray) -> tuple[list[Whole], np.ndarray]:
         """Return each set's products with these columns, and what least squares on all the effects
@@ -192,7 +205,7 @@ def _side_by_side(by_level: list[np.ndarray], members: Members) -> np.ndarray:
 
 
 def _with_a_ridge(matrices: np.ndarray) -> np.ndarray:
-    sizes = abs(np.einsum("...ii->...i", matrices)).max(-1, initial=1.0)
+    sizes = abs(matrices.diagonal(axis1=-2, axis2=-1)).max(-1, initial=1.0)
     return matrices + _RIDGE * sizes[..., None, None] * np.eye(matrices.shape[-1])
 
 

@@ -168,6 +168,7 @@ class BaseModel:
         header: Header,
         record: Record,
         wanted: str,
+        options: Options,
     ) -> Iterator[tuple[np.ndarray, Columns]]:
         """For a model with terms: yield some places in the record at a time, with what their tests
         rest on. See `Tested._find_restricted`."""
