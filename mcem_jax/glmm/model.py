@@ -23,7 +23,7 @@ from mcem_jax.glmm.formula.known import read as read_known
 from mcem_jax.glmm.likelihood import binding
 from mcem_jax.glmm.likelihood.model import FormulaModel
 from mcem_jax.glmm.rows import planning, simulation
-from mcem_jax.glmm.working import batches
+from mcem_jax.glmm.working import batches, sharing
 from mcem_jax.model.binding.bound import Bound
 from mcem_jax.model.binding.options import Options, Traces, once
 from mcem_jax.model.binding.variants import Example, differing_columns, on_the_device
@@ -64,7 +64,7 @@ class MixedModel(FormulaModel):
     ) -> Iterator[tuple[np.ndarray, Columns]]:
         assert isinstance(example.bound, binding.BoundFormula)
         design, varied = example.bound.design, None
-        differing = differing_columns(datasets, example.data) if batches.can_share(design) else None
+        differing = differing_columns(datasets, example.data) if sharing.can_share(design) else None
         if differing and options.on_a_device:
             differing = on_the_device(differing)
         if differing:

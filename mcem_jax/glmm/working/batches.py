@@ -2,21 +2,17 @@
 
 import math
 from collections.abc import Callable, Iterator
-from functools import partial
 from operator import itemgetter
-from typing import cast
 
 import jax
 import numpy as np
 
-from mcem_jax.arrays import Columns, ceil_div, is_everything, is_on_a_device, namespace, take
-from mcem_jax.compiling.blockwise import blockwise
-from mcem_jax.glmm.design import between
+from mcem_jax.arrays import Columns, ceil_div, is_everything, is_on_a_device, take
 from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.design.varying import Varied
 from mcem_jax.glmm.formula.formula import MAIN
 from mcem_jax.glmm.likelihood.binding import is_normal
-from mcem_jax.glmm.working import bounds
+from mcem_jax.glmm.working import bounds, sharing
 from mcem_jax.glmm.working.coordinates import Coordinates
 from mcem_jax.glmm.working.corrections import Corrections
 from mcem_jax.glmm.working.linearising import Linearised
@@ -30,17 +26,7 @@ _AT_ONCE = 2**17  # values in each array of some replicates, which then stay in 
 _MORE_IF_NORMAL = 8  # since those rows are read only once, and the rest is small matrices
 _MOST_ENTRIES = 2**22  # in their matrices of crossed groupings
 _ON_A_DEVICE = 2**24  # values in the largest of those arrays, which fill an accelerator
-# Another data set's columns are standardised as the design's are, if the eigenvalues of their mean
-# products then stay within this factor of 1. That costs its tests at most six digits.
-_FURTHEST_FROM_STANDARD = 1e3
 _MOST_SPREAD = 1e9  # of a covariance's eigenvalues, up to which it keeps six digits in all
-
-
-def can_share(design: Design) -> bool:
-    """Return whether other responses on this design can be taken together."""
-    predictors = design.predictors
-    is_simple = len(predictors.parts) == 1 and design.response.ends is None
-    return design.family.is_built_in and is_simple
 
 
 def _from_the_fits(design: Design, header: Header, record: Record) -> Columns | None:
@@ -90,43 +76,12 @@ def in_parts(
         example = Linearised(design, None, header.split(record["params"][:1]), header.fixed)
         if is_on_a_device(varied.y) and not OnADevice.suits(example):
             varied = jax.tree.map(np.asarray, varied)
-        is_shared = alike(example, varied, once(traces, "alike", dict))
+        is_shared = sharing.alike(example, varied, once(traces, "alike", dict))
         shared = np.flatnonzero(is_shared)
         yield from _of_those_alike(design, varied, shared, header, record, wanted, traces)
     for place in np.flatnonzero(~is_shared).tolist():
         own = Corrections.of_one(design_of(place), header, record.take([place]))
         yield np.array([place]), own.fields(wanted)
-
-
-def alike(example: Linearised, varied: Varied, traces: Traces) -> np.ndarray:
-    """Return which data sets can have the example's coordinates and its bounds on the df."""
-    is_alike = np.array(namespace(varied.y).isfinite(varied.y).all(1))
-    if varied.x is None or MAIN not in example.coordinates.columns:
-        return is_alike
-    if example.covariance is not None:  # a `StructuredModel` has one set of columns
-        return np.zeros_like(is_alike)
-    x, effects = example.coordinates.columns[MAIN].x, _effects(example.design)
-    found = blockwise(partial(_mean_products, example), cast(np.ndarray, varied.x), traces)
-    whole, *withins = (np.nan_to_num(np.asarray(own), posinf=0, neginf=0) for own in found)
-    sizes = np.linalg.eigvalsh(whole)
-    is_alike &= sizes[:, 0] > 1 / _FURTHEST_FROM_STANDARD
-    is_alike &= sizes[:, -1] < _FURTHEST_FROM_STANDARD
-    for (z, codes), products in zip(effects, withins, strict=True):
-        is_alike &= between.have_just(between.directions(x, z, codes)[0], products)
-    return is_alike
-
-
-def _effects(design: Design) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return each effect's column, with the codes of its grouping."""
-    return [(z, own.codes) for own in design.predictors.groupings for z in own.z.T]
-
-
-def _mean_products(example: Linearised, matrices: np.ndarray) -> list[np.ndarray]:
-    """Return those of each data set's standard columns; then those within each effect's levels."""
-    xs = example.design.predictors.main.own_columns(matrices)
-    x = example.coordinates.columns[MAIN].of_others(xs)
-    withins = (between.within(x, z, codes) for z, codes in _effects(example.design))
-    return [x.mT @ x / x.shape[1], *withins]
 
 
 def _of_those_alike(

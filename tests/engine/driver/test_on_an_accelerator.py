@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 
 import mcem_jax as mc
+from mcem_jax.batch import after
 from mcem_jax.compiling import hardware
 from mcem_jax.engine.driver import on_device
+from mcem_jax.glmm.working import on_a_device
 from tests.batch import option_pairs
 
 pytestmark = [
@@ -48,9 +50,7 @@ def test_each_pair_of_options_gives_the_hosts_answers(job, tmp_path, monkeypatch
     assert_the_same_on_both(lambda on: option_pairs.fitted(job, tmp_path / on, 600), monkeypatch)
 
 
-@pytest.mark.parametrize("name", FORMULAS)
-def test_each_kind_of_formula_gives_the_hosts_answers(name, monkeypatch):
-    formula, family, options = FORMULAS[name]
+def counts():
     random = np.random.default_rng(0)
     design = {"g": GROUPS, "x": random.normal(size=len(GROUPS)), "f": np.arange(len(GROUPS)) % 9}
     datasets = []
@@ -58,5 +58,26 @@ def test_each_kind_of_formula_gives_the_hosts_answers(name, monkeypatch):
         intercepts, slopes = random.normal(0, [[0.6], [0.4]], (2, 30))[:, GROUPS]
         means = np.exp(1 + intercepts + (0.3 + slopes) * design["x"])
         datasets.append(design | {"y": random.poisson(means) * (random.random(len(means)) > 0.15)})
-    model = mc.glmm(formula, family, **options)
+    return datasets
+
+
+@pytest.mark.parametrize("name", FORMULAS)
+def test_each_kind_of_formula_gives_the_hosts_answers(name, monkeypatch):
+    formula, family, options = FORMULAS[name]
+    model, datasets = mc.glmm(formula, family, **options), counts()
     assert_the_same_on_both(lambda on: mc.fit_many(model, datasets), monkeypatch)
+
+
+@pytest.mark.parametrize("name", ["a slope", "a negative binomial", "nested groupings"])
+def test_the_accelerator_finds_the_hosts_df(name, monkeypatch):
+    formula, family, _ = FORMULAS[name]
+    first, second = (mc.fit_many(mc.glmm(formula, family), counts()) for _ in range(2))
+    expected = first.tests("x")
+    calls, blockwise = [], on_a_device.blockwise
+    monkeypatch.setattr(hardware, "LEAST_FOR_AN_ACCELERATOR", FEW_ROWS)
+    monkeypatch.setattr(after, "_LEAST_FOR_A_DEVICE", 0)
+    monkeypatch.setattr(on_a_device, "blockwise", lambda *own: calls.append(0) or blockwise(*own))
+    found = second.tests("x")
+    assert calls
+    for column in "se", "df":
+        np.testing.assert_allclose(found[column], expected[column], rtol=1e-6)

@@ -8,7 +8,7 @@ import mcem_jax as mc
 from mcem_jax.arrays import is_on_a_device
 from mcem_jax.batch import after
 from mcem_jax.compiling import hardware, solo
-from mcem_jax.glmm.working import batches, on_a_device
+from mcem_jax.glmm.working import on_a_device, sharing
 from mcem_jax.glmm.working.corrections import Corrections
 
 pytestmark = pytest.mark.filterwarnings("ignore::mcem_jax.ConvergenceWarning")
@@ -68,7 +68,7 @@ def fitter(case, datasets):
 
 def one_at_a_time(fits, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(batches, "alike", lambda example, varied, _: np.zeros(len(varied.y), bool))
+        patch.setattr(sharing, "alike", lambda example, varied, _: np.zeros(len(varied.y), bool))
         return corrected(fits)
 
 
