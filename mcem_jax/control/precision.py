@@ -6,6 +6,7 @@ from mcem_jax.kernels.louis import batched_blocks, is_wide
 from mcem_jax.model.problems.problem import Problem
 from mcem_jax.newton import verdicts
 from mcem_jax.parts.method import Draws, Iteration, Size, Stop
+from mcem_jax.parts.report import Report
 from mcem_jax.parts.sample import Stateless
 from mcem_jax.parts.traits import Traits
 
@@ -88,3 +89,6 @@ class Precision(Stop):
 
     def check(self, iteration: Iteration, state: verdicts.Counts) -> tuple[Array, verdicts.Counts]:
         return verdicts.decide(iteration, state, self.precision)
+
+    def _is_out_of_reach(self, report: Report, max_draws: int) -> Array:
+        return verdicts.is_hopeless(report, max_draws)

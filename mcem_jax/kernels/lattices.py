@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from mcem_jax.arrays import Array, namespace
+from mcem_jax.arrays import Array, Values, namespace
 
 FAR = 6  # standard deviations from the mode, beyond which a posterior has next to no mass
 NEGLIGIBLE = 40  # a log-weight this far below the greatest is lost in rounding
@@ -49,11 +49,15 @@ def flat_topped(uniforms: Array) -> tuple[Array, Array]:
     return scale * y / root, xp.log(rest * root / (scale * (1 + rest)))
 
 
+def wrapped(shifted: Values) -> Values:
+    """Return the points of a shifted lattice, wrapped around the unit cube and kept inside it."""
+    return (shifted - namespace(shifted).floor(shifted)).clip(INSIDE, 1 - INSIDE)
+
+
 def flat_topped_at(shifted: Array) -> tuple[Array, Array]:
-    """Return the draws at the points of a shifted lattice, which wrap around the unit cube, and
-    their joint log-densities. The first axis is the dimension."""
-    uniforms = (shifted - namespace(shifted).floor(shifted)).clip(INSIDE, 1 - INSIDE)
-    white, log_proposal = flat_topped(uniforms)
+    """Return the draws at the points of a shifted lattice, and their joint log-densities. The first
+    axis is the dimension."""
+    white, log_proposal = flat_topped(wrapped(shifted))
     return white, log_proposal.sum(0)
 
 

@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from mcem_jax.arrays import Array, PyTree, diagonal, namespace
 from mcem_jax.fusion import stored
@@ -73,6 +74,12 @@ def batched_blocks(sampler: Traits) -> int:
 def is_wide(sample: Stream) -> bool:
     """Whether its draws are independent, and it has so many parameters that a Hessian is costly."""
     return len(sample.theta) > MANY and not sample.sampler.chains
+
+
+def normalised(log_weights: np.ndarray) -> np.ndarray:
+    """Return weights that add up to 1 over the draws, which are the last axis."""
+    relative = np.exp(log_weights - log_weights.max(-1, keepdims=True))
+    return relative / relative.sum(-1, keepdims=True)
 
 
 def batch_error(deviations: Array) -> Array:

@@ -126,6 +126,10 @@ class Stop(Rule[State]):
         """The iterations of a fixed schedule, or 0."""
         return 0
 
+    def _is_out_of_reach(self, report: Report, max_draws: int) -> Array | bool:
+        """Return whether it is already clear that so many draws will not satisfy this rule."""
+        return False
+
 
 def stop_if(condition: Array, status: Status = Status.CONVERGED) -> Array:
     return namespace(condition).where(condition, int(status), int(Status.RUNNING))

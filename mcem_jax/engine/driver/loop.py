@@ -12,7 +12,6 @@ import numpy as np
 
 from mcem_jax.arrays import Array, Columns, PyTree, choose, namespace
 from mcem_jax.compiling.vectorising import repeat, share
-from mcem_jax.control import Precision
 from mcem_jax.engine import identity
 from mcem_jax.engine.driver.samples import Constrained, Summed
 from mcem_jax.estep.base import EStep, Sampling
@@ -20,7 +19,6 @@ from mcem_jax.estep.sampled.traced import Sampled
 from mcem_jax.fusion import stored
 from mcem_jax.kernels.parameters import constraining
 from mcem_jax.kernels.parameters.constraining import Constraints
-from mcem_jax.newton import verdicts
 from mcem_jax.parts.method import Iteration, Method
 from mcem_jax.parts.report import Report
 from mcem_jax.parts.sample import Sample
@@ -179,8 +177,7 @@ def _budget(
     if report is not None:
         left = room - report.draws.astype(int)
         exhausted |= report.settled & (left <= 0)
-        if isinstance(method.stop, Precision):
-            exhausted |= verdicts.is_hopeless(report, method.max_draws)
+        exhausted |= method.stop._is_out_of_reach(report, method.max_draws)
         room = xp.where(report.settled, xp.maximum(left, iteration.sample.width), room)
     is_last = (iteration.index + 1 >= method.max_iterations) & xp.logical_not(repeats)
     status = xp.where(is_last, int(Status.MAX_ITERATIONS), int(Status.RUNNING))

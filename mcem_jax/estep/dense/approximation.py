@@ -62,39 +62,59 @@ class Normal(NamedTuple):
     rows: Averaged
 
 
-def approximate(part: Part, at: Linear, start: np.ndarray) -> Normal:
-    """Climb from the normals at `start`, with each row averaged over the uncertainty of its η."""
-    fixed, loadings = tuple(at.fixed), at.loadings
-    rule = _rule_for(part, at)
+class _Climb(NamedTuple):
+    """The log-posterior of a part's normals, with each row averaged over its uncertain η."""
 
-    def averaged(mean: np.ndarray, sds: np.ndarray) -> Averaged:
-        return Averaged.of(part, fixed, fixed[0] + times(loadings, mean), sds, rule.nodes)
+    part: Part
+    at: Linear
+    rule: _Rule
 
-    def height(rows: Averaged, mean: np.ndarray) -> np.ndarray:
-        return rows.value - np.vecdot(mean, mean) / 2
+    def rows(self, mean: np.ndarray, sds: np.ndarray) -> Averaged:
+        eta = self.at.fixed[0] + times(self.at.loadings, mean)
+        return Averaged.of(self.part, tuple(self.at.fixed), eta, sds, self.rule.nodes)
 
-    sds, zeros = np.full(part.rows.shape, LEAST_SD), np.zeros(start.shape)
-    is_better = height(averaged(start, sds), start) > height(averaged(zeros, sds), zeros)
-    mean, identity = np.where(is_better[:, None], start, zeros), np.eye(start.shape[1])
-    for steps in range(_MOST_STEPS):
-        rows = averaged(mean, sds)
+    def height(self, mean: np.ndarray, sds: np.ndarray) -> np.ndarray:
+        return _height(self.rows(mean, sds), mean)
+
+    def step(self, mean: np.ndarray, sds: np.ndarray) -> tuple[Normal, bool]:
+        """Return the normal after one of Newton's steps, and whether that was long anywhere."""
+        rows, loadings = self.rows(mean, sds), self.at.loadings
         weights = np.nan_to_num(abs(np.asarray(rows.bends[0])), posinf=0)
-        factor = np.linalg.cholesky(identity + loadings.mT * weights[:, None] @ loadings)
-        root = np.linalg.inv(factor).mT
-        pull = times(root.mT, times(loadings.mT, np.nan_to_num(rows.slopes)) - mean)
-        step, here = times(root, pull), height(rows, mean)
+        precision = np.eye(mean.shape[1]) + loadings.mT * weights[:, None] @ loadings
+        root = np.linalg.inv(np.linalg.cholesky(precision)).mT
+        gradient = times(loadings.mT, np.nan_to_num(rows.slopes)) - mean
+        pull = times(root.mT, gradient)
+        step = times(root, pull)
         is_far = np.vecdot(pull, pull) > _ARRIVED
+        here = _height(rows, mean)
         for _ in range(_HALVINGS if is_far.any() else 0):
-            is_too_long = is_far & ~(height(averaged(mean + step, sds), mean + step) >= here)
+            is_too_long = is_far & ~(self.height(mean + step, sds) >= here)
             if not is_too_long.any():
                 break
             step[is_too_long] /= 2
         spread = loadings @ root
-        implied = np.sqrt(np.vecdot(spread, spread)).clip(LEAST_SD, rule.greatest_sd)
-        found = Normal(mean + step, root, spread, implied, weights, rows)
-        if not (is_far.any() or (abs(found.sds / sds - 1) > _SETTLED).any()):
+        implied = np.sqrt(np.vecdot(spread, spread)).clip(LEAST_SD, self.rule.greatest_sd)
+        return Normal(mean + step, root, spread, implied, weights, rows), bool(is_far.any())
+
+
+def _height(rows: Averaged, mean: np.ndarray) -> np.ndarray:
+    return rows.value - np.vecdot(mean, mean) / 2
+
+
+def approximate(part: Part, at: Linear, start: np.ndarray) -> Normal:
+    """Climb from the normals at `start`, or from 0 in any cluster where that is higher."""
+    climb = _Climb(part, at, _rule_for(part, at))
+    sds = np.full(part.rows.shape, LEAST_SD)
+    is_better = climb.height(start, sds) > climb.height(np.zeros(start.shape), sds)
+    mean = np.where(is_better[:, None], start, 0.0)
+    for steps in range(_MOST_STEPS):
+        found, is_far = climb.step(mean, sds)
+        is_unsettled = (abs(found.sds / sds - 1) > _SETTLED).any()
+        if not (is_far or is_unsettled):
             break
-        mean, sds = found.mean, (sds + 3 * found.sds) / 4 if steps else found.sds
+        mean = found.mean
+        # The SDs would swing about their limit, so all but their first change is damped.
+        sds = (sds + 3 * found.sds) / 4 if steps else found.sds
     return found
 
 
@@ -126,20 +146,24 @@ class Motion(NamedTuple):
             stretches.append((by_weights - half - half.mT) / 2)
         return cls(np.nan_to_num(np.stack(shifts, 1)), np.nan_to_num(np.stack(stretches, 1)))
 
+    def eta_stretches(self, near: Normal, expanded: Expanded) -> np.ndarray:
+        """Return (clusters, θ, rows, normals), the rates in θ of each η's loadings on ε."""
+        found = near.spread[:, None] @ self.stretches
+        for coordinate, rates in expanded.loading_rates.items():
+            found[:, coordinate] += rates @ near.root
+        return found
+
     def steadied(self, near: Normal, expanded: Expanded) -> "Motion":
         """Return it with the rotation of ε that moves η least.
 
         A rotation leaves a normal as it is, and the rest of the posterior depends only on η. So
         where two terms can stand in for each other, θ can then move between them with no noise.
         """
-        eta_stretches = near.spread[:, None] @ self.stretches
-        for coordinate, rates in expanded.loading_rates.items():
-            eta_stretches[:, coordinate] += rates @ near.root
         weighted = near.spread.mT * near.weights[:, None]
         # Least squares gives a Lyapunov equation, which these eigenvectors make diagonal.
         learnt, vectors = np.linalg.eigh(np.nan_to_num(weighted @ near.spread))
         vectors = vectors[:, None]
-        pulls = vectors.mT @ weighted[:, None] @ eta_stretches @ vectors
+        pulls = vectors.mT @ weighted[:, None] @ self.eta_stretches(near, expanded) @ vectors
         scales = learnt[:, None, :, None] + learnt[:, None, None, :] + _UNSEEN
         rotations = vectors @ ((pulls.mT - pulls) / scales) @ vectors.mT
         return self._replace(stretches=self.stretches + np.nan_to_num(rotations))

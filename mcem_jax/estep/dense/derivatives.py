@@ -27,19 +27,23 @@ class Derivatives:
     """This holds what the draws of one part share. Its arrays begin with (clusters, θ)."""
 
     def __init__(self, part: Part, expanded: Expanded, near: Normal) -> None:
-        self.counts, self.expanded, self.near = part.table.counts[..., None], expanded, near
-        motion, self.is_small = Motion.of(near, expanded), part.is_small
-        shifts, stretches = motion.steadied(near, expanded) if self.is_small else motion
+        self.expanded, self.near = expanded, near
+        self.counts = part.table.counts[..., None]
+        self.is_small = part.is_small
+        motion = Motion.of(near, expanded)
+        if self.is_small:
+            motion = motion.steadied(near, expanded)
+        shifts, stretches = motion
         self.fixed_rates = expanded.fixed_rates.transpose(1, 2, 0, 3)  # for each predictor
-        self.u_shifts, self.u_stretches = shifts @ near.root.mT, near.root[:, None] @ stretches
+        self.u_shifts = shifts @ near.root.mT
+        self.u_stretches = near.root[:, None] @ stretches
         self.eta_shifts = self.fixed_rates[0] + shifts @ near.spread.mT
-        self.eta_stretches = near.spread[:, None] @ stretches
+        self.eta_stretches = motion.eta_stretches(near, expanded)
         self.answers = near.weights[..., None] * near.spread
         self.answers_in_u = self.answers @ near.root.mT
         self.volumes = {}
         for coordinate, rates in expanded.loading_rates.items():
             self.eta_shifts[:, coordinate] += times(rates, near.mean)
-            self.eta_stretches[:, coordinate] += rates @ near.root
             answered = (rates.mT @ self.answers)[:, None]
             self.volumes[coordinate] = _inner_products(self.u_stretches, answered)[..., 0]
         self.jacobian_slopes = np.trace(stretches, axis1=2, axis2=3)
@@ -51,7 +55,8 @@ class Derivatives:
 
     def of(self, draws: Draws, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each draw's score, and the weighted sum of their second derivatives."""
-        half, shape = draws.white[..., : weights.shape[1] // 2], draws.rows.value.shape
+        half = draws.white[..., : weights.shape[1] // 2]
+        shape = draws.rows.value.shape
         u_rates = _moved(self.u_shifts, self.u_stretches, half)
         rates = [
             _moved(self.eta_shifts, self.eta_stretches, half),
@@ -86,22 +91,28 @@ class Derivatives:
         g and gεᵀ + I have a mean of 0 in any posterior.
         """
         near, expanded = self.near, self.expanded
-        first = times(gradients, weights)
-        second = gradients * weights[:, None] @ draws.white.mT
-        second += weights.sum(1)[:, None, None] * np.eye(first.shape[1])
-        halved = np.zeros(self.jacobian_bends.shape)
-        for shifts, stretches, precisions in (
-            (self.u_shifts, self.u_stretches, np.ones((1, 1))),
-            (self.eta_shifts, self.eta_stretches, near.weights),
-        ):
+        of_g = times(gradients, weights)
+        of_stein = gradients * weights[:, None] @ draws.white.mT
+        of_stein += weights.sum(1)[:, None, None] * np.eye(of_g.shape[1])
+
+        def of_a_square(
+            shifts: np.ndarray, stretches: np.ndarray, precisions: np.ndarray
+        ) -> np.ndarray:
             weighted = stretches * precisions[:, None, :, None]
-            halved -= _inner_products(weighted @ second[:, None], stretches) / 2
-            halved -= times(weighted, first[:, None]) @ shifts.mT
-        slopes, u_rates = np.asarray(near.rows.slopes), times(self.u_stretches, first[:, None])
+            quadratic = _inner_products(weighted @ of_stein[:, None], stretches) / 2
+            linear = times(weighted, of_g[:, None]) @ shifts.mT
+            return quadratic + linear
+
+        # Half of the terms are found, and their transpose is the other half.
+        halved = -of_a_square(self.u_shifts, self.u_stretches, np.ones((1, 1)))
+        halved -= of_a_square(self.eta_shifts, self.eta_stretches, near.weights)
+        slopes = np.asarray(near.rows.slopes)
+        u_rates = times(self.u_stretches, of_g[:, None])
         for coordinate, moving in expanded.loading_rates.items():
             halved[:, coordinate] += times(u_rates, times(moving.mT, slopes))
+        u = times(near.root, of_g)
         for (a, b), bend in expanded.bends.items():
-            own = np.vecdot(slopes, times(bend.loadings, times(near.root, first)))
+            own = np.vecdot(slopes, times(bend.loadings, u))
             halved[:, a, b] += own / 2 if a == b else own
         return halved + halved.mT
 
@@ -119,9 +130,11 @@ class Derivatives:
         as much as keeps η straight where the data fix it. That takes the part of the rows' slopes
         that the normals can answer away from them, and adds a log-Jacobian.
         """
-        expanded, total = self.expanded, weights.sum(1, keepdims=True)
+        expanded = self.expanded
+        total = weights.sum(1, keepdims=True)
         slopes = slopes | {0: slopes[0] - self.answers @ gradients}
-        weighted, hessian = slopes[0] * weights[:, None], np.zeros(self.jacobian_bends.shape)
+        weighted = slopes[0] * weights[:, None]
+        hessian = np.zeros(self.jacobian_bends.shape)
         for coordinate, moving in expanded.loading_rates.items():
             own = _inner_products(u_rates, (moving.mT @ weighted)[:, None])[..., 0]
             own -= total * self.volumes[coordinate]

@@ -48,7 +48,8 @@ class Draws(NamedTuple):
     @classmethod
     def of(cls, part: Part, at: Linear, near: Normal, points: Points) -> "Draws":
         half = points.half
-        white, u = mirrored(half), near.mean[..., None] + mirrored(near.root @ half)
+        white = mirrored(half)
+        u = near.mean[..., None] + mirrored(near.root @ half)
         middle = at.fixed[0] + times(at.loadings, near.mean)
         eta = middle[..., None] + mirrored(near.spread @ half)
         response: Row = {name: column[..., None] for name, column in part.table.response.items()}
@@ -98,14 +99,14 @@ def on_lattices(
     """Yield a sample in which each stream is a lattice, with a random shift for each cluster."""
     from scipy.special import ndtri
 
-    points, widening = draws // (2 * SHIFTS), _widening(part, near)
+    points = draws // (2 * SHIFTS)
+    widening = _widening(part, near)
     lattice = lattices.lattice(points, len(part.places))
     shifts = random.random((*part.normals.shape, SHIFTS))
     for numbers, batch in _pieces(part, points * SHIFTS):
         streams, in_a_stream = np.divmod(numbers, points)
         shifted = shifts[..., streams] + lattice[:, in_a_stream]
-        uniforms = (shifted - np.floor(shifted)).clip(lattices.INSIDE, 1 - lattices.INSIDE)
-        normals = ndtri(uniforms)
+        normals = ndtri(lattices.wrapped(shifted))
         half = widening * normals
         log_ratios = (summed(normals, normals) - summed(half, half)) / 2 + np.log(widening).sum(1)
         yield Points(half, log_ratios, streams, batch)

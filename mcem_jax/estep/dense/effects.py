@@ -8,16 +8,12 @@ from mcem_jax.estep.dense.approximation import approximate, times
 from mcem_jax.estep.dense.draws import Draws, independent
 from mcem_jax.estep.dense.parts import Part, parts_of
 from mcem_jax.estep.dense.predictors import Design
+from mcem_jax.kernels.louis import normalised
 from mcem_jax.model.problems.rooted import RootedProblem
 from mcem_jax.model.space import Value
 
 _AMPLE = 2**13  # draws, for a figure that is found once
 _CANDIDATES, _FEWEST = 8, 2**10  # weighted draws for each that is picked from them, and in all
-
-
-def _normalised(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(log_weights - log_weights.max(1, keepdims=True))
-    return weights / weights.sum(1, keepdims=True)
 
 
 class DenseEffects:
@@ -59,7 +55,7 @@ class DenseEffects:
         mean = np.zeros((self.problem.dimension + 1, 1))
         root = np.zeros((len(mean), self.problem.widest))
         for part, u, log_weights in self._samples(_AMPLE, np.random.default_rng(self.key)):
-            weights = _normalised(log_weights)
+            weights = normalised(log_weights)
             mean[part.normals, 0] = times(u, weights)
             deviations = u - mean[part.normals]
             values, vectors = np.linalg.eigh(deviations * weights[:, None] @ deviations.mT)
@@ -72,7 +68,7 @@ class DenseEffects:
         random = np.random.default_rng(self.key)
         picked = np.zeros((self.problem.dimension + 1, count))
         for part, u, log_weights in self._samples(max(_CANDIDATES * count, _FEWEST), random):
-            picks = [random.choice(len(own), count, p=own) for own in _normalised(log_weights)]
+            picks = [random.choice(len(own), count, p=own) for own in normalised(log_weights)]
             picked[part.normals] = np.take_along_axis(u, np.array(picks)[:, None], 2)
         return dict(self._as_read(picked))
 

@@ -57,21 +57,26 @@ class Part(NamedTuple):
 def parts_of(design: Design) -> list[Part]:
     """Return the parts, from the longest clusters to the shortest."""
     lengths = np.bincount(design.owners)
-    by_cluster, firsts = np.argsort(design.owners, kind="stable"), np.cumsum(lengths) - lengths
-    left, parts = np.argsort(-lengths, kind="stable"), []
+    by_cluster = np.argsort(design.owners, kind="stable")
+    firsts = np.cumsum(lengths) - lengths
+    left = np.argsort(-lengths, kind="stable")
+    parts = []
     while len(left):
         longest = lengths[left[0]]
-        own, left = np.split(left, [max(_ROWS // longest, 1)])
-        ranks, last = np.arange(longest), lengths[own, None] - 1
-        rows = by_cluster[firsts[own, None] + np.minimum(ranks, last)]
-        table = design.table._replace(
-            counts=np.asarray(design.table.counts)[0, rows] * (ranks <= last),
-            response={name: column[0, rows] for name, column in design.table.response.items()},
-        )
-        normals = design.normals[own]
-        is_used = normals < design.problem.dimension
-        places = np.flatnonzero(is_used.any(0))
-        parts.append(
-            Part(design.density, table, rows, places, normals[:, places], is_used[:, places])
-        )
+        clusters, left = np.split(left, [max(_ROWS // longest, 1)])
+        ranks = np.arange(longest)
+        last = lengths[clusters, None] - 1
+        rows = by_cluster[firsts[clusters, None] + np.minimum(ranks, last)]
+        parts.append(_part(design, clusters, rows, is_row=ranks <= last))
     return parts
+
+
+def _part(design: Design, clusters: np.ndarray, rows: np.ndarray, is_row: np.ndarray) -> Part:
+    table = design.table._replace(
+        counts=np.asarray(design.table.counts)[0, rows] * is_row,
+        response={name: column[0, rows] for name, column in design.table.response.items()},
+    )
+    normals = design.normals[clusters]
+    is_used = normals < design.problem.dimension
+    places = np.flatnonzero(is_used.any(0))
+    return Part(design.density, table, rows, places, normals[:, places], is_used[:, places])

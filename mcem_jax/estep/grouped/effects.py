@@ -12,6 +12,7 @@ from mcem_jax.estep.base import Sampling, Setting
 from mcem_jax.estep.grouped.e_step import InLanes
 from mcem_jax.estep.lattice import STREAMS
 from mcem_jax.kernels import lattices
+from mcem_jax.kernels.louis import normalised
 from mcem_jax.kernels.small import contract
 from mcem_jax.model.problems.grouped import GroupedProblem
 from mcem_jax.model.problems.problem import Clusters
@@ -29,8 +30,7 @@ class _Sample(NamedTuple):
 
     @property
     def weights(self) -> np.ndarray:
-        relative = np.exp(self.log_weights - self.log_weights.max(1, keepdims=True))
-        return relative / relative.sum(1, keepdims=True)
+        return normalised(self.log_weights)
 
 
 class DensityEffects:

@@ -179,13 +179,7 @@ class Standard:
         self.held = (places >= count) & (places < room)
 
     def _engine_space(self) -> Space:
-        predictors, entries = self.predictors, []
-        first = len(predictors.main.names)  # of the zeros' coefficients
-        if self._of_zeros is not None and self._of_zeros.cells:
-            falling = tuple(0 <= at - first < self._of_zeros.cells for at in range(self.room))
-            entries.append(Entry("beta", Coefficients((self.room,), falling)))
-        elif self.room:
-            entries.append(Entry("beta", real(self.room)))
+        predictors, entries = self.predictors, self._coefficients()
         # The linear predictor of each coordinate.
         components = [c for c, part in predictors.parts.items() for _ in part.names]
         components += [MAIN] * (self.room - len(components))
@@ -207,11 +201,7 @@ class Standard:
                 needs.append(((len(components) - 1,), len(components)))
                 correlations[index] = len(components)
                 components.append(MAIN)
-        if self._of_zeros is not None:
-            needs += [((first + cell,), first + other) for cell, other in self._of_zeros.within]
-        if self._cover:
-            of_zeros = [at for at, component in enumerate(components) if component == ZEROS]
-            needs += [(self._cover, at) for at in of_zeros if at not in self._cover]
+        needs += self._needs_of_the_zeros(components)
         entries += [replace(entry, scalars=None) for entry in self.own]
         stand_ins = tuple(
             StandIn(edge=correlation, scale=correlation - 1, others=block)
@@ -220,6 +210,26 @@ class Standard:
             if _have_the_same_groups(predictors.groupings[first], predictors.groupings[second])
         )
         return Space(tuple(entries), needs=tuple(needs), stand_ins=stand_ins)
+
+    def _coefficients(self) -> list[Entry]:
+        """Return their one entry in the engine's space, if there are any."""
+        if self._of_zeros is None or not self._of_zeros.cells:
+            return [Entry("beta", real(self.room))] if self.room else []
+        first = len(self.predictors.main.names)  # of the zeros' coefficients
+        falling = tuple(0 <= at - first < self._of_zeros.cells for at in range(self.room))
+        return [Entry("beta", Coefficients((self.room,), falling))]
+
+    def _needs_of_the_zeros(self, components: list[str]) -> list[tuple[tuple[int, ...], int]]:
+        """Return those of the `Space`, given the linear predictor of each coordinate."""
+        if self._of_zeros is None:
+            return []
+        first = len(self.predictors.main.names)
+        needs: list[tuple[tuple[int, ...], int]]
+        needs = [((first + cell,), first + other) for cell, other in self._of_zeros.within]
+        if self._cover:
+            of_zeros = [at for at, component in enumerate(components) if component == ZEROS]
+            needs += [(self._cover, at) for at in of_zeros if at not in self._cover]
+        return needs
 
     @property
     def _cover(self) -> tuple[int, ...]:

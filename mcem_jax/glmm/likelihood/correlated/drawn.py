@@ -28,11 +28,8 @@ from mcem_jax.written.density import Term as WrittenTerm
 from mcem_jax.written.density import Written
 
 _HUB = 64  # a latent that touches more others goes in the band's border, if those are few
-
-
-_SHORT = (
-    400  # effects in a cluster, up to which dense matrices serve a series better than its band does
-)
+# Up to so many effects in a cluster, dense matrices serve a series better than its band does.
+_SHORT = 400
 
 
 class Link(NamedTuple):
