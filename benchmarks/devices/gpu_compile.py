@@ -1,6 +1,7 @@
 """One round of a batch for each E-step, compiled for an A100 that is not there.
 
-Run it by `make gpu-compile`. Arguments, if any, name the rows. Nothing is timed.
+Run it by `make gpu-compile`. Arguments, if any, name the rows. Nothing is timed. Its environment
+has only the package and its `cuda` extra, so it imports none of the tests' libraries.
 
 The launches are those of one iteration, with every turn of a loop counted. A loop whose length
 depends on the data counts as two turns, which is usual for the search for the modes. A sampler's
@@ -16,7 +17,6 @@ from jax.experimental import topologies
 
 import mcem_jax as mc
 from benchmarks.measure import show
-from benchmarks.speed.groupings import CROSSED, experiment
 from mcem_jax import samplers
 from mcem_jax.compiling import programs
 from tests import oracles, rounds
@@ -25,6 +25,7 @@ WIDTH = 2**14
 USUAL_TURNS = 2
 NO_LAUNCH = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "async-done"}
 FORMULA = mc.glmm("y ~ arm + x + w + (1|g)", "binomial")
+CROSSED = mc.glmm("y ~ x + (1|subject) + (1|item)", "binomial")
 A100 = """gpu_device_info {
   threads_per_block_limit: 1024 threads_per_warp: 32 threads_per_core_limit: 2048
   shared_memory_per_block: 49152 shared_memory_per_block_optin: 166912
@@ -44,6 +45,13 @@ def formula_sets() -> list[dict]:
     return [design | {"y": random.integers(2, size=400)} for _ in range(2)]
 
 
+def crossed_sets() -> list[dict]:
+    random = np.random.default_rng(0)
+    subject, item = np.indices((30, 20)).reshape(2, -1)
+    design = {"subject": subject, "item": item, "x": (subject + item) % 2 - 0.5}
+    return [design | {"y": random.integers(2, size=len(item))} for _ in range(2)]
+
+
 def job(name: str) -> tuple[object, list[dict], mc.Method]:
     model, data = mc.examples.logit_normal()
     if name == "density":
@@ -51,8 +59,7 @@ def job(name: str) -> tuple[object, list[dict], mc.Method]:
     if name == "formula":
         return FORMULA, formula_sets(), mc.methods.auto()
     if name == "crossed":
-        tables = [experiment(30, 20, seed=seed) for seed in range(2)]
-        return mc.glmm(CROSSED, "binomial"), tables, mc.methods.auto()
+        return CROSSED, crossed_sets(), mc.methods.auto()
     if name in ("Exact", "Expectation", "Gibbs"):
         model, data = mc.examples.bulls()
     if name == "Expectation":

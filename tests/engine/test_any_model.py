@@ -12,7 +12,7 @@ from tests import oracles, zoo
 d = mc.densities
 
 
-# Formula tests cover the other reference data sets, and benchmarks/accuracy.py covers them all.
+# Formula tests cover the other reference data sets, and the benchmark `accuracy` covers them all.
 @pytest.mark.parametrize(
     "name", ["bulls", "toenail", "pump", "orange", "linkage", "polio", "affairs"]
 )

@@ -1,4 +1,4 @@
-"""Formulas mean what they do in R. `benchmarks/formulas.py` writes `spans_in_r.json`."""
+"""Formulas mean what they do in R. `benchmarks/answers/formulas.py` writes `spans_in_r.json`."""
 
 import datetime
 import json

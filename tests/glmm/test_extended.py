@@ -1,6 +1,6 @@
 """Further families, weights, zeros, dispersion, censoring and time.
 
-`benchmarks/families.py` fits every case; a few are fitted here. in_r.json has R's figures.
+`benchmarks/answers/families.py` fits every case; a few are fitted here. in_r.json has R's figures.
 """
 
 import json

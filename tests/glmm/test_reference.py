@@ -5,7 +5,7 @@ import mcem_jax as mc
 from tests import zoo
 
 
-# benchmarks/accuracy.py also runs the data sets left out here.
+# benchmarks/answers/accuracy.py also runs the data sets left out here.
 @pytest.mark.parametrize("name", ["cbpp", "salamander", "sleepstudy", "wine"])
 def test_a_reference_formula(name):
     fit = mc.fit(*zoo.by_formula(name), seed=1)

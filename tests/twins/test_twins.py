@@ -1,4 +1,4 @@
-"""A seeded few of the generated models; `benchmarks/twins.py` runs a thousand."""
+"""A seeded few of the generated models; `benchmarks.answers.twins` runs a thousand."""
 
 import pytest
 
