@@ -70,7 +70,7 @@ class MixedModel(FormulaModel):
         if differing:
             varied = Varied.of(design, differing)
         elif differing is not None:
-            varied = Varied(repeated(design.response.y, len(datasets)), None)
+            varied = Varied(repeated(design.response.y, len(datasets)))
 
         def design_of(place: int) -> Design:
             return self._design_of(datasets[place])

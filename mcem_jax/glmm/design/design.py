@@ -136,10 +136,13 @@ class Design:
         found = constants.of_all_rows(formula, data, frame, given)
         return cls(formula, family, replace(frame.reordered(orders or {}), constants=found))
 
-    def with_values(self, x: Array) -> "Design":
-        """Return it with the main predictor's matrices of several data sets; see `Part`."""
+    def with_values(self, x: Array | None, offset: Array | None) -> "Design":
+        """Return it with the main predictor's matrices or offsets of several data sets; see `Part`.
+        Its response is still its own."""
+        if x is None and offset is None:
+            return self
         varied = object.__new__(Design)  # `copy` would go by `__reduce__`, and build it anew
-        vars(varied).update(vars(self), predictors=self.predictors.with_values(x))
+        vars(varied).update(vars(self), predictors=self.predictors.with_values(x, offset))
         return varied
 
     def only(self, kept: np.ndarray) -> "Design":

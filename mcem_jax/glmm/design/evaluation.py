@@ -11,7 +11,7 @@ from mcem_jax.glmm.formula import bases, expressions, syntax
 from mcem_jax.glmm.frame import Column, Factor, Frame
 from mcem_jax.model.data import columns
 
-_COMPARISONS: dict[type, np.ufunc] = {
+COMPARISONS: dict[type, np.ufunc] = {
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
     ast.Lt: np.less,
@@ -154,7 +154,7 @@ class Evaluator:
     ) -> np.ndarray:
         if isinstance(operator, ast.In):
             return self._among(left, expressions.constant(right), frame)
-        compare, sides = _COMPARISONS[type(operator)], (left, right)
+        compare, sides = COMPARISONS[type(operator)], (left, right)
         if not any(self._holds_labels(side, frame) for side in sides):
             return compare(*(self._comparable(side, frame) for side in sides))
         if not isinstance(operator, ast.Eq | ast.NotEq):

@@ -64,6 +64,7 @@ class Part:
             basis = self.cells.basis
         self._standardise(x, basis)
         self.offset = self.offset_on(evaluator.training)
+        self.has_an_offset = bool(self.offset.any())
 
     def _standardise(self, x: np.ndarray, basis: np.ndarray) -> None:
         first = self._first
@@ -71,11 +72,14 @@ class Part:
         self.basis = basis[..., first:, first:]
         self.shift = -basis[..., :first, first:].sum(-2)
 
-    def with_values(self, x: Array) -> "Part":
-        """Return it with the matrices of several data sets, which its arrays then have on a first
-        axis. Those may be traced."""
+    def with_values(self, x: Array | None, offset: Array | None) -> "Part":
+        """Return it with the matrices or the offsets of several data sets, which its arrays then
+        have on a first axis. Those may be traced."""
         part = copy.copy(self)
-        part._standardise(cast(np.ndarray, x), cast(np.ndarray, orthonormalising(x)))
+        if x is not None:
+            part._standardise(cast(np.ndarray, x), cast(np.ndarray, orthonormalising(x)))
+        if offset is not None:
+            part.offset = cast(np.ndarray, offset)
         return part
 
     def own_columns(self, matrices: Values) -> Values:
@@ -146,10 +150,10 @@ class Predictors:
         self.plain_groupings = [grouping for grouping in self.groupings if grouping.is_plain]
         self._ridges: dict[bool, list[str]] = {}
 
-    def with_values(self, x: Array) -> "Predictors":
-        """Return them with other values in the only part, which has an intercept; see `Part`."""
+    def with_values(self, x: Array | None, offset: Array | None) -> "Predictors":
+        """Return them with other values in the only part; see `Part`. An x has an intercept."""
         varied = copy.copy(self)
-        varied.main = self.main.with_values(x)
+        varied.main = self.main.with_values(x, offset)
         varied.parts = {MAIN: varied.main}
         vars(varied).update(spans_the_constant=self.spans_the_constant)
         vars(varied).update(is_saturated=self.is_saturated)

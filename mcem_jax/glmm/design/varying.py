@@ -1,16 +1,19 @@
-"""Data sets that differ from a design only in their responses and in numeric covariates."""
+"""Data sets that differ from a design only in their responses, weights, offsets and covariates."""
 
 import ast
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from mcem_jax.arrays import Array, Row, namespace
+from mcem_jax.arrays import Array, Row, namespace, total
 from mcem_jax.glmm import families
+from mcem_jax.glmm.design import stacked
 from mcem_jax.glmm.design.design import SIMULATED, Design
 from mcem_jax.glmm.design.matrices import Matrix, triangle_of
+from mcem_jax.glmm.design.predictors import Predictors
 from mcem_jax.glmm.formula.expressions import names_in
-from mcem_jax.glmm.formula.formula import MAIN
+from mcem_jax.glmm.formula.formula import MAIN, Formula
+from mcem_jax.glmm.frame import Factor, Frame
 
 # What is left of a unit column beyond the earlier ones. A data set with less is bound by itself,
 # which finds whether its columns are aliased.
@@ -18,28 +21,38 @@ _APART = 1e-6
 
 
 class Varied(NamedTuple):
-    """The data sets are on the first axis, and the arrays may be on a device."""
+    """The data sets are on the first axis, and the arrays may be on a device. They have the
+    design's rows, and its own values of whatever is None."""
 
-    y: Array  # on the design's rows; NaN for other rows, or a value that the family does not take
-    x: Array | None  # the main predictor's matrix, if that differs too
+    y: Array  # NaN in a data set that must be read by itself
+    x: Array | None = None  # the main predictor's matrix
+    offset: Array | None = None
+    trials: Array | None = None
+    weights: Array | None = None  # the counts or the precisions
 
     @classmethod
     def of(cls, design: Design, differing: Row) -> "Varied | None":
         """Return None if these columns change more than that."""
-        name = _response_name(design)
         read = {*design.formula.columns, SIMULATED}
-        differing = {column: values for column, values in differing.items() if column in read}
-        if not differing or any(values.dtype.kind not in "biuf" for values in differing.values()):
+        differing = {name: values for name, values in differing.items() if name in read}
+        if not (differing and _may_differ(design, differing)):
             return None
-        covariates = {column: values for column, values in differing.items() if column != name}
-        if covariates and not covariates.keys() <= _free_to_vary(design):
-            return None
-        x = _matrices(design, covariates) if covariates else None
-        if name in differing:
-            y = _responses(design, name, differing[name])
-            return None if y is None else cls(y, x)
-        assert x is not None
-        return cls(namespace(x).broadcast_to(design.response.y, x.shape[:2]), x)
+        xp, frame = namespace(*differing.values()), design.frame
+        columns = {name: _in_the_frame(frame, values) for name, values in differing.items()}
+        with np.errstate(all="ignore"):
+            found, checks = _read(design, columns)
+        for name in differing.keys() & frame.gaps.keys():
+            checks.append(xp.isnan(differing[name][:, frame.gaps[name]]).all(1))
+        is_valid = xp.stack(checks).all(0)
+        if is_valid.all():
+            return found
+        return found._replace(y=xp.where(is_valid[:, None], found.y, np.nan))
+
+    def response(self, design: Design) -> families.Response:
+        response = design.response.with_values(self.y, self.trials)
+        if self.weights is None:
+            return response
+        return design.family.weighted(response, cast(np.ndarray, self.weights))
 
     def usable(self) -> np.ndarray:
         """Return the places of those that are finite, with columns that are clearly apart."""
@@ -52,33 +65,59 @@ class Varied(NamedTuple):
         return np.flatnonzero(np.asarray(is_usable))
 
 
-def _response_name(design: Design) -> str:
-    """Return the column that holds the response, or "" if that is an expression."""
-    if SIMULATED in design.frame.columns:
-        return SIMULATED
-    name = getattr(design.formula.response[0], "id", "")
-    return "" if name in design.formula.predictors else name
+def _may_differ(design: Design, differing: Row) -> bool:
+    """Return whether each of these columns enters the model only in ways that `Varied` has."""
+    formula, frame = design.formula, design.frame
+    are_numbers = all(values.dtype.kind in "biuf" for values in differing.values())
+    if not are_numbers or any(isinstance(frame.columns[name], Factor) for name in differing):
+        return False
+    of_offsets = differing.keys() & names_in(formula.offsets[MAIN].values())
+    of_response = differing.keys() & names_in(formula.response)
+    if of_response and (formula.censored or SIMULATED in frame.columns):
+        return False
+    # A weight of 0 leaves its row out, and beside a structure the weights are in the covariance.
+    can_reweigh = frame.complete.all() and not design.predictors.is_structured
+    if formula.weights in differing and (SIMULATED in frame.columns or not can_reweigh):
+        return False
+    if of_offsets and not _may_shift(design):
+        return False
+    of_terms = differing.keys() & _in_terms(design)
+    if of_terms and not of_terms <= _plain_covariates(design):
+        return False
+    nodes = [*formula.response, *formula.offsets[MAIN].values()]
+    changing = [node for node in nodes if not differing.keys().isdisjoint(names_in([node]))]
+    return all(stacked.is_arithmetic(node, design, differing) for node in changing)
 
 
-def _responses(design: Design, name: str, values: Array) -> Array | None:
-    xp, frame, family = namespace(values), design.frame, design.family
-    ys = values if frame.complete.all() else values[:, frame.complete]
-    ys = ys.astype(float, copy=False)
-    if name in frame.gaps:
-        has_those_gaps = xp.isnan(values[:, frame.gaps[name]]).all(1, keepdims=True)
-        ys = xp.where(has_those_gaps, ys, np.nan)
-    if name == SIMULATED:
-        return ys
-    if design.response.is_share:
-        return None  # another's shares may all be 0 or 1, and its weights then mean counts
-    if len(design.formula.response) > 1 or isinstance(family, families.Ordinal):
-        return None
-    is_valid = (ys == 0) | (ys == 1) if isinstance(family, families.Binomial) else family.takes(ys)
-    return ys if is_valid.all() else xp.where(is_valid, ys, np.nan)
+def _has_one_verdict(predictors: Predictors) -> bool:
+    """Return whether the variances are identified or not, whatever the rows' own noise."""
+    return predictors.ridge(True) == predictors.ridge(False)
 
 
-def _free_to_vary(design: Design) -> set[str]:
-    """Return the columns that enter the model only as plain numbers in its fixed terms.
+def _may_shift(design: Design) -> bool:
+    """Return whether other offsets leave what the design says of the parameters as it is."""
+    predictors, is_binary = design.predictors, design.family.categories(design.response) == 2
+    return len(predictors.parts) == 1 and (not is_binary or _has_one_verdict(predictors))
+
+
+def _in_terms(design: Design) -> set[str]:
+    """Return the columns that the fixed terms read, or any other but the main offsets."""
+    formula = design.formula
+    nodes = [node for terms in formula.fixed.values() for node in terms.variables.values()]
+    for component in formula.offsets.keys() - {MAIN}:
+        nodes += formula.offsets[component].values()
+    return {*names_in(nodes), *_in_random_terms(formula)}
+
+
+def _in_random_terms(formula: Formula) -> set[str]:
+    """Return the columns that they or the residuals' structure read, groupings included."""
+    terms = [term for term in (*formula.random, formula.residual) if term is not None]
+    nodes = [node for term in terms for node in (*term.terms.variables.values(), *term.places)]
+    return {*names_in(nodes), *(name for term in terms for name in term.grouping)}
+
+
+def _plain_covariates(design: Design) -> set[str]:
+    """Return the columns that enter the terms only as plain numbers in the fixed ones.
 
     There are none if other values could change which parameters there are, or what the design
     says of them.
@@ -89,18 +128,52 @@ def _free_to_vary(design: Design) -> set[str]:
     is_dense = len(predictors.parts) == 1 and main.cells is None and design.frame.complete.all()
     if predictors.is_structured:
         return set()
-    if not (has_every_column and is_dense) or predictors.ridge(True) != predictors.ridge(False):
+    if not (has_every_column and is_dense and _has_one_verdict(predictors)):
         return set()
-    plain, others = set(), [*formula.response, *formula.offsets[MAIN].values()]
+    plain, others = set(), []
     for variable in matrix.variables.values():
         if isinstance(variable.node, ast.Name) and variable.levels is None:
             plain.add(variable.node.id)
         else:
             others.append(variable.node)
-    for term in formula.random:
-        plain -= set(term.grouping)
-        others += term.terms.variables.values()
-    return plain - {*names_in(others), formula.weights}
+    return plain - {*names_in(others), *_in_random_terms(formula)}
+
+
+def _in_the_frame(frame: Frame, values: Array) -> Array:
+    return (values if frame.complete.all() else values[:, frame.complete]).astype(float, copy=False)
+
+
+def _read(design: Design, columns: Row) -> tuple[Varied, list[Array]]:
+    """Return the data sets with these columns, and the checks that each has passed or failed."""
+    formula, xp = design.formula, namespace(*columns.values())
+    shape = next(iter(columns.values())).shape
+    checks = [xp.isfinite(values).all(1) for values in columns.values()]
+    found = Varied(xp.broadcast_to(columns.get(SIMULATED, design.response.y), shape))
+
+    weights = columns.get(formula.weights or "")
+    if weights is not None:
+        checks.append((weights > 0).all(1))
+        found = found._replace(weights=None if design.response.is_share else weights)
+    has_other_trials = design.response.is_share and weights is not None
+    if has_other_trials or not columns.keys().isdisjoint(names_in(formula.response)):
+        parts = [stacked.values(node, design, columns) for node in formula.response]
+        parts = [xp.broadcast_to(part, shape) for part in parts]
+        own_weights = design.frame.weights if weights is None else weights
+        response, is_valid = stacked.response(design, parts, own_weights)
+        checks.append(is_valid)
+        found = found._replace(y=response.y)
+        if response.trials is not None and (response.trials != design.response.trials).any():
+            found = found._replace(trials=response.trials)
+
+    offsets = formula.offsets[MAIN].values()
+    if not columns.keys().isdisjoint(names_in(offsets)):
+        offset = total(stacked.values(node, design, columns) for node in offsets)
+        checks.append(xp.isfinite(offset).all(1))
+        checks.append(offset.any(1) == design.predictors.main.has_an_offset)
+        found = found._replace(offset=offset)
+    if covariates := {name: columns[name] for name in columns.keys() & _in_terms(design)}:
+        found = found._replace(x=_matrices(design, covariates))
+    return found, checks
 
 
 def _matrices(design: Design, covariates: Row) -> Array:

@@ -25,7 +25,7 @@ Start: TypeAlias = tuple[Numbers, list[Numbers]]  # see `Family.start`
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """For a start and a verdict, `y` may have several data sets on a first axis."""
+    """For a start and a verdict, the rows' values may have data sets on a first axis."""
 
     y: np.ndarray  # for a censored row, a value that stands for it in a start
     trials: np.ndarray | None = None  # None for a response of 0 and 1
@@ -35,9 +35,11 @@ class Response:
     ends: np.ndarray | None = None  # (2, rows) of a censored response; infinite where open
     is_share: bool = False  # it was given as y over the trials
 
-    def with_values(self, y: Array) -> "Response":
-        """Return the responses of several data sets, which may be on a device or in a trace."""
-        return replace(self, y=cast(np.ndarray, y))
+    def with_values(self, y: Array, trials: Array | None = None) -> "Response":
+        """Return the responses of several data sets, which may be on a device or in a trace.
+        Without `trials` they have this one's."""
+        own_trials = self.trials if trials is None else cast(np.ndarray, trials)
+        return replace(self, y=cast(np.ndarray, y), trials=own_trials)
 
     @property
     def scores(self) -> np.ndarray:
@@ -60,8 +62,10 @@ def log_factorial(counts: Values) -> Values:
     return np.array([math.lgamma(count + 1) for count in distinct])[codes]
 
 
-def rounded(values: np.ndarray) -> np.ndarray:
-    return np.where(np.abs(values - np.round(values)) <= _WHOLE, np.round(values) + 0.0, values)
+def rounded(values: Values) -> Values:
+    xp = namespace(values)
+    whole = xp.round(values) + 0.0  # which turns -0 into 0
+    return xp.where(xp.abs(values - whole) <= _WHOLE, whole, values)
 
 
 def is_count(values: Values) -> Values:
@@ -183,7 +187,7 @@ class Family:
     def information(self, response: Response, within: Numbers) -> Numbers:
         """Roughly what a row tells of its linear predictor."""
         if response.trials is not None:
-            return (response.y * (1 - response.y / np.maximum(response.trials, 1))).mean(-1)
+            return (response.y * (1 - response.y / response.trials.clip(1))).mean(-1)
         return 1.0 if self.discrete else within**-2
 
     def entries(self, response: Response) -> tuple[Entry, ...]:

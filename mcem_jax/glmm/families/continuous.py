@@ -135,7 +135,7 @@ class Gaussian(Censorable):
     def start(self, response: Response, spread: Numbers, within: Numbers) -> Start:
         scale = _usual_size(response.y)[..., 0] if self.link == "log" else 1
         if response.precisions is not None:
-            scale = scale / np.sqrt(np.mean(1 / response.precisions))
+            scale = scale / namespace(response.y).sqrt((1 / response.precisions).mean(-1))
         return 0.7 * spread, [namespace(within).log(within * scale)]
 
     def _sd(self, params: Params, row: Row) -> Array:

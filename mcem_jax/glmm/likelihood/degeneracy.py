@@ -105,20 +105,21 @@ def of_a_design(
         unrestricted: with `reml=True`, the elements that are fixed.
     """
     predictors, family = design.predictors, design.family
-    yield from _of_the_likelihood(predictors, family, response, within)
+    yield from _of_the_likelihood(design, response, within)
     if unrestricted is not None and family.ends(response):
         is_free = ~unrestricted[: len(predictors.main.names)]
         yield from _under_reml(predictors, family, response, is_free)
 
 
 def _of_the_likelihood(
-    predictors: Predictors, family: families.Family, response: families.Response, within: Array
+    design: Design, response: families.Response, within: Array
 ) -> Iterator[Verdict]:
+    predictors, family = design.predictors, design.family
     simple, has_one_predictor = is_simple(predictors, response), len(predictors.parts) == 1
     own = [entry.name for entry in family.entries(response)]
     yield Verdict(Status.DIVERGED, own, (within == 0) & simple)
     y, trials = response.y, 1 if response.trials is None else response.trials
-    binomial, categories = isinstance(family, families.Binomial), family.categories(response)
+    binomial, categories = isinstance(family, families.Binomial), family.categories(design.response)
     if family.discrete and family.has_zeros and has_one_predictor and predictors.spans_the_constant:
         at_an_end = ~y.any(-1) | (binomial & (y == trials).all(-1))
         yield Verdict(Status.DIVERGED, predictors.names[:1], at_an_end)
@@ -177,7 +178,7 @@ def _has_a_free_scale(predictors: Predictors, family: families.Family, categorie
         return family.link == "identity"
     if categories == 2:
         return predictors.is_saturated or (
-            family.link == "probit" and not predictors.main.offset.any()
+            family.link == "probit" and not predictors.main.has_an_offset
         )
     return categories > 2 and not predictors.names
 
@@ -186,7 +187,8 @@ def _is_constant_within(
     codes: np.ndarray, y: Array, trials: np.ndarray | int, binomial: bool
 ) -> Array:
     """Whether no group has two different outcomes, though most had the chance."""
-    counts = np.bincount(codes, trials + np.zeros(len(codes)))
-    means = level_sums(y, codes) / np.maximum(counts, 1)
+    counts = level_sums(trials + np.zeros(len(codes)), codes)
+    means = level_sums(y, codes) / counts.clip(1)
     alike = (means == 0) | (means == 1) if binomial else y == means[..., codes]
-    return alike.all(-1) & (np.median(counts) > 1) & (means.max(-1) > means.min(-1))
+    had_the_chance = namespace(counts).median(counts, -1) > 1
+    return alike.all(-1) & had_the_chance & (means.max(-1) > means.min(-1))

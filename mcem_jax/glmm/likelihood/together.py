@@ -39,7 +39,7 @@ def is_possible(bound: StandardFormula, varied: Varied) -> bool:
     design = bound.design
     predictors = design.predictors
     if isinstance(bound.problem, MarginalProblem):
-        return len(predictors.parts) == 1 and varied.x is None
+        return len(predictors.parts) == 1 and varied.x is None and varied.weights is None
     is_plain = all(grouping.is_plain for grouping in predictors.groupings)
     if not (is_plain and len(predictors.parts) == 1 and design.response.ends is None):
         return False
@@ -76,7 +76,7 @@ def stack(
         standard.basis, standard.shift = found.basis, found.shift
 
     is_overturned = options.penalised | (held & found.suspects).any(-1)
-    problems = _problems(bound, standard, varied.y, standard_x)
+    problems = _problems(bound, standard, varied, standard_x)
     is_named = np.isin(list(bound.space.shapes), list(start))
     chosen = np.where(is_named, bound.space.start(start, bound.start), rough.start)
     whole = replace(
@@ -93,46 +93,49 @@ def stack(
 
 def _examined(bound: StandardFormula, varied: Varied) -> tuple[_Findings, Array | None]:
     """Return the findings, and any standard columns. It is written against `xp`."""
-    design = bound.design
+    design = bound.design.with_values(varied.x, varied.offset)
     basis = shift = standard_x = None
     if varied.x is not None:
-        design = design.with_values(varied.x)
         main = design.predictors.main
         basis, shift, standard_x = main.basis, main.shift, main.standard_x
         if is_normal(design):  # see `Standard`; it is never on a device
             groupings = design.predictors.groupings
             turns = np.array([between.set_apart(x, groupings) for x in standard_x])
             basis, standard_x = basis @ turns, standard_x @ turns
-    response = design.response.with_values(varied.y)
+    response = varied.response(design)
     rough = guess(design, response)
     verdicts = degeneracy.of_a_design(design, response, rough.within, bound.unrestricted)
     statuses, suspects = degeneracy.settled(verdicts, bound.space.shapes)
     return _Findings(rough, statuses, suspects, basis, shift), standard_x
 
 
-def _integrated(bound: StandardFormula, standard: Standard, y: np.ndarray) -> Problem:
+def _integrated(bound: StandardFormula, standard: Standard, varied: Varied) -> Problem:
     """Return the same as `_problems`, for the exact E-step of a structure."""
+    y = np.asarray(varied.y)
+    offset = bound.design.predictors.main.offset if varied.offset is None else varied.offset
     problems = repeated(bound.problem, len(y))
     assert isinstance(problems, MarginalProblem) and isinstance(problems.structure, Structure)
     bases = [np.broadcast_to(basis, (len(y), *basis.shape[-2:])) for basis in standard.bases]
     return problems.replace(
-        y=y - bound.design.predictors.main.offset,
+        y=y - np.asarray(offset),
         scaling=repeated(bound.standard.scaling(), len(y)).replace(bases=tuple(bases)),
         bases=(*problems.structure.standard_bases(bases), problems.bases[-1]),
     )
 
 
 def _problems(
-    bound: StandardFormula, standard: Standard, y: Array, standard_x: Array | None
+    bound: StandardFormula, standard: Standard, varied: Varied, standard_x: Array | None
 ) -> Problem:
     """Return the bound problem for each data set, with what is its own in place."""
-    design, source = bound.design, bound.source
+    design, source, y = bound.design, bound.source, varied.y
     if isinstance(bound.problem, MarginalProblem):
-        return _integrated(bound, standard, np.asarray(y))
+        return _integrated(bound, standard, varied)
     assert isinstance(bound.problem, GroupedProblem) and source is not None
     problems = repeated(bound.problem, len(y))
-    for name, column in design.family.rows(design.response.with_values(y)).items():
-        if column.ndim > 1:
+    response = varied.response(design)
+    columns = design.family.rows(response) | {"count": response.counts, "offset": varied.offset}
+    for name, column in columns.items():
+        if column is not None and column.ndim > 1:
             problems.rows[name] = column.take(source, 1)
     scaling = repeated(bound.standard.scaling(), len(y))
     bases = list(scaling.bases)

@@ -10,6 +10,7 @@ import numpy as np
 from mcem_jax.arrays import Array, Columns, Params, Row, namespace
 from mcem_jax.compiling import programs
 from mcem_jax.glmm.design.design import Design
+from mcem_jax.glmm.design.varying import Varied
 from mcem_jax.glmm.families import Family, Ordinal
 from mcem_jax.glmm.formula.formula import MAIN
 from mcem_jax.glmm.likelihood.parts import PartsDensity
@@ -40,14 +41,12 @@ class RowLikelihoods:
     """The rows of some replicates on one design, at the family's own estimated parameters.
     With a built-in family, the responses and the parameters may be traced."""
 
-    def __init__(self, design: Design, ys: Array | None, params: Columns) -> None:
-        """The responses `ys` are (replicates, rows), or None for the design's own."""
-        self.family, self.xp = design.family, namespace(ys)
-        if ys is None:
-            rows = response_rows(design)
-        else:
-            rows = self.family.rows(design.response.with_values(ys))
-        self.counts = design.response.counts
+    def __init__(self, design: Design, varied: Varied | None, params: Columns) -> None:
+        """With no `varied` data, they have the design's own."""
+        self.family, self.xp = design.family, namespace(varied and varied.y)
+        response = design.response if varied is None else varied.response(design)
+        rows = response_rows(design) if varied is None else self.family.rows(response)
+        self.counts = response.counts
         self.rows: Row = {name: self.xp.asarray(own, float) for name, own in rows.items()}
         self.rows.pop("count", None)
         self.own = {

@@ -1,13 +1,12 @@
 """From a fit's estimates to the working model of each of its linear predictors."""
 
-import math
 from collections.abc import Container
 from functools import cached_property, partial
 from typing import cast
 
 import numpy as np
 
-from mcem_jax.arrays import Columns, namespace
+from mcem_jax.arrays import Array, Columns, namespace
 from mcem_jax.glmm import families
 from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.design.matrices import each_times
@@ -50,15 +49,12 @@ class Linearised:
             self.is_exact = not self.covariance.kind.is_rough
 
     @property
-    def _xs(self) -> np.ndarray | None:
-        """The main predictor's columns in each replicate, if they vary."""
-        if self.varied is None or self.varied.x is None:
-            return None
-        return self.design.predictors.main.own_columns(cast(np.ndarray, self.varied.x))
+    def _response(self) -> families.Response:
+        return self.design.response if self.varied is None else self.varied.response(self.design)
 
     @cached_property
     def etas(self) -> Columns:
-        return fixed_parts(self.design, self.params, self._xs)
+        return fixed_parts(self.design, self.params, self.varied)
 
     @property
     def mean_eta(self) -> np.ndarray:
@@ -99,7 +95,7 @@ class Linearised:
 
     @cached_property
     def _rows(self) -> RowLikelihoods:
-        return RowLikelihoods(self.design, self.varied and self.varied.y, self.params)
+        return RowLikelihoods(self.design, self.varied, self.params)
 
     @cached_property
     def _modes(self) -> dict[str, modes.Mode]:
@@ -120,18 +116,20 @@ class Linearised:
 
     def columns(self, component: str) -> np.ndarray:
         """Return a predictor's standard columns, with a first axis that is 1 unless they vary."""
-        columns, xs = self.coordinates.columns.get(component), self._xs
+        columns = self.coordinates.columns.get(component)
         if columns is None:
             return np.zeros((1, len(self.design.frame), 0))
-        return columns.x[None] if xs is None else columns.of_others(xs)
+        if self.varied is None or self.varied.x is None:
+            return columns.x[None]
+        return columns.of_others(_own_columns(self.design, self.varied.x))
 
     def working_rows(self, component: str) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the working response less its fixed part, and its weights."""
-        family, response = self.design.family, self.design.response
+        family, response = self.design.family, self._response
         if self.is_exact:
             assert isinstance(family, families.Censorable)
-            y = family.transformed(response.y if self.varied is None else np.asarray(self.varied.y))
-            weights = None if response.precisions is None else response.precisions[None]
+            y = family.transformed(response.y)
+            weights = None if response.precisions is None else np.atleast_2d(response.precisions)
             return y - self.etas[MAIN], weights
         effects, rows = self._modes[component]
         weights = as_weights(rows.curvature)
@@ -144,7 +142,7 @@ class Linearised:
     @property
     def _counts(self) -> np.ndarray:
         """How many rows each stands for."""
-        counts = self.design.response.counts
+        counts = self._response.counts
         return np.ones(len(self.design.frame)) if counts is None else counts
 
     def _is_structured(self, component: str) -> bool:
@@ -174,7 +172,7 @@ class Linearised:
             weights = None if self.is_exact else weights
             return structured.StructuredModel(self.variances(self.params, is_free), x, y, weights)
         likelihood, weights = self._likelihood(component)
-        scale, rows = self._scale(self.params), math.fsum(self._counts)
+        scale, rows = self._scale(self.params), np.asarray(self._counts.sum(-1))
         is_free |= noise is not None
         return WorkingModel(likelihood, x, weights, strata, scale, rows, self.fixed, is_free)
 
@@ -186,13 +184,19 @@ class Linearised:
         return np.where(here > 0, moved - here, 0) / (_STEP * as_weights(here))
 
 
-def fixed_parts(design: Design, params: Columns, xs: np.ndarray | None = None) -> Columns:
+def _own_columns(design: Design, matrices: Array) -> np.ndarray:
+    return design.predictors.main.own_columns(cast(np.ndarray, matrices))
+
+
+def fixed_parts(design: Design, params: Columns, varied: Varied | None = None) -> Columns:
     """Return each linear predictor without its effects, (replicates, rows). If there is only one,
-    each replicate may have its own columns in `xs`."""
+    each replicate may have its own `varied` columns and offset."""
     first, etas = next(iter(params.values())), {}
     xp = namespace(first)
     for component, part in design.predictors.parts.items():
         beta = xp.array([params[name] for name in part.names]).reshape(-1, len(first)).T
         beta = xp.nan_to_num(beta, posinf=_FAR, neginf=-_FAR)
-        etas[component] = each_times(beta, (part.x if xs is None else xs).mT) + part.offset
+        x = part.x if varied is None or varied.x is None else _own_columns(design, varied.x)
+        offset = part.offset if varied is None or varied.offset is None else varied.offset
+        etas[component] = each_times(beta, x.mT) + offset
     return etas

@@ -51,7 +51,7 @@ class WorkingModel:
         weights: np.ndarray | None,
         strata: list[Stratum],
         scale: np.ndarray,
-        rows: float,
+        rows: np.ndarray,
         fixed: Container[str],
         has_a_free_scale: bool,
     ) -> None:

@@ -56,20 +56,23 @@ class Climb(NamedTuple):
     """One likelihood, of which the variances that are free are to be found.
 
     Attributes:
+        rows: how many there are, in every replicate or in each.
         tolerance: a gain in deviance that is not worth a step.
     """
 
     likelihood: Likelihood
     products: Products
-    rows: float
+    rows: float | np.ndarray
     is_restricted: bool
     is_free: np.ndarray
     tolerance: float
 
     def at(self, variances: np.ndarray, replicates: np.ndarray | None = None) -> Point:
-        is_whole = replicates is None or len(replicates) == len(self.products.within)
-        products = self.products if is_whole else self.products.of(np.asarray(replicates))
-        return Point(self.likelihood, products, variances, self.rows, self.is_restricted)
+        products, rows = self.products, self.rows
+        if replicates is not None and len(replicates) < len(products.within):
+            rows = np.broadcast_to(rows, len(products.within))[replicates]
+            products = products.of(replicates)
+        return Point(self.likelihood, products, variances, rows, self.is_restricted)
 
     def highest(self, start: Point) -> Summit:
         best = self._from(start, None)

@@ -30,7 +30,7 @@ class Point:
         likelihood: Likelihood,
         products: Products,
         variances: np.ndarray,
-        rows: float,
+        rows: float | np.ndarray,
         is_restricted: bool,
     ) -> None:
         self.blocks, self.variances, self.scale = likelihood.blocks, variances, variances[:, -1]

@@ -68,7 +68,7 @@ def guess(design: Design, response: families.Response) -> Guess:
     rows, information = working.shape[-1], family.information(response, noise)
     information = xp.where(information == 0, 1 / rows, information)  # as if one row were not 0
     if response.counts is not None:
-        information = information * response.counts.mean()
+        information = information * response.counts.mean(-1)
     if is_counted:
         roots = [xp.asarray(sd)[..., None, None]]
     else:

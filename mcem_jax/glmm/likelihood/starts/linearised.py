@@ -66,7 +66,7 @@ def applies(design: Design, response: families.Response) -> bool:
         and response.trials is None
         and degeneracy.has_only_a_random_intercept(predictors, response)
         and len(design.frame) >= _LEAST_ROWS * len(predictors.groupings[0].levels)
-        and not predictors.main.offset.any()
+        and not predictors.main.has_an_offset
     )
 
 

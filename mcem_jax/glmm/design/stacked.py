@@ -1,0 +1,116 @@
+"""A formula's response and its other expressions, on the columns of many data sets at once.
+
+The data sets are on the first axis, and their arrays may be on a device. Nothing here raises an
+error. A data set that it cannot vouch for is read by itself, and that names any fault.
+"""
+
+import ast
+import math
+
+import numpy as np
+
+from mcem_jax.arrays import Array, Row, namespace
+from mcem_jax.glmm import families
+from mcem_jax.glmm.design.design import Design
+from mcem_jax.glmm.design.evaluation import COMPARISONS, Evaluator
+from mcem_jax.glmm.families.base import is_count, rounded
+from mcem_jax.glmm.formula import expressions
+
+
+def is_arithmetic(node: ast.expr, design: Design, differing: Row) -> bool:
+    """Return whether an expression is worked out row by row from any columns that differ."""
+    if differing.keys().isdisjoint(expressions.names_in([node])):
+        return isinstance(Evaluator(design.frame).value(node, design.frame), np.ndarray)
+    match node:
+        case ast.Name():
+            return True
+        case ast.Call(ast.Name(name), [inner, *_]) if name in ("I", *expressions.ELEMENTWISE):
+            operands = [inner]
+        case ast.UnaryOp(operator, operand) if type(operator) in expressions.ARITHMETIC:
+            operands = [operand]
+        case ast.BinOp(left, operator, right) if type(operator) in expressions.ARITHMETIC:
+            operands = [left, right]
+        case ast.Compare(left, [operator], [right]) if type(operator) in COMPARISONS:
+            operands = [left, right]
+        case _:
+            return False
+    is_text = any(isinstance(getattr(own, "value", None), str) for own in operands)
+    return not is_text and all(is_arithmetic(own, design, differing) for own in operands)
+
+
+def values(node: ast.expr, design: Design, differing: Row) -> Array:
+    """Return those of an expression that `is_arithmetic`, with a first axis only if they differ."""
+    if differing.keys().isdisjoint(expressions.names_in([node])):
+        return Evaluator(design.frame).numbers(node, design.frame)
+    xp = namespace(*differing.values())
+    match node:
+        case ast.Name(name):
+            return differing[name]
+        case ast.Call(ast.Name("I"), [inner]):
+            return values(inner, design, differing)
+        case ast.Call(ast.Name(name), [inner, *_]):
+            base = expressions.options(node).get("base", math.e)
+            assert not isinstance(base, str | list)
+            return getattr(xp, name)(values(inner, design, differing)) / np.log(float(base))
+        case ast.UnaryOp(sign, operand):
+            function = getattr(xp, expressions.ARITHMETIC[type(sign)].__name__)
+            return function(values(operand, design, differing))
+        case ast.BinOp(left, operator, right):
+            function = getattr(xp, expressions.ARITHMETIC[type(operator)].__name__)
+            return function(values(left, design, differing), values(right, design, differing))
+    assert isinstance(node, ast.Compare)
+    first, second = (values(side, design, differing) for side in (node.left, *node.comparators))
+    truths = getattr(xp, COMPARISONS[type(node.ops[0])].__name__)(first, second)
+    return xp.where(xp.isnan(first) | xp.isnan(second), np.nan, truths)
+
+
+def response(
+    design: Design, parts: list[Array], weights: Array | None
+) -> tuple[families.Response, Array]:
+    """Return the responses, and which data sets have a valid one of the design's own kind.
+
+    Args:
+        parts: the values of the response's expressions, each (data sets, rows).
+        weights: those of the data sets, or the design's.
+    """
+    family, like = design.family, design.response
+    if isinstance(family, families.Ordinal):
+        return _ratings(like, parts[0])
+    if like.trials is not None:
+        return _successes(family, like, parts, weights)
+    (y,) = parts
+    if isinstance(family, families.Binomial):
+        return like.with_values(y), ((y == 0) | (y == 1)).all(1)
+    return like.with_values(y), namespace(y).all(family.takes(y), 1)
+
+
+def _ratings(like: families.Response, ratings: Array) -> tuple[families.Response, Array]:
+    """A data set that lacks a category, or has another, would have other thresholds."""
+    assert like.labels is not None
+    xp, is_in = namespace(ratings), [ratings == label for label in like.labels.tolist()]
+    has_each = xp.stack([own.any(1) for own in is_in]).all(0)
+    codes = sum(float(code) * own for code, own in enumerate(is_in))
+    return like.with_values(xp.asarray(codes)), has_each & xp.stack(is_in).any(0).all(1)
+
+
+def _successes(
+    family: families.Family, like: families.Response, parts: list[Array], weights: Array | None
+) -> tuple[families.Response, Array]:
+    """They are given with the failures, or as shares of the weights."""
+    assert like.trials is not None
+    xp = namespace(parts[0])
+    if like.is_share:
+        (shares,) = parts
+        assert weights is not None
+        y = rounded(shares * weights)
+        trials = xp.broadcast_to(rounded(weights), y.shape)
+        is_valid = ((shares >= 0) & (shares <= 1) & is_count(y) & is_count(trials)).all(1)
+        is_valid &= (shares % 1 != 0).any(1)  # or else its weights would count identical rows
+    else:
+        y, failures = map(rounded, parts)
+        trials = y + failures
+        is_valid = (is_count(y) & is_count(failures)).all(1)
+    # Single trials identify less, and the beta-binomial family refuses them.
+    most = trials.max(1)
+    is_valid &= (most == 1) if family.categories(like) else (most > 1)
+    return like.with_values(y, trials=trials), is_valid
