@@ -17,9 +17,14 @@ from mcem_jax.glmm.families.base import is_count, rounded
 from mcem_jax.glmm.formula import expressions
 
 
+def differs(node: ast.expr, differing: Row) -> bool:
+    """Return whether an expression reads any of these columns."""
+    return not differing.keys().isdisjoint(expressions.names_in([node]))
+
+
 def is_arithmetic(node: ast.expr, design: Design, differing: Row) -> bool:
     """Return whether an expression is worked out row by row from any columns that differ."""
-    if differing.keys().isdisjoint(expressions.names_in([node])):
+    if not differs(node, differing):
         return isinstance(Evaluator(design.frame).value(node, design.frame), np.ndarray)
     match node:
         case ast.Name():
@@ -40,7 +45,7 @@ def is_arithmetic(node: ast.expr, design: Design, differing: Row) -> bool:
 
 def values(node: ast.expr, design: Design, differing: Row) -> Array:
     """Return those of an expression that `is_arithmetic`, with a first axis only if they differ."""
-    if differing.keys().isdisjoint(expressions.names_in([node])):
+    if not differs(node, differing):
         return Evaluator(design.frame).numbers(node, design.frame)
     xp = namespace(*differing.values())
     match node:

@@ -1,6 +1,5 @@
 """Data sets that differ from a design only in their responses, weights, offsets and covariates."""
 
-import ast
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -9,7 +8,7 @@ from mcem_jax.arrays import Array, Row, namespace, total
 from mcem_jax.glmm import families
 from mcem_jax.glmm.design import stacked
 from mcem_jax.glmm.design.design import SIMULATED, Design
-from mcem_jax.glmm.design.matrices import Matrix, triangle_of
+from mcem_jax.glmm.design.matrices import Matrix, Variable, triangle_of
 from mcem_jax.glmm.design.predictors import Predictors
 from mcem_jax.glmm.formula.expressions import names_in
 from mcem_jax.glmm.formula.formula import MAIN, Formula
@@ -71,72 +70,65 @@ def _may_differ(design: Design, differing: Row) -> bool:
     are_numbers = all(values.dtype.kind in "biuf" for values in differing.values())
     if not are_numbers or any(isinstance(frame.columns[name], Factor) for name in differing):
         return False
-    of_offsets = differing.keys() & names_in(formula.offsets[MAIN].values())
-    of_response = differing.keys() & names_in(formula.response)
-    if of_response and (formula.censored or SIMULATED in frame.columns):
+    if not differing.keys().isdisjoint(_in_other_terms(formula)):
         return False
-    # A weight of 0 leaves its row out, and beside a structure the weights are in the covariance.
-    can_reweigh = frame.complete.all() and not design.predictors.is_structured
-    if formula.weights in differing and (SIMULATED in frame.columns or not can_reweigh):
+    of_response, of_offsets, of_covariates = (
+        [node for node in nodes if stacked.differs(node, differing)]
+        for nodes in (
+            formula.response,
+            formula.offsets[MAIN].values(),
+            formula.fixed[MAIN].variables.values(),
+        )
+    )
+    is_simulated = SIMULATED in frame.columns
+    if of_response and (formula.censored or is_simulated):
         return False
-    if of_offsets and not _may_shift(design):
+    if formula.weights in differing and (is_simulated or not _may_have_other_weights(design)):
         return False
-    of_terms = differing.keys() & _in_terms(design)
-    if of_terms and not of_terms <= _plain_covariates(design):
+    if of_offsets and not _may_have_other_offsets(design):
         return False
-    nodes = [*formula.response, *formula.offsets[MAIN].values()]
-    changing = [node for node in nodes if not differing.keys().isdisjoint(names_in([node]))]
-    return all(stacked.is_arithmetic(node, design, differing) for node in changing)
+    if of_covariates and not _may_have_other_covariates(design):
+        return False
+    nodes = [*of_response, *of_offsets, *of_covariates]
+    return all(stacked.is_arithmetic(node, design, differing) for node in nodes)
 
 
-def _has_one_verdict(predictors: Predictors) -> bool:
-    """Return whether the variances are identified or not, whatever the rows' own noise."""
-    return predictors.ridge(True) == predictors.ridge(False)
+def _may_have_other_weights(design: Design) -> bool:
+    """A weight of 0 leaves its row out, and a structure has the weights in its covariance."""
+    return bool(design.frame.complete.all()) and not design.predictors.is_structured
 
 
-def _may_shift(design: Design) -> bool:
+def _may_have_other_offsets(design: Design) -> bool:
     """Return whether other offsets leave what the design says of the parameters as it is."""
     predictors, is_binary = design.predictors, design.family.categories(design.response) == 2
     return len(predictors.parts) == 1 and (not is_binary or _has_one_verdict(predictors))
 
 
-def _in_terms(design: Design) -> set[str]:
-    """Return the columns that the fixed terms read, or any other but the main offsets."""
-    formula = design.formula
-    nodes = [node for terms in formula.fixed.values() for node in terms.variables.values()]
-    for component in formula.offsets.keys() - {MAIN}:
-        nodes += formula.offsets[component].values()
-    return {*names_in(nodes), *_in_random_terms(formula)}
-
-
-def _in_random_terms(formula: Formula) -> set[str]:
-    """Return the columns that they or the residuals' structure read, groupings included."""
+def _in_other_terms(formula: Formula) -> set[str]:
+    """Return the columns that any but the main predictor's fixed terms and offsets read."""
     terms = [term for term in (*formula.random, formula.residual) if term is not None]
     nodes = [node for term in terms for node in (*term.terms.variables.values(), *term.places)]
+    for component in formula.fixed.keys() - {MAIN}:
+        nodes += formula.fixed[component].variables.values()
+        nodes += formula.offsets[component].values()
     return {*names_in(nodes), *(name for term in terms for name in term.grouping)}
 
 
-def _plain_covariates(design: Design) -> set[str]:
-    """Return the columns that enter the terms only as plain numbers in the fixed ones.
-
-    There are none if other values could change which parameters there are, or what the design
-    says of them.
-    """
-    formula, predictors = design.formula, design.predictors
+def _may_have_other_covariates(design: Design) -> bool:
+    """Return whether other values leave which parameters there are, and what the design says of
+    them, as they are."""
+    predictors = design.predictors
     main, matrix = predictors.main, predictors.main.matrix
-    has_every_column = "Intercept" in matrix.names and not (matrix.aliased or formula.null)
+    has_every_column = "Intercept" in matrix.names and not (matrix.aliased or design.formula.null)
     is_dense = len(predictors.parts) == 1 and main.cells is None and design.frame.complete.all()
     if predictors.is_structured:
-        return set()
-    if not (has_every_column and is_dense and _has_one_verdict(predictors)):
-        return set()
-    plain, others = set(), []
-    for variable in matrix.variables.values():
-        if isinstance(variable.node, ast.Name) and variable.levels is None:
-            plain.add(variable.node.id)
-        else:
-            others.append(variable.node)
-    return plain - {*names_in(others), *_in_random_terms(formula)}
+        return False
+    return bool(has_every_column and is_dense and _has_one_verdict(predictors))
+
+
+def _has_one_verdict(predictors: Predictors) -> bool:
+    """Return whether the variances are identified or not, whatever the rows' own noise."""
+    return predictors.ridge(True) == predictors.ridge(False)
 
 
 def _in_the_frame(frame: Frame, values: Array) -> Array:
@@ -171,21 +163,23 @@ def _read(design: Design, columns: Row) -> tuple[Varied, list[Array]]:
         checks.append(xp.isfinite(offset).all(1))
         checks.append(offset.any(1) == design.predictors.main.has_an_offset)
         found = found._replace(offset=offset)
-    if covariates := {name: columns[name] for name in columns.keys() & _in_terms(design)}:
+    variables = design.predictors.main.matrix.variables.values()
+    if changing := [own for own in variables if stacked.differs(own.node, columns)]:
+        covariates = {own: stacked.values(own.node, design, columns) for own in changing}
+        checks += [xp.isfinite(values).all(1) for values in covariates.values()]
         found = found._replace(x=_matrices(design, covariates))
     return found, checks
 
 
-def _matrices(design: Design, covariates: Row) -> Array:
+def _matrices(design: Design, covariates: dict[Variable, Array]) -> Array:
     """Return (data sets, rows, columns). A column is the product of its variables' own."""
     matrix, (first, *_) = design.predictors.main.matrix, covariates.values()
     xp, columns = namespace(first), []
     for name, product in zip(matrix.names, matrix.products, strict=True):
-        names = [getattr(variable.node, "id", "") for variable, _ in product]
-        constant = [pair for pair, own in zip(product, names, strict=True) if own not in covariates]
+        constant = [(variable, key) for variable, key in product if variable not in covariates]
         column = Matrix([(name, constant)], design.frame).values[:, 0]
-        for own in names:
-            if own in covariates:
-                column = column * covariates[own]
+        for variable, key in product:
+            if (values := covariates.get(variable)) is not None:
+                column = column * (values == key if variable.boolean else values)
         columns.append(xp.broadcast_to(column, first.shape))
     return xp.stack(columns, 1).mT

@@ -1,15 +1,21 @@
-"""Responses, trials, weights and offsets that vary are bound as arrays, to the same effect."""
+"""Responses, weights, offsets and covariates that vary are bound as arrays, to the same effect."""
 
 import jax
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy.special import expit
 
 import mcem_jax as mc
 from mcem_jax.arrays import is_on_a_device, take
 from mcem_jax.compiling import programs
+from mcem_jax.glmm.design import stacked
+from mcem_jax.glmm.design.design import Design
+from mcem_jax.glmm.design.evaluation import Evaluator
 from mcem_jax.glmm.design.varying import Varied
+from mcem_jax.glmm.formula.formula import Formula
 from mcem_jax.model.binding.options import Options
 from mcem_jax.model.binding.variants import Example
 from tests.glmm.testing.test_in_batches import as_on_an_accelerator, count_those_alone
@@ -30,21 +36,25 @@ CASES = {
     "a transform": ("log10(count + 1) ~ x + (z|g)", "gaussian", None, "count"),
     "a change": ("I(level - x) ~ x + offset(-z) + (1|g)", "gaussian", None, "level x z"),
     "precisions": ("level ~ x + (1|g)", "gaussian", "w", "level w"),
+    "transformed covariates": ("count ~ x + I(x**2) + log(n):z + (1|g)", "poisson", None, "x n"),
+    "truths": ("count ~ x + treated + x:I(n > 4) + (1|g)", "poisson", None, "treated n"),
+    "a slope for each truth": ("level ~ x + treated:z + (1|g)", "gaussian", None, "treated"),
     "a series": ("sqrt(count) ~ x + offset(z) + ar1(t|g)", "gaussian", None, "count z"),
 }
 WITH_DRAWS = [name for name, (_, family, *_) in CASES.items() if family != "gaussian"]
 
 
-def table(seed, given):
-    """Return columns that are drawn one after another, unless they are given."""
+def table(seed, shared):
+    """Return columns that are drawn one after another, unless they are shared."""
     random, (g, t) = np.random.default_rng(seed), np.divmod(np.arange(ROWS), 6)
-    columns = {"g": g, "t": t, "item": (g + t) % 7} | given
+    columns = {"g": g, "t": t, "item": (g + t) % 7} | shared
 
     def add(name, values):
         return columns.setdefault(name, values)
 
     x, z = add("x", random.normal(size=ROWS)), add("z", random.normal(size=ROWS))
     n = add("n", random.integers(2, 9, ROWS))
+    add("treated", random.random(ROWS) < 0.5)
     add("w", random.integers(1, 4, ROWS))
     effects = random.normal(0, [[0.8], [0.4]], (2, 16))[:, g]
     eta = 0.4 * x + effects[0] + effects[1] * z + random.normal(0, 0.4, 7)[columns["item"]]
@@ -134,6 +144,9 @@ ODD_ONES = [
     ("exposures", changed("n", 0)),
     ("only the counts of rows", changed("w", -1)),
     ("a transform", changed("count", -1)),
+    ("transformed covariates", changed("n", -1)),
+    ("truths", changed("treated", True, EVERY_ROW)),
+    ("truths", changed("treated", False, EVERY_ROW)),
     ("a change", changed("z", np.inf)),
 ]
 
@@ -177,3 +190,36 @@ def test_a_categorical_of_0_and_1_keeps_the_order_of_its_levels():
     model = mc.glmm("y ~ x + (1|g)", "binomial")
     fits, one = mc.fit_many(model, frames), mc.fit(model, frames[5])
     assert fits.params["x"][5] == pytest.approx(one.params["x"], abs=0.02 * one.se["x"])
+
+
+def test_a_null_hypothesis_keeps_the_covariates_that_it_absorbs():
+    _, datasets = study("a change")
+    model = mc.glmm("level ~ x + z + (1|g)")
+    datasets = [data | {"x": datasets[0]["x"]} for data in datasets[:3]]
+    null = model._with(formula=model.formula.under({"z": {"x": 1.0}}))
+    (stacks, _), _ = bound(null, datasets)
+    assert len({member for stack in stacks for member in stack.members}) == 3
+
+
+def larger(inner):
+    functions = st.sampled_from(["abs({})", "sin({})", "log1p(abs({}))", "log(n + abs({}), 2)"])
+    operators = st.sampled_from(["+", "-", "*", ">", "<=", "=="])
+    return st.one_of(
+        st.builds(str.format, functions, inner),
+        st.builds("({} {} {})".format, inner, operators, inner),
+        st.builds(str.format, st.sampled_from(["(-{})", "({} / n)", "({}**2)"]), inner),
+    )
+
+
+@settings(max_examples=60, derandomize=True, deadline=None)
+@given(st.recursive(st.sampled_from(["x", "z", "treated", "2", "scale(w)"]), larger, max_leaves=5))
+def test_an_expression_has_the_values_that_it_has_in_each_data_set(text):
+    formula = Formula(f"I(level + {text}) ~ 1")
+    datasets = [table(seed, {"w": np.arange(ROWS)}) for seed in range(3)]
+    designs = [Design.of(formula, mc.glmm("y ~ 1").family, data) for data in datasets]
+    names = set(formula.columns) - {"w"}
+    differing = {name: np.array([data[name] for data in datasets], float) for name in names}
+    (node,) = formula.response
+    assert stacked.is_arithmetic(node, designs[0], differing)
+    expected = [Evaluator(own.frame).numbers(node, own.frame) for own in designs]
+    np.testing.assert_allclose(stacked.values(node, designs[0], differing), expected, rtol=1e-12)
