@@ -61,6 +61,24 @@ def formula(family: str, count: str = "1500") -> Call:
     return lambda: mc.fit_many(model, datasets)
 
 
+def aggregated(count: str) -> Call:
+    """Each data set has its own trials and covariate, and the time includes its test."""
+    random, g = np.random.default_rng(0), np.arange(120) % 20
+    datasets = []
+    for _ in range(int(count)):
+        x, n = random.normal(size=120), random.integers(3, 12, 120)
+        odds = np.exp(0.3 * x + random.normal(0, 0.7, 20)[g])
+        datasets.append({"g": g, "x": x, "n": n, "y": random.binomial(n, odds / (1 + odds))})
+    model = mc.glmm("cbind(y, n - y) ~ x + (1|g)", "binomial")
+
+    def with_tests() -> mc.Fits:
+        fits = mc.fit_many(model, datasets)
+        fits.tests("x")
+        return fits
+
+    return with_tests
+
+
 def genes(count: str) -> Call:
     from benchmarks.models.genes import MODEL, cells
 

@@ -23,6 +23,7 @@ AGAINST = {
     "simulated 8192": 7,
     "formula binomial": 5,
     "formula poisson": 5,
+    "aggregated 1500": 3,
     "genes 200": 3,
     "paper 32": 1,
     "single": 100,

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 
 import numpy as np
 
@@ -59,19 +60,30 @@ class Responses(Source):
         if gaps.any():
             self._is_seen = self._rows_seen()
             request.model = request.model.coded_by(self.table, self._is_seen)
-        self._choose_the_first(request, np.argsort(gaps, kind="stable"))
-        self._check_all(request, watch, threads)
+        # A later response may have a further category. The batch then has that one's parameters.
+        candidates, refused = np.arange(self.count), self.reasons
+        while len(candidates):
+            self.reasons = dict(refused)
+            self._choose_the_first(request, candidates[np.argsort(gaps[candidates], kind="stable")])
+            request.traces.pop(("example", self.padding), None)
+            candidates = self._check_all(request, watch, threads)
 
-    def _check_all(self, request: Request, watch: Watch, threads: int) -> None:
-        def check(indices: np.ndarray) -> None:
-            if not watch.ended:
-                with programs.settings():
-                    self._valid(request, indices, only_checks=True)
+    def _check_all(self, request: Request, watch: Watch, threads: int) -> np.ndarray:
+        """Return the responses that have all the parameters of the first, and more."""
+        names = self.example(request).space.shapes.keys()
 
-        self.example(request)
+        def check(indices: np.ndarray) -> list[int]:
+            if watch.ended:
+                return []
+            with programs.settings():
+                stacks = self._valid(request, indices, only_checks=True)
+            larger = (stack for stack in stacks if stack.first.space.shapes.keys() > names)
+            return [index for stack in larger for index in stack.places.tolist()]
+
         with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(check, self.blocks()))
+            found = sorted(chain.from_iterable(pool.map(check, self.blocks())))
         self.reasons = dict(sorted(self.reasons.items()))
+        return np.array(found, int)
 
     def blocks(self) -> Iterator[np.ndarray]:
         length = max(_BLOCK_VALUES // self.matrix.shape[0], 1)

@@ -193,3 +193,22 @@ def test_a_word_in_one_column_of_a_wide_file_stops_no_other(cells, tmp_path, cap
     assert main(list(arguments)) == 1
     printed = json.loads(capsys.readouterr().out)
     assert printed["converged"] == [True, False, False, True] and "gene1" in printed["messages"][1]
+
+
+@pytest.mark.parametrize("further", [[0], [5], [0, 5], [2.5]])
+def test_a_later_response_with_further_categories_has_them_and_its_own_tests(further):
+    random, g = np.random.default_rng(0), np.arange(120) % 15
+    design = {"g": g, "x": random.normal(size=120)}
+    eta = design["x"][:, None] + random.normal(size=(15, 9))[g]
+    ratings = 1.0 + np.digitize(random.logistic(eta), [-1, 0, 1])
+    for place, category in enumerate(further):
+        ratings[4 * place : 4 * place + 4, 7 + place :] = category
+    model = mc.glmm("y ~ x + (1|g)", "ordinal")
+    fits = mc.fit_many(model, design, responses=ratings)
+    for index in 0, 8:
+        one = mc.fit(model, design | {"y": ratings[:, index]})
+        assert fits.tests("x")["df"][index] == pytest.approx(one.tests("x")["df"][0], rel=0.01)
+        for name, value in one.params.items():
+            assert fits[index].params[name] == pytest.approx(value, abs=0.01)
+            if further != [2.5]:  # which takes the place of a threshold that the others have
+                assert fits.params[name][index] == pytest.approx(value, abs=0.01)
