@@ -77,17 +77,6 @@ def added_at(array: Values, index: Index, values: Numbers) -> Values:
     return array
 
 
-def sums_by_place(values: Array, places: np.ndarray, size: int, axis: int) -> Array:
-    """Add up the entries along an axis by the place of each among `size`, on a device.
-
-    They are differences of running totals, since a scatter is slow on a GPU, or not repeatable.
-    """
-    in_order = jnp.take(values, np.argsort(places, kind="stable"), axis)
-    totals = jnp.cumulative_sum(in_order, axis=axis, dtype=float, include_initial=True)
-    ends = np.cumsum(np.bincount(places, minlength=size))
-    return jnp.diff(totals.take(np.append(0, ends), axis), axis=axis)
-
-
 def total(arrays: Iterable[Array]) -> Array:
     """The sum of at least one array. Unlike a sum over an axis, it fuses with what follows."""
     return reduce(operator.add, arrays)

@@ -14,6 +14,7 @@ import numpy as np
 
 from mcem_jax.arrays import Array, namespace
 from mcem_jax.estep.buckets import Ranking, bucket_ranks
+from mcem_jax.kernels import by_place
 from mcem_jax.kernels.normal import clustering
 from mcem_jax.kernels.small import places_in_a_root
 
@@ -26,7 +27,8 @@ def added_to(sums: Array, values: Array, places: np.ndarray) -> Array:
     """Return contiguous sums with values added at these places on their last axis. The values end
     in the shape of the places. NumPy's sums are changed in place."""
     if isinstance(sums, jax.Array):
-        return sums.at[..., places].add(values)
+        flat = values.reshape(*sums.shape[:-1], places.size)
+        return sums + by_place.sums(flat, places.ravel(), sums.shape[-1], -1)
     index = places.ravel() + np.arange(0, sums.size, sums.shape[-1])[:, None]
     np.add.at(sums.reshape(-1), index.ravel(), values.ravel())
     return sums

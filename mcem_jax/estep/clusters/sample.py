@@ -123,7 +123,8 @@ class Sample:
         half = inner_products(product(stretch.mT, controls), stretch)
         entries = self.design.spans[-1].start + self.design.layout.outer_entries
         further = self._xp.einsum("rjkcab,rscab->rsjk", bends, controls[:, :, 0])
-        hessian = added_at(hessian, np.s_[..., entries[:, None], entries], further)
+        picks = np.eye(hessian.shape[-1])[entries]
+        hessian += picks.T @ further @ picks
         hessian += self.proposal.mean_bends(self.design, self.at, gradient.sum(-1))
         return hessian + half + half.mT
 

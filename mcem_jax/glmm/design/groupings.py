@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from mcem_jax import labels
-from mcem_jax.arrays import Columns, Numbers, Values, namespace, sums_by_place
+from mcem_jax.arrays import Columns, Numbers, Values, namespace
 from mcem_jax.glmm.design.evaluation import Evaluator
 from mcem_jax.glmm.design.loadings import Loadings
 from mcem_jax.glmm.design.matrices import Matrix, orthonormalising
@@ -17,6 +17,7 @@ from mcem_jax.glmm.design.migration import FirstDialect
 from mcem_jax.glmm.formula.formula import MAIN, Formula, RandomTerm
 from mcem_jax.glmm.frame import Factor, Frame
 from mcem_jax.glmm.supports import Spread
+from mcem_jax.kernels import by_place
 from mcem_jax.model.space import Entry
 from mcem_jax.model.supports import positive
 
@@ -237,7 +238,7 @@ class Grouping:
 def level_sums(values: Values, codes: np.ndarray) -> Values:
     """(..., levels), from (..., rows)."""
     if not isinstance(values, np.ndarray):
-        return sums_by_place(values, codes, codes.max() + 1, -1)
+        return by_place.sums(values, codes, codes.max() + 1, -1)
     steps = np.diff(codes, prepend=-1)
     if steps.min() >= 0 and steps.max() == 1:  # the rows are in order, and no level is empty
         return np.add.reduceat(values, np.flatnonzero(steps), axis=-1, dtype=float)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from mcem_jax.arrays import Values, namespace, sums_by_place
+from mcem_jax.arrays import Values, namespace
+from mcem_jax.kernels import by_place
 
 _SWEPT = 6  # rows, up to which sweeping all matrices at once beats a library call for each
 _NULL = 1e-10  # an eigenvalue of a matrix with a unit diagonal, if it is only rounding
@@ -116,7 +117,7 @@ class Adder:
 
     def __call__(self, values: Values) -> Values:
         if not isinstance(values, np.ndarray):
-            return sums_by_place(values, self.of_rows, self.size, 1)
+            return by_place.sums(values, self.of_rows, self.size, 1)
         sums = np.zeros((len(values), self.size, *values.shape[2:]))
         ranked = values if self.is_in_order else values.take(self.order, 1)
         sums[:, self.places] = np.add.reduceat(ranked, self.firsts, 1)
