@@ -16,7 +16,7 @@ from mcem_jax.compiling.cache import chosen_device
 from mcem_jax.engine import reporting
 from mcem_jax.engine.after import sensitivity
 from mcem_jax.engine.after.deferred import Deferred
-from mcem_jax.engine.driver.capacity import FEW
+from mcem_jax.engine.driver.capacity import AT_ONCE, FEW
 from mcem_jax.engine.driver.progress import Progress
 from mcem_jax.engine.driver.watch import Watch
 from mcem_jax.engine.request import Request
@@ -27,7 +27,6 @@ from mcem_jax.results.record import Header, Record
 
 _BLOCK_VALUES = 2**20  # of the responses that one thread has at hand
 _BLOCK_ON_A_DEVICE = 2**22  # the same for an accelerator, which so many fill
-_BLOCKS_ON_A_DEVICE = 4  # at once, so that it is busy while threads finish with the others' sums
 # With fewer rows over all the replicates, a core finds the corrections of their tests in less time
 # than it takes to compile those for an accelerator.
 _LEAST_FOR_A_DEVICE = 2**25
@@ -84,7 +83,8 @@ class After:
     ) -> list[tuple[np.ndarray, Columns]]:
         """Return some places in the record at a time, with their fields. If the device's memory
         runs out, the host finds them."""
-        model, source, replicates = self.request.model, self.source, record["replicate"]
+        model, source = self.request.model, self.source
+        replicates = record["replicate"]
         options = replace(self.request, on_a_device=on_a_device).options()
         arguments = self.example, self.header, record, wanted, options
         if not on_a_device:
@@ -95,9 +95,10 @@ class After:
 
     def restricted(self, record: Record, wanted: str) -> Columns:
         """Each of the record's replicates has a maximum."""
-        device, on_a_device = chosen_device(), self._is_for_a_device(record.count)
+        device = chosen_device()
+        on_a_device = self._is_for_a_device(record.count)
         each = self.blocks(record.count, _BLOCK_ON_A_DEVICE if on_a_device else _BLOCK_VALUES)
-        threads = min(self.threads, _BLOCKS_ON_A_DEVICE) if on_a_device else self.threads
+        threads = min(self.threads, AT_ONCE) if on_a_device else self.threads
 
         def find(places: np.ndarray) -> list[tuple[np.ndarray, Columns]]:
             with jax.default_device(device), programs.settings():

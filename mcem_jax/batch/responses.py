@@ -61,15 +61,17 @@ class Responses(Source):
             self._is_seen = self._rows_seen()
             request.model = request.model.coded_by(self.table, self._is_seen)
         # A later response may have a further category. The batch then has that one's parameters.
-        candidates, refused = np.arange(self.count), self.reasons
+        refused = self.reasons
+        candidates = np.arange(self.count)
         while len(candidates):
             self.reasons = dict(refused)
-            self._choose_the_first(request, candidates[np.argsort(gaps[candidates], kind="stable")])
+            fewest_gaps_first = np.argsort(gaps[candidates], kind="stable")
+            self._choose_the_first(request, candidates[fewest_gaps_first])
             request.traces.pop(("example", self.padding), None)
             candidates = self._check_all(request, watch, threads)
 
     def _check_all(self, request: Request, watch: Watch, threads: int) -> np.ndarray:
-        """Return the responses that have all the parameters of the first, and more."""
+        """Check every response. Return those that have all the first one's parameters, and more."""
         names = self.example(request).space.shapes.keys()
 
         def check(indices: np.ndarray) -> list[int]:

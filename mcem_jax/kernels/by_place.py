@@ -31,7 +31,7 @@ def sums(values: Values, places: np.ndarray, size: int, axis: int) -> Values:
 
 
 def _taken(values: Array, index: np.ndarray, axis: int) -> Array:
-    """An index that is past the end gives 0."""
+    """Return the entries at an index along an axis, with 0 where the index is past the end."""
     return jnp.take(values, index, axis, mode="fill", fill_value=0)
 
 
@@ -39,8 +39,9 @@ def _runs(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Cut each place's entries into runs. Return the entries as (length, runs), and the place of
     each run, in order. A short run is filled with an index past the end."""
     occurring, counts = np.unique(places, return_counts=True)
-    length = min(max(2 * ceil_div(len(places), len(counts)), _SHORTEST_RUN), counts.max())
-    runs_of_each = -(-counts // length)
+    mean_count = ceil_div(len(places), len(counts))
+    length = min(max(2 * mean_count, _SHORTEST_RUN), counts.max())
+    runs_of_each = ceil_div(counts, length)
     first_slots = (np.cumsum(runs_of_each) - runs_of_each) * length
     first_entries = np.cumsum(counts) - counts
     slots = np.arange(len(places)) + (first_slots - first_entries).repeat(counts)

@@ -151,7 +151,8 @@ class Predictors:
         self._ridges: dict[bool, list[str]] = {}
 
     def with_values(self, x: Array | None, offset: Array | None) -> "Predictors":
-        """Return them with other values in the only part; see `Part`. An x has an intercept."""
+        """Return the predictors with other values in their only part; see `Part`. Where x is given,
+        it must have an intercept."""
         varied = copy.copy(self)
         varied.main = self.main.with_values(x, offset)
         varied.parts = {MAIN: varied.main}

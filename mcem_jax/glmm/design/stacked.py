@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from mcem_jax.arrays import Array, Row, namespace
+from mcem_jax.arrays import Array, Row, namespace, total
 from mcem_jax.glmm import families
 from mcem_jax.glmm.design.design import Design
 from mcem_jax.glmm.design.evaluation import COMPARISONS, Evaluator
@@ -44,7 +44,8 @@ def is_arithmetic(node: ast.expr, design: Design, differing: Row) -> bool:
 
 
 def values(node: ast.expr, design: Design, differing: Row) -> Array:
-    """Return those of an expression that `is_arithmetic`, with a first axis only if they differ."""
+    """Evaluate an expression that `is_arithmetic`. The result is (data sets, rows) if it reads a
+    column that differs, and else (rows,)."""
     if not differs(node, differing):
         return Evaluator(design.frame).numbers(node, design.frame)
     xp = namespace(*differing.values())
@@ -90,18 +91,22 @@ def response(
 
 
 def _ratings(like: families.Response, ratings: Array) -> tuple[families.Response, Array]:
-    """A data set that lacks a category, or has another, would have other thresholds."""
+    """Return ordinal responses as codes, and which data sets have just the design's categories.
+    Any other would have other thresholds."""
     assert like.labels is not None
-    xp, is_in = namespace(ratings), [ratings == label for label in like.labels.tolist()]
-    has_each = xp.stack([own.any(1) for own in is_in]).all(0)
-    codes = sum(float(code) * own for code, own in enumerate(is_in))
-    return like.with_values(xp.asarray(codes)), has_each & xp.stack(is_in).any(0).all(1)
+    xp = namespace(ratings)
+    is_in = xp.stack([ratings == label for label in like.labels.tolist()])
+    codes = total(float(code) * rows for code, rows in enumerate(is_in))
+    has_every_category = is_in.any(2).all(0)
+    has_no_other = is_in.any(0).all(1)
+    return like.with_values(codes), has_every_category & has_no_other
 
 
 def _successes(
     family: families.Family, like: families.Response, parts: list[Array], weights: Array | None
 ) -> tuple[families.Response, Array]:
-    """They are given with the failures, or as shares of the weights."""
+    """Return binomial responses with their trials, and which data sets are valid. The `parts` are
+    the successes and the failures, or else the successes as shares of the weights."""
     assert like.trials is not None
     xp = namespace(parts[0])
     if like.is_share:

@@ -1,5 +1,7 @@
 """Data sets that differ from a design only in their responses, weights, offsets and covariates."""
 
+import ast
+from collections.abc import Iterable
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -20,8 +22,8 @@ _APART = 1e-6
 
 
 class Varied(NamedTuple):
-    """The data sets are on the first axis, and the arrays may be on a device. They have the
-    design's rows, and its own values of whatever is None."""
+    """The values in which some data sets differ from a design. Each array has those data sets on
+    its first axis, and may be on a device. A field that is None is as the design has it."""
 
     y: Array  # NaN in a data set that must be read by itself
     x: Array | None = None  # the main predictor's matrix
@@ -36,7 +38,8 @@ class Varied(NamedTuple):
         differing = {name: values for name, values in differing.items() if name in read}
         if not (differing and _may_differ(design, differing)):
             return None
-        xp, frame = namespace(*differing.values()), design.frame
+        xp = namespace(*differing.values())
+        frame = design.frame
         columns = {name: _in_the_frame(frame, values) for name, values in differing.items()}
         with np.errstate(all="ignore"):
             found, checks = _read(design, columns)
@@ -64,6 +67,11 @@ class Varied(NamedTuple):
         return np.flatnonzero(np.asarray(is_usable))
 
 
+def _changing(nodes: Iterable[ast.expr], differing: Row) -> list[ast.expr]:
+    """Return the expressions that read any of these columns."""
+    return [node for node in nodes if stacked.differs(node, differing)]
+
+
 def _may_differ(design: Design, differing: Row) -> bool:
     """Return whether each of these columns enters the model only in ways that `Varied` has."""
     formula, frame = design.formula, design.frame
@@ -72,14 +80,9 @@ def _may_differ(design: Design, differing: Row) -> bool:
         return False
     if not differing.keys().isdisjoint(_in_other_terms(formula)):
         return False
-    of_response, of_offsets, of_covariates = (
-        [node for node in nodes if stacked.differs(node, differing)]
-        for nodes in (
-            formula.response,
-            formula.offsets[MAIN].values(),
-            formula.fixed[MAIN].variables.values(),
-        )
-    )
+    of_response = _changing(formula.response, differing)
+    of_offsets = _changing(formula.offsets[MAIN].values(), differing)
+    of_covariates = _changing(formula.fixed[MAIN].variables.values(), differing)
     is_simulated = SIMULATED in frame.columns
     if of_response and (formula.censored or is_simulated):
         return False
@@ -94,13 +97,15 @@ def _may_differ(design: Design, differing: Row) -> bool:
 
 
 def _may_have_other_weights(design: Design) -> bool:
-    """A weight of 0 leaves its row out, and a structure has the weights in its covariance."""
+    """Return whether other weights leave the rows and the covariance as they are. A weight of 0
+    leaves its row out, and a structure has the weights in its covariance."""
     return bool(design.frame.complete.all()) and not design.predictors.is_structured
 
 
 def _may_have_other_offsets(design: Design) -> bool:
     """Return whether other offsets leave what the design says of the parameters as it is."""
-    predictors, is_binary = design.predictors, design.family.categories(design.response) == 2
+    predictors = design.predictors
+    is_binary = design.family.categories(design.response) == 2
     return len(predictors.parts) == 1 and (not is_binary or _has_one_verdict(predictors))
 
 
@@ -132,12 +137,16 @@ def _has_one_verdict(predictors: Predictors) -> bool:
 
 
 def _in_the_frame(frame: Frame, values: Array) -> Array:
-    return (values if frame.complete.all() else values[:, frame.complete]).astype(float, copy=False)
+    """Return a column of several data sets as floats, without the rows that the frame lacks."""
+    if not frame.complete.all():
+        values = values[:, frame.complete]
+    return values.astype(float, copy=False)
 
 
 def _read(design: Design, columns: Row) -> tuple[Varied, list[Array]]:
     """Return the data sets with these columns, and the checks that each has passed or failed."""
-    formula, xp = design.formula, namespace(*columns.values())
+    formula = design.formula
+    xp = namespace(*columns.values())
     shape = next(iter(columns.values())).shape
     checks = [xp.isfinite(values).all(1) for values in columns.values()]
     found = Varied(xp.broadcast_to(columns.get(SIMULATED, design.response.y), shape))
@@ -145,9 +154,9 @@ def _read(design: Design, columns: Row) -> tuple[Varied, list[Array]]:
     weights = columns.get(formula.weights or "")
     if weights is not None:
         checks.append((weights > 0).all(1))
-        found = found._replace(weights=None if design.response.is_share else weights)
+        found = found._replace(weights=weights)
     has_other_trials = design.response.is_share and weights is not None
-    if has_other_trials or not columns.keys().isdisjoint(names_in(formula.response)):
+    if has_other_trials or _changing(formula.response, columns):
         parts = [stacked.values(node, design, columns) for node in formula.response]
         parts = [xp.broadcast_to(part, shape) for part in parts]
         own_weights = design.frame.weights if weights is None else weights
@@ -158,13 +167,15 @@ def _read(design: Design, columns: Row) -> tuple[Varied, list[Array]]:
             found = found._replace(trials=response.trials)
 
     offsets = formula.offsets[MAIN].values()
-    if not columns.keys().isdisjoint(names_in(offsets)):
+    if _changing(offsets, columns):
         offset = total(stacked.values(node, design, columns) for node in offsets)
         checks.append(xp.isfinite(offset).all(1))
         checks.append(offset.any(1) == design.predictors.main.has_an_offset)
         found = found._replace(offset=offset)
+
     variables = design.predictors.main.matrix.variables.values()
-    if changing := [own for own in variables if stacked.differs(own.node, columns)]:
+    changing = [own for own in variables if stacked.differs(own.node, columns)]
+    if changing:
         covariates = {own: stacked.values(own.node, design, columns) for own in changing}
         checks += [xp.isfinite(values).all(1) for values in covariates.values()]
         found = found._replace(x=_matrices(design, covariates))

@@ -25,7 +25,8 @@ Start: TypeAlias = tuple[Numbers, list[Numbers]]  # see `Family.start`
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """For a start and a verdict, the rows' values may have data sets on a first axis."""
+    """A formula's response, with one value in each row. In a batch, y, the trials and the weights
+    may have several data sets on a first axis."""
 
     y: np.ndarray  # for a censored row, a value that stands for it in a start
     trials: np.ndarray | None = None  # None for a response of 0 and 1

@@ -119,7 +119,8 @@ def _of_the_likelihood(
     own = [entry.name for entry in family.entries(response)]
     yield Verdict(Status.DIVERGED, own, (within == 0) & simple)
     y, trials = response.y, 1 if response.trials is None else response.trials
-    binomial, categories = isinstance(family, families.Binomial), family.categories(design.response)
+    binomial = isinstance(family, families.Binomial)
+    categories = family.categories(design.response)  # which all the data sets share
     if family.discrete and family.has_zeros and has_one_predictor and predictors.spans_the_constant:
         at_an_end = ~y.any(-1) | (binomial & (y == trials).all(-1))
         yield Verdict(Status.DIVERGED, predictors.names[:1], at_an_end)

@@ -212,7 +212,7 @@ class Standard:
         return Space(tuple(entries), needs=tuple(needs), stand_ins=stand_ins)
 
     def _coefficients(self) -> list[Entry]:
-        """Return their one entry in the engine's space, if there are any."""
+        """Return the coefficients' one entry in the engine's space, or none if there are none."""
         if self._of_zeros is None or not self._of_zeros.cells:
             return [Entry("beta", real(self.room))] if self.room else []
         first = len(self.predictors.main.names)  # of the zeros' coefficients
@@ -220,7 +220,7 @@ class Standard:
         return [Entry("beta", Coefficients((self.room,), falling))]
 
     def _needs_of_the_zeros(self, components: list[str]) -> list[tuple[tuple[int, ...], int]]:
-        """Return those of the `Space`, given the linear predictor of each coordinate."""
+        """Return the `Space.needs` that come of extra zeros, given each coordinate's predictor."""
         if self._of_zeros is None:
             return []
         first = len(self.predictors.main.names)

@@ -45,12 +45,12 @@ def _from_the_fits(design: Design, header: Header, record: Record) -> Columns | 
     if not spread < _MOST_SPREAD:
         return None
     inverse, x = np.linalg.inv(coordinates.basis), coordinates.columns[MAIN].x
-    parts = bounds.of(to.T @ cov @ to, bounds.between_clusters(x, strata, ()))
+    between = bounds.of(to.T @ cov @ to, bounds.between_clusters(x, strata, ()))
     return {
         "test_cov": cov,
         "test_basis": np.broadcast_to(coordinates.basis, cov.shape),
         "test_slopes": inverse @ record["cov_slopes"] @ inverse.T,
-        "test_bounds": to @ parts @ to.T,
+        "test_bounds": to @ between @ to.T,
     }
 
 
@@ -93,6 +93,8 @@ def _of_those_alike(
     wanted: str,
     traces: Traces,
 ) -> Iterator[tuple[np.ndarray, Columns]]:
+    """Yield the fields of the `shared` replicates: from their fits if those have them, else from
+    the device that has their data, and else from the host."""
     is_usual = len(shared) and wanted == "test_cov"
     if is_usual and (fields := _from_the_fits(design, header, record.take(shared))):
         yield shared, fields
@@ -111,9 +113,8 @@ def _of_those_alike(
         shared = np.array(left, int)
     for places in _in_equal_parts(shared, _together(design)):
         own = record.take(places)
-        on_the_host = Linearised(
-            design, take(varied, places), header.split(own["params"]), header.fixed
-        )
+        params = header.split(own["params"])
+        on_the_host = Linearised(design, take(varied, places), params, header.fixed)
         yield places, Corrections(on_the_host, header, own).fields(wanted)
 
 
@@ -127,7 +128,8 @@ def _together_on_a_device(design: Design) -> int:
 
 
 def _entries(design: Design) -> float:
-    """Return those in a replicate's matrices of its groupings, if it has several, and else 1."""
+    """Return the number of entries in a replicate's matrices of several groupings, or 1 if it has
+    at most one grouping."""
     groupings = design.predictors.groupings
     if len(groupings) <= 1:
         return 1

@@ -42,10 +42,15 @@ class RowLikelihoods:
     With a built-in family, the responses and the parameters may be traced."""
 
     def __init__(self, design: Design, varied: Varied | None, params: Columns) -> None:
-        """With no `varied` data, they have the design's own."""
-        self.family, self.xp = design.family, namespace(varied and varied.y)
-        response = design.response if varied is None else varied.response(design)
-        rows = response_rows(design) if varied is None else self.family.rows(response)
+        """The responses are those of the `varied` data sets, or for None the design's own."""
+        self.family = design.family
+        if varied is None:
+            response = design.response
+            rows = response_rows(design)
+        else:
+            response = varied.response(design)
+            rows = self.family.rows(response)
+        self.xp = namespace(response.y)
         self.counts = response.counts
         self.rows: Row = {name: self.xp.asarray(own, float) for name, own in rows.items()}
         self.rows.pop("count", None)

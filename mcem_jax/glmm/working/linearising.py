@@ -34,7 +34,7 @@ class Linearised:
     def __init__(
         self, design: Design, varied: Varied | None, params: Columns, fixed: Container[str]
     ) -> None:
-        """With no `varied` data, there is one replicate, which has the design's own."""
+        """The replicates' data are in `varied`, or for None they are the design's own."""
         self.design, self.varied, self.params, self.fixed = design, varied, params, fixed
         self.count = len(next(iter(params.values())))
         self.coordinates = Coordinates(design, list(params), fixed)
@@ -58,7 +58,7 @@ class Linearised:
 
     @property
     def mean_eta(self) -> np.ndarray:
-        """(replicates,), of the main predictor without its effects."""
+        """Each replicate's mean linear predictor, without the random effects."""
         return self.etas[MAIN].mean(1)
 
     def _covariance(self, is_normal: bool) -> Covariance | None:
@@ -141,7 +141,7 @@ class Linearised:
 
     @property
     def _counts(self) -> np.ndarray:
-        """How many rows each stands for."""
+        """The number of identical rows that each row stands for."""
         counts = self._response.counts
         return np.ones(len(self.design.frame)) if counts is None else counts
 
@@ -149,14 +149,15 @@ class Linearised:
         return component == MAIN and self.covariance is not None
 
     def _has_a_free_scale(self, component: str) -> bool:
-        """A family's first parameter sets the response's spread, much as a normal one's does."""
+        """Return whether the working model's residual variance is estimated. A family's first
+        parameter sets the response's spread, much as a normal one's does."""
         family = self.design.family
         if component != MAIN or DISPERSION in self.design.predictors.parts or not family.own:
             return False
         return next(iter(family.own)) not in self.fixed
 
     def _likelihood(self, component: str) -> tuple[Likelihood, np.ndarray | None]:
-        """Return that of a `WorkingModel`, and its weights."""
+        """Return the likelihood of a predictor's `WorkingModel`, and its rows' weights."""
         y, weights = self.working_rows(component)
         strata = self.strata[component].each
         rows = design_of(self.columns(component), y, weights, strata)
@@ -172,7 +173,8 @@ class Linearised:
             weights = None if self.is_exact else weights
             return structured.StructuredModel(self.variances(self.params, is_free), x, y, weights)
         likelihood, weights = self._likelihood(component)
-        scale, rows = self._scale(self.params), np.asarray(self._counts.sum(-1))
+        scale = self._scale(self.params)
+        rows = np.asarray(self._counts.sum(-1))
         is_free |= noise is not None
         return WorkingModel(likelihood, x, weights, strata, scale, rows, self.fixed, is_free)
 
@@ -191,8 +193,9 @@ def _own_columns(design: Design, matrices: Array) -> np.ndarray:
 def fixed_parts(design: Design, params: Columns, varied: Varied | None = None) -> Columns:
     """Return each linear predictor without its effects, (replicates, rows). If there is only one,
     each replicate may have its own `varied` columns and offset."""
-    first, etas = next(iter(params.values())), {}
+    first = next(iter(params.values()))
     xp = namespace(first)
+    etas = {}
     for component, part in design.predictors.parts.items():
         beta = xp.array([params[name] for name in part.names]).reshape(-1, len(first)).T
         beta = xp.nan_to_num(beta, posinf=_FAR, neginf=-_FAR)

@@ -21,8 +21,8 @@ _ARRIVED = 1e-7  # a gain in deviance that would move no standard error by 0.02%
 def design_of(
     x: np.ndarray, y: np.ndarray, weights: np.ndarray | None, strata: list[Stratum]
 ) -> Design:
-    """Each array has replicates on a first axis, or one entry there for them all. A model with no
-    random term has one effect that is always 0."""
+    """Return the rows of a working model. Each array has replicates on a first axis, or one entry
+    there for them all. A model with no random term has one effect that is always 0."""
     rows = y.shape[1]
     zs = [stratum.z[None] for stratum in strata] or [np.zeros((1, rows, 1))]
     codes = [stratum.codes for stratum in strata] or [np.zeros(rows, int)]
@@ -31,7 +31,7 @@ def design_of(
 
 
 def blocks_of(strata: list[Stratum]) -> list[list[int]]:
-    """Return the `blocks` of their `Likelihood`."""
+    """Return each stratum's sizes of correlated effects, as a `Likelihood` takes them."""
     return [stratum.sizes for stratum in strata] or [[]]
 
 

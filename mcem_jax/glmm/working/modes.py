@@ -39,20 +39,22 @@ def find(
 
 
 class _Search(NamedTuple):
-    """Where a grouping's effects have come to. All but the last three are of the levels."""
+    """The state of the search for one grouping's modes. Each level has its own of the fields from
+    `u` to `decrement`."""
 
-    u: np.ndarray  # the last that were tried
-    best: np.ndarray
+    u: np.ndarray  # the effects that were tried last
+    best: np.ndarray  # the effects with the highest log-density so far
     height: np.ndarray  # the log-density there
     step: np.ndarray  # to try from there
     decrement: np.ndarray
-    eta: np.ndarray
+    eta: np.ndarray  # each row's linear predictor at u
     rows: Parabolas
-    steps: np.ndarray
+    steps: np.ndarray  # taken so far
 
     @property
     def is_moving(self) -> np.ndarray:
-        """A replicate that has arrived stays, so that it does not depend on the others."""
+        """Whether each replicate has yet to arrive. One that has arrived stays, so that it does not
+        depend on the others."""
         return self.decrement.max(1) > _NEAR
 
 
@@ -91,7 +93,8 @@ class _Climb:
                 steps=search.steps + 1,
             )
 
-        first = _Search(self.u, self.u, *self._newton(self.u, rows), eta, rows, xp.array(0))
+        height, step, decrement = self._newton(self.u, rows)
+        first = _Search(self.u, self.u, height, step, decrement, eta, rows, steps=xp.array(0))
         last = as_long_as(is_unfinished, advanced, first)
         self.u = last.u
         return last.eta, last.rows

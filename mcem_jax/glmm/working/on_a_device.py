@@ -28,7 +28,7 @@ from mcem_jax.model.binding.options import Traces, once
 
 
 class _Estimated(NamedTuple):
-    """What the first program reads of each replicate."""
+    """Each replicate's data and estimates, which the program over the rows reads."""
 
     varied: Varied
     params: Columns
@@ -36,7 +36,7 @@ class _Estimated(NamedTuple):
 
 
 class _Summed(NamedTuple):
-    """What it gives."""
+    """Each replicate's cross-products and other sums, which that program gives."""
 
     products: Products
     is_lost: np.ndarray  # see `by_levels`
@@ -81,7 +81,8 @@ class OnADevice(Linearised):
         return np.asarray(self._summed.mean_eta)
 
     def _likelihood(self, component: str) -> tuple[Likelihood, None]:
-        """The weights are not kept, since only a dispersion formula and robust tests read them."""
+        """Return the likelihood without the rows' weights, which only a dispersion formula and
+        robust tests read."""
         x = self.coordinates.columns[MAIN].x[None]
         layout = design_of(x, np.zeros(x.shape[:2]), None, self._each)
         products = self._summed.products
@@ -102,7 +103,8 @@ def _over_the_rows(linearised: Linearised, estimated: _Estimated) -> _Summed:
 
 
 class _SummedOnADevice(Likelihood):
-    """Its products are on a device, and its design only says how they are laid out."""
+    """A likelihood whose cross-products stay on a device, where a program adds them up over the
+    levels. Its design has no responses, and only says how those products are laid out."""
 
     def __init__(
         self, layout: Rows, products: Products, blocks: list[list[int]], traces: Traces

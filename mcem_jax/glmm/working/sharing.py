@@ -33,13 +33,13 @@ def alike(example: Linearised, varied: Varied, traces: Traces) -> np.ndarray:
         return is_alike
     if example.covariance is not None:  # a `StructuredModel` has one set of columns
         return np.zeros_like(is_alike)
-    x, effects = example.coordinates.columns[MAIN].x, _effects(example.design)
+    x = example.coordinates.columns[MAIN].x
     found = blockwise(partial(_mean_products, example), cast(np.ndarray, varied.x), traces)
     whole, *withins = (np.nan_to_num(np.asarray(own), posinf=0, neginf=0) for own in found)
     sizes = np.linalg.eigvalsh(whole)
     is_alike &= sizes[:, 0] > 1 / _FURTHEST_FROM_STANDARD
     is_alike &= sizes[:, -1] < _FURTHEST_FROM_STANDARD
-    for (z, codes), products in zip(effects, withins, strict=True):
+    for (z, codes), products in zip(_effects(example.design), withins, strict=True):
         is_alike &= between.have_just(between.directions(x, z, codes)[0], products)
     return is_alike
 
@@ -50,7 +50,8 @@ def _effects(design: Design) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def _mean_products(example: Linearised, matrices: np.ndarray) -> list[np.ndarray]:
-    """Return those of each data set's standard columns; then those within each effect's levels."""
+    """Return the mean products of each data set's standard columns: first over all the rows, and
+    then within the levels of each effect."""
     xs = example.design.predictors.main.own_columns(matrices)
     x = example.coordinates.columns[MAIN].of_others(xs)
     withins = (between.within(x, z, codes) for z, codes in _effects(example.design))

@@ -53,7 +53,8 @@ class Likelihood:
 
     def matrices(self, entries: np.ndarray) -> list[np.ndarray]:
         """Each grouping's ratio."""
-        xp, pairs = namespace(entries), zip(self.spans, self.directions, strict=True)
+        xp = namespace(entries)
+        pairs = zip(self.spans, self.directions, strict=True)
         return [xp.einsum("ri,iab->rab", entries[:, span], own) for span, own in pairs]
 
     def solved(self, products: Products, entries: np.ndarray) -> Iterator[tuple[Members, ByLevel]]:
@@ -93,7 +94,8 @@ class Likelihood:
         return add(log_det, added), squares, rows
 
     def sums(self, products: Products, entries: np.ndarray) -> tuple[Expansion, Expansion]:
-        """Return those two `expansions`, unrestricted. It is written against `xp`."""
+        """Return the unrestricted `expansions` of the log-determinant and of the squares. It is
+        written against `xp`."""
         xp = namespace(entries)
         (count, size), data = entries.shape, products.within.shape[1:]
         shapes = (count,), (count, size), (count, size, size)
